@@ -1,0 +1,41 @@
+"""Named material maps from spectral CT projections."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from adjust_torch.errors import AdjustWarning as AdjustWarning
+    from adjust_torch.errors import InputError as InputError
+    from adjust_torch.geometry import ConeBeam as ConeBeam
+    from adjust_torch.geometry import FanBeam as FanBeam
+    from adjust_torch.geometry import ParallelBeam as ParallelBeam
+    from adjust_torch.physics import Dictionary as Dictionary
+    from adjust_torch.projectors import Projector as Projector
+    from adjust_torch.solvers import Result as Result
+    from adjust_torch.solvers import reconstruct as reconstruct
+
+__version__ = "0.1.0"
+
+# Names resolve on first use, so that `--help` does not wait for torch.
+_HOMES = {
+    "AdjustWarning": "errors",
+    "ConeBeam": "geometry",
+    "Dictionary": "physics",
+    "FanBeam": "geometry",
+    "InputError": "errors",
+    "ParallelBeam": "geometry",
+    "Projector": "projectors",
+    "Result": "solvers",
+    "reconstruct": "solvers",
+}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

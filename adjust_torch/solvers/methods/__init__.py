@@ -1,0 +1,1 @@
+"""One module per solver, named as `reconstruct(solver=...)` names it."""

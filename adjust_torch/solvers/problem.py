@@ -1,0 +1,111 @@
+"""What every solver is given, checked once."""
+
+import operator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from adjust_torch.errors import InputError
+from adjust_torch.physics import Dictionary
+from adjust_torch.projectors import Projector
+from adjust_torch.tensors import as_float_tensor
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A scan to decompose. All tensors share the device and precision of `sinograms`.
+
+    Attributes:
+        sinograms: (C, *sinogram_shape) log attenuation; finite, and zero where masked.
+        n_materials: the number of maps, or None to estimate it.
+        photons: open-beam counts, with as many axes as `sinograms` and broadcastable to them.
+        mask: shaped like `sinograms`, True where a measurement is bad; None if none is.
+    """
+
+    sinograms: Tensor
+    projector: Projector
+    dictionary: Dictionary
+    n_materials: int | None
+    photons: Tensor | None = None
+    mask: Tensor | None = None
+
+    @property
+    def atoms(self) -> Tensor:
+        """(D, C) spectra of the dictionary, on the device and in the precision of the sinograms."""
+        return self.dictionary.spectra.detach().to(self.sinograms)
+
+
+def checked_problem(
+    sinograms: Any, projector: Projector, dictionary: Dictionary, n_materials: Any, photons: Any, mask: Any
+) -> Problem:
+    """A `Problem` from a user's arguments, or an `InputError` that says what is wrong with them."""
+    if not isinstance(projector, Projector):
+        raise InputError(f"projector must be a Projector(geometry), not a {type(projector).__name__}.")
+    if not isinstance(dictionary, Dictionary):
+        raise InputError(f"dictionary must be a Dictionary(spectra, names), not {type(dictionary).__name__}.")
+    sinograms = as_float_tensor(sinograms, "sinograms").detach().contiguous()
+    _check_shape(sinograms, projector, dictionary)
+    n_materials = _checked_count(n_materials, len(dictionary.names))
+    if mask is not None:
+        mask = _aligned(mask, sinograms, "mask").ne(0).expand_as(sinograms)
+        if mask.all():
+            raise InputError("mask marks every measurement as bad; it must be True only where one is bad.")
+        sinograms, mask = (sinograms.masked_fill(mask, 0), mask) if mask.any() else (sinograms, None)
+    lowest, highest = sinograms.aminmax()
+    if not (lowest.isfinite() and highest.isfinite()):
+        raise InputError(
+            f"sinograms hold {int((~sinograms.isfinite()).sum())} NaN or infinite values. "
+            "Leave them out with mask=~torch.isfinite(sinograms)."
+        )
+    if highest <= 0:
+        raise InputError("sinograms hold no positive value; they must be -log(counts / open beam).")
+    if photons is not None:
+        photons = _aligned(photons, sinograms, "photons")
+        if not (photons.isfinite() & (photons > 0)).all():
+            raise InputError("photons must be positive and finite: the open-beam counts of each channel.")
+    return Problem(sinograms, projector, dictionary, n_materials, photons, mask)
+
+
+def _check_shape(sinograms: Tensor, projector: Projector, dictionary: Dictionary) -> None:
+    expected = projector.geometry.sinogram_shape
+    if sinograms.shape[1:] != expected:
+        axes = "views, detectors" if len(expected) == 2 else "detector_rows, views, detectors"
+        raise InputError(
+            f"sinograms have shape {tuple(sinograms.shape)}, but the geometry needs (channels, {axes}) = "
+            f"{(dictionary.spectra.shape[1], *expected)}. Reorder the axes or correct the geometry."
+        )
+    if len(sinograms) != dictionary.spectra.shape[1]:
+        raise InputError(
+            f"sinograms have {len(sinograms)} channels but the dictionary has "
+            f"{dictionary.spectra.shape[1]}. Build the dictionary on the scan's energies."
+        )
+
+
+def _checked_count(n_materials: Any, entries: int) -> int | None:
+    if n_materials is None:
+        return None
+    if isinstance(n_materials, bool) or not hasattr(n_materials, "__index__") or n_materials < 1:
+        raise InputError(f"n_materials must be a positive whole number or None, not {n_materials!r}.")
+    if n_materials > entries:
+        raise InputError(
+            f"n_materials={n_materials} is more than the {entries} entries of the dictionary. "
+            "Ask for fewer materials or extend the dictionary."
+        )
+    return operator.index(n_materials)
+
+
+def _aligned(values: Any, sinograms: Tensor, name: str) -> Tensor:
+    """`values` with the axes of `sinograms`. A vector with one value per channel means the channels."""
+    tensor = as_float_tensor(values, name).detach().to(sinograms)
+    if tensor.shape == sinograms.shape[:1]:
+        return tensor.reshape(-1, *[1] * (sinograms.ndim - 1))
+    try:
+        torch.broadcast_to(tensor, sinograms.shape)
+    except RuntimeError:
+        raise InputError(
+            f"{name} has shape {tuple(tensor.shape)}; give one value per channel, or a shape that "
+            f"broadcasts to the sinograms' {tuple(sinograms.shape)}."
+        ) from None
+    return tensor[(None,) * (sinograms.ndim - tensor.ndim)]

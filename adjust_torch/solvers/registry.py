@@ -1,0 +1,80 @@
+"""`reconstruct`, and the solvers that it can call.
+
+A solver is a public module of `adjust_torch.solvers.methods` that defines a frozen dataclass `Options` and
+`solve(problem, options, monitor) -> Result`.
+"""
+
+import pkgutil
+import warnings
+from dataclasses import fields
+from importlib import import_module
+from typing import Any
+
+import torch
+
+from adjust_torch.errors import AdjustWarning, InputError, did_you_mean
+from adjust_torch.physics import Dictionary
+from adjust_torch.projectors import Projector
+from adjust_torch.solvers import methods
+from adjust_torch.solvers.monitor import Callback, Monitor, State
+from adjust_torch.solvers.problem import checked_problem
+from adjust_torch.solvers.result import Result
+
+
+def solver_names() -> list[str]:
+    return sorted(module.name for module in pkgutil.iter_modules(methods.__path__) if module.name[0] != "_")
+
+
+def solver_options(solver: str, **options: Any) -> Any:
+    """The checked options of a solver."""
+    if solver not in (names := solver_names()):
+        hint = did_you_mean(str(solver), names)
+        raise InputError(f"Unknown solver {solver!r}; choose from {', '.join(names)}.{hint}")
+    kind = import_module(f"{methods.__name__}.{solver}").Options
+    known = [field.name for field in fields(kind)]
+    for name in options.keys() - known:
+        hint = did_you_mean(name, known)
+        raise InputError(f"Solver {solver!r} has no option {name!r}; it takes {', '.join(known)}.{hint}")
+    return kind(**options)
+
+
+def reconstruct(
+    sinograms: Any,
+    projector: Projector,
+    dictionary: Dictionary,
+    n_materials: int | None = None,
+    solver: str = "adjust",
+    *,
+    photons: Any = None,
+    mask: Any = None,
+    callback: Callback | None = None,
+    resume: State | None = None,
+    **options: Any,
+) -> Result:
+    """Turn spectral sinograms into named material maps.
+
+    Args:
+        sinograms: (C, views, detectors) or (C, detector_rows, views, detectors) log attenuation.
+        projector: the scan's projector.
+        dictionary: candidate materials on the same C channels.
+        n_materials: the number of maps; None estimates it.
+        solver: one of `solver_names()`.
+        photons: open-beam counts, (C,) or broadcastable to the sinograms. They give each measurement its
+            Poisson variance; without them the noise is estimated from the sinograms.
+        mask: True where a measurement is bad, (C,) or broadcastable to the sinograms.
+        callback: called with a `Status` every few iterations; returning False stops the solver.
+        resume: a snapshot from `Status.state()` of a call with the same arguments.
+        options: fields of the solver's `Options`, such as `max_iterations` and `seed`.
+
+    Each of `Result.warnings` is also issued as an `AdjustWarning`. No gradient flows through this call;
+    `ADJUSTLayer` is the differentiable form.
+    """
+    checked = solver_options(solver, **options)
+    problem = checked_problem(sinograms, projector, dictionary, n_materials, photons, mask)
+    with torch.no_grad(), torch.autocast(problem.sinograms.device.type, enabled=False):
+        result: Result = import_module(type(checked).__module__).solve(
+            problem, checked, Monitor(callback, resume)
+        )
+    for message in result.warnings:
+        warnings.warn(message, AdjustWarning, stacklevel=2)
+    return result

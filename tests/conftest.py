@@ -1,0 +1,19 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+
+
+@pytest.fixture(scope="session")
+def reference_data():
+    """The folder of other people's data; tests that need it skip without it."""
+    folder = os.environ.get("ADJUST_REFERENCE_DATA")
+    if not folder:
+        pytest.skip("ADJUST_REFERENCE_DATA is not set, so the outside data cannot be read")
+    return Path(folder)
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("cuda") and not torch.cuda.is_available():
+        pytest.skip("needs a GPU")
