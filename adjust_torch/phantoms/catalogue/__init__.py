@@ -1,0 +1,1 @@
+"""One module per phantom. Each defines `build(**options) -> Phantom` and is found by its name."""

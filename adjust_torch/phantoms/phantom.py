@@ -1,0 +1,104 @@
+"""An object as regions painted over each other."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from adjust_torch.errors import InputError
+from adjust_torch.phantoms.shapes import Shape
+from adjust_torch.physics.materials import Material, material_list
+
+# A shape and the fraction of each material in it, by name. No material makes a hole.
+Region = tuple[Shape, Mapping[str, float]]
+
+
+@dataclass(frozen=True)
+class Phantom:
+    """An object that fills the grid it is drawn on, whatever the grid's size.
+
+    A 2D phantom on a 3D grid is the same in every slice; a 3D phantom on a 2D grid is its middle slice.
+
+    Attributes:
+        substances: what each map is made of; `Dictionary.from_materials` takes them.
+        regions: in painting order: a later region replaces what lies under it.
+        scored_as: materials that are scored as part of another one.
+    """
+
+    substances: Sequence[Material]
+    regions: Sequence[Region]
+    scored_as: Mapping[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if len(set(self.materials)) < len(self.materials):
+            raise InputError(f"The materials of a phantom must differ, but are {', '.join(self.materials)}.")
+        for name in {name for _, content in self.regions for name in content} - set(self.materials):
+            raise InputError(f"A region holds {name!r}, which is not among the phantom's substances.")
+
+    @property
+    def materials(self) -> list[str]:
+        """The name of each map."""
+        return [substance.name for substance in self.substances]
+
+    def rasterise(self, shape: Sequence[int]) -> Tensor:
+        """(M, *shape) maps of what lies at the centre of each voxel."""
+        return self.area_fractions(shape, samples=1)
+
+    def area_fractions(self, shape: Sequence[int], samples: int = 8) -> Tensor:
+        """(M, *shape) maps averaged over `samples` points along each axis of a voxel."""
+        sides = tuple(shape) if np.ndim(shape) == 1 else ()
+        if len(sides) not in (2, 3) or not all(isinstance(side, Integral) and side > 0 for side in sides):
+            raise InputError(f"shape must be (rows, cols) or (slices, rows, cols), not {shape!r}.")
+        check_count(samples, "samples", 1, 64)
+        contents = [{}, *(content for _, content in self.regions)]
+        palette = np.array([[part.get(name, 0) for part in contents] for name in self.materials], np.float32)
+        maps = np.zeros((len(palette), *sides), np.float32)
+        for position in itertools.product((np.arange(samples) + 0.5) / samples, repeat=len(sides)):
+            labels = self._labels(sides, position)
+            for total, fractions in zip(maps, palette, strict=True):
+                total += fractions[labels]
+        return torch.from_numpy(maps).div_(samples ** len(sides))
+
+    def merge(self, maps: Tensor, materials: Sequence[str]) -> tuple[Tensor, list[str]]:
+        """Named (M, *shape) maps, true or found, with those that are scored as one added up."""
+        groups = [self.scored_as.get(name, name) for name in materials]
+        if not self.scored_as:
+            return maps, groups
+        names = list(dict.fromkeys(groups))
+        members = [[row for row, group in enumerate(groups) if group == name] for name in names]
+        return torch.stack([maps[rows].sum(0) for rows in members]), names
+
+    def _labels(self, sides: tuple[int, ...], position: tuple[float, ...]) -> NDArray[np.uint16]:
+        """The topmost region, counted from 1, at one position in [0, 1] along each axis of every voxel."""
+        axes = [2 * (np.arange(side) + at) / side - 1 for side, at in zip(sides, position, strict=True)]
+        x, y, z = axes[-1], -axes[-2], axes[0] if len(sides) == 3 else np.zeros(1)
+        labels = np.zeros((len(z), len(y), len(x)), np.uint16)
+        for label, (shape, _) in enumerate(self.regions, start=1):
+            window = [slice(None)] * 3
+            for axis, (values, (low, high)) in enumerate(zip((x, y, z), shape.bounds(), strict=False)):
+                near = np.flatnonzero((values >= low) & (values <= high))
+                window[axis] = slice(near[0], near[-1] + 1) if near.size else slice(0)
+            cols, rows, slices = window
+            inside = shape.contains(x[cols], y[rows, None], z[slices, None, None])
+            np.copyto(labels[slices, rows, cols], label, where=inside)
+        return labels.reshape(sides)
+
+
+def checked_substances(materials: Any, fewest: int, most: int) -> list[Material]:
+    """The materials that a user chose for a phantom."""
+    substances = material_list(materials)
+    if not fewest <= len(substances) <= most:
+        needed = fewest if fewest == most else f"{fewest} to {most}"
+        raise InputError(f"This phantom takes {needed} materials, not {len(substances)}.")
+    return substances
+
+
+def check_count(value: Any, name: str, fewest: int, most: int) -> None:
+    if not isinstance(value, Integral) or not fewest <= value <= most:
+        raise InputError(f"{name} must be a whole number from {fewest} to {most}, not {value!r}.")

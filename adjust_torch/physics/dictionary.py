@@ -1,0 +1,310 @@
+"""The candidate materials and their attenuation in each channel."""
+
+import copy
+import operator
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from adjust_torch.errors import InputError, did_you_mean
+from adjust_torch.physics.energies import Array, checked_edges, checked_energies, edges_around, interpolate
+from adjust_torch.physics.materials import Material, material_list
+from adjust_torch.tensors import as_float_tensor
+
+MASS_UNIT, LINEAR_UNIT = "cm^2/g", "1/mm"
+MM_PER_CM = 10.0
+_SAMPLES_PER_BIN = 32
+
+
+class Dictionary:
+    """Named attenuation spectra. Methods return a new dictionary and leave this one as it is.
+
+    Attributes:
+        spectra: (D, C) attenuation of each entry in each channel.
+        names: one per entry.
+        energies: (C,) keV, float64 on the CPU, or None. After `binned`, the mean energy of each channel.
+        unit: "cm^2/g", "1/mm", or None if it is not known.
+        densities: g/cm^3, one per entry; None where it is not known.
+    """
+
+    def __init__(
+        self,
+        spectra: Any,
+        names: Iterable[str],
+        energies: Any = None,
+        *,
+        unit: str | None = None,
+        densities: Iterable[float | None] | None = None,
+    ) -> None:
+        self.spectra = as_float_tensor(spectra, "spectra")
+        self.names = _checked_names(names, self.spectra)
+        self.energies = None if energies is None else torch.from_numpy(checked_energies(energies))
+        self.unit = unit
+        self.densities = [None] * len(self) if densities is None else list(densities)
+        if self.energies is not None and len(self.energies) != self.channels:
+            raise InputError(f"Give one energy per channel: {self.channels}, not {len(self.energies)}.")
+        if unit not in (MASS_UNIT, LINEAR_UNIT, None):
+            raise InputError(f"unit must be {MASS_UNIT!r}, {LINEAR_UNIT!r} or None, not {unit!r}.")
+        if len(self.densities) != len(self) or not all(d is None or 0 < d < np.inf for d in self.densities):
+            raise InputError(f"densities must be {len(self)} positive values in g/cm^3; None where unknown.")
+        # Where the spectra came from, so that they can be worked out again at other energies.
+        self._materials: dict[str, Material] = {}
+        self._bin_widths = np.zeros(self.channels)
+        self._gain = np.ones(self.channels)
+        self._fine: Dictionary | None = None
+        self._response = np.empty((self.channels, 0))
+
+    @classmethod
+    def from_materials(
+        cls, materials: Any, energies: Any = None, *, bin_edges: Any = None, attenuation: str = "mass"
+    ) -> Self:
+        """Tabulate materials with xraylib.
+
+        Args:
+            materials: descriptions such as "Fe", "SiO2@2.65", "water", "0.9*blood+0.1*I" or "23..64",
+                atomic numbers or `Material`s; or a mapping from names to these.
+            energies: (C,) keV at which to sample, or else
+            bin_edges: (C + 1,) keV between which to average.
+            attenuation: "mass" for cm^2/g, "linear" for 1/mm.
+        """
+        if (energies is None) == (bin_edges is None):
+            raise InputError("Give either energies (bin centres) or bin_edges (for bin averages), in keV.")
+        if attenuation not in ("mass", "linear"):
+            raise InputError(f"attenuation must be 'mass' or 'linear', not {attenuation!r}.")
+        if bin_edges is None:
+            centres = checked_energies(energies)
+            widths = np.zeros_like(centres)
+        else:
+            edges = checked_edges(bin_edges)
+            centres, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+        entries = material_list(materials)
+        unit = MASS_UNIT if attenuation == "mass" else LINEAR_UNIT
+        spectra = np.array([_tabulated(entry, centres, widths, unit) for entry in entries], np.float32)
+        names, densities = [entry.name for entry in entries], [entry.density for entry in entries]
+        dictionary = cls(spectra.reshape(-1, len(centres)), names, centres, unit=unit, densities=densities)
+        return dictionary._with(_materials=dict(zip(names, entries, strict=True)), _bin_widths=widths)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __repr__(self) -> str:
+        names = self.names if len(self) <= 6 else [*self.names[:3], "...", self.names[-1]]
+        return f"Dictionary({len(self)} entries: {', '.join(names)}; {self.channels} channels)"
+
+    @property
+    def channels(self) -> int:
+        return self.spectra.shape[1]
+
+    @property
+    def fine_spectra(self) -> Tensor | None:
+        """(D, E) after `binned`, else None. `spectra` equals `fine_spectra @ response.T`."""
+        return None if self._fine is None else self._like_spectra(self._spectral_model(self._fine)[0])
+
+    @property
+    def fine_energies(self) -> Tensor | None:
+        """(E,) keV of the columns of `fine_spectra`. They can repeat after `scaled` or `with_entry`."""
+        if self._fine is None or self._fine.energies is None:
+            return None
+        return self._fine.energies[self._spectral_model(self._fine)[2]]
+
+    @property
+    def response(self) -> Tensor | None:
+        """(C, E) share of each fine energy in a channel's open-beam signal, after `binned`; rows sum to 1."""
+        return None if self._fine is None else self._like_spectra(self._spectral_model(self._fine)[1])
+
+    def index(self, entry: str | int) -> int:
+        """The row of an entry, given by name or by position."""
+        if isinstance(entry, str):
+            if entry not in self.names:
+                raise InputError(f"{entry!r} is not in {self!r}.{did_you_mean(entry, self.names)}")
+            return self.names.index(entry)
+        try:
+            return range(len(self))[operator.index(entry)]
+        except (TypeError, IndexError):
+            raise InputError(f"An entry is a name or a position below {len(self)}, not {entry!r}.") from None
+
+    def select(self, entries: Iterable[str | int] | str) -> Self:
+        """Only the given entries, in the given order."""
+        rows = [self.index(entry) for entry in ([entries] if isinstance(entries, str) else entries)]
+        return self._with(
+            spectra=self.spectra[rows],
+            names=_checked_names([self.names[row] for row in rows], self.spectra[rows]),
+            densities=[self.densities[row] for row in rows],
+        )
+
+    def select_channels(self, index: Any) -> Self:
+        """Only the channels given by a slice, positions or a boolean mask."""
+        try:
+            kept = np.arange(self.channels)[index.tolist() if hasattr(index, "tolist") else index].reshape(-1)
+        except (IndexError, TypeError):
+            kept = np.arange(0)
+        if not kept.size:
+            raise InputError(f"Select one or more of the channels 0 to {self.channels - 1}, not {index!r}.")
+        return self._with(
+            spectra=self.spectra[:, kept.tolist()],
+            energies=None if self.energies is None else self.energies[kept.tolist()],
+            _bin_widths=self._bin_widths[kept],
+            _gain=self._gain[kept],
+            _response=self._response[kept],
+        )
+
+    def independent_channels(self, count: int | None = None) -> list[int]:
+        """The `count` (by default, one per entry) most independent channels by pivoted QR, in order."""
+        from scipy.linalg import qr
+
+        count = min(len(self), self.channels) if count is None else count
+        if not isinstance(count, int) or not 1 <= count <= self.channels:
+            raise InputError(f"Choose between 1 and {self.channels} channels, not {count!r}.")
+        return sorted(qr(self._table(), mode="r", pivoting=True)[1][:count].tolist())
+
+    def resampled(self, energies: Any) -> Self:
+        """The entries at other (C',) keV: from xraylib if they came from there, else interpolated.
+
+        The result has no bin widths, detector response or gain.
+        """
+        targets = checked_energies(energies)
+        spectra = np.array([self._entry_at(name, targets) for name in self.names])
+        plain = type(self)(self._like_spectra(spectra), self.names, targets, unit=self.unit)
+        return plain._with(densities=self.densities, _materials=self._materials)
+
+    def shifted(self, offset: float) -> Self:
+        """The same entries at `energies + offset` keV: from xraylib if they came from there."""
+        energies = self._known_energies()
+        moved = checked_energies(energies + float(offset), f"energies shifted by {float(offset):g} keV")
+        spectra = interpolate(self._table() / self._gain, energies, moved)
+        fine = None if self._fine is None else self._fine.shifted(offset)
+        for row, name in enumerate(self.names):
+            if fine is not None and name in fine.names:
+                spectra[row] = self._response @ fine._table()[fine.index(name)]
+            elif name in self._materials:
+                spectra[row] = _tabulated(self._materials[name], moved, self._bin_widths, self.unit)
+        spectra *= self._gain
+        return self._with(spectra=self._like_spectra(spectra), energies=torch.from_numpy(moved), _fine=fine)
+
+    def scaled(self, gain: Any) -> Self:
+        """Every entry times a positive gain: one number, or (C,)."""
+        factors = as_float_tensor(gain, "gain").to(self.spectra)
+        if factors.shape not in ((), (self.channels,)) or not (factors.isfinite() & (factors > 0)).all():
+            raise InputError(f"gain must be one positive number, or {self.channels}: one per channel.")
+        return self._with(spectra=self.spectra * factors, _gain=self._gain * factors.numpy(force=True))
+
+    def with_entry(self, name: str, spectrum: Any, density: float | None = None) -> Self:
+        """One more entry: a (C,) spectrum in this dictionary's unit, and its g/cm^3 if known."""
+        row = as_float_tensor(spectrum, "spectrum").to(self.spectra)
+        if row.shape != (self.channels,):
+            raise InputError(f"{name!r} needs {self.channels} values, one a channel, not {tuple(row.shape)}.")
+        spectra = torch.cat([self.spectra, row[None]])
+        longer = Dictionary(spectra, [*self.names, name], densities=[*self.densities, density])
+        # An entry of this name may have been dropped by `select`; its origin is not the new one's.
+        fine = self._fine
+        if fine is not None and name in fine.names:
+            others = [other for other in fine.names if other != name]
+            fine = fine.select(others) if others else None
+        materials = {other: entry for other, entry in self._materials.items() if other != name}
+        return self._with(
+            spectra=spectra, names=longer.names, densities=longer.densities, _materials=materials, _fine=fine
+        )
+
+    def binned(self, response: Any) -> Self:
+        """This dictionary, tabulated on E fine energies, as a detector with C channels sees it.
+
+        Args:
+            response: (C, E) open-beam signal that each energy gives in each channel, source spectrum
+                included, on any scale. `physics.detector` builds these.
+        """
+        weights = as_float_tensor(response, "response").numpy(force=True).astype(np.float64)
+        if weights.ndim != 2 or weights.shape[1] != self.channels or not len(weights):
+            raise InputError(
+                f"response has shape {weights.shape}, but must be (channels, {self.channels}): one column "
+                "for each energy of the dictionary."
+            )
+        if not (np.isfinite(weights) & (weights >= 0)).all():
+            raise InputError("response must be finite and not negative.")
+        if not (signal := weights.sum(1)).all():
+            raise InputError(f"Channel {signal.argmin()} of the response gets no signal; drop or widen it.")
+        weights /= signal[:, None]
+        energies = None if self.energies is None else weights @ self.energies.numpy()
+        spectra = self.spectra @ self._like_spectra(weights).T
+        coarse = type(self)(spectra, self.names, energies, unit=self.unit, densities=self.densities)
+        return coarse._with(_fine=self, _response=weights, _materials=self._materials)
+
+    def _spectral_model(self, fine: "Dictionary") -> tuple[Array, Array, list[int]]:
+        """The fine spectra, the response, and the column of `fine` behind each of their columns."""
+        known = [row for row, name in enumerate(self.names) if name in fine.names]
+        table = fine._table()[[fine.index(self.names[row]) for row in known]]
+        if len(known) == len(self) and (self._gain == 1).all():
+            return table, self._response, list(range(fine.channels))
+        # A gain or a measured entry belongs to a channel and not to an energy, so each channel gets its
+        # own copy of the energies that reach it. A measured entry is flat within a channel.
+        channels, columns = np.nonzero(self._response)
+        spectra = self._table()[:, channels]
+        spectra[known] = table[:, columns] * self._gain[channels]
+        response = self._response[:, columns] * (channels == np.arange(self.channels)[:, None])
+        return spectra, response, columns.tolist()
+
+    def _entry_at(self, name: str, targets: Array) -> Array:
+        if name in self._materials:
+            return _tabulated(self._materials[name], targets, np.zeros_like(targets), self.unit)
+        if self._fine is not None and name in self._fine.names:
+            return self._fine._entry_at(name, targets)
+        energies = self._known_energies()
+        lowest, *_, highest = edges_around(np.unique(energies))
+        if (outside := targets[(targets < lowest) | (targets > highest)]).size:
+            raise InputError(
+                f"The energy {outside[0]:g} keV is out of range: {name!r} is tabulated from "
+                f"{energies.min():g} to {energies.max():g} keV. Extend the table or stay inside it."
+            )
+        return interpolate(self._table()[[self.index(name)]] / self._gain, energies, targets)[0]
+
+    def _known_energies(self) -> Array:
+        if self.energies is None:
+            raise InputError("This dictionary has no energies; pass them: Dictionary(spectra, names, keV).")
+        return self.energies.numpy()
+
+    def _table(self) -> Array:
+        return self.spectra.numpy(force=True).astype(np.float64)
+
+    def _like_spectra(self, values: Array) -> Tensor:
+        return torch.tensor(values, dtype=self.spectra.dtype, device=self.spectra.device)
+
+    def _with(self, **changes: Any) -> Self:
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        return changed
+
+
+def _tabulated(entry: Material, centres: Array, widths: Array, unit: str | None) -> Array:
+    """(C,) mean attenuation over bins, which may have no width."""
+    samples = _SAMPLES_PER_BIN if widths.any() else 1
+    offsets = (np.arange(samples) + 0.5) / samples - 0.5
+    mass = entry.mass_attenuation(centres[:, None] + widths[:, None] * offsets).mean(1)
+    if unit == MASS_UNIT:
+        return mass
+    if entry.density is None:
+        raise InputError(f"Linear attenuation needs a density in g/cm^3: write it as '{entry.name}@2.5'.")
+    return mass * entry.density / MM_PER_CM
+
+
+def _checked_names(names: Any, spectra: Tensor) -> list[str]:
+    """The names as a list, once they are known to label usable rows of `spectra`."""
+    listed = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [None]
+    if not all(isinstance(name, str) and name.strip() for name in listed):
+        raise InputError(f"names must be a list of non-empty strings, one per entry, not {names!r}.")
+    if not listed:
+        raise InputError("A dictionary needs at least one material.")
+    if spectra.ndim != 2 or len(spectra) != len(listed) or not spectra.numel():
+        is_transposed = spectra.ndim == 2 and spectra.shape[1] == len(listed)
+        raise InputError(
+            f"spectra have shape {tuple(spectra.shape)}, but {len(listed)} names need ({len(listed)}, "
+            f"channels): one row per entry.{' Transpose them.' if is_transposed else ''}"
+        )
+    if repeated := [name for name, count in Counter(listed).items() if count > 1]:
+        raise InputError(f"The dictionary holds {repeated[0]!r} more than once; remove or rename one.")
+    for fault, rows in (("holds NaN or infinity", ~spectra.isfinite().all(1)), ("is zero", ~spectra.any(1))):
+        if rows.any():
+            raise InputError(f"The spectrum of {listed[int(rows.nonzero()[0])]!r} {fault}; fix or remove it.")
+    return [str(name) for name in listed]

@@ -1,0 +1,109 @@
+"""Sinograms of a phantom."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from adjust_torch.errors import AdjustWarning, InputError
+from adjust_torch.geometry import Geometry
+from adjust_torch.phantoms import Phantom
+from adjust_torch.phantoms.phantom import check_count
+from adjust_torch.physics import Dictionary, gaussian_noise, paper_noise, poisson_noise
+from adjust_torch.physics.forward import linear_model, polychromatic_model
+from adjust_torch.physics.noise import checked_photons
+from adjust_torch.projectors import Projector
+
+_NOISE_MODELS = ("none", "paper", "poisson")
+# The share of measurements that may expect less than one photon before the object is called opaque.
+_MOST_STARVED = 0.05
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """A simulated scan, on the CPU.
+
+    Attributes:
+        sinograms: (C, *sinogram_shape) log attenuation.
+        truth: (M, *shape) the phantom on the geometry's grid, with materials that are scored as one merged.
+        materials: the name of each true map.
+        photons: (C,) open-beam counts if they give the data's variance (Poisson noise alone), else None.
+    """
+
+    sinograms: Tensor
+    truth: Tensor
+    materials: list[str]
+    photons: Tensor | None
+
+
+def simulate(
+    phantom: Phantom,
+    geometry: Geometry,
+    dictionary: Dictionary,
+    *,
+    noise: str = "none",
+    photons: Any = None,
+    gaussian_percent: float = 0.0,
+    oversampling: int = 2,
+    seed: int = 0,
+) -> Simulation:
+    """Scan a phantom. The data are polychromatic if the dictionary has a detector response.
+
+    Args:
+        dictionary: holds the phantom's materials by name.
+        noise: "none", "paper" (see `paper_noise`) or "poisson" (Beer-Lambert and counting statistics).
+        photons: open-beam counts per ray for "paper" and "poisson": one number, or (C,).
+        gaussian_percent: white noise added before the counting noise, in % of the sinograms' norm.
+        oversampling: how many times finer than the geometry's grid the phantom is drawn, so that a solver
+            is not handed data from its own discretisation.
+    """
+    if noise not in _NOISE_MODELS:
+        raise InputError(f"Unknown noise model {noise!r}; choose from {', '.join(_NOISE_MODELS)}.")
+    if noise != "none":
+        if photons is None:
+            raise InputError(f"noise={noise!r} needs photons: the open-beam count per ray and channel.")
+        photons = checked_photons(photons, dictionary.channels)
+    check_count(oversampling, "oversampling", 1, 16)
+    if missing := [name for name in phantom.materials if name not in dictionary.names]:
+        raise InputError(
+            f"The phantom holds {', '.join(missing)}, which the dictionary lacks. Add them to the "
+            "dictionary under these names, or give the phantom other materials."
+        )
+
+    fine = geometry.refined(oversampling)
+    sinograms = _attenuation(
+        Projector(fine)(phantom.rasterise(fine.shape)), dictionary.select(phantom.materials)
+    )
+    if gaussian_percent:
+        gaussian_noise(sinograms, gaussian_percent, seed, out=sinograms)
+    if noise == "paper":
+        paper_noise(sinograms, photons, seed, out=sinograms)
+    elif noise == "poisson":
+        _warn_if_opaque(sinograms, photons)
+        poisson_noise(sinograms, photons, seed, out=sinograms)
+    truth, materials = phantom.merge(phantom.rasterise(geometry.shape), phantom.materials)
+    return Simulation(
+        sinograms, truth, materials, photons if noise == "poisson" and not gaussian_percent else None
+    )
+
+
+@torch.no_grad()
+def _attenuation(line_integrals: Tensor, present: Dictionary) -> Tensor:
+    fine_spectra, response = present.fine_spectra, present.response
+    if fine_spectra is None or response is None:
+        return linear_model(line_integrals, present.spectra)
+    return polychromatic_model(line_integrals, fine_spectra, response)
+
+
+def _warn_if_opaque(sinograms: Tensor, photons: Tensor) -> None:
+    limits = photons.log().tolist()
+    starved = sum(int((channel > limit).sum()) for channel, limit in zip(sinograms, limits, strict=True))
+    if starved > _MOST_STARVED * sinograms.numel():
+        warnings.warn(
+            f"The object is opaque: {starved / sinograms.numel():.0%} of the measurements expect less than "
+            "one photon. Use a smaller pixel_size, linear attenuation, higher energies or more photons.",
+            AdjustWarning,
+            stacklevel=3,
+        )
