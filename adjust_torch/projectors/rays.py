@@ -1,0 +1,103 @@
+"""A geometry's in-plane rays, as the CPU kernels walk them (Joseph's method).
+
+A ray steps one pixel at a time along the grid axis that it crosses fastest, and interpolates linearly
+across it. Positions are 32.32 fixed point: the upper half indexes a pixel, the lower half is the
+interpolation weight. Integer steps make the forward and back projector use the very same weights, and let
+the range of steps inside the grid be computed exactly, so that the kernels need no bounds checks.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from adjust_torch.geometry import DivergentBeam, Geometry
+
+ONE = 1 << 32
+
+RAY = np.dtype(
+    [
+        ("start", np.int64),  # position across at step 0, counted from one pixel of padding
+        ("slope", np.int64),  # change of that position per step
+        ("first", np.int32),  # steps in [first, last) touch the grid
+        ("last", np.int32),
+        ("length", np.float64),  # in-plane length of one step
+    ]
+)
+
+# Rays of neighbouring views cross nearly the same pixels; walking them together keeps those in cache.
+_VIEWS_TOGETHER = 4
+
+
+@dataclass(frozen=True)
+class Rays:
+    """Rays in walking order: first those that step through rows, then those that step through columns.
+
+    Attributes:
+        table: (rays,) of `RAY`.
+        places: (rays,) index of each into the flattened (views, detectors).
+        through_rows: how many step through rows.
+        reach: (rays, 2) share of the way from source to detector at step 0, and its change per step.
+            Only a cone needs it; otherwise empty.
+    """
+
+    table: NDArray[np.void]
+    places: NDArray[np.int64]
+    through_rows: int
+    reach: NDArray[np.float64]
+
+
+def trace(geometry: Geometry) -> Rays:
+    origin, direction = _lines(geometry)
+    sizes, sides = np.array(geometry.pixel_sizes[-2:]), np.array(geometry.shape[-2:])
+    # From (x, y) to fractional (row, column).
+    to_grid = np.array([-1.0, 1.0]) / sizes
+    point, heading = origin[:, ::-1] * to_grid + (sides - 1) / 2, direction[:, ::-1] * to_grid
+
+    each = np.arange(len(point))
+    along = (np.abs(heading[:, 1]) > np.abs(heading[:, 0])).astype(np.int64)
+    across = 1 - along
+    per_step = 1 / heading[each, along]
+    at_first_step = -point[each, along] * per_step
+    start = point[each, across] + at_first_step * heading[each, across] + 1
+
+    table = np.empty(len(point), RAY)
+    table["start"] = np.rint(np.clip(start, -(2.0**29), 2.0**29) * ONE)
+    table["slope"] = np.rint(heading[each, across] * per_step * ONE)
+    table["length"] = np.abs(per_step) * np.hypot(*direction.T)
+    table["first"], table["last"] = _steps_inside(table["start"], table["slope"], sides[across], sides[along])
+
+    view, detector = np.divmod(each, geometry.detector_shape[-1])
+    rank = np.argsort(np.argsort(geometry.angles % (2 * np.pi), kind="stable"))
+    places = np.lexsort((detector, rank[view] // _VIEWS_TOGETHER, along))
+    places = places[(table["last"] > table["first"])[places]]
+    is_cone = geometry.ndim == 3 and isinstance(geometry, DivergentBeam)
+    reach = np.stack([at_first_step, per_step], axis=1)[places] if is_cone else np.empty((0, 2))
+    return Rays(table[places], places, int((along[places] == 0).sum()), reach)
+
+
+def _lines(geometry: Geometry) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """A point and a direction, each (views * detectors, 2) in (x, y). A fan's runs from source to detector."""
+    sine, cosine = np.sin(geometry.angles), np.cos(geometry.angles)
+    to_source = np.stack([sine, -cosine], axis=1)[:, None]
+    on_detector = np.stack([cosine, sine], axis=1)[:, None] * geometry.detector_positions()[:, None]
+    if isinstance(geometry, DivergentBeam):
+        origin = geometry.source_origin * to_source
+        direction = on_detector - geometry.origin_detector * to_source - origin
+    else:
+        origin, direction = on_detector, -to_source
+    origin, direction = np.broadcast_arrays(origin, direction)
+    return origin.reshape(-1, 2), direction.reshape(-1, 2)
+
+
+def _steps_inside(
+    start: NDArray[np.int64], slope: NDArray[np.int64], width: NDArray[np.int64], steps: NDArray[np.int64]
+) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """The range of k in [0, steps) with 0 <= start + k * slope < (width + 1) * ONE."""
+    top = (width + 1) * ONE - 1
+    rising_start, rate = np.where(slope < 0, top - start, start), np.maximum(np.abs(slope), 1)
+    first, last = -(rising_start // rate), (top - rising_start) // rate + 1
+    is_level = slope == 0
+    first = np.where(is_level, 0, first)
+    last = np.where(is_level, np.where((start >= 0) & (start <= top), steps, 0), last)
+    return np.clip(first, 0, steps), np.clip(last, 0, steps)
