@@ -49,7 +49,7 @@ def source_spectrum(
     if not isinstance(kvp, Real) or not lowest <= kvp <= highest:
         raise InputError(f"A {anode} anode is modelled from {lowest} to {highest} kVp, not at {kvp!r}.")
     centres, fluence = _unfiltered(anode, float(kvp))
-    fluence = fluence * _transmission(filters or {}, centres)
+    fluence = fluence * transmission(filters or {}, centres)
     # Summed from the top, so that rounding does not swamp the faint last channels.
     above = np.append(np.cumsum(fluence[::-1])[::-1], 0.0)
     photons = -np.diff(np.interp(edges, edges_around(centres), above))
@@ -61,7 +61,8 @@ def source_spectrum(
     return torch.from_numpy(photons.clip(min=0) / photons.mean()).float()
 
 
-def _transmission(filters: Mapping[str, float], energies: Array) -> Array:
+def transmission(filters: Mapping[str, float], energies: Array) -> Array:
+    """The share of photons at each energy that passes the given millimetres of each material."""
     if not isinstance(filters, Mapping):
         raise InputError(f"filters must map materials to millimetres, as in {{'Al': 1.0}}, not {filters!r}.")
     attenuation = np.zeros_like(energies)
