@@ -1,0 +1,1 @@
+"""The command line: from a configuration to a folder of results."""

@@ -1,0 +1,1 @@
+"""The Hydra configuration groups. Installed as `adjust_torch.configs`."""

@@ -1,0 +1,37 @@
+defaults:
+  - _self_
+  - geometry: parallel
+  - spectrum: molybdenum_35
+  - detector: kev_5_35
+  - dictionary: elements
+  - noise: paper
+  - solver: adjust
+  # These two come last because they choose among the groups above.
+  - phantom: disks
+  - data: simulated
+  - override hydra/help: adjust_torch
+  - override hydra/job_logging: none
+
+size: 512  # pixels along each side of a simulated grid
+views: 180  # of a simulated scan
+n_materials: phantom  # a number; null estimates it; "phantom" is the phantom's own count
+seed: 0  # of the noise and of the solver
+device: auto  # auto, cpu, cuda or cuda:<index>
+backend: auto  # of the projector: auto, cpu, astra or tomosipo
+
+output_dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}
+overwrite: false  # replace an earlier result in output_dir
+units: native  # of the TIFF files, figures and report: native, fraction or mg/ml
+monoenergetic: []  # keV of virtual monoenergetic images
+checkpoint_seconds: 60  # time between checkpoints; null writes one only on an interruption
+memory_gb: null  # refuse a job that needs more; null is what the machine has free
+
+hydra:
+  job:
+    name: adjust_torch
+  output_subdir: null
+  run:
+    dir: ${output_dir}
+  sweep:
+    dir: ${output_dir}
+    subdir: ${hydra.job.num}

@@ -1,0 +1,5 @@
+defaults:
+  - scan
+
+energies: [20, 119]
+channels: 100

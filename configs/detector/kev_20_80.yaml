@@ -1,0 +1,5 @@
+defaults:
+  - scan
+
+energies: [20, 80]
+channels: 100

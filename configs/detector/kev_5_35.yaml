@@ -1,0 +1,5 @@
+defaults:
+  - scan
+
+energies: [5, 35]
+channels: 100

@@ -1,0 +1,5 @@
+defaults:
+  - elements
+
+materials: [water, bone, I, Ba, Gd, Au]
+attenuation: linear

@@ -1,0 +1,4 @@
+defaults:
+  - elements
+
+materials: [phantom]

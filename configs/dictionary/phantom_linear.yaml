@@ -1,0 +1,4 @@
+defaults:
+  - phantom
+
+attenuation: linear

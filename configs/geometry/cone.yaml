@@ -1,0 +1,5 @@
+defaults:
+  - fan
+
+beam: cone
+dimensions: 3

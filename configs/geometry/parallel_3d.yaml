@@ -1,0 +1,4 @@
+defaults:
+  - parallel
+
+dimensions: 3

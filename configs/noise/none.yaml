@@ -1,0 +1,2 @@
+kind: none
+gaussian_percent: 0.0

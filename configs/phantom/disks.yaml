@@ -1,0 +1,2 @@
+name: disks
+materials: As..Zr  # up to 15

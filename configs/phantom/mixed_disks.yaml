@@ -1,0 +1,2 @@
+name: mixed_disks
+materials: As..Rb

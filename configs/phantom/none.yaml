@@ -1,0 +1,2 @@
+# For a scan that is read from a file.
+name: null

@@ -1,0 +1,2 @@
+# No source is modelled: every energy gets the same number of photons.
+kind: none
