@@ -1,0 +1,84 @@
+"""`python -m adjust_torch.cli.inspect`: say what is read and assumed of a scan, and draw a preview."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from hydra.errors import HydraException
+from omegaconf.errors import OmegaConfBaseException
+
+from adjust_torch.cli.config import Config, checked_config, compose_unchecked
+from adjust_torch.errors import InputError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        prog="adjust-inspect", description="Say what is read and assumed of a scan."
+    )
+    parser.add_argument("path", help="a file, a folder, or a quoted pattern")
+    parser.add_argument(
+        "settings", nargs="*", help="as for a run: data.axes=views:channels:detectors, +experiment=quail"
+    )
+    parser.add_argument("--preview", type=Path, help="the picture to draw; by default NAME-preview.png, here")
+    parser.add_argument("--overwrite", action="store_true", help="replace the file that --preview names")
+    arguments = parser.parse_intermixed_args(argv)
+    try:
+        config = _config(arguments.path, arguments.settings)
+        _inspect(config, arguments.preview or _free_name(arguments.path), arguments.overwrite)
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return 1
+    return 0
+
+
+def _config(path: str, settings: list[str]) -> Config:
+    try:
+        composed = compose_unchecked("data=file", *settings)
+        composed.data.path = "."
+        config = checked_config(composed)
+    except (HydraException, OmegaConfBaseException) as error:
+        raise InputError(
+            f"Cannot use the settings {' '.join(settings)}: {str(error).splitlines()[0]}"
+        ) from None
+    # Set last, so that Hydra's grammar never sees the path.
+    config["data"]["path"] = path
+    return config
+
+
+def _free_name(path: str) -> Path:
+    stem = "".join(letter for letter in Path(path).absolute().stem if letter not in "*?[]") or "scan"
+    name, copies = Path(f"{stem}-preview.png"), 1
+    while name.exists():
+        copies += 1
+        name = Path(f"{stem}-preview-{copies}.png")
+    return name
+
+
+def _inspect(config: Config, preview: Path, overwrite: bool) -> None:
+    from adjust_torch.cli.scan import open_configured_scan
+    from adjust_torch.cli.scan_preview import draw_preview
+
+    source = open_configured_scan(config["data"], config["geometry"])
+    is_volume = len(source.shape) == 4
+    axes = "channels, rows, views, detectors" if is_volume else "channels, views, detectors"
+    energies = (
+        "not known"
+        if source.energies is None
+        else f"{source.energies[0]:.4g} to {source.energies[-1]:.4g} keV"
+    )
+    print(f"Shape     {source.shape} ({axes})\nEnergies  {energies}", flush=True)
+    # One row tells enough, and keeps this quick for a volume of any size.
+    scan = source.read(rows=slice(source.central_row, source.central_row + 1))
+    print(f"Geometry  {source.geometry}")
+    part = f" in detector row {source.central_row}" if is_volume else ""
+    print(f"Values    log attenuation from {scan.sinograms.min():.3g} to {scan.sinograms.max():.3g}{part}")
+    for label, lines in (("Note", scan.notes), ("Warning", scan.warnings)):
+        for line in lines:
+            print(f"{label:9} {line}")
+    draw_preview(scan, preview, overwrite)
+    print(f"Preview   {preview}")
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,13 @@
+"""The scan that the groups `data` and `geometry` describe."""
+
+from adjust_torch.cli.config import Config
+from adjust_torch.io.scan import ScanSource, open_scan
+
+_NOT_READING_OPTIONS = ("kind", "path", "measured")
+
+
+def open_configured_scan(data: Config, geometry: Config) -> ScanSource:
+    options = {name: value for name, value in data.items() if name not in _NOT_READING_OPTIONS}
+    # A folder named by a date reaches us as a number.
+    path = str(data["path"]) if isinstance(data["path"], int) else data["path"]
+    return open_scan(path, geometry=geometry, **options)

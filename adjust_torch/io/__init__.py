@@ -1,0 +1,1 @@
+"""Reading scans and tables, correcting them, and writing results."""

@@ -1,0 +1,129 @@
+"""The centre and the sense of rotation, from rays that the scan measures twice.
+
+The ray at view t and fan angle g is measured again, in the opposite direction, at view t + pi - 2g and fan
+angle -g. Only the right centre, and for a fan the right sense, make the two agree. A parallel beam has
+g = 0, so its sense cannot be told: the wrong one gives an exact mirror image.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+_TURN = 2 * np.pi
+_COMPARED_VIEWS = 48
+_COARSE_CANDIDATES = 64
+# The ends of half a turn say too little about each other if the object turns further than this per view.
+_WIDEST_SEAM = np.deg2rad(3.1)
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """Attributes:
+    centre: the detector column, counted from 0, onto which the axis falls.
+    uncertainty: in columns; a smaller difference from `centre` means nothing.
+    looks_reversed: the data fits the opposite sense of rotation clearly better.
+    """
+
+    centre: float
+    uncertainty: float
+    looks_reversed: bool
+
+
+def find_alignment(
+    sinogram: NDArray, angles: NDArray[np.float64], focal_length: float = math.inf
+) -> Alignment | None:
+    """None if no opposite rays agree: the scan is shorter than half a turn, too sparse, or too noisy.
+
+    Args:
+        sinogram: (views, detectors) log attenuation. The axis must lie in the middle half of the detector.
+        focal_length: distance from source to detector in detector pixels; infinite for a parallel beam.
+    """
+    if min(sinogram.shape) < 16:
+        return None
+    senses = [
+        _Opposites(sinogram, sense * angles, focal_length)
+        for sense in (1, -1)[: 1 + (focal_length < math.inf)]
+    ]
+    fits = [opposites.best_centre() for opposites in senses]
+    is_reversed = fits[-1][1] < 0.6 * fits[0][1] and fits[0][1] > 1e-5
+    opposites, (centre, mismatch) = senses[is_reversed], fits[is_reversed]
+    if not mismatch < 0.2:
+        return None
+    # How far the centre must move to add half as much mismatch again: wide for noisy or featureless scans.
+    rise = np.mean([opposites.mismatch(centre + shift) for shift in (-1, 1)]) - mismatch
+    uncertainty = 0.2 + math.sqrt(mismatch / max(rise, 1e-12) / opposites.independent_rays) * 3
+    if not opposites.is_full_turn:
+        # The object turns a step between the two ends, which shifts the estimate. Dropping a view at each end
+        # makes that three steps, which shows how large the shift is.
+        further, _ = opposites.trimmed().best_centre()
+        shift = (further - centre) / 2
+        centre, uncertainty = centre - shift, uncertainty + 0.3 + 2 * abs(shift)
+    return Alignment(centre, uncertainty, bool(is_reversed)) if uncertainty < sinogram.shape[1] / 16 else None
+
+
+class _Opposites:
+    """A sinogram sorted by angle, whose rays can be compared with their opposites."""
+
+    def __init__(
+        self, sinogram: NDArray, angles: NDArray[np.float64], focal_length: float, reach: int = 1
+    ) -> None:
+        turned = np.sort(angles % _TURN)
+        gaps = np.diff(turned, append=turned[0] + _TURN)
+        angles = (angles % _TURN - turned[(gaps.argmax() + 1) % len(gaps)]) % _TURN
+        self.sinogram, self.angles = sinogram[angles.argsort()].astype(np.float32), np.sort(angles)
+        self.focal_length = focal_length
+        self.step = self.angles[-1] / (len(np.unique(self.angles.round(6))) - 1 or 1)
+        self.is_full_turn = gaps.max() <= 3 * self.step
+        # How far beyond its last view the scan is taken to reach.
+        self.margin = 1.01 * reach * self.step
+        self.independent_rays = 1
+        self._smoothed: dict[float, NDArray[np.float32]] = {}
+        if self.is_full_turn:
+            self.sinogram = np.concatenate([self.sinogram, self.sinogram[:1]])
+            self.angles = np.append(self.angles, _TURN)
+        # Views whose opposites can lie inside the scan.
+        widest = 2 * math.atan(sinogram.shape[1] / 2 / focal_length)
+        views = np.flatnonzero(self.angles + np.pi - widest <= self.angles[-1] + self.margin)
+        if self.is_full_turn:
+            views = np.arange(len(sinogram))
+        elif self.step > _WIDEST_SEAM:
+            views = views[self.angles[views] + np.pi + widest <= self.angles[-1]]
+        self.views = views[:: math.ceil(len(views) / _COMPARED_VIEWS) or 1]
+
+    def trimmed(self) -> "_Opposites":
+        return _Opposites(self.sinogram[1:-1], self.angles[1:-1], self.focal_length, reach=3)
+
+    def best_centre(self) -> tuple[float, float]:
+        """The centre and its mismatch, searched from coarse to fine."""
+        width = self.sinogram.shape[1]
+        step = max(0.5, width / 2 / _COARSE_CANDIDATES)
+        candidates = (width - 1) / 2 + np.arange(-(width // 4), width // 4 + step / 2, step)
+        while True:
+            mismatches = [self.mismatch(centre, blur=max(1.0, step)) for centre in candidates]
+            centre = float(candidates[np.argmin(mismatches)])
+            if step < 0.02:
+                return centre, min(mismatches)
+            step /= 3
+            candidates = centre + step * np.arange(-4, 5)
+
+    def mismatch(self, centre: float, blur: float = 1.0) -> float:
+        """Squared difference between opposite rays over their variance: 0 if equal, about 1 if unrelated."""
+        from scipy.ndimage import gaussian_filter1d, map_coordinates
+
+        if blur not in self._smoothed:
+            self._smoothed[blur] = gaussian_filter1d(self.sinogram, blur, mode="nearest")
+        half = int(min(centre, self.sinogram.shape[1] - 1 - centre) / blur)
+        offsets, views = np.meshgrid(blur * np.arange(-half, half + 1), self.views)
+        opposite = self.angles[views] + np.pi - 2 * np.arctan(offsets / self.focal_length)
+        opposite = opposite % _TURN if self.is_full_turn else opposite
+        inside = opposite <= self.angles[-1] + self.margin
+        if inside.sum() < 8:
+            return math.inf
+        opposite_views = np.interp(opposite[inside], self.angles, np.arange(len(self.angles)))
+        rays = [views[inside], centre + offsets[inside]], [opposite_views, centre - offsets[inside]]
+        there, back = (map_coordinates(self._smoothed[blur], ray, order=1, mode="nearest") for ray in rays)
+        self.independent_rays = max(1, inside.sum() // 32)
+        spread = float(there.var() + back.var())
+        return float(np.mean((there - back) ** 2)) / spread if spread > 0 else math.inf

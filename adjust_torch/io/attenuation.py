@@ -1,0 +1,163 @@
+"""From what a detector recorded to log attenuation, for any selection of rows and views."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from adjust_torch.errors import InputError
+from adjust_torch.io.arrays import Labelled
+from adjust_torch.io.channels import Channels
+from adjust_torch.io.defects import Fault, flat_field_faults, mark
+
+Floats = NDArray[np.float32]
+# Nothing lets through more than the open beam, so twice as much, beyond counting noise, is a fault.
+_HOT_TRANSMISSION, _HOT_DEVIATIONS = 2.0, 6.0
+
+
+class Block(NamedTuple):
+    """Axes are (channels, rows, views, detectors).
+
+    Attributes:
+        attenuation: zero where there is a fault.
+        faults: a `Fault` for each measurement.
+        open_beam: counts that broadcast to `attenuation`, if known.
+    """
+
+    attenuation: Floats
+    faults: NDArray[np.uint8]
+    open_beam: Floats | None
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """A file's arrays and how to read them. See `Recording` and `DataOptions` for the fields."""
+
+    data: Labelled
+    flat: Labelled | None
+    dark: Labelled | None
+    mask: Labelled | None
+    photons: Labelled | None
+    signal: str
+    channels: Channels
+    cumulative: bool
+    min_transmission: float
+
+    def read(self, rows: slice, views: slice) -> Block:
+        """Rows and views are those of the file."""
+        with np.errstate(all="ignore"):
+            values = np.array(self.data.read(self._span, rows, views), np.float32, order="C")
+            if self.signal == "counts":
+                values -= self._field(self.dark, rows)
+                values, open_beam = self._merged(self._bins(values)), self._merged(self.open_beam(rows))
+            else:
+                values, open_beam = self._merged(values) if self.channels.rebin > 1 else values, None
+                values /= self.channels.rebin
+            faults = np.zeros(values.shape, np.uint8)
+            if self.mask is not None:
+                mark(
+                    faults,
+                    self._merged(self._spread(self.mask.read(self._span, rows, views) != 0)),
+                    Fault.LISTED,
+                )
+            if self.signal != "attenuation":
+                self._take_logarithm(values, faults, open_beam)
+            mark(faults, ~np.isfinite(values), Fault.NOT_FINITE)
+            values[faults != 0] = 0
+        if open_beam is None and self.photons is not None:
+            open_beam = self._merged(
+                self._spread(self.photons.read(self._span, rows, views).astype(np.float32))
+            )
+        return Block(values, faults, open_beam)
+
+    def open_beam(self, rows: slice) -> Floats:
+        """Dark-corrected flat field of the kept channels, before they are merged."""
+        return self._bins(self._spread(self._field(self.flat, rows) - self._field(self.dark, rows)))
+
+    @property
+    def _span(self) -> slice:
+        """The channels to read. A cumulative one needs the next to become a bin."""
+        kept = self.channels.kept
+        return slice(kept.start, min(kept.stop + self.cumulative, self.channels.in_file))
+
+    def _field(self, field: Labelled | None, rows: slice) -> Floats:
+        if field is None:
+            return np.zeros((1, 1, 1, 1), np.float32)
+        return field.read(self._span, rows).mean(2, np.float64, keepdims=True).astype(np.float32)
+
+    def _spread(self, values: NDArray) -> NDArray:
+        """What was given once for all channels, for each of them."""
+        return np.broadcast_to(values, (self._span.stop - self._span.start, *values.shape[1:]))
+
+    def _bins(self, counts: Floats) -> Floats:
+        if not self.cumulative:
+            return counts
+        return -np.diff(counts, axis=0, append=np.float32(0))[: len(self.channels.kept)]
+
+    def _merged(self, values: NDArray) -> NDArray:
+        values = values[: len(self.channels.kept)]
+        if self.channels.rebin == 1:
+            return values
+        return values.reshape(-1, self.channels.rebin, *values.shape[1:]).sum(1, values.dtype)
+
+    def _take_logarithm(self, values: Floats, faults: NDArray[np.uint8], open_beam: Floats | None) -> None:
+        ceiling: Floats | float = _HOT_TRANSMISSION
+        if open_beam is not None:
+            np.copyto(faults, flat_field_faults(open_beam), where=faults == 0)
+            values /= open_beam
+            ceiling = _HOT_TRANSMISSION + _HOT_DEVIATIONS / np.sqrt(open_beam)
+        mark(faults, ~np.isfinite(values), Fault.NOT_FINITE)
+        mark(faults, values < 0, Fault.NEGATIVE)
+        mark(faults, values == 0, Fault.ZERO)
+        mark(faults, values <= self.min_transmission, Fault.FAINT)
+        mark(faults, values > ceiling, Fault.HOT)
+        np.negative(np.log(values, out=values), out=values)
+
+
+def apparent_signal(data: Labelled) -> str | None:
+    """What a few views look like, if the object leaves air at the detector's ends; else None."""
+    channels, rows, views, detectors = data.shape
+    channel, row = slice(channels // 2, channels // 2 + 1), slice(rows // 2, rows // 2 + 1)
+    sample = data.read(channel, row, slice(0, views, max(1, views // 8)))[0, 0].astype(np.float64)
+    end = max(1, detectors // 32)
+    ends = np.concatenate([sample[:, :end], sample[:, -end:]], axis=1)
+    if not np.isfinite(ends).any():
+        return None
+    air = np.median(ends[np.isfinite(ends)])
+    low, high = np.percentile(sample[np.isfinite(sample)], [3, 97])
+    if abs(air) < 0.1 * high and high - air > 2 * (air - low):
+        return "attenuation"
+    if air - low > 2 * (high - air) and air > 0:
+        return "transmission" if abs(air - 1) < 0.1 else "counts"
+    return None
+
+
+def choose_signal(
+    data: Labelled, stated: str | None, has_flat: bool, name: str
+) -> tuple[str, list[str], list[str]]:
+    """The kind of signal, notes and warnings."""
+    if has_flat and stated in (None, "counts"):
+        return "counts", [], []
+    apparent = apparent_signal(data)
+    signal = stated or apparent
+    if signal is None:
+        raise InputError(
+            f"Cannot tell what {name} holds. Set data.signal to counts, transmission or attenuation."
+        )
+    if signal == "counts":
+        raise InputError(
+            f"{name} {'holds' if stated else 'seems to hold'} counts, but no flat field. Give data.flat as a "
+            "file or as open-beam counts, or set data.signal to transmission or attenuation."
+        )
+    notes = (
+        [] if stated else [f"Assumed that the values are {signal}, from their level in air (data.signal)."]
+    )
+    warnings = []
+    if has_flat:
+        warnings.append(
+            f"The values are read as {signal}, so the flat field is unused. Is data.signal=counts?"
+        )
+    elif apparent not in (signal, None):
+        warnings.append(f"The values are read as {signal}, but look like {apparent}. Check data.signal.")
+    return signal, notes, warnings

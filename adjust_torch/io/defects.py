@@ -1,0 +1,131 @@
+"""Faulty detector pixels, and the stripes that become rings. Axes are (channels, rows, views, detectors).
+
+Pixels are compared only with neighbours in their own row, so a slab of rows gives what the whole scan gives.
+"""
+
+from enum import IntEnum
+
+import numpy as np
+from numpy.typing import NDArray
+
+_NEIGHBOURS = 9
+# A pixel this many times darker or brighter than its neighbours in the open beam is not trusted.
+_GAIN_LIMIT = 5.0
+_FEWEST_VIEWS = 8
+_RING_WIDTH = 11
+
+
+class Fault(IntEnum):
+    """Why a measurement is masked; 0 if it is not."""
+
+    LISTED = 1
+    DEAD = 2
+    HOT = 3
+    STUCK = 4
+    NOT_FINITE = 5
+    NEGATIVE = 6
+    ZERO = 7
+    FAINT = 8
+
+
+_WORDS = {
+    Fault.LISTED: "in the given mask",
+    Fault.DEAD: "from dead pixels",
+    Fault.HOT: "hot",
+    Fault.STUCK: "from stuck pixels",
+    Fault.NOT_FINITE: "NaN or infinite",
+    Fault.NEGATIVE: "negative",
+    Fault.ZERO: "zero",
+    Fault.FAINT: "below min_transmission",
+}
+
+
+def mark(faults: NDArray[np.uint8], where: NDArray[np.bool_], fault: Fault) -> None:
+    """Record a fault where none is recorded yet."""
+    if where.any():
+        faults[where & (faults == 0)] = fault
+
+
+def describe_faults(faults: NDArray[np.uint8]) -> str:
+    counts = np.bincount(faults[faults != 0], minlength=max(Fault) + 1)
+    causes = ", ".join(f"{counts[fault]:,} {words}" for fault, words in _WORDS.items() if counts[fault])
+    return f"Masked {counts.sum():,} of {faults.size:,} measurements ({counts.sum() / faults.size:.2%}): {causes}."
+
+
+def flat_field_faults(open_beam: NDArray[np.float32]) -> NDArray[np.uint8]:
+    """A `Fault` for each pixel of the dark-corrected flat field."""
+    counts = np.nan_to_num(open_beam, nan=0, posinf=0, neginf=0)
+    usual = _local_median(counts)
+    is_beyond_noise = np.abs(counts - usual) > 5 * np.sqrt(np.abs(usual))
+    faults = np.zeros(counts.shape, np.uint8)
+    mark(faults, (counts <= 0) | (is_beyond_noise & (counts * _GAIN_LIMIT < usual)), Fault.DEAD)
+    mark(faults, is_beyond_noise & (usual > 0) & (counts > _GAIN_LIMIT * usual), Fault.HOT)
+    return faults
+
+
+def pixel_faults(
+    attenuation: NDArray[np.float32], faults: NDArray[np.uint8], is_physical: bool
+) -> NDArray[np.uint8]:
+    """A `Fault` for each pixel, from its behaviour over the views.
+
+    Args:
+        is_physical: the values came from counts, so that a difference of log 2 is a factor of two in them.
+    """
+    found = np.zeros_like(faults[:, :, :1])
+    if attenuation.shape[2] < _FEWEST_VIEWS:
+        return found
+    is_good = faults == 0
+    highest = attenuation.max(2, keepdims=True, where=is_good, initial=-np.inf)
+    swing = (highest - attenuation.min(2, keepdims=True, where=is_good, initial=np.inf)).clip(0)
+    neighbours_move = _local_median(swing) > 1e-3 * swing.max(-1, keepdims=True) + 1e-4 * highest.clip(0)
+    mark(
+        found, (swing == 0) & (is_good.sum(2, keepdims=True) >= _FEWEST_VIEWS) & neighbours_move, Fault.STUCK
+    )
+    if is_physical:
+        # A pixel that died after the flat field was taken shows only the dark field's noise.
+        silent = ((faults == Fault.ZERO) | (faults == Fault.NEGATIVE)).mean(2, np.float32, keepdims=True)
+        mark(found, (silent > 0.3) & (_local_median(silent) < 0.01), Fault.DEAD)
+        mean = _view_mean(attenuation, is_good)
+        mark(found, mean < _local_median(mean, 5) - np.log(2), Fault.HOT)
+    return found
+
+
+def ring_offsets(attenuation: NDArray[np.float32], is_good: NDArray[np.bool_]) -> NDArray[np.float32]:
+    """What each pixel adds to all its views.
+
+    The mean over the views is smooth but for stripes and for edges that are round about the axis. A median
+    keeps edges, but on a slope it keeps stripes too, so the slope is taken out first.
+    """
+    from scipy.ndimage import gaussian_filter1d
+
+    mean = _view_mean(attenuation, is_good)
+    detail = mean - gaussian_filter1d(_local_median(mean, _RING_WIDTH), _RING_WIDTH / 4, mode="nearest")
+    return detail - _local_median(detail, _RING_WIDTH)
+
+
+def filled(values: NDArray[np.float32], is_bad: NDArray[np.bool_]) -> NDArray[np.float32]:
+    """A copy with bad values interpolated along the detector, for previews and alignment."""
+    lines, bad = values.reshape(-1, values.shape[-1]).copy(), is_bad.reshape(-1, values.shape[-1])
+    line, column = np.nonzero(bad)
+    positions = np.arange(lines.shape[1], dtype=np.int32)
+    left = np.maximum.accumulate(np.where(bad, -1, positions), axis=1)[line, column]
+    right = np.minimum.accumulate(np.where(bad, len(positions), positions)[:, ::-1], axis=1)[:, ::-1][
+        line, column
+    ]
+    left, right = np.where(left < 0, right, left), np.where(right == len(positions), left, right)
+    left, right = left.clip(0, len(positions) - 1), right.clip(0, len(positions) - 1)
+    share = ((column - left) / np.maximum(right - left, 1)).clip(0, 1)
+    lines[line, column] = (1 - share) * lines[line, left] + share * lines[line, right]
+    return lines.reshape(values.shape)
+
+
+def _view_mean(attenuation: NDArray[np.float32], is_good: NDArray[np.bool_]) -> NDArray[np.float32]:
+    count = is_good.sum(2, keepdims=True)
+    mean = attenuation.sum(2, np.float64, keepdims=True, where=is_good) / count.clip(1)
+    return filled(mean.astype(np.float32), count == 0)
+
+
+def _local_median(values: NDArray[np.float32], width: int = _NEIGHBOURS) -> NDArray[np.float32]:
+    from scipy.ndimage import median_filter
+
+    return median_filter(values, width, mode="mirror", axes=[-1])

@@ -1,0 +1,134 @@
+"""What a reader finds in a file, before any of it is interpreted."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from adjust_torch.errors import InputError, did_you_mean
+from adjust_torch.io.angles import angle_unit
+from adjust_torch.io.arrays import Array, load
+
+# Conventional names in files that are plain collections of arrays.
+_SIGNAL_BY_NAME = {
+    "sinograms": "attenuation",
+    "sinogram": "attenuation",
+    "counts": "counts",
+    "transmission": "transmission",
+}
+_COMPANIONS = {
+    "flat": ("flat", "flats", "flat_field", "white", "data_white"),
+    "dark": ("dark", "darks", "dark_field", "data_dark"),
+    "mask": ("mask",),
+    "photons": ("photons",),
+    "angles": ("angles", "theta", "angles_deg", "angles_degrees", "angles_rad", "angles_radians"),
+    "energies": ("energies", "energy", "energies_kev"),
+    "bin_edges": ("bin_edges", "thresholds"),
+}
+_LENGTHS = (
+    "pixel_size",
+    "detector_spacing",
+    "detector_offset",
+    "source_origin",
+    "origin_detector",
+    "source_detector",
+    "centre",
+)
+
+
+@dataclass
+class Recording:
+    """Fields are None where the file does not say.
+
+    Attributes:
+        description: the format and the place of the data, for the user.
+        axes: names of the axes of `data`.
+        usual_axes: the order that the format documents, for when nothing contradicts it.
+        signal: "counts", "transmission" or "attenuation".
+        flat, dark: open-beam and no-beam readings; repeats lie along the axis of the views.
+        mask: true where a measurement is bad.
+        photons: open-beam counts of data that is no longer counts.
+        energies, bin_edges: keV.
+        geometry: any of the fields of `GeometryOptions`; lengths in millimetres.
+        tubes: for each channel, the anode, kvp and filters with which it was scanned.
+        file_per_channel: the first axis of `data` runs over files.
+        arrays: the file's arrays by name, for options that refer to one.
+    """
+
+    description: str
+    data: Array
+    axes: tuple[str, ...] | None = None
+    usual_axes: tuple[str, ...] | None = None
+    signal: str | None = None
+    flat: Array | None = None
+    dark: Array | None = None
+    mask: Array | None = None
+    photons: Array | None = None
+    angles: NDArray[np.float64] | None = None
+    angle_unit: str | None = None
+    energies: NDArray[np.float64] | None = None
+    bin_edges: NDArray[np.float64] | None = None
+    geometry: dict[str, Any] = field(default_factory=dict)
+    tubes: list[dict[str, Any]] = field(default_factory=list)
+    file_per_channel: bool = False
+    arrays: Mapping[str, Array] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def vector(array: Array) -> NDArray[np.float64]:
+    return load(array).astype(np.float64).ravel()
+
+
+def from_named_arrays(path: Path, kind: str, arrays: Mapping[str, Array], dataset: str | None) -> Recording:
+    """The scan in a collection of numeric arrays whose names are paths such as "group/sinograms"."""
+    name = _data_name(path, arrays, dataset)
+    group, _, leaf = name.rpartition("/")
+
+    def beside(*leaves: str) -> str | None:
+        wanted = [f"{folder}/{leaf}".lower().lstrip("/") for folder in (group, "") for leaf in leaves]
+        names = {other.lower(): other for other in arrays if other != name}
+        return next((names[candidate] for candidate in wanted if candidate in names), None)
+
+    recording = Recording(f"{kind}, array {name!r}", arrays[name], arrays=arrays)
+    recording.signal = _SIGNAL_BY_NAME.get(leaf.lower())
+    if leaf.lower() in _SIGNAL_BY_NAME:
+        usual = {2: "views detectors", 3: "channels views detectors", 4: "channels rows views detectors"}
+        recording.usual_axes = tuple(usual.get(len(arrays[name].shape), "").split()) or None
+    for role, leaves in _COMPANIONS.items():
+        if found := beside(*leaves):
+            is_vector = role in ("angles", "energies", "bin_edges")
+            setattr(recording, role, vector(arrays[found]) if is_vector else arrays[found])
+            if role == "angles":
+                recording.angle_unit = unit_of_angles(found, arrays[found])
+    for length in _LENGTHS:
+        if found := beside(length):
+            recording.geometry[length] = vector(arrays[found]).squeeze().tolist()
+    return recording
+
+
+def unit_of_angles(name: str, array: Array) -> str | None:
+    """From the array's `units` attribute, where its format has attributes, or else from its name."""
+    return angle_unit(getattr(array, "units", "") or name.rpartition("/")[2])
+
+
+def _data_name(path: Path, arrays: Mapping[str, Array], dataset: str | None) -> str:
+    images = [name for name, array in arrays.items() if sum(size > 1 for size in array.shape) > 1]
+    listing = ", ".join(f"{name} {arrays[name].shape}" for name in (images or list(arrays))[:8]) or "none"
+    if dataset is not None:
+        if dataset.strip("/") not in arrays:
+            hint = did_you_mean(dataset, arrays)
+            raise InputError(f"{path} has no array of numbers named {dataset!r}; it has {listing}.{hint}")
+        return dataset.strip("/")
+    leaves = {name: name.rpartition("/")[2].lower() for name in images}
+    companions = {leaf for leaves in _COMPANIONS.values() for leaf in leaves}
+    candidates = [name for name in images if leaves[name] in _SIGNAL_BY_NAME]
+    candidates = candidates or [name for name in images if leaves[name] not in companions]
+    if not candidates:
+        raise InputError(f"{path} holds no array of numbers with views and detectors; it has {listing}.")
+    if len(candidates) > 1:
+        raise InputError(f"{path} holds several arrays: {listing}. Choose the scan with data.dataset.")
+    return candidates[0]

@@ -1,0 +1,186 @@
+"""A scan's geometry from the file's values, the user's values and defaults, checked against the data."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from adjust_torch.errors import InputError
+from adjust_torch.geometry import BEAMS, DivergentBeam, Geometry, ParallelBeam
+from adjust_torch.io.alignment import find_alignment
+from adjust_torch.io.options import GeometryOptions, make_options
+
+_ALTERNATIVES = (("centre", "detector_offset"), ("origin_detector", "source_detector"))
+
+
+def merged_options(from_file: Mapping[str, Any], from_user: Mapping[str, Any]) -> GeometryOptions:
+    given = {name: value for name, value in from_user.items() if value is not None}
+    replaced = {name for pair in _ALTERNATIVES if given.keys() & pair for name in pair}
+    kept = {name: value for name, value in from_file.items() if name not in replaced}
+    return make_options(GeometryOptions, kept | given)
+
+
+def build_geometry(
+    options: GeometryOptions, angles: NDArray[np.float64], rows: range, all_rows: int, detectors: int
+) -> tuple[Geometry, list[str]]:
+    """The geometry of `rows` out of a detector's `all_rows`, and notes on what was assumed."""
+    assumed, notes = [], []
+    distances = _distances(options)
+    if not distances and options.beam is None:
+        assumed.append("a parallel beam")
+    magnification = sum(distances.values()) / distances["source_origin"] if distances else 1.0
+    spacing = options.detector_spacing
+    if spacing is None and distances:
+        raise InputError("A fan or cone beam needs geometry.detector_spacing, in the unit of its distances.")
+    if spacing is None:
+        spacing = 1.0 if options.pixel_size is None else np.ravel(options.pixel_size)[-1]
+        assumed.append(
+            "unit pixels" if options.pixel_size is None else "detector pixels as large as the grid's"
+        )
+    height, width = np.broadcast_to(np.asarray(spacing, np.float64), 2).tolist()
+
+    is_volume = len(rows) > 1
+    centre_row = (all_rows - 1) / 2 if options.centre_row is None else options.centre_row
+    rise = ((rows[0] + rows[-1]) / 2 - centre_row) * height if distances and all_rows > 1 else 0.0
+    if not is_volume and abs(rise) > height:
+        notes.append(
+            f"Treated row {rows[0]} as a fan, though the cone's central plane is at row {centre_row:.1f}."
+        )
+    extent = (
+        np.array([len(rows) * height + 2 * abs(rise), detectors * width, detectors * width]) / magnification
+    )
+    sizes = np.array([height, width, width]) / magnification
+    if options.pixel_size is not None:
+        sizes = _per_axis(options.pixel_size, sizes, square_only=False)
+    shape = (extent / sizes).round().clip(1)
+    if options.shape is None:
+        assumed.append("a square grid as wide as the detector")
+    else:
+        shape = _per_axis(options.shape, shape, square_only=True)
+        if (shape % 1).any() or (np.size(options.shape) == 3 and not is_volume):
+            raise InputError(
+                f"geometry.shape={options.shape} does not suit a scan with {len(rows)} detector rows."
+            )
+    if assumed:
+        listed = " and ".join(filter(None, [", ".join(assumed[:-1]), assumed[-1]]))
+        notes.insert(0, f"Assumed {listed}; the geometry options change this.")
+
+    offset = options.detector_offset or 0.0
+    if isinstance(options.centre, float):
+        if not 0 <= options.centre <= detectors - 1:
+            raise InputError(
+                f"geometry.centre={options.centre:g} lies outside the columns 0 to {detectors - 1}."
+            )
+        offset = ((detectors - 1) / 2 - options.centre) * width
+    axes = slice(0 if is_volume else 1, None)
+    geometry = BEAMS[("cone" if is_volume else "fan") if distances else "parallel"](
+        shape=tuple(shape[axes].astype(int).tolist()),
+        angles=angles,
+        detectors=(len(rows), detectors)[axes],
+        pixel_size=_one_if_equal(sizes[axes].tolist()),
+        detector_spacing=_one_if_equal([height, width][axes]),
+        detector_offset=(rise, offset) if is_volume and rise else offset,
+        **distances,
+    )
+    return geometry, notes
+
+
+def centre_column(geometry: Geometry) -> float:
+    """The detector column, counted from 0, onto which the rotation axis falls."""
+    return (geometry.detector_shape[-1] - 1) / 2 - geometry.detector_offsets[-1] / geometry.detector_spacings[
+        -1
+    ]
+
+
+def aligned(
+    geometry: Geometry, options: GeometryOptions, sinogram: NDArray
+) -> tuple[Geometry, list[str], list[str]]:
+    """The geometry with the centre of rotation that `sinogram` (views, detectors) shows, notes and warnings.
+
+    A centre that the file or the user states is kept, but checked.
+    """
+    width, stated = geometry.detector_spacings[-1], centre_column(geometry)
+    focal_length = math.inf
+    if isinstance(geometry, DivergentBeam):
+        focal_length = (geometry.source_origin + geometry.origin_detector) / width
+    found = find_alignment(sinogram, geometry.angles, focal_length)
+    is_stated = isinstance(options.centre, float) or options.detector_offset is not None
+    if found is None:
+        if options.centre == "auto":
+            raise InputError(
+                "Cannot find the centre of rotation: that needs half a turn or more of closely spaced views "
+                "whose opposite rays agree. Check the angles, or give geometry.centre as a column."
+            )
+        unchecked = (
+            "Assumed that the rotation axis is in the middle of the detector; the data cannot confirm it."
+        )
+        return geometry, [] if is_stated else [unchecked], []
+
+    notes, warnings = [], []
+    if found.looks_reversed:
+        warnings.append(
+            "The rotation sense looks reversed: opposite rays agree better the other way. Switch data.reverse."
+        )
+    difference = abs(found.centre - stated)
+    estimate = f"column {found.centre:.2f} +- {found.uncertainty:.2f}"
+    if is_stated:
+        if difference > found.uncertainty + 0.3:
+            warnings.append(
+                f"The rotation axis is set at column {stated:.2f}, but the data shows {estimate}. Try geometry.centre=auto."
+            )
+    elif options.centre == "auto" or difference > found.uncertainty:
+        offsets = (*geometry.detector_offsets[:-1], (stated - found.centre) * width)
+        geometry = replace(geometry, detector_offset=offsets)
+        notes.append(f"Found the rotation axis at {estimate}; the middle is {stated:g} (geometry.centre).")
+    else:
+        notes.append(
+            f"Assumed that the rotation axis is in the middle, {stated:g}; the data shows {estimate}."
+        )
+    return geometry, notes, warnings
+
+
+def with_rows(geometry: Geometry, rows: range) -> Geometry:
+    """The geometry of a run of detector rows.
+
+    Where parallel rays tie each row to one slice, the grid shrinks to those slices. Otherwise it stays whole.
+    """
+    if geometry.ndim == 2 or len(rows) == geometry.detector_shape[0]:
+        return geometry
+    detectors = (len(rows), geometry.detector_shape[1])
+    if (
+        isinstance(geometry, ParallelBeam)
+        and geometry.shape[0] == geometry.detector_shape[0]
+        and math.isclose(geometry.pixel_sizes[0], geometry.detector_spacings[0])
+    ):
+        return replace(geometry, shape=(len(rows), *geometry.shape[1:]), detectors=detectors)
+    rise = float(geometry.detector_positions(0)[rows.start : rows.stop].mean())
+    return replace(geometry, detectors=detectors, detector_offset=(rise, geometry.detector_offsets[1]))
+
+
+def _distances(options: GeometryOptions) -> dict[str, float]:
+    """The arguments of a divergent beam; none for a parallel one."""
+    source, behind, total = options.source_origin, options.origin_detector, options.source_detector
+    if options.beam == "parallel" or (options.beam, source, behind, total) == (None,) * 4:
+        return {}
+    if source is not None and behind is not None:
+        return {"source_origin": source, "origin_detector": behind}
+    if source is None or total is None or total < source:
+        raise InputError(
+            "A fan or cone beam needs geometry.source_origin and a larger geometry.source_detector."
+        )
+    return {"source_origin": source, "origin_detector": total - source}
+
+
+def _per_axis(value: Any, default: NDArray[np.float64], square_only: bool) -> NDArray[np.float64]:
+    """(slices, rows, cols) from one, two or three values. One value may leave the slices at their default."""
+    values = np.ravel(value).astype(np.float64)
+    if len(values) == 1:
+        values = values.repeat(2 if square_only else 3)
+    return np.concatenate([default[: 3 - len(values)], values])
+
+
+def _one_if_equal(lengths: list[float]) -> float | tuple[float, ...]:
+    return lengths[0] if len(set(lengths)) == 1 else tuple(lengths)

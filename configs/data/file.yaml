@@ -1,0 +1,39 @@
+# @package _global_
+# A scan on disk. What is null comes from the file, or is assumed and reported. See docs/your-scan.md.
+defaults:
+  - override /geometry: file
+  - override /spectrum: none
+  - override /detector: scan
+  - override /noise: none
+  - override /phantom: none
+
+n_materials: null
+
+data:
+  kind: file
+  path: ???  # a file, a folder, a pattern, or a list with one file per channel
+  dataset: null  # the array that holds the scan, if the file has several
+  axes: null  # its order out of channels, rows, views and detectors, as in views:channels:detectors
+  signal: null  # counts, transmission or attenuation
+  flat: null  # open-beam counts: an array's name, a file, one number per channel, or one number
+  dark: null  # counts without the beam, in the same forms
+  mask: null  # true where a measurement or a pixel is bad: an array's name or a file
+  photon_counting: null  # whether counts are photons; null: if one file holds several channels
+
+  angles: null  # an array's name, a file or a list
+  angle_range: null  # or [first, end] in degrees, for even steps that stop one before the end
+  angle_unit: null  # degrees or radians
+  reverse: false  # the object turned the other way
+
+  energies: null  # keV of each channel: an array's name, a file or a list
+  energy_grid: null  # or [first, last] keV of evenly spaced channels
+  bin_edges: null  # or the thresholds and the highest energy, in keV
+  cumulative: false  # each channel counts all photons above its threshold
+  channels: null  # [start, stop]: keep these, counted from 0, without the stop
+  energy_range: null  # [lowest, highest] keV: keep the channels in between
+  rebin: 1  # merge this many neighbouring channels into one
+  rows: null  # one detector row, for a slice, or [start, stop]
+
+  min_transmission: 0.0  # measurements at or below this are masked
+  rings: false  # suppress ring artefacts
+  measured: {}  # dictionary entries from boxes of the grid, as in {quartz: {rows: [10, 20], columns: [30, 40]}}
