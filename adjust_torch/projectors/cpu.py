@@ -1,11 +1,11 @@
 """The CPU back end: splits a projection into tasks for the compiled kernels.
 
-Going forward, each task owns some rays; going back, some rows or columns. No two write the same value, so
-results do not depend on the number of threads.
+Going forward, each task owns some rays; going back, some rows or columns. Results do not depend on the number of threads.
 """
 
 import math
 from collections.abc import Callable
+from threading import Event
 from typing import Any
 
 import numpy as np
@@ -15,16 +15,19 @@ from torch import Tensor
 
 from adjust_torch.geometry import ConeBeam, Geometry
 from adjust_torch.projectors import kernels
-from adjust_torch.projectors.rays import trace
+from adjust_torch.projectors.rays import Rays, trace
+from adjust_torch.projectors.simd import MOST_STEPS
+from adjust_torch.projectors.symmetry import orbits
 from adjust_torch.threads import run_in_threads
 
 Array = NDArray[Any]
 
-_MOST_LANES = 8
-_BAND_STEPS = 32
+_MOST_LANES = 16
+# Fewer lanes than this would be no faster, and each width is compiled separately.
+_FEWEST_LANES = 4
 _CACHE_LINE = 64
 # Below this many samples, waking a thread costs more than it saves.
-_SAMPLES_FOR_THREADS = 500_000
+_SAMPLES_FOR_THREADS = 300_000
 
 
 class CpuBackend:
@@ -32,97 +35,158 @@ class CpuBackend:
 
     def __init__(self, geometry: Geometry) -> None:
         self._geometry = geometry
-        self._rays = trace(geometry)
         self._is_cone = isinstance(geometry, ConeBeam)
         # Parallel rays stay in their plane, so the slices of such a volume are just more maps.
         self._row_weights = _row_weights(geometry) if geometry.ndim == 3 and not self._is_cone else None
-        self._slices = geometry.shape[0] if self._is_cone else 1
+        self._map_shape = geometry.shape if self._is_cone else (1, *geometry.shape[-2:])
         self._detector_rows = geometry.detector_shape[0] if self._is_cone else 1
+        self._rays_by_turns: dict[int, Rays | None] = {}
 
     def forward(self, maps: Tensor) -> Tensor:
-        geometry, batch = self._geometry, len(maps)
+        result = np.zeros((len(maps), *self._geometry.sinogram_shape), maps.numpy().dtype)
         if self._row_weights is not None:
             maps = self._row_weights.to(maps.dtype) @ maps.flatten(2)
-        source = maps.reshape(-1, self._slices, *geometry.shape[-2:]).numpy()
-        result = maps.new_zeros(batch, *geometry.sinogram_shape)
-        target = result.view(len(source), self._detector_rows, -1).numpy()
-        groups, rays = _groups(len(source)), len(self._rays.table)
-        parts = math.lcm(len(groups), torch.get_num_threads()) // len(groups) if len(groups) < 8 else 1
-
-        def project(task: int) -> None:
-            group, part = groups[task // parts], task % parts
-            for by_rows, chosen in self._split(rays * part // parts, rays * (part + 1) // parts):
-                band, values = self._band(source[group], by_rows), self._values(source[group], chosen)
-                for top in self._tops(by_rows):
-                    kernels.exchange_band(band, source[group], top, by_rows, True)
-                    self._walk(band, values, chosen, top, forward=True)
-                kernels.exchange_rays(values, target[group], self._rays.places[chosen], False)
-
-        self._run(project, len(groups) * parts, len(groups))
-        return result
+        source = maps.numpy().reshape(-1, *self._map_shape)
+        self._run(_Group.project, source, result.reshape(len(source), self._detector_rows, -1))
+        return torch.from_numpy(result)
 
     def adjoint(self, sinograms: Tensor) -> Tensor:
-        geometry = self._geometry
-        source = sinograms.reshape(-1, self._detector_rows, math.prod(geometry.sinogram_shape[-2:])).numpy()
-        result = sinograms.new_zeros(len(source), self._slices, *geometry.shape[-2:])
-        target, groups = result.numpy(), _groups(len(source))
-        for by_rows, chosen in self._split(0, len(self._rays.table)):
-            self._spread(source, target, groups, by_rows, chosen)
+        places = math.prod(self._geometry.sinogram_shape[-2:])
+        source = sinograms.numpy().reshape(-1, self._detector_rows, places)
+        target = np.zeros((len(source), *self._map_shape), source.dtype)
+        self._run(_Group.spread, target, source)
+        result = torch.from_numpy(target)
         if self._row_weights is not None:
             result = self._row_weights.T.to(result.dtype) @ result.view(*sinograms.shape[:2], -1)
-        return result.view(len(sinograms), *geometry.shape)
+        return result.view(len(sinograms), *self._geometry.shape)
 
-    def _spread(self, source: Array, target: Array, groups: list[slice], by_rows: bool, rays: slice) -> None:
-        parts = math.lcm(len(groups), torch.get_num_threads()) // len(groups) if len(groups) < 8 else 1
+    def _run(self, action: Callable[["_Group", int], None], maps: Array, sinograms: Array) -> None:
+        chunks = [slice(first, first + _MOST_LANES) for first in range(0, len(maps), _MOST_LANES)]
+        groups = [_Group(self._geometry, self._rays(len(maps[c])), maps[c], sinograms[c]) for c in chunks]
+        threads = torch.get_num_threads()
+        if len(groups) >= 4 * threads:
+            run_in_threads(lambda index: action(groups[index], 1), len(groups))
+            return
+        for group in groups:
+            samples = len(group.rays.table) * self._detector_rows * max(self._map_shape[1:])
+            action(group, threads if samples >= _SAMPLES_FOR_THREADS else 1)
 
-        def spread(task: int) -> None:
-            group, part = groups[task // parts], task % parts
-            band, values = self._band(target[group], by_rows), self._values(target[group], rays)
-            kernels.exchange_rays(values, source[group], self._rays.places[rays], True)
-            for top in self._tops(by_rows)[part::parts]:
-                band.fill(0)
-                self._walk(band, values, rays, top, forward=False)
-                kernels.exchange_band(band, target[group], top, by_rows, False)
+    def _rays(self, maps: int) -> Rays:
+        """The fewest rays to walk, given the scan's symmetry and the lanes that `maps` leave free."""
+        for turns in (4, 2, 1):
+            if _lanes(maps) * turns > _MOST_LANES:
+                continue
+            if turns not in self._rays_by_turns:
+                found = orbits(self._geometry, turns)
+                self._rays_by_turns[turns] = None if found is None else trace(self._geometry, found)
+            if (rays := self._rays_by_turns[turns]) is not None:
+                return rays
+        raise AssertionError("one turn always exists")
 
-        self._run(spread, len(groups) * parts, len(groups))
+
+class _Group:
+    """Maps (count, slices, rows, cols) and sinograms (count, detector_rows, places) that share a pass."""
+
+    def __init__(self, geometry: Geometry, rays: Rays, maps: Array, sinograms: Array) -> None:
+        self.geometry, self.rays, self.maps, self.sinograms = geometry, rays, maps, sinograms
+        self.turns = rays.places.shape[1]
+        self.map_lanes = _lanes(len(maps))
+        self.lanes = max(self.map_lanes * self.turns, _FEWEST_LANES)
+
+    def project(self, parts: int) -> None:
+        pixels = _aligned_zeros((self.maps[0].size, self.map_lanes), self.maps.dtype)
+        self._exchange_pixels(pixels, parts, load=True)
+
+        def task(part: int) -> None:
+            count = len(self.rays.table)
+            for by_rows, chosen in self._split(count * part // parts, count * (part + 1) // parts):
+                band, values, layouts = self._band(by_rows), self._values(chosen), self._layouts(by_rows)
+                for top, steps in self._bands(by_rows):
+                    band.fill(0)
+                    kernels.exchange_band(band, pixels, layouts, top, steps, True, (0,) * self.map_lanes)
+                    self._walk(band, values, chosen, top, forward=True)
+                kernels.exchange_rays(values, self.sinograms, self.rays.places[chosen], self.map_lanes, False)
+
+        run_in_threads(task, parts)
+
+    def spread(self, parts: int) -> None:
+        pixels = _aligned_zeros((self.maps[0].size, self.map_lanes), self.maps.dtype)
+        for by_rows, chosen in self._split(0, len(self.rays.table)):
+            self._spread_some(pixels, by_rows, chosen, parts)
+        self._exchange_pixels(pixels, parts, load=False)
+
+    def _spread_some(self, pixels: Array, by_rows: bool, chosen: slice, parts: int) -> None:
+        values, layouts, bands = self._values(chosen), self._layouts(by_rows), self._bands(by_rows)
+        kernels.exchange_rays(values, self.sinograms, self.rays.places[chosen], self.map_lanes, True)
+        tickets, added = iter(range(len(bands))), [Event() for _ in bands]
+
+        def task(_: int) -> None:
+            band = self._band(by_rows)
+            for index in tickets:
+                try:
+                    band.fill(0)
+                    self._walk(band, values, chosen, bands[index][0], forward=False)
+                    # Turned copies of different bands overlap; a fixed order keeps the sums repeatable.
+                    if index:
+                        added[index - 1].wait()
+                    kernels.exchange_band(band, pixels, layouts, *bands[index], False, (0,) * self.map_lanes)
+                finally:
+                    added[index].set()
+
+        run_in_threads(task, parts)
+
+    def _exchange_pixels(self, pixels: Array, parts: int, load: bool) -> None:
+        maps, ends = (
+            self.maps.reshape(len(self.maps), -1),
+            [len(pixels) * i // parts for i in range(parts + 1)],
+        )
+        run_in_threads(
+            lambda part: kernels.exchange_pixels(pixels, maps, *ends[part : part + 2], load), parts
+        )
 
     def _split(self, first: int, last: int) -> list[tuple[bool, slice]]:
         """A range of rays, as those that step through rows and those that step through columns."""
-        middle = min(max(self._rays.through_rows, first), last)
+        middle = min(max(self.rays.through_rows, first), last)
         halves = [(True, slice(first, middle)), (False, slice(middle, last))]
         return [(by_rows, rays) for by_rows, rays in halves if rays.stop > rays.start]
 
-    def _tops(self, by_rows: bool) -> range:
-        return range(0, self._geometry.shape[-2 if by_rows else -1], _BAND_STEPS)
+    def _layouts(self, by_rows: bool) -> Array:
+        """Where each turned copy's pixels lie; see `kernels.exchange_band`."""
+        rows, cols = self.maps.shape[-2:]
+        # First pixel, row stride and column stride of an image turned back by 0, 1, 2 and 3 quarters.
+        quarters = [
+            (0, cols, 1),
+            ((rows - 1) * cols, 1, -cols),
+            (rows * cols - 1, -cols, -1),
+            (cols - 1, -1, cols),
+        ]
+        return np.array(
+            [
+                (first, down, right, rows * cols) if by_rows else (first, right, down, rows * cols)
+                for first, down, right in quarters[:: 4 // self.turns]
+            ]
+        )
 
-    def _band(self, maps: Array, by_rows: bool) -> Array:
-        across = self._geometry.shape[-1 if by_rows else -2]
-        depth = self._slices + 2 if self._is_cone else 1
-        return _aligned_zeros((_BAND_STEPS, across + 2, depth, _lanes(len(maps))), maps.dtype)
+    def _bands(self, by_rows: bool) -> list[tuple[int, int]]:
+        side = self.maps.shape[-2 if by_rows else -1]
+        return [(top, min(MOST_STEPS, side - top)) for top in range(0, side, MOST_STEPS)]
 
-    def _values(self, maps: Array, rays: slice) -> Array:
-        return _aligned_zeros((rays.stop - rays.start, self._detector_rows, _lanes(len(maps))), maps.dtype)
+    def _band(self, by_rows: bool) -> Array:
+        depth = self.maps.shape[1] + 2 if isinstance(self.geometry, ConeBeam) else 1
+        shape = (MOST_STEPS, self.maps.shape[-1 if by_rows else -2] + 2, depth, self.lanes)
+        return _aligned_zeros(shape, self.maps.dtype)
+
+    def _values(self, rays: slice) -> Array:
+        return _aligned_zeros((rays.stop - rays.start, self.sinograms.shape[1], self.lanes), self.maps.dtype)
 
     def _walk(self, band: Array, values: Array, rays: slice, top: int, forward: bool) -> None:
-        arguments = (band, values, self._rays.table[rays], top, forward, (0,) * band.shape[-1])
-        if self._is_cone:
-            thickness = self._geometry.pixel_sizes[0]
-            heights = self._geometry.detector_positions(0) / thickness
-            kernels.walk_cone(*arguments, self._rays.reach[rays], heights, thickness)
+        arguments = (band, values, self.rays.table[rays], top, forward, (0,) * self.lanes)
+        if isinstance(self.geometry, ConeBeam):
+            thickness = self.geometry.pixel_sizes[0]
+            heights = self.geometry.detector_positions(0) / thickness
+            kernels.walk_cone(*arguments, self.rays.reach[rays], heights, thickness)
         else:
             kernels.walk_plane(*arguments)
-
-    def _run(self, task: Callable[[int], None], count: int, groups: int) -> None:
-        samples = groups * len(self._rays.table) * self._detector_rows * max(self._geometry.shape[-2:])
-        if samples >= _SAMPLES_FOR_THREADS:
-            run_in_threads(task, count)
-        else:
-            for index in range(count):
-                task(index)
-
-
-def _groups(maps: int) -> list[slice]:
-    return [slice(first, first + _MOST_LANES) for first in range(0, maps, _MOST_LANES)]
 
 
 def _lanes(maps: int) -> int:

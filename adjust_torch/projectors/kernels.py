@@ -1,6 +1,6 @@
 """Compiled loops of the CPU projector: packing maps into bands, and walking rays through a band.
 
-A band is a few consecutive rows (or columns) of up to eight maps, small enough to stay in cache while all
+A band is a few consecutive rows (or columns) of up to sixteen maps, small enough to stay in cache while all
 rays cross it. It is laid out (steps, across + 2, depth, lanes), with a border of zeros. Depth is 1 in the
 plane and slices + 2 for a cone.
 """
@@ -8,70 +8,93 @@ plane and slices + 2 for a cone.
 import math
 from typing import Any
 
-from numba import njit
+from numba import njit, uint64
 from numpy.typing import NDArray
 
 from adjust_torch.projectors.rays import ONE
-from adjust_torch.projectors.simd import spread_along, sum_along
+from adjust_torch.projectors.simd import add_pixel, spread_along, sum_along
 
 Array = NDArray[Any]
 Lanes = tuple[int, ...]
 
 compiled = njit(cache=True, nogil=True, error_model="numpy")
 
-# Columns are moved in blocks of this width, so that the strided side of the copy stays in cache.
-_BLOCK = 32
+# Pixels are interleaved in blocks of this many, so that both sides of the copy stay in cache.
+_BLOCK = 128
 
 
 @compiled
-def exchange_band(band: Array, maps: Array, top: int, by_rows: bool, load: bool) -> None:
-    """Fill `band` from the rows or columns of `maps` (lanes, slices, rows, cols) from `top` on, or add it."""
-    count, slices, rows, cols = maps.shape
-    border = (band.shape[2] - slices) // 2
-    steps = min(len(band), (rows if by_rows else cols) - top)
-    for row in range(steps if by_rows else rows):
-        width = cols if by_rows else steps
-        for left in range(0, width, _BLOCK):
-            right = min(left + _BLOCK, width)
-            for z in range(slices):
-                for lane in range(count):
-                    if by_rows:
-                        inside = band[row, 1 + left : 1 + right, border + z, lane]
-                        outside = maps[lane, z, top + row, left:right]
-                    else:
-                        inside = band[left:right, 1 + row, border + z, lane]
-                        outside = maps[lane, z, row, top + left : top + right]
+def exchange_pixels(pixels: Array, maps: Array, first: int, last: int, load: bool) -> None:
+    """Copy the places in [first, last) between `pixels` (places, lanes) and `maps` (count, places)."""
+    for left in range(first, last, _BLOCK):
+        right = min(left + _BLOCK, last)
+        for lane in range(len(maps)):
+            inside, outside = pixels[left:right, lane], maps[lane, left:right]
+            if load:
+                for index in range(right - left):
+                    inside[index] = outside[index]
+            else:
+                for index in range(right - left):
+                    outside[index] = inside[index]
+
+
+@compiled
+def exchange_band(
+    band: Array, pixels: Array, layouts: Array, top: int, steps: int, load: bool, lanes: Lanes
+) -> None:
+    """Add `steps` steps of the interleaved `pixels`, from step `top` on, to `band`; or the other way.
+
+    `layouts` (turns, 4) has the first place of each turned copy, and its strides per step, across and in z.
+    """
+    _, width, depth, band_lanes = band.shape
+    border = min(depth - 1, 1)
+    for turn in range(len(layouts)):
+        origin, per_step, per_column, per_slice = layouts[turn]
+        # Follow the pixels' own order, which is the side that is not yet in cache.
+        outer = (steps, per_step, width * depth * band_lanes)
+        inner = (width - 2, per_column, depth * band_lanes)
+        if abs(per_step) < abs(per_column):
+            outer, inner = inner, outer
+        for z in range(depth - 2 * border):
+            for line in range(outer[0]):
+                inside = (depth + z + border) * band_lanes + turn * len(lanes) + line * outer[2]
+                place = origin + top * per_step + z * per_slice + line * outer[1]
+                for _ in range(inner[0]):
                     if load:
-                        for index in range(right - left):
-                            inside[index] = outside[index]
+                        add_pixel(band, inside, pixels, place * len(lanes), lanes)
                     else:
-                        for index in range(right - left):
-                            outside[index] += inside[index]
+                        add_pixel(pixels, place * len(lanes), band, inside, lanes)
+                    inside += inner[2]
+                    place += inner[1]
 
 
 @compiled
-def exchange_rays(values: Array, sinograms: Array, places: Array, load: bool) -> None:
-    """Copy between `values` (rays, detector_rows, lanes) and `sinograms` (lanes, detector_rows, places)."""
-    for row in range(sinograms.shape[1]):
-        for ray in range(len(places)):
-            place = places[ray]
-            for lane in range(len(sinograms)):
-                if load:
-                    values[ray, row, lane] = sinograms[lane, row, place]
-                else:
-                    sinograms[lane, row, place] = values[ray, row, lane]
+def exchange_rays(values: Array, sinograms: Array, places: Array, lanes_per_turn: int, load: bool) -> None:
+    """Copy between `values` (rays, detector_rows, lanes) and `sinograms` (maps, detector_rows, places)."""
+    maps, rows, _ = sinograms.shape
+    for ray in range(len(places)):
+        for turn in range(places.shape[1]):
+            if places[ray, turn] < 0:
+                continue
+            place = uint64(places[ray, turn])
+            for row in range(rows):
+                for index in range(maps):
+                    if load:
+                        values[ray, row, uint64(turn * lanes_per_turn + index)] = sinograms[index, row, place]
+                    else:
+                        sinograms[index, row, place] = values[ray, row, uint64(turn * lanes_per_turn + index)]
 
 
 @compiled
 def walk_plane(band: Array, values: Array, rays: Array, top: int, forward: bool, lanes: Lanes) -> None:
     """Add the band's share of each ray's integral to `values` (rays, 1, lanes), or the adjoint of that."""
-    stride = band.shape[1] * ONE
+    width = band.shape[1]
     for index in range(len(rays)):
         ray = rays[index]
         first = max(ray.first, top)
         count = min(ray.last, top + len(band)) - first
         if count > 0:
-            path = (ray.start + first * ray.slope + (first - top) * stride, ray.slope + stride)
+            path = (ray.start + first * ray.slope + (first - top) * width * ONE, ray.slope, width)
             if forward:
                 sum_along(band, values, index, ray.length, count, path, lanes)
             else:
@@ -111,7 +134,7 @@ def walk_cone(
             while first < last and not 0 <= z_start + (last - 1) * z_slope <= ceiling:
                 last -= 1
             across = ray.start + first * ray.slope + (first - top) * width * ONE
-            path = (z_start + first * z_slope, z_slope, across, ray.slope + width * ONE, depth)
+            path = (z_start + first * z_slope, z_slope, width * depth, across, ray.slope, depth)
             length = math.sqrt(ray.length**2 + (climb * thickness) ** 2)
             if forward:
                 sum_along(band, values, index * len(heights) + row, length, last - first, path, lanes)

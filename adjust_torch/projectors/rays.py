@@ -1,7 +1,7 @@
 """A geometry's in-plane rays, as the CPU kernels walk them (Joseph's method).
 
 A ray steps one pixel at a time along the grid axis that it crosses fastest, and interpolates linearly
-across it. Positions are 32.32 fixed point: the upper half indexes a pixel, the lower half is the
+across it. Positions are fixed-point numbers: the upper bits index a pixel, the lower bits are the
 interpolation weight. Integer steps make the forward and back projector use the very same weights, and let
 the range of steps inside the grid be computed exactly, so that the kernels need no bounds checks.
 """
@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 
 from adjust_torch.geometry import DivergentBeam, Geometry
 
-ONE = 1 << 32
+FRACTION_BITS = 24
+ONE = 1 << FRACTION_BITS
 
 RAY = np.dtype(
     [
@@ -35,7 +36,7 @@ class Rays:
 
     Attributes:
         table: (rays,) of `RAY`.
-        places: (rays,) index of each into the flattened (views, detectors).
+        places: (rays, turns) what each stands for, as `symmetry.orbits` gives it.
         through_rows: how many step through rows.
         reach: (rays, 2) share of the way from source to detector at step 0, and its change per step.
             Only a cone needs it; otherwise empty.
@@ -47,8 +48,9 @@ class Rays:
     reach: NDArray[np.float64]
 
 
-def trace(geometry: Geometry) -> Rays:
-    origin, direction = _lines(geometry)
+def trace(geometry: Geometry, orbits: NDArray[np.int64]) -> Rays:
+    """The first ray of each orbit, leaving out those that miss the grid."""
+    origin, direction = (values[orbits[:, 0]] for values in _lines(geometry))
     sizes, sides = np.array(geometry.pixel_sizes[-2:]), np.array(geometry.shape[-2:])
     # From (x, y) to fractional (row, column).
     to_grid = np.array([-1.0, 1.0]) / sizes
@@ -67,13 +69,13 @@ def trace(geometry: Geometry) -> Rays:
     table["length"] = np.abs(per_step) * np.hypot(*direction.T)
     table["first"], table["last"] = _steps_inside(table["start"], table["slope"], sides[across], sides[along])
 
-    view, detector = np.divmod(each, geometry.detector_shape[-1])
+    view, detector = np.divmod(orbits[:, 0], geometry.detector_shape[-1])
     rank = np.argsort(np.argsort(geometry.angles % (2 * np.pi), kind="stable"))
-    places = np.lexsort((detector, rank[view] // _VIEWS_TOGETHER, along))
-    places = places[(table["last"] > table["first"])[places]]
+    order = np.lexsort((detector, rank[view] // _VIEWS_TOGETHER, along))
+    order = order[(table["last"] > table["first"])[order]]
     is_cone = geometry.ndim == 3 and isinstance(geometry, DivergentBeam)
-    reach = np.stack([at_first_step, per_step], axis=1)[places] if is_cone else np.empty((0, 2))
-    return Rays(table[places], places, int((along[places] == 0).sum()), reach)
+    reach = np.stack([at_first_step, per_step], axis=1)[order] if is_cone else np.empty((0, 2))
+    return Rays(table[order], orbits[order], int((along[order] == 0).sum()), reach)
 
 
 def _lines(geometry: Geometry) -> tuple[NDArray[np.float64], NDArray[np.float64]]:

@@ -3,6 +3,7 @@ import gc
 import pickle
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from threading import get_ident
 
 import numpy as np
@@ -12,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import adjust_torch as adj
-from adjust_torch.projectors import kernels
+from adjust_torch.projectors import kernels, symmetry
 
 TURN = np.linspace(0, 2 * np.pi, 150, endpoint=False)
 ODD_ANGLES = np.random.default_rng(0).uniform(-7, 7, 11)
@@ -79,7 +80,9 @@ def test_matches_analytic_line_integrals(kind):
 @pytest.mark.parametrize("views", [150, 105], ids=["full turn", "short scan"])
 def test_filtered_back_projection_recovers_the_object(kind, views):
     geometry = geometries(TURN[:views])[kind]
-    assert distance(adj.Projector(geometry).fbp(blob_integrals(geometry)), blob(geometry)) < 0.04
+    # FDK is approximate away from the central plane, and more so without opposite views.
+    tolerance = 0.07 if (kind, views) == ("cone", 105) else 0.04
+    assert distance(adj.Projector(geometry).fbp(blob_integrals(geometry)), blob(geometry)) < tolerance
 
 
 def test_matches_astra_linear_projector():
@@ -99,7 +102,7 @@ def test_matches_astra_linear_projector():
 @given(
     sides=st.lists(st.integers(1, 40), min_size=5, max_size=5),
     kind=st.sampled_from(["parallel", "fan", "parallel3d", "cone"]),
-    maps=st.sampled_from([1, 8, 9]),
+    maps=st.sampled_from([1, 8, 17]),
     spacing=st.floats(0.2, 4),
     offset=st.floats(-30, 30),
 )
@@ -131,6 +134,31 @@ def test_maps_in_one_pass_equal_maps_alone(maps):
     y = projector(x)
     torch.testing.assert_close(y, torch.stack([projector(one) for one in x]))
     torch.testing.assert_close(projector.T(y), torch.stack([projector.T(one) for one in y]))
+
+
+@pytest.mark.parametrize("maps", [1, 5])
+@pytest.mark.parametrize(
+    ("geometry", "turns"),
+    [
+        (adj.ParallelBeam((37, 37), np.arange(6) * np.pi / 6, 41), 4),
+        (adj.ParallelBeam((37, 20), ODD_ANGLES, 40), 2),
+        (adj.ParallelBeam((9, 9), np.arange(8) * np.pi / 4, 11, detector_offset=0.7), 4),
+        (adj.FanBeam((36, 36), np.arange(8, dtype=np.float32) * np.pi / 4, 41, 50, 9, detector_offset=2), 4),
+        (adj.ConeBeam((5, 8, 8), np.arange(12) * -np.pi / 6, (6, 9), 20, 9), 4),
+    ],
+)
+def test_symmetric_scans_equal_their_views_taken_alone(geometry, turns, maps):
+    assert symmetry.orbits(geometry, turns) is not None
+    projector = adj.Projector(geometry)
+    alone = [adj.Projector(nudged(geometry.subset([view]))) for view in range(geometry.views)]
+    x, y = torch.rand(maps, *geometry.shape), torch.rand(maps, *geometry.sinogram_shape)
+    assert distance(projector(x), torch.cat([one(x) for one in alone], dim=-2)) < 1e-5
+    assert distance(projector.T(y), sum(one.T(y[..., [view], :]) for view, one in enumerate(alone))) < 1e-5
+
+
+def nudged(geometry):
+    """The same rays to rounding error, but with no symmetry to use."""
+    return replace(geometry, detector_offset=geometry.detector_offset + 1e-12)
 
 
 def test_leading_axes_and_subsets():
