@@ -16,7 +16,7 @@ from adjust_torch.errors import InputError
 from adjust_torch.tensors import as_float_tensor
 
 # Beyond this many entries a matrix no longer fits the registers of one block of GPU threads.
-_LARGEST_FOR_TRITON = 2**14
+_LARGEST_FOR_TRITON = 2**13
 
 
 def project_coefficients(coefficients: Tensor, row_sum: str = "equal") -> Tensor:

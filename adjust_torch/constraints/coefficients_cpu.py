@@ -1,17 +1,22 @@
 """The projection of the coefficients, compiled for the CPU. `coefficients.py` explains the method.
 
 `values` always holds the input minus the prices found so far. The entries that matter are then of order
-one, so the sums come out exact however large the input was.
+one, so the sums come out exact however large the input was. Where prices must move far, Newton's method
+would zigzag: the `capacity` of rows and columns is then raised from 1 to that distance, and lowered in
+stages.
 """
 
 import numba
 import numpy as np
 from numpy.typing import NDArray
 
-TOLERANCE = 1e-13  # On the row sums.
-MOST_NEWTON_STEPS = 2000
-MOST_TRIALS = 200  # Of one line search.
-SHORTEST_REACH = 16.0  # Reach: how far a step may go in a direction without curvature.
+from adjust_torch.constraints.newton_settings import (
+    COARSE_TOLERANCE,
+    MOST_NEWTON_STEPS,
+    MOST_TRIALS,
+    REACH,
+    TOLERANCE,
+)
 
 _compiled = numba.njit(cache=True, nogil=True, error_model="numpy")
 
@@ -35,45 +40,46 @@ def _project_matrix(values: NDArray, rows_are_full: bool, projected: NDArray) ->
     # A price cannot fall below zero. That of a row which must be full has no floor, as if it were infinite.
     row_prices, column_prices = np.full(rows, np.inf if rows_are_full else 0.0), np.zeros(columns)
     for i in range(rows):  # Unless two rows want the same column, this start is the answer.
-        row_prices[i] = _lower_onto_simplex(values[i], row_prices[i])
+        row_prices[i] = _lower_onto_simplex(values[i], row_prices[i], 1.0)
     direction, shortfall = np.zeros(rows), np.empty(rows)
-    new_values, new_prices = np.empty_like(values), np.empty(columns)
-    _try_step(values, column_prices, direction, 0.0, new_values, new_prices, shortfall)
+    trial = np.empty_like(values), np.empty(columns), shortfall
 
-    reach = SHORTEST_REACH
+    capacity, length, may_coarsen = 1.0, 0.0, True
     for _ in range(MOST_NEWTON_STEPS):
-        values, new_values, column_prices, new_prices = new_values, values, new_prices, column_prices
+        _try_step(values, column_prices, capacity, direction, length, (values, column_prices, shortfall))
         error = 0.0
         for i in range(rows):
-            error = max(error, abs(shortfall[i]) if row_prices[i] > 0 else -shortfall[i])
-        if error <= TOLERANCE:
+            error = max(error, (abs(shortfall[i]) if row_prices[i] > 0 else -shortfall[i]) / capacity)
+        if capacity == 1 and error <= TOLERANCE:
             break
-        damping = max(error / reach, TOLERANCE)
+        if capacity > 1 and error <= COARSE_TOLERANCE:
+            capacity, length, may_coarsen = max(1.0, capacity / REACH), 0.0, False
+            continue
+        damping = max(error / REACH, TOLERANCE)
         _newton_direction(values, column_prices, row_prices, shortfall, damping, direction)
 
         first_slope, size, longest = 0.0, 0.0, np.inf
         for i in range(rows):
-            first_slope += direction[i] * shortfall[i]
+            first_slope += direction[i] / capacity * shortfall[i]
             size = max(size, abs(direction[i]))
             if direction[i] < 0:
                 longest = min(longest, row_prices[i] / -direction[i])
         # Find a length at which the slope has nearly vanished but has not changed sign.
         low, high, length = 0.0, np.inf, min(1.0, longest)
-        for trial in range(MOST_TRIALS):
-            slope = _try_step(values, column_prices, direction, length, new_values, new_prices, shortfall)
+        for _ in range(MOST_TRIALS):
+            slope = _try_step(values, column_prices, capacity, direction, length, trial)
             if slope > 0.1 * TOLERANCE * size:
                 high = length
             elif slope < 0.1 * first_slope and length < longest:
                 low = length
             else:
                 break
-            if high - low <= 1e-15 * low or trial == MOST_TRIALS - 1:
-                break
             length = min(4 * low, longest) if high == np.inf else (low + high) / 2
         for i in range(rows):
             hits_floor = direction[i] < 0 and row_prices[i] / -direction[i] <= length
             row_prices[i] = 0.0 if hits_floor else row_prices[i] + length * direction[i]
-        reach = max(SHORTEST_REACH, 4 * length * size)
+        if may_coarsen and length * size > 4 * REACH * capacity:
+            capacity = length * size
 
     for i in range(rows):
         for j in range(columns):
@@ -81,22 +87,22 @@ def _project_matrix(values: NDArray, rows_are_full: bool, projected: NDArray) ->
 
 
 @_compiled
-def _lower_onto_simplex(line: NDArray, price: float) -> float:
-    """Shift a row or column in place until its positive part sums to 1 or its price is 0; the new price."""
+def _lower_onto_simplex(line: NDArray, price: float, capacity: float) -> float:
+    """Shift a row or column in place until its positive part sums to `capacity`; returns its new price."""
     largest = -price
     for value in line:
         largest = max(largest, value)
     price += largest
-    threshold = max(-1.0, -price)
+    threshold = max(-capacity, -price)
     for _ in range(len(line)):
         total, count = 0.0, 0
         for value in line:
             if value - largest > threshold:
                 total += value - largest
                 count += 1
-        if count == 0 or (total - 1) / count <= threshold:
+        if count == 0 or (total - capacity) / count <= threshold:
             break
-        threshold = (total - 1) / count
+        threshold = (total - capacity) / count
     for k in range(len(line)):
         line[k] = line[k] - largest - threshold
     return price + threshold
@@ -106,24 +112,24 @@ def _lower_onto_simplex(line: NDArray, price: float) -> float:
 def _try_step(
     values: NDArray,
     column_prices: NDArray,
+    capacity: float,
     direction: NDArray,
     length: float,
-    new_values: NDArray,
-    new_prices: NDArray,
-    shortfall: NDArray,
+    outcome: tuple[NDArray, NDArray, NDArray],
 ) -> float:
-    """Move the row prices and fill the last three arrays. Returns the objective's slope along `direction`."""
+    """Move the row prices and fill `outcome`. Returns the objective's slope along `direction`."""
+    new_values, new_prices, shortfall = outcome
     rows, columns = values.shape
-    shortfall[:] = 1.0
+    shortfall[:] = capacity
     for j in range(columns):
         for i in range(rows):
             new_values[i, j] = values[i, j] - length * direction[i]
-        new_prices[j] = _lower_onto_simplex(new_values[:, j], column_prices[j])
+        new_prices[j] = _lower_onto_simplex(new_values[:, j], column_prices[j], capacity)
         for i in range(rows):
             shortfall[i] -= max(new_values[i, j], 0.0)
     slope = 0.0
     for i in range(rows):
-        slope += direction[i] * shortfall[i]
+        slope += direction[i] / capacity * shortfall[i]
     return slope
 
 
