@@ -10,7 +10,6 @@ from torch import Tensor
 from adjust_torch.errors import AdjustWarning, InputError
 from adjust_torch.geometry import Geometry
 from adjust_torch.phantoms import Phantom
-from adjust_torch.phantoms.phantom import check_count
 from adjust_torch.physics import Dictionary, gaussian_noise, paper_noise, poisson_noise
 from adjust_torch.physics.forward import linear_model, polychromatic_model
 from adjust_torch.physics.noise import checked_photons
@@ -65,17 +64,16 @@ def simulate(
         if photons is None:
             raise InputError(f"noise={noise!r} needs photons: the open-beam count per ray and channel.")
         photons = checked_photons(photons, dictionary.channels)
-    check_count(oversampling, "oversampling", 1, 16)
     if missing := [name for name in phantom.materials if name not in dictionary.names]:
         raise InputError(
             f"The phantom holds {', '.join(missing)}, which the dictionary lacks. Add them to the "
             "dictionary under these names, or give the phantom other materials."
         )
 
-    fine = geometry.refined(oversampling)
-    sinograms = _attenuation(
-        Projector(fine)(phantom.rasterise(fine.shape)), dictionary.select(phantom.materials)
-    )
+    maps = phantom.oversampled(geometry.shape, oversampling)
+    line_integrals = Projector(geometry.refined(oversampling))(maps)
+    del maps  # The largest array of a 3D scan until the sinograms are made.
+    sinograms = _attenuation(line_integrals, dictionary.select(phantom.materials))
     if gaussian_percent:
         gaussian_noise(sinograms, gaussian_percent, seed, out=sinograms)
     if noise == "paper":

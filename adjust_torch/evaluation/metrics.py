@@ -1,5 +1,8 @@
 """MSE, PSNR and SSIM of material maps, scored as in the ADJUST paper."""
 
+import itertools
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from statistics import fmean
 from typing import Any
@@ -16,8 +19,10 @@ HIGHEST_PSNR = 120.0
 _LARGEST_VALUE = 1e8
 # SSIM's Gaussian window (sigma 1.5) reaches this far from its centre.
 _REACH = 5
-# SSIM takes slabs of about this many voxels, which bounds its memory.
-_SLAB_VOXELS = 1 << 20
+# SSIM is computed on tiles of at most this side, by number of axes. Passed as channels, 16 tiles fill the
+# vector lanes of torch's convolution, and memory does not grow with the maps.
+_TILE_SIDES = {2: 128, 3: 32}
+_TILES_AT_ONCE = 16
 
 
 @dataclass(frozen=True)
@@ -77,18 +82,33 @@ def _structural_similarity(found: Tensor, true: Tensor) -> float:
     """Mean SSIM with MATLAB's borders: replicated, where torchmetrics alone would reflect them."""
     from torchmetrics.functional.image import structural_similarity_index_measure
 
-    pair = torch.nn.functional.pad(torch.stack([found, true])[:, None], [_REACH] * 2 * true.ndim, "replicate")
-    inside = (0, 0, *[slice(_REACH, -_REACH)] * true.ndim)
-    thickness = max(_SLAB_VOXELS // true[0].numel(), 2 * _REACH)
-    total = 0.0
-    for start in range(0, len(true), thickness):
-        slab = pair[:, :, start : start + thickness + 2 * _REACH]
+    sides = [math.ceil(side / math.ceil(side / _TILE_SIDES[true.ndim])) for side in true.shape]
+    tiles = _tiles(found, true, sides)
+    total = float(true.numel())
+    while batch := list(itertools.islice(tiles, _TILES_AT_ONCE)):
+        pairs = torch.stack([pair for pair, _ in batch], dim=1)
         _, local = structural_similarity_index_measure(
-            slab[:1], slab[1:], data_range=1.0, return_full_image=True
+            pairs[:1], pairs[1:], data_range=1.0, return_full_image=True
         )
-        # Rounding can push a flat region of huge values outside SSIM's range, or to 0/0.
-        total += float(local[inside].nan_to_num(0.0).clamp(-1, 1).sum(dtype=torch.float64))
+        for values, (_, inside) in zip(local[0], batch, strict=True):
+            # Rounding can push a flat region of huge values outside SSIM's range, or to 0/0.
+            total -= float((1 - values[inside].nan_to_num(0.0).clamp(-1, 1)).sum())
     return total / true.numel()
+
+
+def _tiles(found: Tensor, true: Tensor, sides: list[int]) -> Iterator[tuple[Tensor, tuple[slice, ...]]]:
+    """Tiles of both maps with a margin for the window, and the part of each tile that counts.
+
+    Tiles on which the maps agree have an SSIM of exactly 1 and are left out.
+    """
+    lengths = true.shape
+    for corner in itertools.product(*(range(0, n, side) for n, side in zip(lengths, sides, strict=True))):
+        spans = list(zip(corner, sides, lengths, strict=True))
+        axes = [torch.arange(at - _REACH, at + side + _REACH).clamp(0, n - 1) for at, side, n in spans]
+        index = torch.meshgrid(axes, indexing="ij")
+        pair = torch.stack([found[index], true[index]])
+        if not torch.equal(pair[0], pair[1]):
+            yield pair, tuple(slice(_REACH, _REACH + min(side, n - at)) for at, side, n in spans)
 
 
 def _checked(values: Any, name: str) -> Tensor:

@@ -29,11 +29,13 @@ class Phantom:
         substances: what each map is made of; `Dictionary.from_materials` takes them.
         regions: in painting order: a later region replaces what lies under it.
         scored_as: materials that are scored as part of another one.
+        pixelated: the object is its picture on the reconstruction grid, so no voxel is partly filled.
     """
 
     substances: Sequence[Material]
     regions: Sequence[Region]
     scored_as: Mapping[str, str] = field(default_factory=dict)
+    pixelated: bool = False
 
     def __post_init__(self) -> None:
         if len(set(self.materials)) < len(self.materials):
@@ -50,12 +52,23 @@ class Phantom:
         """(M, *shape) maps of what lies at the centre of each voxel."""
         return self.area_fractions(shape, samples=1)
 
-    def area_fractions(self, shape: Sequence[int], samples: int = 8) -> Tensor:
-        """(M, *shape) maps averaged over `samples` points along each axis of a voxel."""
+    def oversampled(self, shape: Sequence[int], factor: int) -> Tensor:
+        """The maps on a grid `factor` times finer than `shape`."""
+        check_count(factor, "oversampling", 1, 16)
+        if self.pixelated:
+            return torch.nn.functional.interpolate(self.rasterise(shape)[None], scale_factor=factor)[0]
+        return self.rasterise([side * factor for side in shape])
+
+    def area_fractions(self, shape: Sequence[int], samples: int = 2) -> Tensor:
+        """(M, *shape) maps averaged over `samples` points along each axis of a voxel.
+
+        With `samples` as the simulation's oversampling, this is what a perfect solver would find.
+        """
         sides = tuple(shape) if np.ndim(shape) == 1 else ()
         if len(sides) not in (2, 3) or not all(isinstance(side, Integral) and side > 0 for side in sides):
             raise InputError(f"shape must be (rows, cols) or (slices, rows, cols), not {shape!r}.")
         check_count(samples, "samples", 1, 64)
+        samples = 1 if self.pixelated else samples
         contents = [{}, *(content for _, content in self.regions)]
         palette = np.array([[part.get(name, 0) for part in contents] for name in self.materials], np.float32)
         maps = np.zeros((len(palette), *sides), np.float32)

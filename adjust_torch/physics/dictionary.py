@@ -4,6 +4,7 @@ import copy
 import operator
 from collections import Counter
 from collections.abc import Iterable
+from dataclasses import asdict
 from typing import Any, Self
 
 import numpy as np
@@ -12,12 +13,8 @@ from torch import Tensor
 
 from adjust_torch.errors import InputError, did_you_mean
 from adjust_torch.physics.energies import Array, checked_edges, checked_energies, edges_around, interpolate
-from adjust_torch.physics.materials import Material, material_list
+from adjust_torch.physics.materials import LINEAR_UNIT, MASS_UNIT, Material, material_list
 from adjust_torch.tensors import as_float_tensor
-
-MASS_UNIT, LINEAR_UNIT = "cm^2/g", "1/mm"
-MM_PER_CM = 10.0
-_SAMPLES_PER_BIN = 32
 
 
 class Dictionary:
@@ -83,7 +80,7 @@ class Dictionary:
             centres, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
         entries = material_list(materials)
         unit = MASS_UNIT if attenuation == "mass" else LINEAR_UNIT
-        spectra = np.array([_tabulated(entry, centres, widths, unit) for entry in entries], np.float32)
+        spectra = np.array([entry.attenuation(centres, unit, widths) for entry in entries], np.float32)
         names, densities = [entry.name for entry in entries], [entry.density for entry in entries]
         dictionary = cls(spectra.reshape(-1, len(centres)), names, centres, unit=unit, densities=densities)
         return dictionary._with(_materials=dict(zip(names, entries, strict=True)), _bin_widths=widths)
@@ -175,13 +172,15 @@ class Dictionary:
         """The same entries at `energies + offset` keV: from xraylib if they came from there."""
         energies = self._known_energies()
         moved = checked_energies(energies + float(offset), f"energies shifted by {float(offset):g} keV")
-        spectra = interpolate(self._table() / self._gain, energies, moved)
+        spectra = self._table() / self._gain
         fine = None if self._fine is None else self._fine.shifted(offset)
         for row, name in enumerate(self.names):
             if fine is not None and name in fine.names:
                 spectra[row] = self._response @ fine._table()[fine.index(name)]
             elif name in self._materials:
-                spectra[row] = _tabulated(self._materials[name], moved, self._bin_widths, self.unit)
+                spectra[row] = self._materials[name].attenuation(moved, self.unit, self._bin_widths)
+            else:
+                spectra[row] = interpolate(spectra[row], energies, moved)
         spectra *= self._gain
         return self._with(spectra=self._like_spectra(spectra), energies=torch.from_numpy(moved), _fine=fine)
 
@@ -232,6 +231,30 @@ class Dictionary:
         coarse = type(self)(spectra, self.names, energies, unit=self.unit, densities=self.densities)
         return coarse._with(_fine=self, _response=weights, _materials=self._materials)
 
+    def to_dict(self) -> dict[str, Any]:
+        """NumPy arrays, JSON values and dictionaries of them; `Dictionary.from_dict` is the inverse."""
+        return {
+            "spectra": self.spectra.numpy(force=True),
+            "names": self.names,
+            "energies": None if self.energies is None else self.energies.numpy(),
+            "unit": self.unit,
+            "densities": self.densities,
+            "materials": [asdict(entry) for entry in self._materials.values()],
+            "bin_widths": self._bin_widths,
+            "gain": self._gain,
+            "fine": None if self._fine is None else self._fine.to_dict(),
+            "response": self._response,
+        }
+
+    @classmethod
+    def from_dict(cls, values: dict[str, Any]) -> Self:
+        arguments = {key: values[key] for key in ("spectra", "names", "energies", "unit", "densities")}
+        return cls(**arguments)._with(
+            _materials={entry["name"]: Material(**entry) for entry in values["materials"]},
+            _fine=None if values["fine"] is None else cls.from_dict(values["fine"]),
+            **{f"_{key}": np.asarray(values[key], np.float64) for key in ("bin_widths", "gain", "response")},
+        )
+
     def _spectral_model(self, fine: "Dictionary") -> tuple[Array, Array, list[int]]:
         """The fine spectra, the response, and the column of `fine` behind each of their columns."""
         known = [row for row, name in enumerate(self.names) if name in fine.names]
@@ -248,7 +271,7 @@ class Dictionary:
 
     def _entry_at(self, name: str, targets: Array) -> Array:
         if name in self._materials:
-            return _tabulated(self._materials[name], targets, np.zeros_like(targets), self.unit)
+            return self._materials[name].attenuation(targets, self.unit)
         if self._fine is not None and name in self._fine.names:
             return self._fine._entry_at(name, targets)
         energies = self._known_energies()
@@ -258,7 +281,7 @@ class Dictionary:
                 f"The energy {outside[0]:g} keV is out of range: {name!r} is tabulated from "
                 f"{energies.min():g} to {energies.max():g} keV. Extend the table or stay inside it."
             )
-        return interpolate(self._table()[[self.index(name)]] / self._gain, energies, targets)[0]
+        return interpolate(self._table()[self.index(name)] / self._gain, energies, targets)
 
     def _known_energies(self) -> Array:
         if self.energies is None:
@@ -275,18 +298,6 @@ class Dictionary:
         changed = copy.copy(self)
         vars(changed).update(changes)
         return changed
-
-
-def _tabulated(entry: Material, centres: Array, widths: Array, unit: str | None) -> Array:
-    """(C,) mean attenuation over bins, which may have no width."""
-    samples = _SAMPLES_PER_BIN if widths.any() else 1
-    offsets = (np.arange(samples) + 0.5) / samples - 0.5
-    mass = entry.mass_attenuation(centres[:, None] + widths[:, None] * offsets).mean(1)
-    if unit == MASS_UNIT:
-        return mass
-    if entry.density is None:
-        raise InputError(f"Linear attenuation needs a density in g/cm^3: write it as '{entry.name}@2.5'.")
-    return mass * entry.density / MM_PER_CM
 
 
 def _checked_names(names: Any, spectra: Tensor) -> list[str]:

@@ -41,8 +41,8 @@ def edges_around(energies: Array) -> Array:
     return np.concatenate([[2 * energies[0] - middles[0]], middles, [2 * energies[-1] - middles[-1]]])
 
 
-def interpolate(spectra: Array, energies: Array, targets: Array) -> Array:
-    """(D, C) spectra at other energies, continuing the end segments beyond the table.
+def interpolate(spectrum: Array, energies: Array, targets: Array) -> Array:
+    """A (C,) spectrum at other energies, continuing the end segments beyond the table.
 
     Attenuation is nearly a power law between edges, so positive spectra are interpolated log-log.
     """
@@ -50,7 +50,7 @@ def interpolate(spectra: Array, energies: Array, targets: Array) -> Array:
     if len(known) < 2:
         raise InputError("Spectra known at one energy cannot be moved to another; tabulate two or more.")
     above = np.searchsorted(known, targets).clip(1, len(known) - 1)
-    left, right = spectra[:, columns[above - 1]], spectra[:, columns[above]]
+    left, right = spectrum[columns[above - 1]], spectrum[columns[above]]
     share = np.log(targets / known[above - 1]) / np.log(known[above] / known[above - 1])
     positive = (left > 0) & (right > 0)
     ratio = np.divide(right, left, out=np.ones_like(left), where=positive)

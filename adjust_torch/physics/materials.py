@@ -21,7 +21,10 @@ from adjust_torch.errors import InputError, did_you_mean
 from adjust_torch.physics.energies import Array
 from adjust_torch.physics.material_names import ELEMENT_NUMBERS, EVERYDAY
 
-LOWEST_KEV, HIGHEST_KEV = 0.1, 800.0
+MASS_UNIT, LINEAR_UNIT = "cm^2/g", "1/mm"
+MM_PER_CM = 10.0
+_LOWEST_KEV, _HIGHEST_KEV = 0.1, 800.0
+_SAMPLES_PER_BIN = 32
 _HEAVIEST = 98
 # xraylib lists bromine as a gas, but at room temperature it is a liquid.
 _DENSITY_CORRECTIONS = {35: 3.10}
@@ -43,13 +46,27 @@ class Material:
     mass_fractions: tuple[float, ...]
     density: float | None
 
-    def mass_attenuation(self, energies: Array) -> Array:
-        """cm^2/g, coherent scattering included, at an array of keV of any shape."""
+    def attenuation(self, energies: Array, unit: str | None, bin_widths: Array | None = None) -> Array:
+        """(C,) total attenuation in `MASS_UNIT` or `LINEAR_UNIT`, at (C,) keV or averaged over bins there."""
+        if bin_widths is None or not bin_widths.any():
+            mass = self._mass_attenuation(energies)
+        else:
+            offsets = (np.arange(_SAMPLES_PER_BIN) + 0.5) / _SAMPLES_PER_BIN - 0.5
+            mass = self._mass_attenuation(energies[:, None] + bin_widths[:, None] * offsets).mean(1)
+        if unit == MASS_UNIT:
+            return mass
+        if self.density is None:
+            raise InputError(
+                f"The density of {self.name!r} is not known; add g/cm^3 as in '{self.name}@2.5'."
+            )
+        return mass * self.density / MM_PER_CM
+
+    def _mass_attenuation(self, energies: Array) -> Array:
         # Outside its tables xraylib returns zero without a word.
-        if (outside := energies[~((energies >= LOWEST_KEV) & (energies <= HIGHEST_KEV))]).size:
+        if (outside := energies[~((energies >= _LOWEST_KEV) & (energies <= _HIGHEST_KEV))]).size:
             raise InputError(
                 f"The energy {outside[0]:g} keV is out of range: attenuation is tabulated from "
-                f"{LOWEST_KEV:g} to {HIGHEST_KEV:g} keV. Give energies in keV, not eV or MeV."
+                f"{_LOWEST_KEV:g} to {_HIGHEST_KEV:g} keV. Give energies in keV, not eV or MeV."
             )
         by_element = xraylib_np.CS_Total(np.array(self.elements, np.int64), energies.ravel())
         return (np.array(self.mass_fractions) @ by_element).reshape(energies.shape)

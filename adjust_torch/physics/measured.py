@@ -6,7 +6,8 @@ from typing import Any
 from torch import Tensor
 
 from adjust_torch.errors import InputError
-from adjust_torch.physics.dictionary import MASS_UNIT, MM_PER_CM, Dictionary
+from adjust_torch.physics.dictionary import Dictionary
+from adjust_torch.physics.materials import MASS_UNIT, MM_PER_CM
 from adjust_torch.tensors import as_float_tensor
 
 

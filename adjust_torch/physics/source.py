@@ -16,8 +16,8 @@ from platformdirs import user_cache_path
 from torch import Tensor
 
 from adjust_torch.errors import InputError
-from adjust_torch.physics.dictionary import Dictionary
 from adjust_torch.physics.energies import Array, checked_edges, checked_energies, edges_around
+from adjust_torch.physics.materials import LINEAR_UNIT, material
 
 _KVP_RANGES = {"W": (10, 500)} | dict.fromkeys(["Mo", "Rh", "Cr", "Cu", "Ag", "Au"], (10, 50))
 _ANODE_ANGLE_DEGREES = 12
@@ -69,8 +69,7 @@ def transmission(filters: Mapping[str, float], energies: Array) -> Array:
     for name, thickness in filters.items():
         if not isinstance(thickness, Real) or not 0 <= thickness < math.inf:
             raise InputError(f"The {name} filter must be 0 or more millimetres thick, not {thickness!r}.")
-        per_mm = Dictionary.from_materials([name], energies, attenuation="linear").spectra[0]
-        attenuation += float(thickness) * per_mm.numpy()
+        attenuation += float(thickness) * material(name).attenuation(energies, LINEAR_UNIT)
     return np.exp(-attenuation)
 
 

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from adjust_torch.errors import InputError
-from adjust_torch.physics.dictionary import MASS_UNIT, MM_PER_CM, Dictionary
+from adjust_torch.physics.dictionary import Dictionary
 from adjust_torch.physics.forward import linear_model
+from adjust_torch.physics.materials import MASS_UNIT, MM_PER_CM
 from adjust_torch.tensors import as_float_tensor
 
 _MG_PER_G = 1000.0

@@ -9,8 +9,13 @@ _MATERIALS = ["bone", "iodinated blood:0.9*blood+0.1*I", "soft tissue", "blood",
 _RIBS = [(0.638, 0.182, 0.043, 123), (0.723, -0.010, 0.038, 90), (0.625, -0.201, 0.043, 56)]
 
 
-def build() -> Phantom:
-    """Soft tissue, blood and lung have nearly one spectrum, so they are scored as one map."""
+def build(pixelated: bool = False) -> Phantom:
+    """Soft tissue, blood and lung have nearly one spectrum, so they are scored as one map.
+
+    Args:
+        pixelated: simulate from the true maps with each pixel repeated, as the paper's authors do with their
+            picture, and not from the shapes. Without partly filled pixels, scores are several dB higher.
+    """
     substances = material_list(_MATERIALS)
     bone, contrast, tissue, blood, lung = ({one.name: 1.0} for one in substances)
     regions: list[Region] = [
@@ -34,4 +39,6 @@ def build() -> Phantom:
         for side in (-1, 1):
             regions.append((Ellipse((side * x, y), (length, 0.0192), side * degrees), bone))
             regions.append((Ellipse((side * x, y), (0.8 * length, 0.0153), side * degrees), tissue))
-    return Phantom(substances, regions, scored_as={"blood": "soft tissue", "lung": "soft tissue"})
+    return Phantom(
+        substances, regions, scored_as={"blood": "soft tissue", "lung": "soft tissue"}, pixelated=pixelated
+    )

@@ -14,7 +14,7 @@ def build(iodine_mg_per_ml: float = 10.0) -> Phantom:
     """Volume fractions, for a dictionary of linear attenuation. The middle column of pixels is all water."""
     if not isinstance(iodine_mg_per_ml, Real) or not 0 < iodine_mg_per_ml <= _PURE_IODINE_MG_PER_ML:
         raise InputError(
-            f"iodine_mg_per_ml must be above 0 and at most {_PURE_IODINE_MG_PER_ML}, not {iodine_mg_per_ml!r}."
+            f"iodine_mg_per_ml must lie in (0, {_PURE_IODINE_MG_PER_ML}], not {iodine_mg_per_ml!r}."
         )
     iodine = iodine_mg_per_ml / _PURE_IODINE_MG_PER_ML
     return Phantom(
