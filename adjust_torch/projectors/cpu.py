@@ -1,6 +1,7 @@
 """The CPU back end: splits a projection into tasks for the compiled kernels.
 
-Going forward, each task owns some rays; going back, some rows or columns. Results do not depend on the number of threads.
+Going forward, each task owns some rays; going back, some rows or columns. Results do not depend on the
+number of threads.
 """
 
 import math

@@ -79,7 +79,7 @@ def trace(geometry: Geometry, orbits: NDArray[np.int64]) -> Rays:
 
 
 def _lines(geometry: Geometry) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """A point and a direction, each (views * detectors, 2) in (x, y). A fan's runs from source to detector."""
+    """A point and a direction, each (views * detectors, 2) in (x, y). A fan's spans source to detector."""
     sine, cosine = np.sin(geometry.angles), np.cos(geometry.angles)
     to_source = np.stack([sine, -cosine], axis=1)[:, None]
     on_detector = np.stack([cosine, sine], axis=1)[:, None] * geometry.detector_positions()[:, None]
