@@ -113,5 +113,5 @@ def checked_substances(materials: Any, fewest: int, most: int) -> list[Material]
 
 
 def check_count(value: Any, name: str, fewest: int, most: int) -> None:
-    if not isinstance(value, Integral) or not fewest <= value <= most:
+    if not isinstance(value, Integral) or not fewest <= int(value) <= most:
         raise InputError(f"{name} must be a whole number from {fewest} to {most}, not {value!r}.")

@@ -15,7 +15,6 @@ from typing import Any
 
 import numpy as np
 import xraylib
-import xraylib_np
 
 from adjust_torch.errors import InputError, did_you_mean
 from adjust_torch.physics.energies import Array
@@ -62,13 +61,14 @@ class Material:
         return mass * self.density / MM_PER_CM
 
     def _mass_attenuation(self, energies: Array) -> Array:
-        # Outside its tables xraylib returns zero without a word.
         if (outside := energies[~((energies >= _LOWEST_KEV) & (energies <= _HIGHEST_KEV))]).size:
             raise InputError(
                 f"The energy {outside[0]:g} keV is out of range: attenuation is tabulated from "
                 f"{_LOWEST_KEV:g} to {_HIGHEST_KEV:g} keV. Give energies in keV, not eV or MeV."
             )
-        by_element = xraylib_np.CS_Total(np.array(self.elements, np.int64), energies.ravel())
+        # xraylib's array interface is slower in practice: it starts OpenMP threads that compete with torch's.
+        kev = energies.ravel().tolist()
+        by_element = np.array([[xraylib.CS_Total(element, at) for at in kev] for element in self.elements])
         return (np.array(self.mass_fractions) @ by_element).reshape(energies.shape)
 
 
