@@ -9,7 +9,6 @@ defaults:
   # These two come last because they choose among the groups above.
   - phantom: disks
   - data: simulated
-  - override hydra/help: adjust_torch
   - override hydra/job_logging: none
 
 size: 512  # pixels along each side of a simulated grid
@@ -19,7 +18,7 @@ seed: 0  # of the noise and of the solver
 device: auto  # auto, cpu, cuda or cuda:<index>
 backend: auto  # of the projector: auto, cpu, astra or tomosipo
 
-output_dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}
+output_dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S.%f}
 overwrite: false  # replace an earlier result in output_dir
 units: native  # of the TIFF files, figures and report: native, fraction or mg/ml
 monoenergetic: []  # keV of virtual monoenergetic images
@@ -31,7 +30,10 @@ hydra:
     name: adjust_torch
   output_subdir: null
   run:
-    dir: ${output_dir}
+    dir: .  # so that Hydra makes no folder for a command that is then refused
   sweep:
     dir: ${output_dir}
     subdir: ${hydra.job.num}
+  callbacks:
+    gather:
+      _target_: adjust_torch.cli.gather.GatherAtTheEnd

@@ -26,21 +26,27 @@ def compose_unchecked(*overrides: str) -> DictConfig:
         return compose("config", list(overrides))
 
 
+def group_choices() -> dict[str, list[str]]:
+    """The files of each group, such as {"noise": ["none", "paper", "poisson"]}."""
+    groups = sorted({path.parent for path in CONFIG_DIR.glob("*/*.yaml")})
+    return {group.name: sorted(path.stem for path in group.glob("*.yaml")) for group in groups}
+
+
 def checked_config(composed: DictConfig) -> Config:
     """Plain values, with every interpolation resolved and the keys that the run itself reads checked."""
     if missing := sorted(OmegaConf.missing_keys(composed)):
         raise InputError(f"Give a value for {' and '.join(missing)}, as in {missing[0]}=...")
     config = cast(Config, OmegaConf.to_container(composed, resolve=True))
-    for group in _GROUPS:
+    for group in group_choices().keys() - {"experiment"}:
         if not isinstance(config.get(group), dict):
             raise InputError(f"{group} must be one of the choices that --help lists, as in {group}=NAME.")
+    rules = _RULES | _SIMULATION_RULES if config["data"]["kind"] == "simulated" else _RULES
     for key, value in flattened(config):
-        rules = _RULES | _SIMULATION_RULES if config["data"]["kind"] == "simulated" else _RULES
         if key in rules and not rules[key][0](value):
             raise InputError(f"{key} must be {rules[key][1]}, not {value!r}.")
     if config["units"] not in _UNITS:
         hint = did_you_mean(str(config["units"]), _UNITS)
-        raise InputError(f"units must be {', '.join(_UNITS)}, not {config['units']!r}.{hint}")
+        raise InputError(f"units must be one of {', '.join(_UNITS)}, not {config['units']!r}.{hint}")
     return config
 
 
@@ -71,7 +77,6 @@ def _energies(example: str, count: int | None = None) -> Rule:
     return holds, f"a list of keV such as {example}"
 
 
-_GROUPS = ("data", "detector", "dictionary", "geometry", "noise", "phantom", "solver", "spectrum")
 _UNITS = ("native", "fraction", "mg/ml")
 _COUNT: Rule = (lambda value: type(value) is int and value > 0, "a positive whole number")
 _POSITIVE: Rule = (lambda value: _is_number(value) and value > 0, "a positive number")
@@ -85,6 +90,7 @@ _RULES: dict[str, Rule] = {
         "a positive whole number, null (to estimate it) or phantom",
     ),
     "backend": (lambda value: isinstance(value, str), "auto, cpu, astra or tomosipo"),
+    "output_dir": (lambda value: isinstance(value, str) and value != "", "the path of a folder"),
     "overwrite": (lambda value: isinstance(value, bool), "true or false"),
     "monoenergetic": _energies("[40,70]"),
     "checkpoint_seconds": _optional(_NOT_NEGATIVE),

@@ -42,7 +42,7 @@ def solve(
 
 
 def score(config: Config, inputs: Inputs, result: Result) -> metrics.Scores | None:
-    """The paper's metrics; None if the truth is not known. `matching` refers to `result.maps`."""
+    """The paper's metrics; None if the truth is not known."""
     if inputs.phantom is None:
         return None
     normalise = is_scale_free(config)

@@ -1,0 +1,63 @@
+"""A solver's state on disk, tied to the inputs that it came from. Plain arrays: nothing is pickled."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from adjust_torch.errors import InputError
+from adjust_torch.io.atomic import atomic_path
+from adjust_torch.solvers import State
+
+Fingerprint = dict[str, str]
+
+_AFRESH = "Delete it, or set overwrite to true, to start afresh."
+
+
+def fingerprint(**inputs: Any) -> Fingerprint:
+    """A digest of each input: a tensor, or anything that JSON can hold."""
+    return {name: _digest(value) for name, value in inputs.items()}
+
+
+def save_checkpoint(path: Path, state: State, inputs: Fingerprint) -> None:
+    import h5py
+
+    with atomic_path(path, overwrite=True) as temporary, h5py.File(temporary, "w") as file:
+        file.attrs["inputs"] = json.dumps(inputs)
+        for index, (name, tensor) in enumerate(state.items()):
+            dataset = file.create_dataset(str(index), data=tensor.numpy(force=True))
+            dataset.attrs.update(name=name, on_host=tensor.device.type == "cpu")
+
+
+def load_checkpoint(path: Path, inputs: Fingerprint, device: torch.device) -> State:
+    """The state to pass to `reconstruct(..., resume=state)`, if it was saved for the same `inputs`."""
+    import h5py
+
+    try:
+        with h5py.File(path, "r") as file:
+            saved = json.loads(file.attrs["inputs"])
+            if changed := [name for name in inputs if saved.get(name) != inputs[name]]:
+                raise InputError(
+                    f"{path} is the checkpoint of a run that differs in its {', '.join(changed)}. "
+                    f"Repeat that run's command to resume it. {_AFRESH}"
+                )
+            return {
+                dataset.attrs["name"]: torch.as_tensor(
+                    dataset[...], device="cpu" if dataset.attrs["on_host"] else device
+                )
+                for dataset in file.values()
+            }
+    except (OSError, KeyError):
+        raise InputError(f"{path} is damaged or is not a checkpoint. {_AFRESH}") from None
+
+
+def _digest(value: Any) -> str:
+    if not isinstance(value, Tensor):
+        return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+    digest = hashlib.sha256(f"{value.dtype}{tuple(value.shape)}".encode())
+    for part in torch.atleast_2d(value):  # In parts, so that no whole copy is made on the host.
+        digest.update(part.contiguous().numpy(force=True).data)
+    return digest.hexdigest()

@@ -1,0 +1,136 @@
+"""result.h5: a whole `Result`, with its geometry and provenance. It holds arrays and JSON, never a pickle."""
+
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from adjust_torch import __version__
+from adjust_torch.errors import InputError
+from adjust_torch.geometry import Geometry
+from adjust_torch.io.atomic import atomic_path
+from adjust_torch.io.files import existing_path, reading
+from adjust_torch.physics.dictionary import LINEAR_UNIT, MASS_UNIT, Dictionary
+from adjust_torch.solvers import Confidence, Result
+
+# Raised when a reader of the earlier format would misread a file. Adding a dataset does not raise it.
+FORMAT_VERSION = 1
+
+_TENSORS = ("maps", "spectra", "coefficients")
+
+
+def map_unit(dictionary_unit: str | None) -> str:
+    """What a map value of 1 means, given lengths in mm and a dictionary in this unit."""
+    units = {
+        LINEAR_UNIT: "volume fraction",
+        MASS_UNIT: "multiples of 10 g/cm^3",
+        None: "multiples of the dictionary entry",
+    }
+    return units[dictionary_unit]
+
+
+def save_result(
+    path: str | Path,
+    result: Result,
+    geometry: Geometry | None = None,
+    provenance: Mapping[str, Any] | None = None,
+    unit: str | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write `result` atomically; an existing file is replaced only if `overwrite` is set.
+
+    Args:
+        provenance: whatever JSON can hold about how the result was made.
+        unit: of the maps, if it is not the one that follows from the dictionary.
+    """
+    import h5py
+
+    content = {
+        **{name: getattr(result, name).numpy(force=True) for name in _TENSORS},
+        "materials": np.array(result.materials, h5py.string_dtype()),
+        "history": {name: np.array(values) for name, values in result.history.items()},
+        "stop_reason": result.stop_reason,
+        "dictionary": result.dictionary.to_dict(),
+        "confidence": [asdict(one) for one in result.confidence],
+        "warnings": result.warnings,
+        "details": _as_json(result.details),
+        "geometry": None if geometry is None else _as_json(geometry.to_dict()),
+        "provenance": _as_json(provenance or {}),
+    }
+    with atomic_path(path, overwrite) as temporary, h5py.File(temporary, "w") as file:
+        file.attrs.update(format_version=FORMAT_VERSION, written_by=f"adjust_torch {__version__}")
+        _write(file, content)
+        file["maps"].attrs["unit"] = unit or map_unit(result.dictionary.unit)
+        file["spectra"].attrs["unit"] = result.dictionary.unit or "unknown"
+        if geometry is not None:
+            file["maps"].attrs["pixel_size_mm"] = geometry.pixel_sizes
+        if result.dictionary.energies is not None:
+            file["dictionary/energies"].attrs["unit"] = "keV"
+
+
+def load_result(path: str | Path) -> Result:
+    """The `Result` in a file that `save_result` or a run has written, on the CPU."""
+    with _opened(path) as file:
+        return Result(
+            *(torch.from_numpy(file[name][...]) for name in _TENSORS),
+            materials=file["materials"].asstr()[...].tolist(),
+            history={name: values.tolist() for name, values in _read(file["history"]).items()},
+            stop_reason=_read(file["stop_reason"]),
+            dictionary=Dictionary.from_dict(_read(file["dictionary"])),
+            confidence=[Confidence(**one) for one in _read(file["confidence"])],
+            warnings=_read(file["warnings"]),
+            details=_read(file["details"]),
+        )
+
+
+def load_geometry(path: str | Path) -> Geometry | None:
+    """The geometry that a result was saved with, if any."""
+    with _opened(path) as file:
+        values = _read(file["geometry"])
+        return None if values is None else Geometry.from_dict(values)
+
+
+def load_provenance(path: str | Path) -> dict[str, Any]:
+    """From a run: "created" (UTC), "versions", "config" and "notes"."""
+    with _opened(path) as file:
+        return _read(file["provenance"])
+
+
+@contextmanager
+def _opened(name: str | Path) -> Iterator[Any]:
+    import h5py
+
+    path = existing_path(name)
+    with reading(path, "a result"), h5py.File(path, "r") as file:
+        if "format_version" not in file.attrs:
+            raise InputError(f"{path} is an HDF5 file, but not a result: it has no format_version.")
+        if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
+            raise InputError(
+                f"{path} has format version {version}, but adjust_torch {__version__} reads only up to "
+                f"{FORMAT_VERSION}. Upgrade adjust_torch."
+            )
+        yield file
+
+
+def _as_json(value: Any) -> bytes:
+    return json.dumps(value).encode()
+
+
+def _write(group: Any, content: Mapping[str, Any]) -> None:
+    """A dictionary becomes a group, an array a dataset, and anything else a scalar dataset of JSON."""
+    for name, value in content.items():
+        if isinstance(value, dict):
+            _write(group.create_group(name, track_order=True), value)
+        else:
+            group[name] = value if isinstance(value, np.ndarray | bytes) else _as_json(value)
+
+
+def _read(node: Any) -> Any:
+    if isinstance(node, Mapping):
+        return {name: _read(child) for name, child in node.items()}
+    return node[...] if node.ndim else json.loads(node[()])

@@ -1,0 +1,65 @@
+"""Maps as TIFF and tables as CSV, for other programs."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from adjust_torch.io.atomic import atomic_path, write_text
+
+if TYPE_CHECKING:  # Gathering a sweep writes CSV, and should not wait for torch.
+    from torch import Tensor
+
+    from adjust_torch.geometry import Geometry
+    from adjust_torch.solvers import Result
+
+_LONGEST_NAME = 48
+
+
+def save_tiff(
+    path: str | Path, image: "Tensor", geometry: "Geometry", description: str, overwrite: bool = False
+) -> None:
+    """One map on the geometry's grid, as a float32 ImageJ TIFF that carries its pixel size in mm."""
+    import tifffile
+
+    *depth, height, width = geometry.pixel_sizes
+    metadata: dict[str, Any] = {"unit": "mm", "axes": "ZYX" if depth else "YX", "Info": description}
+    if depth:
+        metadata["spacing"] = depth[0]
+    with atomic_path(path, overwrite) as temporary:
+        pixels = image.float().numpy(force=True)
+        tifffile.imwrite(
+            temporary, pixels, imagej=True, resolution=(1 / width, 1 / height), metadata=metadata
+        )
+
+
+def save_spectra(path: str | Path, result: "Result", overwrite: bool = False) -> None:
+    """The fitted spectra: energy or channel first, then one column per map."""
+    energies = result.dictionary.energies
+    first = range(result.spectra.shape[1]) if energies is None else energies.tolist()
+    unit = f" ({result.dictionary.unit})" if result.dictionary.unit else ""
+    header = ["channel" if energies is None else "energy (keV)", *(name + unit for name in result.materials)]
+    rows = ([at, *values] for at, values in zip(first, result.spectra.T.tolist(), strict=True))
+    save_csv(path, [header, *rows], overwrite)
+
+
+def save_csv(path: str | Path, rows: Iterable[Sequence[Any]], overwrite: bool = False) -> None:
+    text = io.StringIO()
+    csv.writer(text).writerows(map(_cell, row) for row in rows)
+    # Without a byte-order mark, Excel misreads accents.
+    write_text(path, ("" if text.getvalue().isascii() else "\ufeff") + text.getvalue(), overwrite)
+
+
+def file_name_part(text: str) -> str:
+    """The letters and digits of a user's text, safe within a file name on any system."""
+    return re.sub(r"[\W_]+", "_", text).strip("_")[:_LONGEST_NAME]
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, float):
+        return f"{value:.9g}"
+    # A spreadsheet would run such text as a formula.
+    is_formula = isinstance(value, str) and re.match(r"\s*[=+@-]", value)
+    return f"'{value}" if is_formula and not re.fullmatch(r"-[\d.]+", value) else value

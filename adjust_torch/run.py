@@ -1,0 +1,84 @@
+"""The command line: `python -m adjust_torch.run --help`."""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from pathlib import Path
+
+import hydra
+import yaml
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException
+from hydra.types import RunMode
+from omegaconf import DictConfig
+from omegaconf.errors import OmegaConfBaseException
+
+from adjust_torch.cli.arguments import check_added_keys, hint, quoted
+from adjust_torch.cli.config import CONFIG_DIR, checked_config
+from adjust_torch.cli.folder import is_finished
+from adjust_torch.cli.help import help_text
+from adjust_torch.cli.table import one_line
+from adjust_torch.errors import InputError
+
+_INTERRUPTED = 130
+_WANTS_TRACEBACK = os.environ.get("HYDRA_FULL_ERROR") == "1"
+
+
+def main() -> None:
+    """Exits with one line on what went wrong. HYDRA_FULL_ERROR=1 in the environment gives a traceback."""
+    if not {"-h", "--help"}.isdisjoint(sys.argv[1:]):
+        print(help_text())
+        return
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises errors rather than printing them.
+    sys.argv[1:] = quoted(sys.argv[1:])
+    with _exit_in_one_line():
+        _run()
+
+
+@hydra.main(config_path=str(CONFIG_DIR), config_name="config", version_base="1.3")
+def _run(composed: DictConfig) -> None:
+    launch = HydraConfig.get()
+    is_sweep = launch.mode == RunMode.MULTIRUN
+    # In a sweep Hydra takes the error, goes on with the other jobs, and then names the one that failed.
+    with nullcontext() if is_sweep else _exit_in_one_line():
+        config, overrides = checked_config(composed), list(launch.overrides.task)
+        check_added_keys(overrides, list(launch.runtime.choices), config)
+        if is_sweep:
+            config["output_dir"] = launch.runtime.output_dir
+            if not config["overwrite"] and is_finished(Path(config["output_dir"]), config):
+                print(f"{config['output_dir']} already holds this run.")
+                return
+
+        from adjust_torch.cli.job import run_job  # Only now, so that hints do not wait for torch.
+
+        run_job(config, overrides)
+
+
+@contextmanager
+def _exit_in_one_line() -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt as interruption:
+        print(f"Interrupted. {interruption}".strip(), file=sys.stderr)
+        sys.exit(_INTERRUPTED)
+    except Exception as error:
+        if _WANTS_TRACEBACK or (message := _explanation(error)) is None:
+            raise
+        sys.exit(f"error: {one_line(message)}")
+
+
+def _explanation(error: Exception) -> str | None:
+    """None for a fault of ours, whose traceback is worth seeing."""
+    if isinstance(error, HydraException | OmegaConfBaseException):
+        return hint(error, sys.argv[1:])
+    if isinstance(error, InputError | OSError | yaml.YAMLError):
+        return str(error)
+    # torch reports a failed allocation as a RuntimeError.
+    if isinstance(error, MemoryError) or "out of memory" in str(error) or "allocate memory" in str(error):
+        return "Out of memory. Use a smaller grid, fewer views or fewer channels."
+    return None
+
+
+if __name__ == "__main__":
+    main()
