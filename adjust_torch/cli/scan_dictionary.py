@@ -12,8 +12,8 @@ from adjust_torch.io.options import index_range
 from adjust_torch.io.scan import Scan
 from adjust_torch.io.spectra import on_energies, read_dictionary
 from adjust_torch.physics import Dictionary
-from adjust_torch.physics.dictionary import LINEAR_UNIT, MASS_UNIT, MM_PER_CM
 from adjust_torch.physics.energies import edges_around
+from adjust_torch.physics.materials import LINEAR_UNIT, MASS_UNIT, MM_PER_CM
 from adjust_torch.physics.measured import with_measured_entry
 from adjust_torch.projectors import Projector
 
@@ -37,10 +37,20 @@ def scan_dictionary(config: Config, scan: Scan) -> tuple[Dictionary, list[str]]:
         dictionary, read = _from_file(config, scan)
         notes += read
     else:
+        if scan.energies is None and not _describes_channels(config):
+            raise InputError(
+                "The scan gives no energies, which tabulated materials need. Set data.energies, "
+                "data.energy_grid or data.bin_edges, or use dictionary=file."
+            )
         dictionary = _merged(tabulated_dictionary(config, *_scan_channels(config, scan)), scan)
+        names = (
+            dictionary.names if len(dictionary) <= 8 else [*dictionary.names[:3], "...", dictionary.names[-1]]
+        )
+        notes.append(f"Tabulated {', '.join(names)} in {dictionary.unit} (dictionary.materials).")
     if dictionary.channels != len(scan.sinograms):
         raise InputError(
-            f"The scan has {len(scan.sinograms)} channels, but spectrum and detector describe {dictionary.channels}."
+            f"The scan has {len(scan.sinograms)} channels, but spectrum and detector "
+            f"describe {dictionary.channels}."
         )
     if dictionary.response is not None and config["spectrum"]["kind"] == "none":
         notes.append("Assumed that the source is equally bright at all energies within a bin; see spectrum.")
@@ -74,8 +84,8 @@ def _from_file(config: Config, scan: Scan) -> tuple[Dictionary, list[str]]:
         table = table.select_channels(list(channels.kept))
     elif table.channels not in (len(channels.kept), len(channels)):
         raise InputError(
-            f"{options['path']} has {table.channels} rows, but the scan has {channels.in_file} channels. Give "
-            "one row per channel, or energies in both the table and data.energies. Or is data.axes wrong?"
+            f"{options['path']} has {table.channels} rows, but the scan has {channels.in_file} channels. "
+            "Give one row per channel, or energies in both the table and data.energies. Or check data.axes."
         )
     return _merged(table, scan), [*notes, "Matched the dictionary's rows to the scan's channels in order."]
 
@@ -84,14 +94,20 @@ def _has_row_per_channel(table: Dictionary, config: Config, scan: Scan) -> bool:
     """Whether the table gives each channel's effective attenuation, rather than a curve over energy."""
     if table.energies is None:
         return True
-    edges, detector = scan.channels.kept_edges, config["detector"]
-    if config["spectrum"]["kind"] == "tubes" or edges is not None or detector["edges"] is not None:
+    is_wide = scan.channels.kept_edges is not None or config["detector"]["edges"] is not None
+    if is_wide or config["spectrum"]["kind"] == "tubes":
         return table.channels == scan.channels.in_file
-    return scan.energies is None and detector["energies"] is None
+    return scan.energies is None and not _describes_channels(config)
+
+
+def _describes_channels(config: Config) -> bool:
+    """Whether the groups `spectrum` and `detector` say what the channels are."""
+    detector = config["detector"]
+    return config["spectrum"]["kind"] == "tubes" or bool(detector["edges"] or detector["energies"])
 
 
 def _scan_channels(config: Config, scan: Scan) -> tuple[Any, Any]:
-    """The energies and bin edges to model. A response is modelled on merged bins; narrow channels unmerged."""
+    """The energies of narrow channels before they are merged, or else the edges of the merged bins."""
     channels, detector = scan.channels, config["detector"]
     edges = channels.kept_edges
     if (

@@ -23,7 +23,7 @@ def draw_preview(scan: Scan, path: Path, overwrite: bool) -> None:
     figure = Figure(figsize=(13 if len(sinograms) > 1 else 9.5, 4.2), layout="constrained")
     left, middle, *right = figure.subplots(1, 3 if len(sinograms) > 1 else 2)
 
-    left.imshow(sinogram, cmap="gray", aspect="auto")
+    left.imshow(sinogram.numpy(), cmap="gray", aspect="auto")
     title = "Sinogram, mean of the channels"
     if scan.mask is not None:
         masked = scan.mask.reshape(sinograms.shape).any(0).numpy()
@@ -43,7 +43,7 @@ def draw_preview(scan: Scan, path: Path, overwrite: bool) -> None:
 
     for axes in right:
         positions = np.arange(len(sinograms)) if scan.energies is None else scan.energies
-        axes.plot(positions, sinograms.mean((1, 2)), marker=".")
+        axes.plot(positions, sinograms.mean((1, 2)).numpy(), marker=".")
         axes.set(title="Mean log attenuation", xlabel="channel" if scan.energies is None else "energy (keV)")
         axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
     with atomic_path(path, overwrite) as temporary:
@@ -59,4 +59,4 @@ def _plane(geometry: Geometry) -> Geometry:
         "detector_spacing": geometry.detector_spacings[-1],
         "detector_offset": geometry.detector_offsets[-1],
     }
-    return Geometry.from_dict(values | {"beam": values["beam"].replace("cone", "fan")})
+    return Geometry.from_dict(values | {"beam": str(values["beam"]).replace("cone", "fan")})

@@ -47,7 +47,9 @@ def find_alignment(
         for sense in (1, -1)[: 1 + (focal_length < math.inf)]
     ]
     fits = [opposites.best_centre() for opposites in senses]
-    is_reversed = fits[-1][1] < 0.6 * fits[0][1] and fits[0][1] > 1e-5
+    # Less than a full turn has few opposite rays, which the wrong sense can fit by chance.
+    clearly = 0.6 if senses[0].is_full_turn else 0.25
+    is_reversed = fits[-1][1] < clearly * fits[0][1] and fits[0][1] > 1e-5
     opposites, (centre, mismatch) = senses[is_reversed], fits[is_reversed]
     if not mismatch < 0.2:
         return None

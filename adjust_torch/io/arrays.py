@@ -92,7 +92,7 @@ class Labelled:
         return tuple(sizes.get(axis, 1) for axis in AXES)
 
     def read(self, channels: slice = ALL, rows: slice = ALL, views: slice = ALL) -> NDArray[Any]:
-        """A new or a read-only array. Axes of length 1 are kept whatever the slice, so that they broadcast."""
+        """Axes of length 1 are kept whatever the slice, so that they broadcast. Do not write to it."""
         asked = zip(AXES, (channels, rows, views, ALL), self.shape, strict=True)
         wanted = {axis: part if size > 1 else ALL for axis, part, size in asked}
         values = np.asarray(self.array[tuple(wanted[axis] for axis in self.axes)])

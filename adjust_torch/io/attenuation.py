@@ -102,7 +102,7 @@ class Measurements:
         return values.reshape(-1, self.channels.rebin, *values.shape[1:]).sum(1, values.dtype)
 
     def _take_logarithm(self, values: Floats, faults: NDArray[np.uint8], open_beam: Floats | None) -> None:
-        ceiling: Floats | float = _HOT_TRANSMISSION
+        ceiling: NDArray | float = _HOT_TRANSMISSION
         if open_beam is not None:
             np.copyto(faults, flat_field_faults(open_beam), where=faults == 0)
             values /= open_beam
@@ -133,31 +133,28 @@ def apparent_signal(data: Labelled) -> str | None:
     return None
 
 
-def choose_signal(
-    data: Labelled, stated: str | None, has_flat: bool, name: str
-) -> tuple[str, list[str], list[str]]:
-    """The kind of signal, notes and warnings."""
-    if has_flat and stated in (None, "counts"):
-        return "counts", [], []
-    apparent = apparent_signal(data)
-    signal = stated or apparent
+def choose_signal(data: Labelled, stated: str | None, has_flat: bool, name: str) -> tuple[str, list[str]]:
+    """The kind of signal, and a note if it was assumed."""
+    signal = stated or ("counts" if has_flat else apparent_signal(data))
     if signal is None:
         raise InputError(
             f"Cannot tell what {name} holds. Set data.signal to counts, transmission or attenuation."
         )
-    if signal == "counts":
+    if signal == "counts" and not has_flat:
         raise InputError(
             f"{name} {'holds' if stated else 'seems to hold'} counts, but no flat field. Give data.flat as a "
             "file or as open-beam counts, or set data.signal to transmission or attenuation."
         )
-    notes = (
-        [] if stated else [f"Assumed that the values are {signal}, from their level in air (data.signal)."]
-    )
-    warnings = []
-    if has_flat:
-        warnings.append(
-            f"The values are read as {signal}, so the flat field is unused. Is data.signal=counts?"
-        )
-    elif apparent not in (signal, None):
-        warnings.append(f"The values are read as {signal}, but look like {apparent}. Check data.signal.")
-    return signal, notes, warnings
+    assumed = f"Assumed that the values are {signal}, from their level in air (data.signal)."
+    return signal, [] if stated or has_flat else [assumed]
+
+
+def signal_warnings(measurements: Measurements) -> list[str]:
+    signal = measurements.signal
+    if signal == "counts":
+        return []
+    if measurements.flat is not None:
+        return [f"The values are read as {signal}, so the flat field is unused. Is data.signal=counts?"]
+    if (apparent := apparent_signal(measurements.data)) not in (signal, None):
+        return [f"The values are read as {signal}, but look like {apparent}. Check data.signal."]
+    return []

@@ -42,7 +42,7 @@ def labelled_data(
             f"{count} {'angles' if axis == 'views' else axis}" for axis, count in lengths.items()
         )
         raise InputError(
-            f"{name} has shape {shape}, which does not fit {known or 'a scan'}. Check the angles and energies."
+            f"{name} has shape {shape}, which does not fit {known or 'a scan'}. Check angles and energies."
         )
     raise InputError(
         f"Cannot tell the axes of {name}, of shape {shape}. Name them in order, out of {', '.join(AXES)}; "

@@ -38,7 +38,8 @@ class Channels:
 def select_channels(count: int, recording: Recording, options: DataOptions) -> tuple[Channels, list[str]]:
     energies, edges = recording.energies, recording.bin_edges
     if options.energy_grid is not None:
-        energies = np.linspace(*numbers(options.energy_grid, "data.energy_grid"), count)
+        first, last = options.energy_grid
+        energies = np.linspace(float(first), float(last), count)
     if edges is not None:
         if len(edges) != count + 1:
             raise InputError(
@@ -49,7 +50,7 @@ def select_channels(count: int, recording: Recording, options: DataOptions) -> t
     if energies is not None:
         if len(energies) != count:
             raise InputError(
-                f"The scan has {count} channels but {len(energies)} energies. Correct data.energies or data.axes."
+                f"The scan has {count} channels but {len(energies)} energies. Check data.energies and axes."
             )
         energies = checked_energies(energies)
 

@@ -12,7 +12,8 @@ _NEIGHBOURS = 9
 # A pixel this many times darker or brighter than its neighbours in the open beam is not trusted.
 _GAIN_LIMIT = 5.0
 _FEWEST_VIEWS = 8
-_RING_WIDTH = 11
+# An edge is where the mean over the views bends this many times more than usual.
+_EDGE_BEND = 6
 
 
 class Fault(IntEnum):
@@ -49,7 +50,8 @@ def mark(faults: NDArray[np.uint8], where: NDArray[np.bool_], fault: Fault) -> N
 def describe_faults(faults: NDArray[np.uint8]) -> str:
     counts = np.bincount(faults[faults != 0], minlength=max(Fault) + 1)
     causes = ", ".join(f"{counts[fault]:,} {words}" for fault, words in _WORDS.items() if counts[fault])
-    return f"Masked {counts.sum():,} of {faults.size:,} measurements ({counts.sum() / faults.size:.2%}): {causes}."
+    total = counts.sum()
+    return f"Masked {total:,} of {faults.size:,} measurements ({total / faults.size:.2%}): {causes}."
 
 
 def flat_field_faults(open_beam: NDArray[np.float32]) -> NDArray[np.uint8]:
@@ -94,13 +96,16 @@ def ring_offsets(attenuation: NDArray[np.float32], is_good: NDArray[np.bool_]) -
     """What each pixel adds to all its views.
 
     The mean over the views is smooth but for stripes and for edges that are round about the axis. A median
-    keeps edges, but on a slope it keeps stripes too, so the slope is taken out first.
+    keeps edges, but on a slope it keeps stripes too. So away from edges the slope is taken out first.
     """
-    from scipy.ndimage import gaussian_filter1d
+    from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 
     mean = _view_mean(attenuation, is_good)
-    detail = mean - gaussian_filter1d(_local_median(mean, _RING_WIDTH), _RING_WIDTH / 4, mode="nearest")
-    return detail - _local_median(detail, _RING_WIDTH)
+    median = _local_median(mean)
+    slope = gaussian_filter1d(median, 2, mode="nearest")
+    bend = maximum_filter1d(np.abs(gaussian_filter1d(median - slope, 2)), 7)
+    is_edge = bend > _EDGE_BEND * np.median(bend, axis=-1, keepdims=True)
+    return np.where(is_edge, mean - median, mean - slope - _local_median(mean - slope))
 
 
 def filled(values: NDArray[np.float32], is_bad: NDArray[np.bool_]) -> NDArray[np.float32]:

@@ -14,8 +14,8 @@ from adjust_torch.io.arrays import Array, Stacked
 from adjust_torch.io.files import matching_paths, visible_files
 from adjust_torch.io.options import DataOptions, numbers
 from adjust_torch.io.readers import find_reader, npz, tiff
-from adjust_torch.io.recording import Recording, unit_of_angles, vector
-from adjust_torch.io.spectra import read_energies
+from adjust_torch.io.recording import Recording, in_our_unit, unit_of_angles, vector
+from adjust_torch.io.spectra import KEV_PER_UNIT, read_energies
 
 Paths = str | Path | Sequence[str | Path]
 _FORMATS = "NPZ, NPY, HDF5 (.h5, .nx, .nxs), MAT or TIFF"
@@ -28,16 +28,20 @@ def gather(paths: Paths, options: DataOptions) -> Recording:
         return _with_options(_recording(files[0], options.dataset), options)
     if all(map(tiff.is_tiff, files)):
         return _with_options(tiff.read_files(files), options)
-    # Names of arrays differ from file to file in what they hold; values and other files hold for all.
     recordings = [_recording(file, options.dataset) for file in files]
+    if not isinstance(paths, list | tuple) and all(recording.tubes for recording in recordings):
+        # Names such as Low, Mid and High do not sort by energy.
+        order = np.argsort([recording.tubes[0]["kvp"] for recording in recordings], kind="stable")
+        files, recordings = [files[index] for index in order], [recordings[index] for index in order]
+    # Names of arrays differ from file to file in what they hold; values and other files hold for all.
     named = {role: name for role, name in vars(options).items() if _names_array(name, recordings[0])}
     recordings = [_with_options(recording, DataOptions(**named)) for recording in recordings]
-    rest = replace(options, **dict.fromkeys(named))
+    rest = DataOptions(**{role: value for role, value in vars(options).items() if role not in named})
     return _with_options(_as_channels(recordings, files, options), rest)
 
 
 def _expanded(paths: Paths) -> list[Path]:
-    listed = list(paths) if isinstance(paths, list | tuple) else [paths]
+    listed: list[Any] = list(paths) if isinstance(paths, list | tuple) else [paths]
     if not listed or not all(isinstance(path, str | Path) and str(path) for path in listed):
         raise InputError(f"data.path must be a file, a folder, a pattern or a list of files, not {paths!r}.")
     files = [file for path in listed for file in matching_paths(path)]
@@ -70,9 +74,10 @@ def _as_channels(recordings: list[Recording], files: list[Path], options: DataOp
             raise InputError(
                 f"{file} differs from {files[0].name} in its {subject}, so they are not channels of one scan."
             )
+    order = ", ".join(file.name for file in files)
     merged = replace(
         first,
-        description=f"{first.description}; one file per channel, in the order {', '.join(file.name for file in files)}",
+        description=f"{first.description}; one file per channel, in the order {order}",
         data=Stacked([recording.data for recording in recordings]),
         axes=first.axes and ("channels", *first.axes),
         usual_axes=first.usual_axes and ("channels", *first.usual_axes),
@@ -118,7 +123,7 @@ def _with_options(recording: Recording, options: DataOptions) -> Recording:
         recording.energies = recording.bin_edges = None
     for role in ("energies", "bin_edges"):
         if getattr(options, role) is not None:
-            setattr(recording, role, vector(resolved(role, _energies)))
+            setattr(recording, role, in_our_unit(resolved(role, _energies), KEV_PER_UNIT))
     if options.angles is not None:
         recording.angle_unit = None
 

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from adjust_torch.errors import InputError, did_you_mean
 from adjust_torch.io.angles import angle_unit
 from adjust_torch.io.arrays import Array, load
+from adjust_torch.io.spectra import KEV_PER_UNIT
 
 # Conventional names in files that are plain collections of arrays.
 _SIGNAL_BY_NAME = {
@@ -26,7 +27,7 @@ _COMPANIONS = {
     "photons": ("photons",),
     "angles": ("angles", "theta", "angles_deg", "angles_degrees", "angles_rad", "angles_radians"),
     "energies": ("energies", "energy", "energies_kev"),
-    "bin_edges": ("bin_edges", "thresholds"),
+    "bin_edges": ("bin_edges",),
 }
 _LENGTHS = (
     "pixel_size",
@@ -37,6 +38,7 @@ _LENGTHS = (
     "source_detector",
     "centre",
 )
+MM_PER_UNIT = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "µm": 1e-3, "micron": 1e-3, "nm": 1e-6}
 
 
 @dataclass
@@ -83,6 +85,14 @@ def vector(array: Array) -> NDArray[np.float64]:
     return load(array).astype(np.float64).ravel()
 
 
+def in_our_unit(array: Array, factors: Mapping[str, float]) -> NDArray[np.float64]:
+    """Millimetres or keV, from the array's `units` attribute if it has one."""
+    unit = getattr(array, "units", "").lower().removesuffix("s")
+    if unit and unit not in factors:
+        raise InputError(f"{array} has the unit {unit!r}, which is none of {', '.join(factors)}.")
+    return vector(array) * factors.get(unit, 1.0)
+
+
 def from_named_arrays(path: Path, kind: str, arrays: Mapping[str, Array], dataset: str | None) -> Recording:
     """The scan in a collection of numeric arrays whose names are paths such as "group/sinograms"."""
     name = _data_name(path, arrays, dataset)
@@ -99,14 +109,21 @@ def from_named_arrays(path: Path, kind: str, arrays: Mapping[str, Array], datase
         usual = {2: "views detectors", 3: "channels views detectors", 4: "channels rows views detectors"}
         recording.usual_axes = tuple(usual.get(len(arrays[name].shape), "").split()) or None
     for role, leaves in _COMPANIONS.items():
-        if found := beside(*leaves):
-            is_vector = role in ("angles", "energies", "bin_edges")
-            setattr(recording, role, vector(arrays[found]) if is_vector else arrays[found])
-            if role == "angles":
-                recording.angle_unit = unit_of_angles(found, arrays[found])
+        if not (found := beside(*leaves)):
+            continue
+        if role == "angles":
+            recording.angles, recording.angle_unit = (
+                vector(arrays[found]),
+                unit_of_angles(found, arrays[found]),
+            )
+        elif role in ("energies", "bin_edges"):
+            setattr(recording, role, in_our_unit(arrays[found], KEV_PER_UNIT))
+        else:
+            setattr(recording, role, arrays[found])
     for length in _LENGTHS:
         if found := beside(length):
-            recording.geometry[length] = vector(arrays[found]).squeeze().tolist()
+            values = vector(arrays[found]) if length == "centre" else in_our_unit(arrays[found], MM_PER_UNIT)
+            recording.geometry[length] = values.squeeze().tolist()
     return recording
 
 

@@ -14,7 +14,7 @@ from adjust_torch.errors import InputError
 from adjust_torch.geometry import Geometry
 from adjust_torch.io.angles import repeats_first_view, to_radians
 from adjust_torch.io.arrays import ALL
-from adjust_torch.io.attenuation import Block, Measurements, choose_signal
+from adjust_torch.io.attenuation import Block, Measurements, choose_signal, signal_warnings
 from adjust_torch.io.axes import labelled_data, labelled_like
 from adjust_torch.io.channels import Channels, select_channels
 from adjust_torch.io.defects import describe_faults, filled, pixel_faults, ring_offsets
@@ -107,7 +107,7 @@ class ScanSource:
     @property
     def geometry(self) -> Geometry:
         """The whole scan's geometry. The first use reads one detector row, to check the rotation axis."""
-        return self._alignment[0]
+        return self._checked[0]
 
     @property
     def central_row(self) -> int:
@@ -125,7 +125,7 @@ class ScanSource:
             raise InputError(
                 f"rows={rows} and views={views} must be rising and not empty, and rows have no step."
             )
-        geometry, notes, warnings = self._alignment
+        geometry, notes, warnings = self._checked
         notes, warnings = self._notes + notes, self._warnings + warnings
         attenuation, faults, open_beam = self._corrected(chosen_rows, chosen_views)
         mask = faults != 0
@@ -161,7 +161,7 @@ class ScanSource:
             for role in ("flat", "dark", "mask", "photons")
         )
         stated = options.signal or (recording.signal if options.flat is None else "counts")
-        signal, signal_notes, warnings = choose_signal(data, stated, flat is not None, name)
+        signal, signal_notes = choose_signal(data, stated, flat is not None, name)
         if signal == "counts":
             repeats = [field.shape[2] if field else "no" for field in (flat, dark)]
             signal_notes.append("Corrected the counts with {} flat and {} dark fields.".format(*repeats))
@@ -170,7 +170,6 @@ class ScanSource:
         channels, channel_notes = select_channels(data.shape[0], recording, options)
         self._notes += axis_notes + signal_notes + channel_notes
         self._notes += ["Turned the cumulative thresholds into bins."] * options.cumulative
-        self._warnings += warnings
         return Measurements(
             data, flat, dark, mask, photons, signal, channels, options.cumulative, options.min_transmission
         )
@@ -179,9 +178,8 @@ class ScanSource:
         self, recording: Recording, options: DataOptions, views: int, name: str
     ) -> NDArray[np.float64]:
         if options.angle_range is not None:
-            angles = np.deg2rad(
-                np.linspace(*numbers(options.angle_range, "data.angle_range"), views, endpoint=False)
-            )
+            first, end = numbers(options.angle_range, "data.angle_range")
+            angles = np.deg2rad(np.linspace(first, end, views, endpoint=False))
         elif recording.angles is None:
             raise InputError(
                 " ".join([*recording.warnings, f"{name} gives no angles."])
@@ -189,7 +187,7 @@ class ScanSource:
             )
         elif len(recording.angles) != views:
             raise InputError(
-                f"{name} has {views} views but {len(recording.angles)} angles. Check data.axes and data.angles."
+                f"{name} has {views} views but {len(recording.angles)} angles. Check data.angles and axes."
             )
         else:
             angles, notes, warnings = to_radians(recording.angles, recording.angle_unit, options.angle_unit)
@@ -222,18 +220,20 @@ class ScanSource:
         return block
 
     @cached_property
-    def _alignment(self) -> tuple[Geometry, list[str], list[str]]:
+    def _checked(self) -> tuple[Geometry, list[str], list[str]]:
+        """The geometry, notes and warnings that come of looking at the central row."""
         attenuation, faults, _ = self._corrected(
             range(self.central_row, self.central_row + 1), range(self.shape[-2])
         )
         sinogram = np.mean([filled(*pair)[0] for pair in zip(attenuation, faults != 0, strict=True)], axis=0)
         geometry, notes, warnings = aligned(self.stated_geometry, self._geometry_options, sinogram)
+        warnings += signal_warnings(self._measurements)
         # Nothing else makes the last view so much more like the first than its own neighbour is.
         if len(sinogram) > 2:
             to_first, to_previous = (np.abs(sinogram[-1] - sinogram[view]).mean() for view in (0, -2))
             if to_first < 0.5 * to_previous and to_previous > 1e-3 * np.abs(sinogram).mean():
                 warnings.append(
-                    "The last view looks like the first, but its angle differs. Does the turn include its end?"
+                    "The last view looks like the first, but its angle differs. Check the last angle."
                 )
         return geometry, notes, warnings
 
@@ -245,8 +245,8 @@ class ScanSource:
             row = self._rows[self.central_row]
             open_beam = np.nan_to_num(self._measurements.open_beam(slice(row, row + 1)))
             levels = np.median(open_beam.reshape(len(levels), -1), axis=1).clip(1e-12)
-        levels = levels.reshape(-1, channels.rebin)
-        return levels / levels.sum(1, keepdims=True)
+        grouped = levels.reshape(-1, channels.rebin)
+        return grouped / grouped.sum(1, keepdims=True)
 
 
 def open_scan(path: Paths, *, geometry: Mapping[str, Any] | None = None, **options: Any) -> ScanSource:

@@ -122,14 +122,15 @@ def aligned(
     notes, warnings = [], []
     if found.looks_reversed:
         warnings.append(
-            "The rotation sense looks reversed: opposite rays agree better the other way. Switch data.reverse."
+            "The rotation sense looks reversed: opposite rays fit the other one better. Switch data.reverse."
         )
     difference = abs(found.centre - stated)
     estimate = f"column {found.centre:.2f} +- {found.uncertainty:.2f}"
     if is_stated:
         if difference > found.uncertainty + 0.3:
             warnings.append(
-                f"The rotation axis is set at column {stated:.2f}, but the data shows {estimate}. Try geometry.centre=auto."
+                f"The rotation axis is set at column {stated:.2f}, but the data shows {estimate}. "
+                "Try geometry.centre=auto."
             )
     elif options.centre == "auto" or difference > found.uncertainty:
         offsets = (*geometry.detector_offsets[:-1], (stated - found.centre) * width)

@@ -13,9 +13,9 @@ from adjust_torch.io.tables import Table, read_table
 from adjust_torch.physics import Dictionary
 from adjust_torch.physics.energies import checked_energies
 
-_ENERGY = r"energ|énerg|\b[km]?ev\b|_[km]?ev\b|^e$"
-_BIN = r"^(energy[ _]?)?(bin|channel|index|ch|nr?|no|#|unnamed)s?(\b|_)"
-_KEV_PER_UNIT = {"kev": 1.0, "mev": 1e3, "ev": 1e-3}
+_ENERGY = r"[eé]nerg|^(e[\W_]*)?[km]?ev\b|^\W[km]?ev\b|^e$"
+_BIN = r"^(energy[ _]?)?(bin|channel|index|unnamed)s?(\b|_)"
+KEV_PER_UNIT = {"kev": 1.0, "mev": 1e3, "ev": 1e-3}
 # Energies that were rounded on saving still count as the scan's own.
 _SAME_ENERGY = 1e-3
 
@@ -109,14 +109,13 @@ def _on_rising_grid(
     is_named = axis in _energy_columns(table)
     positions = table.values[:, axis]
     steps = np.diff(positions)
-    if not is_named and axis not in counters and not ((steps >= 0).all() or (steps <= 0).all()):
-        raise InputError(
-            f"{table.path} must start with a column of energies or bin numbers; head it energy_keV or bin."
-        )
-    if not is_named and axis not in counters and table.names[axis] and axis not in table.find(_BIN):
-        notes.append(
-            f"Took the first column of {table.path.name}, {table.names[axis]!r}, for its energies or bins."
-        )
+    if not is_named and axis not in counters + table.find(_BIN):
+        # Attenuation falls with energy, so a first column that does not rise may well be a material.
+        if (steps < 0).any():
+            raise InputError(
+                f"{table.path} must start with energies or bin numbers; head them energy_keV or bin."
+            )
+        notes.append(f"Took the first column of {table.path.name} for its energies or bins.")
     is_bins = _counts_rows(positions) or (axis in table.find(_BIN) and (np.abs(steps) == 1).all())
     grid = None
     if is_named or not (is_bins and may_be_bins):
@@ -142,10 +141,10 @@ def _in_kev(table: Table, column: int) -> tuple[NDArray[np.float64], list[str]]:
     if values.min() < 0:
         raise InputError(f"{table.path} lists the negative energy {values.min():g}.")
     if stated := re.search(r"[km]ev|(?<![a-z])ev\b", table.heading(column)):
-        return values * _KEV_PER_UNIT[stated[0]], []
-    # X-ray tables start between 1 keV and 1 MeV, so the lowest energy tells the unit; a tube's may start at 0.
+        return values * KEV_PER_UNIT[stated[0]], []
+    # X-ray tables start between 1 keV and 1 MeV, or at 0, so the lowest energy tells the unit.
     in_mev = values.max() < 1 or 0 < values.min() < 0.05
     unit = "MeV" if in_mev else "eV" if values.min() >= 1000 else "keV"
-    return values * _KEV_PER_UNIT[unit.lower()], [
+    return values * KEV_PER_UNIT[unit.lower()], [
         f"Assumed that the energies in {table.path.name} are {unit}."
     ]

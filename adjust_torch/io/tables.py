@@ -18,15 +18,21 @@ from adjust_torch.io.text import is_number, parse_number, read_text
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _UNIT = re.compile(r"[(\[]?([kM]?eV|deg(rees?)?|rad(ians?)?|°|-|.*/.*|[cm]m\^?-1)[)\]]?", re.IGNORECASE)
+# What programs write in place of a number.
+_NO_VALUE = re.compile(r"[+-]?(nan|inf(inity)?)|#?n/?a|null|none|#[a-z/0]+[!?]", re.IGNORECASE)
+_ENERGY_LABEL = re.compile(r"([\d.,]+) ?([kM]?eV)", re.IGNORECASE)
+_BIN_LABEL = re.compile(r"(?:bin|channel|ch)[ _]?(\d+)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Table:
-    """Attributes:
-    names: one per column; empty if the file has no header.
-    units: one per column, from a row of units below the header; else empty.
-    values: (rows, columns), all finite.
-    notes: what had to be assumed.
+    """Columns of numbers.
+
+    Attributes:
+        names: one per column; empty text if the file has no header.
+        units: one per column, from a row of units below the header; else empty text.
+        values: (rows, columns), all finite.
+        notes: what had to be assumed.
     """
 
     path: Path
@@ -53,6 +59,15 @@ class _Cell(NamedTuple):
     def is_numeric(self) -> bool:
         return self.number is not None or is_number(self.text)
 
+    @property
+    def is_value(self) -> bool:
+        """A number, or the mark of a missing one."""
+        return self.is_numeric or bool(_NO_VALUE.fullmatch(self.text))
+
+    @property
+    def is_comment(self) -> bool:
+        return self.text.startswith(("#", "%", "//", "```")) and not self.is_value
+
 
 _Row = list[_Cell]
 
@@ -71,10 +86,13 @@ def read_table(path: str | Path, encoding: str | None = None) -> Table:
         text, notes = read_text(path, encoding)
         with reading(path, "a table"):
             rows, delimiter = _text_rows(text, path)
-    heading, body = _split_heading(rows, path)
-    if not any(row[0].is_numeric for row in body) and all(row[0].text for row in body[1:]) and body[0][1:]:
-        heading, body = [[row[0] for row in body]], [list(cells) for cells in zip(*body, strict=True)][1:]
+    heading, body = _named_columns(*_split_heading(rows, path))
     names, units = _names_and_units(heading, len(body[0]))
+    for column in reversed(range(len(names))):
+        if len(names) > 1 and _is_remarks([row[column] for row in body]):
+            notes.append(f"Skipped the column {names.pop(column)!r} of {path.name}, which holds text.")
+            del units[column]
+            body = [row[:column] + row[column + 1 :] for row in body]
     decimal = _decimal_mark(body, delimiter, path)
     values = [
         [_value(cell, name, decimal, path) for cell, name in zip(row, names, strict=True)] for row in body
@@ -134,9 +152,36 @@ def _split(text: str, delimiter: str) -> list[_Row]:
 def _is_data(row: _Row) -> bool:
     """Starts with a number or is mostly numbers, so that one bad cell does not make a row a header."""
     filled = [cell for cell in row if cell.text]
-    if not filled or filled[0].text.startswith(("#", "%", "//")):
+    if not filled or filled[0].is_comment:
         return False
-    return filled[0].is_numeric or 2 * sum(cell.is_numeric for cell in filled) >= len(filled)
+    return filled[0].is_value or 2 * sum(cell.is_numeric for cell in filled) >= len(filled)
+
+
+def _is_remarks(cells: list[_Cell]) -> bool:
+    return any(cell.text for cell in cells) and not any(
+        cell.is_value or cell.text[:1].isdigit() for cell in cells
+    )
+
+
+def _named_columns(heading: list[_Row], body: list[_Row]) -> tuple[list[_Row], list[_Row]]:
+    """The table, transposed if it is its rows that start with names."""
+    if len(body[0]) < 2 or any(row[0].is_value for row in body) or not all(row[0].text for row in body[1:]):
+        return heading, body
+    labels = heading[-1][1:] if heading else []
+    if labels and all(cell.text for cell in labels):
+        for pattern in (_ENERGY_LABEL, _BIN_LABEL):
+            matches = [match for cell in labels if (match := pattern.fullmatch(cell.text))]
+            if len(matches) == len(labels):
+                name = f"energy {matches[0][2]}" if pattern is _ENERGY_LABEL else "bin"
+                body = [
+                    [_Cell(text, labels[0].line) for text in (name, *(match[1] for match in matches))],
+                    *body,
+                ]
+                break
+        else:
+            return heading, body
+    names, *columns = map(list, zip(*body, strict=True))
+    return [names], [cells for cells in columns if not _is_remarks(cells)] or columns
 
 
 def _split_heading(rows: list[_Row], path: Path) -> tuple[list[_Row], list[_Row]]:
@@ -152,16 +197,22 @@ def _split_heading(rows: list[_Row], path: Path) -> tuple[list[_Row], list[_Row]
     first = next(index for index, row in enumerate(rows) if _is_data(row) and filled(row) >= width - 1)
     # A short row is a title or a remark, unless it sits among the numbers as a damaged row would.
     above = [row for row in rows[:first] if filled(row) >= max(1, width - 1) or _is_data(row)]
-    while above and _is_data(above[-1]) and next(cell for cell in above[-1] if cell.text).is_numeric:
+    while above and _is_damaged(above[-1], width):
         first = rows.index(above.pop())
     heading = [_uncommented(row) for row in above if not _is_data(row)][-2:]
-    body = [row for row in rows[first:] if _is_data(row) or (filled(row) == width and row[0].text[:1] != "#")]
+    body = [row for row in rows[first:] if _is_data(row) or (filled(row) == width and not row[0].is_comment)]
     used = sorted({index for row in body + heading[-1:] for index, cell in enumerate(row) if cell.text})
 
     def trimmed(row: _Row) -> _Row:
         return [row[index] if index < len(row) else _Cell("", row[0].line) for index in used]
 
     return list(map(trimmed, heading)), list(map(trimmed, body))
+
+
+def _is_damaged(row: _Row, width: int) -> bool:
+    """Whether a row just above the numbers is one of them, and not their header."""
+    first = next(cell for cell in row if cell.text)
+    return first.is_value or (width == 1 and not first.is_comment and is_number(first.text.split()[-1]))
 
 
 def _uncommented(row: _Row) -> _Row:

@@ -10,20 +10,9 @@ from numpy.typing import NDArray
 from adjust_torch.errors import InputError
 from adjust_torch.io.arrays import axis_names
 from adjust_torch.io.files import reading
-from adjust_torch.io.recording import Recording, from_named_arrays, vector
+from adjust_torch.io.recording import Recording, from_named_arrays
 
 _KIND = "an HDF5 file"
-_MM_PER_UNIT = {
-    "m": 1e3,
-    "cm": 10.0,
-    "mm": 1.0,
-    "um": 1e-3,
-    "µm": 1e-3,
-    "μm": 1e-3,
-    "micron": 1e-3,
-    "nm": 1e-6,
-}
-_KEV_PER_UNIT = {"ev": 1e-3, "kev": 1.0, "mev": 1e3}
 # Soft links can form a cycle.
 _DEEPEST_GROUP = 8
 
@@ -44,6 +33,9 @@ class Dataset:
         with reading(self.path, _KIND), h5py.File(self.path, "r") as file:
             return file[self.name][index]
 
+    def __str__(self) -> str:
+        return f"{self.name} in {self.path}"
+
     @property
     def axes(self) -> tuple[str, ...] | None:
         """From the `axes` attribute or the dimension labels, if they are known words."""
@@ -51,20 +43,6 @@ class Dataset:
             return axis_names(self.labels)
         except InputError:
             return None
-
-    def millimetres(self) -> float:
-        return float(self._converted(_MM_PER_UNIT, "mm")[0])
-
-    def kev(self) -> NDArray[np.float64]:
-        return self._converted(_KEV_PER_UNIT, "kev")
-
-    def _converted(self, factors: dict[str, float], default: str) -> NDArray[np.float64]:
-        unit = self.units.lower().removesuffix("s") or default
-        if unit not in factors:
-            raise InputError(
-                f"{self.path}: {self.name} has the unit {self.units!r}, not one of {', '.join(factors)}."
-            )
-        return vector(self) * factors[unit]
 
 
 def recognises(path: Path) -> bool:

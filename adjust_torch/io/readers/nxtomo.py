@@ -7,7 +7,8 @@ import numpy as np
 from adjust_torch.errors import InputError
 from adjust_torch.io.arrays import Selected
 from adjust_torch.io.readers import hdf5
-from adjust_torch.io.recording import Recording, unit_of_angles, vector
+from adjust_torch.io.recording import MM_PER_UNIT, Recording, in_our_unit, unit_of_angles, vector
+from adjust_torch.io.spectra import KEV_PER_UNIT
 
 IS_LAYOUT = True
 _KEYS = "/instrument/detector/image_key"
@@ -52,11 +53,13 @@ def read(path: Path, dataset: str | None) -> Recording:
         recording.angle_unit = unit_of_angles(angles.name, angles)
     if width := entry.get("instrument/detector/x_pixel_size"):
         height = entry.get("instrument/detector/y_pixel_size", width)
-        recording.geometry["detector_spacing"] = (height.millimetres(), width.millimetres())
+        recording.geometry["detector_spacing"] = [
+            in_our_unit(size, MM_PER_UNIT)[0] for size in (height, width)
+        ]
     if (thresholds := entry.get("instrument/detector/threshold_energy")) and len(data.shape) == 4:
-        listed = ", ".join(f"{energy:g}" for energy in thresholds.kev())
+        listed = ", ".join(f"{energy:g}" for energy in in_our_unit(thresholds, KEV_PER_UNIT))
         recording.notes.append(
-            f"The file lists the thresholds {listed} keV. Give them and the highest energy as data.bin_edges, "
+            f"The thresholds are {listed} keV. Give them and the highest energy as data.bin_edges, "
             "and set data.cumulative=true if each channel counts all photons above its threshold."
         )
     return recording

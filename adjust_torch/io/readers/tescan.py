@@ -49,7 +49,7 @@ class Settings:
         return number
 
     def geometry(self) -> dict[str, Any]:
-        """Fields of `GeometryOptions`. TESCAN measures from the image's edge, we from the first pixel's centre."""
+        """Fields of `GeometryOptions`. TESCAN counts from the image's edge, half a pixel before we do."""
         geometry = {
             "source_origin": self.number("SOD"),
             "source_detector": self.number("SDD"),
@@ -97,7 +97,7 @@ def read(path: Path, dataset: str | None) -> Recording:
     recording.flat, recording.dark = (tiff.stack(files) if files else None for files in (flats, darks))
     if settings:
         recording.description += f", settings from {settings.path.name!r}"
-        # A spectral line detector writes energies where a flat panel writes rows; its energies tell them apart.
+        # A spectral line detector writes energies where a flat panel writes rows; known energies tell.
         recording.usual_axes = ("views", "rows", "detectors")
         total = settings.optional("acquisition settings", "total projections")
         if total and total != len(views):
