@@ -44,6 +44,19 @@ def _project_blocks(
     for block in range(first, last):
         item, start = block // blocks_per_item, block % blocks_per_item * _BLOCK
         count = min(_BLOCK, voxels - start)
+        total[:] = zero
+        for m in range(materials):
+            source, target = maps[item, m, start:], projected[item, m, start:]
+            for v in range(count):
+                value = zero if source[v] < zero else source[v]  # In this order NaN is kept, not hidden.
+                target[v] = value
+                total[v] += value
+        is_overfull = False
+        for v in range(count):
+            is_overfull |= total[v] > bound
+        if not is_overfull:  # As in the air around an object.
+            continue
+
         threshold[:] = zero
         for m in range(materials):
             source, source_steps = maps[item, m, start:], steps[item, m, start:]
@@ -88,4 +101,4 @@ def _project_blocks(
             target = projected[item, m, start:]
             for v in range(count):
                 value = values[m, v] - threshold[v] * scales[m, v]
-                target[v] = zero if value < zero else value  # In this order NaN is kept, not hidden.
+                target[v] = zero if value < zero else value

@@ -165,7 +165,7 @@ def _fit_circular_scan(
     if row_step[2] < 0 or (is_divergent and source[1] < 0):
         side = "rows" if row_step[2] < 0 else "columns"
         raise InputError(
-            f"The detector's {side} run against ASTRA's usual direction. Reverse that vector in the geometry, "
+            f"The detector's {side} run against ASTRA's usual direction. Reverse that vector, "
             "and flip the sinograms along that axis."
         )
     ideal = np.array([[0, source[1], 0], centre, [column_step[0], 0, 0], [0, 0, row_step[2]]])

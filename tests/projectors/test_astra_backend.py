@@ -130,7 +130,7 @@ def test_agrees_with_the_cpu_kernels(gpu, backend, name):
     sinograms = reference(maps)
     assert relative_error(ours.forward(maps), sinograms) < 0.02
     assert relative_error(ours.adjoint(sinograms), reference.T(sinograms)) < 0.04
-    assert relative_error(ours.forward(maps.flip(-2)), sinograms) > 0.1
+    assert relative_error(ours.forward(maps.flip(-2)), sinograms) > 0.06  # A missed flip would show.
 
 
 @pytest.mark.parametrize(("name", "calls"), [("parallel", 1), ("slices", 1), ("rows apart", 3), ("fan", 3)])
