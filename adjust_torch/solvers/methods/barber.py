@@ -1,0 +1,158 @@
+"""Barber et al. 2016: primal-dual steps (MOCCA) on the Poisson likelihood with bounded total variation."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from adjust_torch.solvers.methods._loop import mix
+from adjust_torch.solvers.methods._naming import KnownMaterialsOptions
+from adjust_torch.solvers.methods._poisson import PoissonModel, Rays, one_step_result, per_material
+from adjust_torch.solvers.methods._roughness import neighbour_pairs
+from adjust_torch.solvers.monitor import Monitor
+from adjust_torch.solvers.problem import Problem
+from adjust_torch.solvers.result import Result
+
+_BISECTIONS = 20
+# The default bounds are measured on a preview whose voxels are this many times wider, and far less noisy.
+_PREVIEW_BINNING = 4
+# Binning loses some of the variation, and a bound that is too tight biases the maps.
+_PREVIEW_MARGIN = 1.25
+# The share of the primal step that the differences of each map take, against the data.
+_EDGE_SHARE = 0.1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options(KnownMaterialsOptions):
+    """The published number of iterations, with bounds and steps chosen from the data.
+
+    Attributes:
+        tv_bound: the most that a map's absolute differences along the axes may sum to; one number, or one
+            for each material. None takes those of a coarse filtered back projection.
+        step_ratio: lengthens the steps of the maps and shortens those of the dual variables. It changes the
+            speed but not the solution.
+    """
+
+    max_iterations: int = 10000
+    tv_bound: float | list[float] | None = None
+    step_ratio: float = 0.3
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.require_positive("step_ratio")
+
+
+class PrimalDual:
+    """Chambolle and Pock's steps on a model that is linearised anew in each iteration.
+
+    Step sizes follow Pock and Chambolle's diagonal rule, for synthetic materials and channel weights under
+    which a typical ray's Fisher information is the identity.
+    """
+
+    def __init__(self, model: PoissonModel, options: Options) -> None:
+        geometry, maps = model.projector.geometry, model.empty_maps()
+        self.model, self._pairs = model, neighbour_pairs(geometry.ndim, diagonals=False)
+        bounds = _preview_variation(model) if options.tv_bound is None else options.tv_bound
+        self.bounds = per_material(bounds, "tv_bound", model)
+        information = model.information()
+        scales = information.diagonal().rsqrt()
+        values, vectors = torch.linalg.eigh(information * scales * scales[:, None])
+        self._to_real = (scales[:, None] * vectors * values.rsqrt()).to(maps)
+        self._to_synthetic = torch.linalg.inv(self._to_real)
+        self._synthetic_spectra = self._to_real.T @ model.spectra
+        self._channel_weights = model.typical_counts.sqrt()[:, None]
+        self._lengths = model.ray_lengths()[None].clamp(min=1e-3 * geometry.pixel_sizes[-1])
+        # This balances the two kinds of step for the weakest component that the scan still determines.
+        spread = (self._to_real.T @ model.channel_spectra).abs() @ self._channel_weights
+        self._ratio = (
+            options.step_ratio * spread.mean() / (self._lengths.mean() * geometry.pixel_sizes[-1]).sqrt()
+        )
+        seen = model.projector.T(torch.ones_like(self._lengths)).mean() * spread.mean()
+        rows = self._to_real.abs().sum(1, keepdim=True)
+        weights = _EDGE_SHARE * seen / (2 * geometry.ndim * rows)
+        self._edge_load = (2 * geometry.ndim * self._to_real.abs().T @ weights).view_as(self.bounds)
+        self._edge_steps = (weights / (2 * self._ratio * rows)).view_as(self.bounds)
+        self.state = {
+            "maps": maps,
+            "ahead": maps,
+            "dual": torch.zeros_like(model.counts),
+            "mirror": torch.zeros_like(model.counts),
+            "edge_dual": maps.new_zeros(geometry.ndim, *maps.shape),
+        }
+
+    def iterate(self) -> None:
+        state, projector = self.state, self.model.projector
+        lines = projector(state["ahead"])
+        others = mix(self._to_synthetic, lines), self._lengths, state["dual"], state["mirror"]
+        sums = projector.T(self.model.over_rays(self._update_duals, lines, *others)[0])
+        gradient, load = sums.tensor_split(2)
+        gradient += mix(self._to_real.T, self._update_edge_dual())
+        step = mix(self._to_real, self._ratio * gradient / (load + self._edge_load))
+        state.update(maps=state["maps"] - step, ahead=state["maps"] - 2 * step)
+
+    def measures(self) -> dict[str, Tensor]:
+        return self.model.measures(self.state["maps"])
+
+    def _update_duals(
+        self, rays: Rays, lines: Tensor, lengths: Tensor, dual: Tensor, mirror: Tensor
+    ) -> list[Tensor]:
+        """Updates `dual` and `mirror` in place. Returns each material's slope, then its load on the step."""
+        model, spectra = self.model, self._synthetic_spectra
+        # The exponential goes on as a line for negative attenuation, which keeps early steps tame.
+        decay = rays.attenuation.relu().neg_().exp_()
+        transmission = model.to_channels(decay - rays.attenuation.clamp(max=0))
+        jacobian = model.to_channels(spectra[..., None] * decay).div_(transmission)  # (M, C, n)
+        sizes, linear = jacobian.abs(), (jacobian * lines[:, None]).sum(0)
+        steps = (self._channel_weights / (self._ratio * lengths)).div_(sizes.sum(0).add_(1e-20)).add_(1e-20)
+        expected = transmission.mul_(rays.open_beam)
+        excess = rays.counts - expected
+        # The concave part of the local model is linearised at the last iteration's mirror point.
+        pull = (linear - mirror).mul_(excess.clamp(max=0).neg_()).add_(excess)
+        change = pull.sub_(dual).div_(expected + steps)
+        dual.addcmul_(steps, change)
+        torch.sub(linear, change, out=mirror)
+        return [torch.cat([jacobian.mul_(dual).sum(1), self._channel_weights[:, 0] @ sizes])]
+
+    def _update_edge_dual(self) -> Tensor:
+        """Returns the adjoint of the differences, applied to the new dual variable."""
+        ahead, edges = self.state["ahead"], self.state["edge_dual"]
+        for values, (at, to) in zip(edges, self._pairs, strict=True):
+            values[at].addcmul_(self._edge_steps, ahead[to] - ahead[at])
+        sizes, allowed = edges.abs(), self.bounds * self._edge_steps
+        axes = [0, *range(2, edges.ndim)]
+        lowest, width = torch.zeros_like(allowed), sizes.amax(axes).view_as(allowed)
+        for _ in range(_BISECTIONS):
+            width = width / 2
+            is_over = (sizes - (lowest + width)).relu_().sum(axes).view_as(allowed) > allowed
+            lowest = lowest + width * is_over
+        edges.clamp_(-lowest, lowest)
+        gradient = torch.zeros_like(ahead)
+        for values, (at, to) in zip(edges, self._pairs, strict=True):
+            gradient[to].add_(values[at])
+            gradient[at].sub_(values[at])
+        return gradient
+
+
+def _preview_variation(model: PoissonModel) -> list[float]:
+    """Each map's total variation, from a linear decomposition that is binned to be rid of most noise."""
+    unmixing = torch.linalg.solve(
+        model.information(), (model.channel_spectra * model.typical_counts).double()
+    )
+    preview = model.projector.fbp(mix(unmixing.to(model.counts), model.sinograms))
+    ndim = preview.ndim - 1
+    pool = torch.nn.functional.avg_pool2d if ndim == 2 else torch.nn.functional.avg_pool3d
+    coarse = pool(preview, [min(side, _PREVIEW_BINNING) for side in preview.shape[1:]], ceil_mode=True)
+    pairs = neighbour_pairs(ndim, diagonals=False)
+    sums = torch.stack([(coarse[to] - coarse[at]).abs().flatten(1).sum(1) for at, to in pairs]).sum(0)
+    return (_PREVIEW_MARGIN * sums * preview.numel() / coarse.numel() / _PREVIEW_BINNING).tolist()
+
+
+def start(problem: Problem, options: Options) -> PrimalDual:
+    return PrimalDual(PoissonModel.of(problem, options, "barber"), options)
+
+
+def solve(problem: Problem, options: Options, monitor: Monitor) -> Result:
+    method = start(problem, options)
+    result = one_step_result(problem, method.model, method, options, monitor)
+    result.details["tv_bound"] = method.bounds.flatten().tolist()
+    return result

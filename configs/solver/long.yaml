@@ -1,0 +1,7 @@
+# Long and Fessler 2014: surrogates with ordered subsets. It needs known materials and photon counts.
+name: long
+materials: null  # the entries present; null is those of the phantom, or the whole dictionary
+max_iterations: 5000
+smoothing: 6.0  # weight of the penalty: one number, or one per material
+threshold: 0.3  # where the penalty turns linear, in units of each map's noise
+subsets: 20

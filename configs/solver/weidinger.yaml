@@ -1,0 +1,6 @@
+# Weidinger et al. 2016: separable surrogates. It needs known materials and photon counts.
+name: weidinger
+materials: null  # the entries present; null is those of the phantom, or the whole dictionary
+max_iterations: 5000
+smoothing: 6.0  # weight of the penalty: one number, or one per material
+threshold: 0.3  # where the penalty turns linear, in units of each map's noise
