@@ -9,6 +9,8 @@ if TYPE_CHECKING:
     from adjust_torch.geometry import ConeBeam as ConeBeam
     from adjust_torch.geometry import FanBeam as FanBeam
     from adjust_torch.geometry import ParallelBeam as ParallelBeam
+    from adjust_torch.io.results import load_result as load_result
+    from adjust_torch.io.results import save_result as save_result
     from adjust_torch.physics import Dictionary as Dictionary
     from adjust_torch.projectors import Projector as Projector
     from adjust_torch.solvers import Result as Result
@@ -26,7 +28,9 @@ _HOMES = {
     "ParallelBeam": "geometry",
     "Projector": "projectors",
     "Result": "solvers",
+    "load_result": "io.results",
     "reconstruct": "solvers",
+    "save_result": "io.results",
 }
 __all__ = sorted(_HOMES)
 

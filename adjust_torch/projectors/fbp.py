@@ -24,7 +24,7 @@ def filtered_back_projection(
 ) -> Tensor:
     """(..., *sinogram_shape) to (..., *shape). `adjoint_of` gives a geometry's back projector."""
     cosines = _ray_cosines(geometry)
-    before = torch.from_numpy(_ray_shares(geometry) * cosines).to(sinograms)
+    before = torch.from_numpy(ray_shares(geometry) * cosines).to(sinograms)
     # Undoes the density of rays per voxel that the adjoint includes.
     scale = np.prod(geometry.detector_spacings[:-1]) / np.prod(geometry.pixel_sizes)
     after = torch.from_numpy(cosines * scale / geometry.magnification ** (geometry.ndim - 2)).to(sinograms)
@@ -62,7 +62,7 @@ def _ray_cosines(geometry: Geometry) -> NDArray[np.float64]:
     return distance / np.sqrt(distance**2 + geometry.detector_positions() ** 2 + height**2)
 
 
-def _ray_shares(geometry: Geometry) -> NDArray[np.float64]:
+def ray_shares(geometry: Geometry) -> NDArray[np.float64]:
     """(views, 1 or detectors) radians that each ray stands for, so that every line counts once."""
     period = 2 * np.pi if isinstance(geometry, DivergentBeam) else np.pi
     turned = np.round(geometry.angles % period, 6) % np.round(period, 6)

@@ -1,0 +1,153 @@
+"""The data term, reduced from C channels to the line integrals of M maps.
+
+Near given line integrals, a ray's misfit is a quadratic with its minimum at `target` and the curvature
+F diag(1 / variance) F^T. For the linear model that is exact. For the polychromatic Poisson model it is a
+Fisher-scoring step, whose fixed point is the minimum of the Kullback-Leibler divergence.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from adjust_torch.physics.forward import linear_model, polychromatic_model
+from adjust_torch.solvers.joint.measurements import Measurements, Piece
+
+# No measurement counts for more than twice its channel's typical one. That only touches rays through air.
+_LEAST_RELATIVE_VARIANCE = 0.5
+# A ray with no usable channel keeps this share of a typical ray's weight, so that its covariance is finite.
+_LEAST_WEIGHT = 1e-5
+# A count this many e-folds above its expectation pulls no harder.
+_LARGEST_LOG_EXCESS = 3.0
+
+
+@dataclass(frozen=True)
+class LineIntegrals:
+    """What the data say of the maps' line integrals.
+
+    Attributes:
+        target: (M, *sinogram_shape) their best estimate, ray by ray.
+        typical: (M, M) float64 covariance of that estimate on a typical ray.
+        shared: (M, M) float64, the part of the covariance that all rays have.
+        excess: (*sinogram_shape, M, M) the rest of each ray's covariance; None if there is none.
+    """
+
+    target: Tensor
+    typical: Tensor
+    shared: Tensor
+    excess: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class SpectralModel:
+    """(M, C) spectra and, for the polychromatic model, (M, E) fine spectra and the (C, E) response."""
+
+    spectra: Tensor
+    fine_spectra: Tensor | None = None
+    response: Tensor | None = None
+
+    def __call__(self, line_integrals: Tensor) -> Tensor:
+        if self.fine_spectra is None or self.response is None:
+            return linear_model(line_integrals, self.spectra)
+        return polychromatic_model(line_integrals, self.fine_spectra, self.response)
+
+
+def typical_covariance(data: Measurements, spectra: Tensor) -> Tensor:
+    """(M, M) float64. Finite even for spectra that the channels cannot tell apart."""
+    curvature = spectra.double() / data.variance @ spectra.double().T
+    # A prior that a map's line integrals stay below ten times what would explain the densest ray alone.
+    ridge = (0.01 / (data.peak.square() / data.variance).sum()).clamp_min(1e-13)
+    covariance: Tensor = torch.linalg.inv_ex(curvature + torch.diag(curvature.diagonal() * ridge)).inverse
+    return covariance
+
+
+def linear_term(data: Measurements, spectra: Tensor, weigh_rays: bool) -> LineIntegrals:
+    """Weighted least squares on each ray: with each channel's typical variance, or each measurement's own."""
+    typical = typical_covariance(data, spectra)
+    unmix = (typical @ (spectra.double() / data.variance)).to(spectra)
+    target = spectra.new_empty(len(spectra), *data.sinograms.shape[1:])
+    curvatures = []
+    for piece in data.pieces():
+        attenuation = piece.noise.debiased(piece.attenuation)
+        target[:, piece.place] = estimate = torch.tensordot(unmix, attenuation, 1)
+        if weigh_rays:
+            # Weights from the noisy values themselves would favour the low ones.
+            fitted = linear_model(estimate, spectra)
+            least = _LEAST_RELATIVE_VARIANCE * data.variance.view(-1, *[1] * (fitted.ndim - 1))
+            weights = ~piece.unusable(fitted) / piece.noise.variance(fitted).maximum(least)
+            products = (spectra.double()[:, None] * spectra.double()).permute(2, 0, 1)
+            curvatures.append(torch.tensordot(weights, products, ([0], [0])))
+            pull = torch.tensordot(spectra.double(), weights * (attenuation - fitted), 1)
+            target[:, piece.place] += _newton_step(curvatures[-1], pull, typical).to(target)
+    return (
+        _with_ray_weights(target, typical, curvatures)
+        if weigh_rays
+        else LineIntegrals(target, typical, typical)
+    )
+
+
+def polychromatic_term(data: Measurements, model: SpectralModel, line_integrals: Tensor) -> LineIntegrals:
+    """The Poisson misfit of the polychromatic model, expanded around (M, *sinogram_shape) line integrals."""
+    assert model.fine_spectra is not None and model.response is not None
+    typical = typical_covariance(data, model.spectra)
+    target, curvatures = line_integrals.clone(), []
+    for piece in data.pieces(energies=model.response.shape[1]):
+        fitted, slopes = hardened(line_integrals[:, piece.place], model.fine_spectra, model.response)
+        weights = _poisson_weights(piece, fitted)
+        # (expected - counted) / expected photons, which is Poisson's working residual.
+        residual = -(fitted - piece.attenuation).clamp_max(_LARGEST_LOG_EXCESS).expm1()
+        curvatures.append(torch.einsum("cm...,cn...->...mn", slopes * weights[:, None], slopes))
+        pull = (slopes * (weights * residual)[:, None]).sum(0)
+        target[:, piece.place] += _newton_step(curvatures[-1], pull, typical).to(target)
+    return _with_ray_weights(target, typical, curvatures)
+
+
+def hardened(line_integrals: Tensor, fine_spectra: Tensor, response: Tensor) -> tuple[Tensor, Tensor]:
+    """(C, ...) polychromatic attenuation in float64, and its (C, M, ...) slopes: the hardened spectra."""
+    spectra, response = fine_spectra.double(), response.double()
+    attenuation = torch.tensordot(spectra.T, line_integrals.double(), 1)
+    least = attenuation.amin(0)
+    transmission = (least - attenuation).exp_()
+    signal = torch.tensordot(response, transmission, 1).clamp_min(1e-300)
+    slopes = torch.tensordot(response[:, None] * spectra, transmission, 1) / signal[:, None]
+    return least - signal.log(), slopes
+
+
+def relative_residual(data: Measurements, model: SpectralModel, line_integrals: Tensor) -> Tensor:
+    """Norm of the misfit over the norm of the data, without masked values."""
+    misfit = energy = line_integrals.new_zeros((), dtype=torch.float64)
+    for piece in data.pieces():
+        measured = data.sinograms[:, piece.place]
+        difference = model(line_integrals[:, piece.place]) - measured
+        if piece.mask is not None:
+            difference = difference.masked_fill(piece.mask, 0)
+        misfit, energy = misfit + difference.square().sum(), energy + measured.square().sum()
+    return (misfit / energy).sqrt()
+
+
+def _poisson_weights(piece: Piece, fitted: Tensor) -> Tensor:
+    weights = 1 / piece.noise.variance(fitted)
+    return weights if piece.mask is None else weights.masked_fill(piece.mask, 0)
+
+
+def _regularised(curvature: Tensor, typical: Tensor) -> Tensor:
+    return curvature + _LEAST_WEIGHT * torch.linalg.inv_ex(typical).inverse
+
+
+def _newton_step(curvature: Tensor, pull: Tensor, typical: Tensor) -> Tensor:
+    """(M, ...) from (..., M, M) curvatures and the (M, ...) negative gradient."""
+    step: Tensor = torch.linalg.solve_ex(
+        _regularised(curvature, typical), pull.movedim(0, -1)[..., None]
+    ).result
+    return step[..., 0].movedim(-1, 0)
+
+
+def _with_ray_weights(target: Tensor, typical: Tensor, curvatures: list[Tensor]) -> LineIntegrals:
+    # The trace of a fourth power bounds the largest eigenvalue closely, and is far cheaper to find.
+    squares = (torch.linalg.matrix_power(typical @ curvature, 2) for curvature in curvatures)
+    sharpest = torch.stack([(square * square.mT).sum((-2, -1)).amax() for square in squares]).amax() ** 0.25
+    shared = typical / (sharpest + 2 * _LEAST_WEIGHT)
+    excess = [
+        (torch.linalg.inv_ex(_regularised(part, typical)).inverse - shared).to(target) for part in curvatures
+    ]
+    return LineIntegrals(target, typical, shared, torch.cat(excess))

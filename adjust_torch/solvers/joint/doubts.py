@@ -1,0 +1,54 @@
+"""An identification, put into words: the confidence of each map, and warnings."""
+
+import math
+
+from adjust_torch.solvers.joint.identification import Identification
+from adjust_torch.solvers.result import Confidence
+
+# Twice the log of the odds: 10 is about 150 to 1.
+_CERTAIN_MARGIN = 10.0
+_NEARLY_NEEDED = 5.0
+# Tables from different sources leave less of any direction unexplained than this.
+_MOST_UNEXPLAINED = 0.3
+# Stands for an infinite margin, which JSON cannot hold.
+_NO_RIVAL = 1e9
+
+
+def assess(
+    found: Identification, names: list[str], requested: int | None
+) -> tuple[list[Confidence], list[str]]:
+    """`names` are those of the whole dictionary; `requested` is the user's `n_materials`."""
+    warnings, confidence = [], []
+    is_incomplete = found.unexplained > _MOST_UNEXPLAINED
+    for entry, rival, margin, need in zip(
+        found.entries, found.runners_up, found.margins, found.needs, strict=True
+    ):
+        runner_up = None if rival is None else names[rival]
+        if margin < _CERTAIN_MARGIN:
+            warnings.append(
+                f"These bins cannot tell {names[entry]} from {runner_up} (margin {margin:.1f}); "
+                f"the map named {names[entry]} may be either."
+            )
+        elif need < _CERTAIN_MARGIN:
+            warnings.append(f"The other materials explain the data nearly as well without {names[entry]}.")
+        is_certain = min(margin, need) >= _CERTAIN_MARGIN and not is_incomplete
+        confidence.append(Confidence(runner_up, margin if math.isfinite(margin) else _NO_RIVAL, is_certain))
+
+    count = len(found.entries)
+    if found.next_entry is not None and found.next_cost < 0:
+        warnings.append(
+            f"The data hold more than n_materials={count} materials, such as {names[found.next_entry]}, so "
+            "some maps stand for several. Raise n_materials, or leave it out to have it estimated."
+        )
+    elif is_incomplete:
+        warnings.append(
+            "The residual shows a material that the dictionary lacks, or an effect that it does not model, "
+            "such as beam hardening or the detector's response. Any name may be a stand-in for it."
+        )
+    elif found.next_entry is not None and requested is None and found.next_cost < _NEARLY_NEEDED:
+        warnings.append(f"The count is not certain: the object may also hold {names[found.next_entry]}.")
+    if requested is not None and count < requested:
+        warnings.append(
+            f"n_materials={requested} was asked for, but the data show only {count}; the other maps are empty."
+        )
+    return confidence, warnings

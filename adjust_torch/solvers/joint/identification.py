@@ -1,0 +1,208 @@
+"""Which dictionary entries a scan holds, how many, and how sure that is.
+
+The spectra propose: a search for the set that best spans the data. Where other sets do nearly as well, the
+constraints on the maps decide. All costs are -2 log likelihood, so a difference is a margin.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from adjust_torch.physics import Dictionary
+from adjust_torch.projectors import Projector
+from adjust_torch.solvers.joint.measurements import Measurements
+from adjust_torch.solvers.joint.polychromatic_evidence import PolychromaticEvidence
+from adjust_torch.solvers.joint.search import Entries, Search, without
+from adjust_torch.solvers.joint.spectral_evidence import SpectralEvidence
+from adjust_torch.solvers.joint.subspace import Subspace
+
+# Sets that the spectra put further behind than this are not worth a look at the maps.
+_CLOSE = 60.0
+# An entry is hidden if this share of the scan's energy could be due to it without showing.
+_HIDDEN_SHARE = 1e-3
+# Errors of the table are not as independent as the likelihood assumes; margins shrink by this much.
+_TABLE_DISCOUNT = 3.0
+# What the maps must gain from an entry that the user's count asks for.
+_COST_OF_A_REQUESTED_ENTRY = 2.0
+
+
+@dataclass(frozen=True)
+class Identification:
+    """The entries found, in the dictionary's order.
+
+    Attributes:
+        runners_up, margins: for each entry, the best one to take its place, and the cost of that swap.
+        needs: for each entry, the cost of dropping it.
+        next_entry, next_cost: the best entry to add, and the cost of adding it.
+        unexplained: largest share of a direction of the data that lies outside the entries' span.
+        is_exact: whether noise alone accounts for the misfit.
+    """
+
+    entries: Entries
+    runners_up: list[int | None]
+    margins: list[float]
+    needs: list[float]
+    next_entry: int | None
+    next_cost: float
+    unexplained: float
+    is_exact: bool
+
+
+def identify(
+    data: Measurements,
+    projector: Projector,
+    subspace: Subspace,
+    dictionary: Dictionary,
+    most: int | None,
+    bound: float | None,
+    polychromatic: bool,
+) -> Identification:
+    """Find at most `most` entries, or with None as many as the data need."""
+    if polychromatic:
+        return _identify_polychromatic(subspace, dictionary, most)
+    evidence = SpectralEvidence(subspace, dictionary.spectra)
+    search, chosen = propose(evidence, most)
+    errors = evidence.table_error(chosen)
+    discount = _TABLE_DISCOUNT if errors.any() else 1.0
+    found = _assessed(search, chosen, evidence, discount)
+    if found.next_cost < 0:
+        # With too few maps for the object, a faint direction must not outvote a strong one.
+        stand_ins = _assessed(search, _strongest(evidence, chosen), evidence, discount)
+        return replace(stand_ins, next_cost=found.next_cost)
+    others = [entry for entry in range(len(dictionary)) if entry not in chosen]
+    is_hidden = evidence.outside(chosen, evidence.atoms[others]) * _HIDDEN_SHARE < subspace.faintest
+    if min(found.margins) > _CLOSE and not (is_hidden.any() and len(chosen) != most):
+        return found
+
+    from adjust_torch.solvers.joint.region_evidence import RegionEvidence
+
+    regions = RegionEvidence(data, projector, subspace, dictionary.spectra, bound, float(errors[0]))
+    per_entry = _cost_of_naming(evidence) if most is None else _COST_OF_A_REQUESTED_ENTRY
+    spectral = evidence.cost(chosen)
+
+    def total(entries: Entries, cost: float) -> float:
+        # The proposal has already weighed what more entries gain in the spectra.
+        behind = (cost - spectral) / discount
+        return (
+            (max(behind, 0) if len(entries) > len(chosen) else behind)
+            + per_entry * len(entries)
+            + regions.cost(entries)
+        )
+
+    def costs_with(base: Entries) -> np.ndarray:
+        costs = evidence.costs_with(base)
+        costs[list(base)] = np.inf
+        is_close = (costs <= max(costs.min(), spectral) + _CLOSE * discount) & np.isfinite(costs)
+        # The best rival always gets a margin, however far behind it is.
+        is_close[np.argsort(costs)[: min(2, len(costs) - len(base))]] = True
+        return np.array([total((*base, e), c) if is_close[e] else np.inf for e, c in enumerate(costs)])
+
+    search = Search(
+        costs_with, lambda entries: total(entries, evidence.cost(entries)), most or len(dictionary)
+    )
+    return _assessed(search, search.best([chosen, regions.purest_entries()]), evidence, 1.0)
+
+
+def propose(evidence: SpectralEvidence, most: int | None) -> tuple[Search, Entries]:
+    """The set that the spectra alone favour, and the search that found it."""
+    rank, channels = evidence.subspace.directions.shape
+    # Any entry can soak up a share of a table's error, so it must gain more than that.
+    per_entry = _cost_of_naming(evidence) + 2 * rank + 0.2 * channels
+
+    def search_with(beyond_rank: float) -> Search:
+        def penalty(count: int) -> float:
+            return count * per_entry + beyond_rank * max(count - rank, 0)
+
+        return Search(
+            lambda base: evidence.costs_with(base) + penalty(len(base) + 1),
+            lambda entries: evidence.cost(entries) + penalty(len(entries)),
+            most or len(evidence.atoms),
+        )
+
+    search = search_with(beyond_rank=0.3 * channels)
+    chosen = search.best([_nearest_entries(evidence), _entries_of_the_mean(evidence)])
+    if len(chosen) > rank and evidence.table_error(chosen).any():
+        # More entries than directions means materials that only occur mixed. Short of an exact fit, each
+        # must cut the misfit of every direction to a third.
+        search = search_with(beyond_rank=1.1 * channels * rank)
+        chosen = search.best([chosen])
+    return search, chosen
+
+
+def _strongest(evidence: SpectralEvidence, start: Entries) -> Entries:
+    """As many entries as `start`, which leave the least of the data's energy unexplained."""
+    observed = evidence.subspace.directions * evidence.subspace.strengths[:, None]
+
+    def cost(entries: Entries) -> float:
+        return float(evidence.outside(entries, observed).sum())
+
+    def costs_with(base: Entries) -> np.ndarray:
+        return np.array([cost((*base, entry)) for entry in range(len(evidence.atoms))])
+
+    return Search(costs_with, cost, len(start)).best([start])
+
+
+def _identify_polychromatic(subspace: Subspace, dictionary: Dictionary, most: int | None) -> Identification:
+    fine_spectra, response = dictionary.fine_spectra, dictionary.response
+    assert fine_spectra is not None and response is not None
+    evidence = PolychromaticEvidence(subspace, fine_spectra, response)
+    linear = SpectralEvidence(subspace, dictionary.spectra)
+    per_entry = _cost_of_naming(linear) + 10
+    search = Search(
+        lambda base: evidence.costs_with(base) + per_entry * (len(base) + 1),
+        lambda entries: evidence.cost(entries) + per_entry * len(entries),
+        most or len(subspace.channels),
+    )
+    chosen = search.best([propose(linear, most)[1], _entries_of_the_mean(linear)])
+    is_exact = evidence.misfit(chosen) < 3
+    found = _assessed(search, chosen, linear, 1.0 if is_exact else _TABLE_DISCOUNT)
+    return replace(found, is_exact=is_exact, unexplained=float(evidence.misfit(chosen) > 30))
+
+
+def _assessed(search: Search, chosen: Entries, evidence: SpectralEvidence, discount: float) -> Identification:
+    cost = search.cost(chosen)
+    rivals = [search.best_addition(without(chosen, entry), barred=[entry]) for entry in chosen]
+    next_entry, next_cost = search.best_addition(chosen)
+    return Identification(
+        entries=chosen,
+        runners_up=[entry for entry, _ in rivals],
+        margins=[max(rival - cost, 0) / discount for _, rival in rivals],
+        needs=[(search.cost(without(chosen, entry)) - cost) / discount for entry in chosen],
+        next_entry=next_entry,
+        next_cost=(next_cost - cost) / discount,
+        unexplained=float(evidence.unexplained(chosen).max()),
+        is_exact=not evidence.table_error(chosen).any(),
+    )
+
+
+def _cost_of_naming(evidence: SpectralEvidence) -> float:
+    return 2 * math.log(len(evidence.atoms)) + 2
+
+
+def _nearest_entries(evidence: SpectralEvidence) -> list[int]:
+    """One entry per direction: near the subspace, and not near the span of those before it."""
+    inside = evidence.atoms @ evidence.subspace.directions.T
+    distance = (1 - inside.square().sum(1)).clamp_min(1e-12)
+    chosen: list[int] = []
+    for _ in range(min(inside.shape)):
+        merit = inside.square().sum(1) / distance
+        merit[chosen] = -1
+        chosen.append(int(merit.argmax()))
+        taken = torch.nn.functional.normalize(inside[chosen[-1]], dim=0)
+        inside = inside - (inside @ taken).outer(taken)
+    return chosen
+
+
+def _entries_of_the_mean(evidence: SpectralEvidence) -> list[int]:
+    """The largest parts of the mean spectrum, by non-negative least squares. Finds entries that only mix."""
+    from scipy.optimize import nnls
+
+    subspace = evidence.subspace
+    mean = subspace.block_means.mean(1) * subspace.whitening
+    amounts = nnls(evidence.atoms.T.numpy(), (mean / mean.norm()).numpy(), maxiter=100 * len(evidence.atoms))[
+        0
+    ]
+    largest = np.argsort(-amounts)[: len(subspace.directions) + 5]
+    return [int(entry) for entry in largest if amounts[entry] > 0]

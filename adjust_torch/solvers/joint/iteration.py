@@ -1,0 +1,163 @@
+"""One primal-dual step on the maps (Chambolle and Pock 2011), preconditioned in space and across materials.
+
+The dual variable is the weighted residual. Its step is a ramp filter, which makes W^T W nearly the
+identity, and it takes the covariance between materials exactly, so neither slows the iteration. The filter
+only sets the pace: the objective stays weighted least squares. Where rays differ in noise, a slack takes up
+the difference.
+
+Every tensor may have leading batch axes before the materials. Nothing here waits for the device.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from adjust_torch.constraints import project_maps
+from adjust_torch.geometry import Geometry
+from adjust_torch.projectors import Projector
+from adjust_torch.projectors.fbp import apply_filter, ramp_response, ray_shares
+
+# Takes maps and the flux that it returned last time; returns both anew.
+Denoiser = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+
+# Shares of the largest stable product of steps, which is 4/3.
+_MAPS_SHARE, _SLACK_SHARE = 0.95, 0.3
+_POWER_ITERATIONS = 8
+
+
+class Iterate(NamedTuple):
+    """The state between steps.
+
+    Attributes:
+        maps: (..., M, *grid), feasible.
+        ahead: the maps extrapolated by their last change.
+        dual: (..., M, *sinogram_shape).
+        flux: the denoiser's own state.
+        surplus: (..., 1, *grid) multiplier of the bound on the sum.
+        slack: like `dual`, and `slack_ahead` extrapolated; unused if all rays weigh the same.
+    """
+
+    maps: Tensor
+    ahead: Tensor
+    dual: Tensor
+    flux: Tensor
+    surplus: Tensor
+    slack: Tensor
+    slack_ahead: Tensor
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """The fixed parts of the step. Build it with `prepare`."""
+
+    projector: Projector
+    target: Tensor
+    covariance: Tensor
+    basis: Tensor
+    response: Tensor
+    step_size: Tensor
+    scale: Tensor
+    bound: float | None
+    slack_step: Tensor
+    slack_gain: Tensor | None
+
+    def start(self) -> Iterate:
+        """From a back projection that is filtered down to where the noise allows."""
+        maps = self._feasible(self.projector.T(self._precondition(self.target) * self.step_size))[0]
+        ndim, dual = self.projector.geometry.ndim, torch.zeros_like(self.target)
+        surplus = torch.zeros_like(maps.narrow(-ndim - 1, 0, 1))
+        slack = dual.new_zeros(()) if self.slack_gain is None else dual
+        return Iterate(maps, maps, dual, maps.new_zeros(ndim, *maps.shape), surplus, slack, slack)
+
+    def step(self, old: Iterate, denoise: Denoiser | None) -> Iterate:
+        ndim = self.projector.geometry.ndim
+        residual = self.projector(old.ahead) - self.target - mix(self.covariance, old.dual, ndim)
+        dual = old.dual + self._precondition(residual + old.slack_ahead)
+        moved, flux = old.maps - self.projector.T(dual * self.step_size), old.flux
+        if denoise is not None:
+            # The denoiser sees what the bound took last time, so both end at their joint minimum.
+            taken = old.surplus * self.scale
+            moved, flux = denoise(moved - taken, flux)
+            moved = moved + taken
+        maps, surplus = self._feasible(moved)
+        slack = old.slack
+        if self.slack_gain is not None:
+            pushed = (slack - self.slack_step * dual).movedim(-ndim - 1, -1)
+            slack = (self.slack_gain * pushed[..., None, :]).sum(-1).movedim(-1, -ndim - 1)
+        return Iterate(maps, old.maps.lerp(maps, 2.0), dual, flux, surplus, slack, 2 * slack - old.slack)
+
+    def _precondition(self, residual: Tensor) -> Tensor:
+        ndim = self.projector.geometry.ndim
+        return mix(self.basis, apply_filter(mix(self.basis.mT, residual, ndim), self.response), ndim)
+
+    def _feasible(self, moved: Tensor) -> tuple[Tensor, Tensor]:
+        axis = -self.projector.geometry.ndim - 1
+        maps = project_maps(moved * self.scale, self.bound, dim=axis, steps=self.scale.square()) / self.scale
+        return maps, ((moved - maps) / self.scale).amax(axis, keepdim=True).relu()
+
+
+def prepare(
+    projector: Projector,
+    ramp: Tensor,
+    target: Tensor,
+    covariance: Tensor,
+    step_size: Tensor,
+    scale: Tensor,
+    bound: float | None,
+    excess: Tensor | None = None,
+) -> Iteration:
+    """The iteration for half the squared distance of W maps from `target`, in the metric of its covariance.
+
+    Args:
+        ramp: from `ramp_preconditioner`.
+        target: (..., M, *sinogram_shape) line integrals.
+        covariance: (..., M, M) that all rays share; `excess` (..., *sinogram_shape, M, M) adds to it.
+        step_size: of the maps; broadcastable to them, and the same for all materials.
+        scale: (..., M) what a value of 1 stands for in each map. The sum of maps * scale is at most `bound`.
+    """
+    axes = (..., *[None] * projector.geometry.ndim)
+    variances, basis = torch.linalg.eigh(covariance)
+    response = 1 / (step_size / (_MAPS_SHARE * ramp) + variances.to(target)[axes])
+    slack_step, slack_gain = _SLACK_SHARE * step_size / ramp.max(), None
+    if excess is not None:
+        identity = torch.eye(excess.shape[-1], dtype=excess.dtype, device=excess.device)
+        slack_gain = torch.empty_like(excess)
+        for line, gain in zip(excess, slack_gain, strict=True):
+            gain.copy_(identity - torch.linalg.inv_ex(line.double() / slack_step + identity).inverse)
+    parts = (covariance.to(target), basis.to(target), response, step_size, scale[axes])
+    return Iteration(projector, target, *parts, bound, slack_step, slack_gain)
+
+
+def mix(matrix: Tensor, values: Tensor, ndim: int) -> Tensor:
+    """(..., M, M) times (..., M, *grid), for a grid of `ndim` axes."""
+    return (matrix @ values.flatten(-ndim)).unflatten(-1, values.shape[-ndim:])
+
+
+def ramp_preconditioner(projector: Projector, like: Tensor) -> Tensor:
+    """(views, detectors + 1) filter for `apply_filter`, scaled so that W^T filter W has norm 1."""
+    ramp = _ramp(projector.geometry).to(like)
+    return ramp / _norm(projector, like.device)
+
+
+def _ramp(geometry: Geometry) -> Tensor:
+    """A ramp up to the frequency at which neighbouring views stop overlapping, and flat above."""
+    shares = ray_shares(geometry).mean(1, keepdims=True)
+    size = min(geometry.pixel_sizes[-2:])
+    across = max(np.multiply(geometry.shape, geometry.pixel_sizes)[-2:])
+    spacing = geometry.detector_spacings[-1] / geometry.magnification
+    knee = spacing * min(1 / (across * np.median(shares)), 0.5 / size)
+    return ramp_response(geometry.detector_shape[-1]).clamp_max(knee) * torch.from_numpy(shares)
+
+
+@lru_cache(maxsize=16)
+def _norm(projector: Projector, device: torch.device) -> Tensor:
+    image = torch.randn(projector.geometry.shape, generator=torch.Generator().manual_seed(0)).to(device)
+    ramp = _ramp(projector.geometry).to(image)
+    for _ in range(_POWER_ITERATIONS):
+        image = projector.T(apply_filter(projector(image / image.norm().clamp_min(1e-30)), ramp))
+    return image.norm()

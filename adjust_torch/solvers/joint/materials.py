@@ -1,0 +1,92 @@
+"""The first stage of the default solver: from a scan to the materials that its maps stand for."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from adjust_torch.errors import InputError
+from adjust_torch.physics import Dictionary
+from adjust_torch.solvers.joint.calibration import calibrate, can_calibrate
+from adjust_torch.solvers.joint.doubts import assess
+from adjust_torch.solvers.joint.identification import Identification, identify
+from adjust_torch.solvers.joint.measurements import Measurements
+from adjust_torch.solvers.joint.subspace import Subspace, find_subspace
+from adjust_torch.solvers.problem import Problem
+from adjust_torch.solvers.result import Confidence
+
+# Unasked, a calibration stays within half the gap between neighbouring K edges and must gain a great deal.
+_CAUTIOUS_REACH, _FULL_REACH = 1, 5
+_LEAST_IMPROVEMENT = 10.0
+
+
+@dataclass(frozen=True)
+class Materials:
+    """The entries of `dictionary`, which may have been calibrated, that get a map.
+
+    Attributes:
+        subspace: of the scan; None if the entries are fixed or explain it exactly, so that R need not move.
+    """
+
+    dictionary: Dictionary
+    entries: list[int]
+    subspace: Subspace | None = None
+    confidence: list[Confidence] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    details: dict[str, Any] = field(default_factory=dict)
+
+
+def choose_materials(
+    problem: Problem,
+    data: Measurements,
+    given: list[str] | None,
+    calibration: bool | Literal["auto"],
+    bound: float | None,
+    polychromatic: bool,
+) -> Materials:
+    """Name the materials, unless they are `given` or the count leaves no choice."""
+    dictionary, most = problem.dictionary, problem.n_materials
+    if given is not None:
+        if most not in (None, len(given)):
+            raise InputError(
+                f"n_materials={most}, but {len(given)} materials are given. Leave one of them out."
+            )
+        candidates, most = dictionary.select(given), len(given)
+        if calibration is not True:
+            return Materials(dictionary, [dictionary.index(name) for name in given])
+    else:
+        candidates = dictionary
+
+    subspace = find_subspace(data)
+
+    def find(entries: Dictionary) -> Identification:
+        return identify(data, problem.projector, subspace, entries, most, bound, polychromatic)
+
+    found, details, warnings = find(candidates), {"spectral_rank": len(subspace.directions)}, []
+    is_possible = can_calibrate(subspace, len(found.entries))
+    if calibration is True and not is_possible:
+        raise InputError(
+            f"{len(subspace.channels)} usable channels are too few to calibrate the dictionary beside "
+            f"{len(found.entries)} materials. Set calibrate to false, or measure the entries."
+        )
+    has_no_cause = found.is_exact or found.next_cost < 0
+    if calibration is True or (calibration and is_possible and not has_no_cause and not polychromatic):
+        fit = calibrate(
+            subspace, candidates, found.entries, most, _FULL_REACH if calibration is True else _CAUTIOUS_REACH
+        )
+        if calibration is True or fit.improvement > _LEAST_IMPROVEMENT:
+            before, found = found, find(fit.dictionary)
+            dictionary = (dictionary.shifted(fit.offset) if fit.offset else dictionary).scaled(fit.gain)
+            details |= {"energy_offset": fit.offset, "gain": fit.gain.tolist()}
+            if not set(found.entries) <= set(before.entries):
+                warnings.append(
+                    f"The names rest on an energy offset of {fit.offset:+.2f} keV that was fitted to the data; "
+                    f"without it they are {', '.join(candidates.names[entry] for entry in before.entries)}."
+                )
+
+    if given is not None:
+        return Materials(dictionary, [dictionary.index(name) for name in given], details=details)
+    # A dictionary of just the materials asked for is the user's word that they are there.
+    if most == len(dictionary) and len(found.entries) < most and not found.is_exact:
+        return Materials(dictionary, list(range(most)), details=details)
+    confidence, doubts = assess(found, dictionary.names, most)
+    movable = None if found.is_exact or polychromatic else subspace
+    return Materials(dictionary, list(found.entries), movable, confidence, warnings + doubts, details)

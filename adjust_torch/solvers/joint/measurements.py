@@ -1,0 +1,83 @@
+"""A scan's measurements with their noise, a few lines at a time so that no temporary is large."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from adjust_torch.solvers.joint.noise import NoiseModel, noise_model
+from adjust_torch.solvers.problem import Problem
+
+_PIECE_VALUES = 1 << 19
+_SAMPLE_RAYS = 8000
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Part of a scan along the first axis after the channels.
+
+    Attributes:
+        place: where it lies on that axis.
+        attenuation: (C, ...) as measured; masked values are interpolated from their neighbours.
+        mask: True where a value is bad; None if none is.
+    """
+
+    place: slice
+    attenuation: Tensor
+    noise: NoiseModel
+    mask: Tensor | None
+
+    def unusable(self, attenuation: Tensor) -> Tensor:
+        """True where a value is masked, or `attenuation` leaves too few photons for a logarithm."""
+        starved = self.noise.is_starved(attenuation)
+        return starved if self.mask is None else starved | self.mask
+
+
+class Measurements:
+    """The sinograms of a problem, and what is known of their noise.
+
+    Attributes:
+        variance: (C,) float64, typical of each channel; infinite for a channel with nothing usable.
+        unusable_share: (C,) of each channel's values that are masked or starved of photons.
+        unevenness: how many times noisier than the quietest rays the noisiest are, in variance.
+        peak: (C,) float64, the largest attenuation in each channel.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.sinograms, self.mask = problem.sinograms, problem.mask
+        self.noise = noise_model(problem.sinograms, problem.photons, problem.mask)
+        stride = self.sinograms[0].numel() // _SAMPLE_RAYS | 1
+        sample = self._piece(slice(min(stride, self.sinograms.shape[1]) // 2, None, stride))
+        usable = ~sample.unusable(sample.attenuation).flatten(1)
+        variance = sample.noise.variance(sample.attenuation).flatten(1).double() * usable
+        self.variance = (variance.sum(1) / usable.sum(1)).nan_to_num(torch.inf)
+        self.unusable_share = 1 - usable.double().mean(1)
+        relative = (variance / self.variance[:, None]).sum(0) / usable.sum(0)
+        self.unevenness = float(relative.nanquantile(0.99) / relative.nanquantile(0.01))
+        self.peak = self.sinograms.flatten(1).amax(1).double()
+
+    def pieces(self, multiple: int = 1, energies: int = 0) -> Iterator[Piece]:
+        """All of the scan, in lengths that are a `multiple`, and shorter if each ray gets many `energies`."""
+        values = self.sinograms[0, 0].numel() * max(len(self.sinograms), energies)
+        length = max(_PIECE_VALUES // values // multiple, 1) * multiple
+        for first in range(0, self.sinograms.shape[1], length):
+            yield self._piece(slice(first, first + length))
+
+    def _piece(self, place: slice) -> Piece:
+        index = (slice(None), place)
+        if self.mask is None:
+            return Piece(place, self.sinograms[index], self.noise.at(index), None)
+        bridged = _bridged(self.sinograms[index], self.mask[index])
+        return Piece(place, bridged, self.noise.at(index), self.mask[index])
+
+
+def _bridged(values: Tensor, mask: Tensor) -> Tensor:
+    """Masked values interpolated along the detector, so that gaps do not look like edges."""
+    width = values.shape[-1]
+    here = torch.arange(width, device=values.device)
+    left = torch.where(mask, -1, here).cummax(-1).values
+    right = torch.where(mask, width, here).flip(-1).cummin(-1).values.flip(-1)
+    left, right = torch.where(left < 0, right, left), torch.where(right == width, left, right)
+    near, far = (values.gather(-1, side.clamp(0, width - 1)) for side in (left, right))
+    return near.lerp(far, ((here - left) / (right - left).clamp_min(1)).clamp(0, 1).to(values.dtype))

@@ -1,0 +1,111 @@
+"""The variance of each measurement, from the open-beam counts or from the sinograms themselves."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+# Estimates use at most about this many rays.
+_SAMPLE_RAYS = 24_000
+# Noise is never taken to be below this share of a channel's signal: float32 and the tables end there.
+_LEAST_NOISE = 1e-5
+_LEVELS = 6
+_MEDIAN_OF_CHI_SQUARED = 0.4549
+# The logarithm of fewer photons than this is too biased to use.
+_FEWEST_PHOTONS = 5.0
+
+
+@dataclass(frozen=True)
+class NoiseModel:
+    """Independent noise of variance `open_beam * exp(growth * attenuation)`.
+
+    Counting noise has a growth of 1 and an open-beam variance of 1 / photons; added white noise has a growth
+    of 0. Both tensors have the axes of the sinograms and broadcast to them.
+    """
+
+    open_beam: Tensor
+    growth: Tensor
+
+    def variance(self, attenuation: Tensor) -> Tensor:
+        return (self.growth * attenuation).clamp_max(40).exp() * self.open_beam
+
+    def debiased(self, sinograms: Tensor) -> Tensor:
+        """Remove the bias of the logarithm. For counts, this is adding half a photon."""
+        growth = self.growth.clamp_min(1e-12)
+        return sinograms - (self.variance(sinograms) * (growth.square() / 2)).log1p() / growth
+
+    def is_starved(self, attenuation: Tensor) -> Tensor:
+        return self.variance(attenuation) * self.growth.square() > 1 / _FEWEST_PHOTONS
+
+    def at(self, index: tuple[slice | Tensor, ...]) -> "NoiseModel":
+        """The model of `sinograms[index]`, for one slice or index vector per leading axis."""
+        return NoiseModel(*(broadcast_part(values, index) for values in (self.open_beam, self.growth)))
+
+
+def broadcast_part(values: Tensor, index: tuple[slice | Tensor, ...]) -> Tensor:
+    """`values[index]`, except along axes of length 1, which stay as they are."""
+    return values[
+        tuple(slice(None) if size == 1 else part for size, part in zip(values.shape, index, strict=False))
+    ]
+
+
+def noise_model(sinograms: Tensor, photons: Tensor | None, mask: Tensor | None) -> NoiseModel:
+    """Poisson noise if the open-beam `photons` are known, else a fit to the (C, ...) sinograms."""
+    shape = (-1, *[1] * (sinograms.ndim - 1))
+    if photons is not None:
+        return NoiseModel(1 / photons, sinograms.new_ones(len(sinograms)).view(shape))
+    lines = sinograms.flatten(1, -2)
+    # An odd stride, so that the lines of a volume do not all come from a few views.
+    stride = lines[0].numel() // _SAMPLE_RAYS | 1
+    bad = None if mask is None else mask.flatten(1, -2)[:, ::stride].cpu()
+    open_beam, growth = _fit(lines[:, ::stride].cpu().double(), bad)
+    return NoiseModel(open_beam.to(sinograms).view(shape), growth.to(sinograms).view(shape))
+
+
+def _fit(lines: Tensor, bad: Tensor | None) -> tuple[Tensor, Tensor]:
+    """(C,) open-beam variance and growth from (C, lines, detectors)."""
+    power = lines.square().mean((1, 2))
+    floor = _LEAST_NOISE**2 * power.clamp_min(1e-6 * float(power.max()))
+    if lines.shape[-1] < 3 or lines[0].numel() < 8 * _LEVELS:
+        return floor, torch.zeros_like(floor)
+    left, middle, right = (lines[..., k : lines.shape[-1] - 2 + k].flatten(1) for k in range(3))
+    # The two are uncorrelated, so sorting by level does not select for noise.
+    rough, level = (left - 2 * middle + right) / 6**0.5, (left + middle + right) / 3
+    usable = torch.ones_like(rough, dtype=torch.bool)
+    if bad is not None:
+        usable = ~(bad[..., :-2] | bad[..., 1:-1] | bad[..., 2:]).flatten(1)
+    unshared = _unshared(rough * usable, floor)
+    fits = [
+        _fit_channel(
+            level[channel, keep], rough[channel, keep], unshared[channel, keep], float(floor[channel])
+        )
+        for channel, keep in enumerate(usable)
+    ]
+    open_beam, growth = torch.tensor(fits, dtype=torch.float64).T
+    return open_beam, growth
+
+
+def _unshared(rough: Tensor, floor: Tensor) -> Tensor:
+    """What the other channels cannot predict of each. Edges of the object show in all, noise in one."""
+    channels, samples = rough.shape
+    if samples < 4 * channels:
+        return rough
+    precision = torch.linalg.inv(rough @ rough.T + torch.diag(floor * samples))
+    return precision @ rough / precision.diagonal()[:, None] * (samples / (samples - channels + 1)) ** 0.5
+
+
+def _fit_channel(level: Tensor, rough: Tensor, unshared: Tensor, floor: float) -> tuple[float, float]:
+    """Fit a line to the log variance at a few levels of attenuation."""
+    if len(level) < 4 * _LEVELS:
+        return floor, 0.0
+    groups = level.argsort()[len(level) % _LEVELS :].view(_LEVELS, -1)
+    # Either estimate can only be too high: one by the object's texture, the other by other channels' noise.
+    medians = torch.stack([rough[groups], unshared[groups]]).square().median(-1).values.amin(0)
+    heights = (medians / _MEDIAN_OF_CHI_SQUARED).clamp_min(floor).log()
+    levels = level[groups].median(-1).values
+    centred = levels - levels.mean()
+    slope = centred @ heights / (centred @ centred).clamp_min(1e-300)
+    # A slope within the scatter of the medians is none, and none is steeper than that of counting.
+    scatter = (5.4 / groups.shape[1] / (centred @ centred).clamp_min(1e-300)).sqrt()
+    growth = float(slope.clamp(0, 1)) if slope > 3 * scatter else 0.0
+    return max(float((heights - growth * levels).mean().exp()), floor), growth

@@ -1,0 +1,104 @@
+"""The directions in channel space along which a scan has signal. Every material present adds to their span."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from adjust_torch.solvers.joint.measurements import Measurements, Piece
+
+# Neighbouring rays are pooled into about this many blocks, which lifts weak materials above the noise.
+_BLOCKS = 3000
+_MOST_DIRECTIONS = 24
+# A channel with a larger share of unusable values would take too many rays with it.
+_MOST_UNUSABLE = 0.02
+# Weight of a ray with an unusable channel. Not zero, in case all rays have one.
+_DAMAGED = 1e-4
+# No table is this exact, and beyond it the sums of squares would lose their digits.
+_STRONGEST = 1e5
+
+
+@dataclass(frozen=True)
+class Subspace:
+    """Float64 tensors on the CPU, in the channels that are fit for identification.
+
+    Attributes:
+        channels: (c,) indices of those channels.
+        whitening: (c,) turns their attenuation into multiples of the noise.
+        directions: (K, c) orthonormal in whitened channels, strongest first.
+        strengths: (K,) length of each direction at which its own error is 1 in every channel.
+        faintest: the smallest share of the scan's energy that would still show as a direction.
+        block_means, block_variances: (c, blocks) attenuation of the pooled rays and its variance.
+    """
+
+    channels: Tensor
+    whitening: Tensor
+    directions: Tensor
+    strengths: Tensor
+    faintest: float
+    block_means: Tensor
+    block_variances: Tensor
+
+    def whitened(self, spectra: Tensor) -> Tensor:
+        """(..., C) spectra as (..., c) multiples of the noise."""
+        return spectra.detach().cpu().double()[..., self.channels] * self.whitening
+
+
+def find_subspace(data: Measurements) -> Subspace:
+    """Eigenvectors of the covariance between neighbouring rays, to which independent noise adds nothing."""
+    channels = _fit_channels(data)
+    whitening = data.variance[channels].rsqrt()
+    views, detectors = data.sinograms.shape[-2:]
+    side = max(round(math.sqrt(data.sinograms[0].numel() / _BLOCKS)), 2)
+    block = (min(side, max(views // 24, 1)), min(side, max(detectors // 24, 2), detectors))
+    sums = [_pool(piece, channels, whitening, block) for piece in data.pieces(multiple=block[0])]
+    pooled, alone = (torch.stack([part[k] for part in sums]).sum(0).cpu() for k in (0, 1))
+    means, variances = (torch.cat([part[k] for part in sums], 1).cpu() for k in (2, 3))
+    size, blocks = math.prod(block), means.shape[1]
+
+    energies, vectors = torch.linalg.eigh((size * pooled - alone) / (size - 1) if size > 1 else pooled)
+    # Noise spreads the eigenvalues evenly around zero, so the lowest also shows how far it reaches.
+    expected = (2 * math.sqrt(blocks * len(channels)) + len(channels)) * math.sqrt(size / max(size - 1, 1))
+    threshold = max(1.4 * expected, -1.7 * float(energies[0]))
+    count = min(max(int((energies > threshold).sum()), 1), _MOST_DIRECTIONS)
+    energies, directions = energies.flip(0)[:count].clamp_min(1), vectors.flip(1)[:, :count].T
+    strengths = (energies / (energies + blocks).sqrt()).clamp_max(_STRONGEST)
+    faintest = threshold / float(energies[0])
+    return Subspace(channels.cpu(), whitening.cpu(), directions, strengths, faintest, means, variances)
+
+
+def _fit_channels(data: Measurements) -> Tensor:
+    """The channels that are usable almost everywhere; in any case the better half."""
+    share = data.unusable_share
+    return ((share <= share.median() + _MOST_UNUSABLE) & data.variance.isfinite()).nonzero()[:, 0]
+
+
+def _pool(
+    piece: Piece, channels: Tensor, whitening: Tensor, block: tuple[int, int]
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Gram matrices of the whitened blocks and of their rays, and the blocks' means and variances."""
+
+    def blocked(values: Tensor) -> Tensor:
+        tiles = values[channels].unfold(-2, block[0], block[0]).unfold(-2, block[1], block[1])
+        return tiles.reshape(len(channels), -1, math.prod(block))
+
+    if piece.attenuation.shape[-2] < block[0]:
+        gram, empty = whitening.new_zeros(len(channels), len(channels)), whitening.new_zeros(len(channels), 0)
+        return gram, gram, empty, empty
+    attenuation = piece.noise.debiased(piece.attenuation)
+    rays, variances = (
+        blocked(attenuation).double(),
+        blocked(piece.noise.variance(attenuation)).mean(-1).double(),
+    )
+    trust = torch.where(blocked(piece.unusable(attenuation)).any(0), _DAMAGED, 1.0).double()
+    relative = (variances * whitening[:, None].square()).mean(0)
+    whitened = rays * whitening[:, None, None] * (trust / relative[:, None]).sqrt()
+    sums, total = whitened.sum(-1), trust.sum(-1)
+    means = (rays * trust).sum(-1) / total
+    return (
+        sums @ sums.T / math.prod(block),
+        whitened.flatten(1) @ whitened.flatten(1).T,
+        means,
+        variances / total,
+    )

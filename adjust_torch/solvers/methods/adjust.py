@@ -1,0 +1,121 @@
+"""The default solver: ADJUST's model, with the materials named first and the maps solved well."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from adjust_torch.errors import InputError
+from adjust_torch.solvers.joint.descent import Descent
+from adjust_torch.solvers.joint.materials import Materials, choose_materials
+from adjust_torch.solvers.joint.measurements import Measurements
+from adjust_torch.solvers.monitor import Monitor
+from adjust_torch.solvers.options import SolverOptions
+from adjust_torch.solvers.problem import Problem
+from adjust_torch.solvers.result import Confidence, Result
+
+EMPTY = "(empty)"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options(SolverOptions):
+    """Attributes:
+
+    tolerance: stop when one step changes the maps by less than this share of their norm.
+    tv_weight: of the total-variation prior, in units of the noise; 0.7 is usual and 0 is off. None chooses
+        it from the data.
+    sum_bound: on the sum of the maps in a voxel; None for no bound.
+    materials: entries to use, instead of identifying them.
+    calibrate: fit an energy offset and a smooth gain of the dictionary. "auto" does so when a small
+        correction explains the data far better.
+    data_term: "auto" is "polychromatic" if the dictionary has a detector response, else "linear".
+    row_sum: whether each row of the coefficients sums to exactly 1, or to at most 1.
+    """
+
+    max_iterations: int = 300
+    check_every: int = 5
+    tolerance: float = 7e-4
+    tv_weight: float | None = None
+    sum_bound: float | None = 1.0
+    materials: list[str] | None = None
+    calibrate: bool | Literal["auto"] = "auto"
+    data_term: Literal["auto", "linear", "polychromatic"] = "auto"
+    row_sum: Literal["equal", "at_most"] = "equal"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.require_positive("sum_bound")
+
+
+def solve(problem: Problem, options: Options, monitor: Monitor) -> Result:
+    has_response = problem.dictionary.response is not None
+    if options.data_term == "polychromatic" and not has_response:
+        raise InputError(
+            "data_term='polychromatic' needs to know which energies reach each channel. Tabulate the "
+            "dictionary on fine energies and pass dictionary.binned(response)."
+        )
+    polychromatic = has_response and options.data_term != "linear"
+    data = Measurements(problem)
+    materials = choose_materials(
+        problem, data, options.materials, options.calibrate, options.sum_bound, polychromatic
+    )
+    descent = Descent(
+        data,
+        problem.projector,
+        materials,
+        weight=options.tv_weight,
+        bound=options.sum_bound,
+        polychromatic=polychromatic,
+        row_sum=options.row_sum,
+        resume=monitor.resume,
+    )
+    stop_reason = descend(descent, options, monitor)
+    details = {"tv_weight": descent.weight, "data_term": "polychromatic" if polychromatic else "linear"}
+    return _result(problem, materials, descent, monitor, stop_reason, details)
+
+
+def descend(descent: Descent, options: Options, monitor: Monitor) -> str:
+    """Iterate until a stopping rule holds, and name it."""
+    for iteration in range(monitor.iteration + 1, options.max_iterations + 1):
+        descent.step()
+        descent.revise(iteration)
+        if options.is_check(iteration):
+            change, state = descent.change, descent.state()
+            go_on = monitor.report(
+                iteration, options.max_iterations, state, residual=descent.residual(), change=change
+            )
+            if descent.is_settled and change < options.tolerance:
+                return "converged"
+            if not go_on:
+                return "callback"
+    return "max_iterations"
+
+
+def _result(
+    problem: Problem,
+    materials: Materials,
+    descent: Descent,
+    monitor: Monitor,
+    stop_reason: str,
+    details: dict[str, float | str],
+) -> Result:
+    names = [materials.dictionary.names[entry] for entry in descent.coefficients.argmax(1).tolist()]
+    surplus = (problem.n_materials or len(names)) - len(names)
+
+    def padded(values: Tensor) -> Tensor:
+        return torch.cat([values, values.new_zeros(surplus, *values.shape[1:])])
+
+    confidence = materials.confidence and materials.confidence + [Confidence(None, 0.0, False)] * surplus
+    return Result(
+        maps=padded(descent.maps),
+        spectra=padded(descent.spectra),
+        coefficients=padded(descent.coefficients),
+        materials=names + [EMPTY] * surplus,
+        history=monitor.history,
+        stop_reason=stop_reason,
+        dictionary=materials.dictionary,
+        confidence=confidence,
+        warnings=materials.warnings,
+        details=materials.details | details,
+    )
