@@ -68,7 +68,8 @@ def configured_channels(config: Config, energies: Any = None, bin_edges: Any = N
     if detector["edges"] is not None:
         bin_edges = detector["edges"]
     elif detector["energies"] is not None and detector["channels"] is not None:
-        energies, bin_edges = np.linspace(*detector["energies"], detector["channels"]), None
+        first, last = detector["energies"]
+        energies, bin_edges = np.linspace(first, last, detector["channels"]), None
     if bin_edges is None and energies is None:
         raise InputError(
             "Tabulated materials need the channels' energies. Give detector.edges=[20,50,80], or "

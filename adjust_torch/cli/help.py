@@ -23,7 +23,7 @@ Keys, set with KEY=VALUE:
 {keys}
 
 Each group has keys of its own, such as solver.max_iterations. Add "--cfg job" to a command to see them all.
--m sweeps over comma-separated values, --config-dir adds your own files, --hydra-help lists the other flags."""
+-m sweeps over comma-separated values, --config-dir adds your own files, --hydra-help lists more flags."""
 
 
 def help_text() -> str:

@@ -19,14 +19,17 @@ from adjust_torch.errors import InputError
 from adjust_torch.io.checkpoints import Fingerprint, fingerprint, load_checkpoint, save_checkpoint
 from adjust_torch.solvers import Result, State, Status
 
+# No time left is shown, because a solver may stop long before its last iteration.
+_BAR = "{desc} |{bar:20}| iteration {n_fmt} of at most {total_fmt}, {elapsed}{postfix}"
+
 
 def solve_with_checkpoints(config: Config, inputs: Inputs, checkpoint: Path) -> Result:
     """Resumes from `checkpoint` if it exists. On Ctrl-C it saves one, then raises `KeyboardInterrupt`."""
     identity = cache(lambda: _identity(config, inputs))  # Most runs end before they need it.
     resume = _saved_state(config, checkpoint, identity()) if checkpoint.exists() else None
     interval, last_saved = config["checkpoint_seconds"], time.monotonic()
-    # A log file gets few lines.
-    bar = tqdm(desc=config["solver"]["name"], unit="it", mininterval=0.1 if sys.stderr.isatty() else 10)
+    redraw_seconds = 0.1 if sys.stderr.isatty() else 10  # A log file gets few lines.
+    bar = tqdm(desc=config["solver"]["name"], bar_format=_BAR, mininterval=redraw_seconds)
 
     def callback(status: Status) -> None:
         nonlocal last_saved

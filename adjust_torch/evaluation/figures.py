@@ -82,7 +82,7 @@ def overview_figure(
     rows = math.ceil(len(maps) / _MOST_COLUMNS)
     columns = math.ceil(len(maps) / rows)
     figure = Figure((12, 4.2 + 2.5 * rows), layout="constrained")
-    top, bottom = figure.subfigures(2, height_ratios=[4.2, 2.5 * rows])
+    top, bottom = figure.subfigures(2, squeeze=False, height_ratios=[4.2, 2.5 * rows]).ravel()
     left, right = top.subplots(1, 2, width_ratios=[1, 1.7])
     left.imshow(overlay(section.images, brightest), aspect=section.aspect)
     left.set_title(f"All maps, {section.name}" if section.name else "All maps")

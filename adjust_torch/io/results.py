@@ -77,7 +77,7 @@ def load_result(path: str | Path) -> Result:
     """The `Result` in a file that `save_result` or a run has written, on the CPU."""
     with _opened(path) as file:
         return Result(
-            *(torch.from_numpy(file[name][...]) for name in _TENSORS),
+            **{name: torch.from_numpy(file[name][...]) for name in _TENSORS},
             materials=file["materials"].asstr()[...].tolist(),
             history={name: values.tolist() for name, values in _read(file["history"]).items()},
             stop_reason=_read(file["stop_reason"]),
