@@ -44,7 +44,7 @@ class AstraCpuBackend:
     """ASTRA's 2D CPU projectors, one map at a time: `linear` for parallel rays, `line_fanflat` for a fan."""
 
     def __init__(self, geometry: Geometry) -> None:
-        if geometry.ndim != 2 or not np.isclose(*geometry.pixel_sizes, rtol=1e-6, atol=0):
+        if geometry.ndim != 2 or max(geometry.pixel_sizes) > 1.000001 * min(geometry.pixel_sizes):
             raise InputError("On the CPU, ASTRA projects only 2D grids of square pixels; use backend='auto'.")
         self._geometry, self._astra = geometry, import_astra()
         volume, projection = to_astra(geometry)
