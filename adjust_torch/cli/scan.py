@@ -3,7 +3,7 @@
 from adjust_torch.cli.config import Config
 from adjust_torch.io.scan import ScanSource, open_scan
 
-_NOT_READING_OPTIONS = ("kind", "path", "measured")
+_NOT_READING_OPTIONS = ("kind", "path", "measured", "reference")
 
 
 def open_configured_scan(data: Config, geometry: Config) -> ScanSource:

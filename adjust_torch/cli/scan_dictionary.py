@@ -2,20 +2,17 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 
 from adjust_torch.cli.channels import configured_channels, tabulated_dictionary
 from adjust_torch.cli.config import Config
+from adjust_torch.cli.scan_regions import fitted_tubes, with_measured
 from adjust_torch.errors import InputError
-from adjust_torch.io.options import index_range
 from adjust_torch.io.scan import Scan
 from adjust_torch.io.spectra import on_energies, read_dictionary
 from adjust_torch.physics import Dictionary
 from adjust_torch.physics.energies import edges_around
 from adjust_torch.physics.materials import LINEAR_UNIT, MASS_UNIT, MM_PER_CM
-from adjust_torch.physics.measured import with_measured_entry
-from adjust_torch.projectors import Projector
 
 _UNITS = {
     None: (None, 1.0),
@@ -23,7 +20,6 @@ _UNITS = {
     LINEAR_UNIT: (LINEAR_UNIT, 1.0),
     "1/cm": (LINEAR_UNIT, 1 / MM_PER_CM),
 }
-_REGION_AXES = ("slices", "rows", "columns")
 
 
 def scan_dictionary(config: Config, scan: Scan) -> tuple[Dictionary, list[str]]:
@@ -33,6 +29,10 @@ def scan_dictionary(config: Config, scan: Scan) -> tuple[Dictionary, list[str]]:
         config = config | {"spectrum": config["spectrum"] | {"kind": "tubes", "tubes": scan.tubes}}
         voltages = ", ".join(f"{tube['kvp']:g}" for tube in scan.tubes)
         notes.append(f"Modelled the file's tube settings ({voltages} kVp) on an energy-integrating detector.")
+    if config["data"]["reference"]:
+        tubes, note = fitted_tubes(config, scan)
+        config = config | {"spectrum": config["spectrum"] | {"tubes": tubes}}
+        notes.append(note)
     if config["dictionary"]["kind"] == "file":
         dictionary, read = _from_file(config, scan)
         notes += read
@@ -55,7 +55,7 @@ def scan_dictionary(config: Config, scan: Scan) -> tuple[Dictionary, list[str]]:
     if dictionary.response is not None and config["spectrum"]["kind"] == "none":
         notes.append("Assumed that the source is equally bright at all energies within a bin; see spectrum.")
     if config["data"]["measured"]:
-        dictionary = _with_measured(dictionary, config, scan)
+        dictionary = with_measured(dictionary, config, scan)
         notes.append(f"Measured {', '.join(config['data']['measured'])} in a reconstruction of each channel.")
     return dictionary, notes
 
@@ -129,25 +129,3 @@ def _merged(dictionary: Dictionary, scan: Scan) -> Dictionary:
     return Dictionary(
         spectra, dictionary.names, scan.energies, unit=dictionary.unit, densities=dictionary.densities
     )
-
-
-def _with_measured(dictionary: Dictionary, config: Config, scan: Scan) -> Dictionary:
-    shape, axes = scan.geometry.shape, _REGION_AXES[-scan.geometry.ndim :]
-    boxes = config["data"]["measured"]
-    if not isinstance(boxes, dict) or not all(
-        isinstance(box, dict) and box.keys() - {"density"} == set(axes) for box in boxes.values()
-    ):
-        example = ",".join(f"{axis}:[10,20]" for axis in axes)
-        raise InputError(
-            f"data.measured must give a box of the grid for each name, as in {{quartz:{{{example}}}}}."
-        )
-    images = Projector(scan.geometry, config["backend"]).fbp(scan.filled())
-    for name, box in boxes.items():
-        sides = [
-            index_range(box[axis], f"data.measured.{name}.{axis}", side)
-            for axis, side in zip(axes, shape, strict=True)
-        ]
-        region = np.zeros(shape, bool)
-        region[np.ix_(*sides)] = True
-        dictionary = with_measured_entry(dictionary, str(name), images, region, box.get("density"))
-    return dictionary

@@ -26,9 +26,10 @@ def draw_preview(scan: Scan, path: Path, overwrite: bool) -> None:
     left.imshow(sinogram.numpy(), cmap="gray", aspect="auto")
     title = "Sinogram, mean of the channels"
     if scan.mask is not None:
-        masked = scan.mask.reshape(sinograms.shape).any(0).numpy()
-        left.imshow(masked[..., None] * np.array([1.0, 0.2, 0.1, 0.8]), aspect="auto")
-        title += "\nred: masked in any channel"
+        share = scan.mask.reshape(sinograms.shape).float().mean(0).numpy()
+        red = np.broadcast_to([1.0, 0.2, 0.1], (*share.shape, 3))
+        left.imshow(np.dstack([red, np.sqrt(share)]), aspect="auto")
+        title += "\nred: masked (faint: in few channels)"
     left.axvline(
         centre_column(geometry), color="tab:cyan", linewidth=0.8, linestyle="--", label="rotation axis"
     )

@@ -3,7 +3,7 @@
 from itertools import permutations
 
 from adjust_torch.errors import InputError
-from adjust_torch.io.arrays import AXES, Array, Labelled, axis_names
+from adjust_torch.io.arrays import AXES, Array, Labelled, Stacked, axis_names
 from adjust_torch.io.recording import Recording
 
 
@@ -44,9 +44,11 @@ def labelled_data(
         raise InputError(
             f"{name} has shape {shape}, which does not fit {known or 'a scan'}. Check angles and energies."
         )
+    # The example is only that, but a folder's files are most often its views.
+    example = max(fitting, key=lambda order: isinstance(recording.data, Stacked) and order[0] == "views")
     raise InputError(
         f"Cannot tell the axes of {name}, of shape {shape}. Name them in order, out of {', '.join(AXES)}; "
-        f"for instance data.axes={':'.join(fitting[0])}."
+        f"for instance data.axes={':'.join(example)}."
     )
 
 

@@ -1,3 +1,6 @@
+import re
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -6,7 +9,8 @@ from adjust_torch.cli import inspect
 from adjust_torch.cli.config import compose_config
 from adjust_torch.cli.stages import load, solve
 from adjust_torch.errors import InputError
-from adjust_torch.physics import Dictionary
+from adjust_torch.physics import Dictionary, source_spectrum
+from adjust_torch.physics.forward import polychromatic_model
 from experiments import micro_ct
 
 ENERGIES = np.linspace(8, 30, 12)
@@ -72,6 +76,22 @@ def test_a_fine_table_and_a_spectrum_file_are_folded_into_wide_bins():
     assert dictionary.response is not None
 
 
+def test_hidden_filtration_is_recovered_from_a_box_of_water():
+    fine = np.linspace(5.5, 99.5, 95)
+    tubes = [(60, {"Al": 1.7}), (100, {"Cu": 0.4})]
+    response = np.stack([fine * source_spectrum(fine, "W", *tube).numpy() for tube in tubes])
+    water = Dictionary.from_materials("water", fine, attenuation="linear").spectra.numpy()[0]
+    signal = np.exp(-chords(1, -2, 16)[..., None] * water) @ response.T / response.sum(1)
+    np.savez("scan.npz", sinograms=-np.log(signal).transpose(2, 0, 1), angles=ANGLES)
+    stated = "spectrum.tubes=[{anode:W,kvp:60},{anode:W,kvp:100,filters:{Cu:0.1}}]"
+    words = (*SIMPLEST[:2], "spectrum=three_kvp", stated, "dictionary=biomedical")
+    inputs = load(compose_config(*words, "+data.reference.water={rows:[14,28],columns:[14,28]}"))
+    found = re.search(r"([\d.]+) mm Al, ([\d.]+) mm Cu", " ".join(inputs.notes))
+    assert list(map(float, found.groups())) == pytest.approx([1.7, 0.4], rel=0.1)
+    with pytest.raises(InputError, match="No filter makes the box"):
+        load(compose_config(*words, "+data.reference.water={rows:[0,3],columns:[0,3]}"))
+
+
 def test_a_table_with_other_channels_is_refused():
     write_table("bin", range(5), TABLE.select_channels(slice(5)))
     with pytest.raises(InputError, match="spectra.csv has 5 rows, but the scan has 12 channels"):
@@ -110,3 +130,20 @@ def test_micro_ct_finds_every_particle_in_the_right_map(tmp_path):
     is_own = np.array([[particle.material == metal for metal in micro_ct.METALS] for particle in particles])
     assert fractions[is_own].min() > 0.7
     assert fractions[~is_own].max() < 0.1
+
+
+def test_the_quail_has_bones_in_soft_tissue(reference_data):
+    config = compose_config("+experiment=quail", "data.path=.", "solver.max_iterations=40")
+    config["data"]["path"] = reference_data / "quail_three_kvp"
+    whole = load(config)
+    views = slice(0, None, 12)
+    inputs = replace(whole, sinograms=whole.sinograms[:, views], projector=whole.projector.subset(views))
+    result = solve(config, inputs)
+    bone, soft = (result.maps[result.materials.index(name)] for name in ("bone", "soft tissue"))
+    wing, breast = np.s_[198:224, 73:93], np.s_[110:170, 45:85]
+    assert bone[wing].max() > 0.3 > 0.02 > bone[breast].mean()
+    assert soft[breast].mean() == pytest.approx(1, abs=0.05)
+    # On all views, of which the solver saw one in twelve.
+    fine = result.dictionary.select(result.materials)
+    fitted = polychromatic_model(whole.projector(result.maps), fine.fine_spectra, fine.response)
+    assert (fitted - whole.sinograms).norm() < 0.04 * whole.sinograms.norm()

@@ -1,0 +1,136 @@
+"""What a box of one known material tells about a scan: that material's spectrum, or the tubes' filtration."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from adjust_torch.cli.channels import configured_channels
+from adjust_torch.cli.config import Config
+from adjust_torch.errors import InputError
+from adjust_torch.io.options import index_range
+from adjust_torch.io.scan import Scan
+from adjust_torch.physics import Dictionary, material
+from adjust_torch.physics.materials import LINEAR_UNIT
+from adjust_torch.physics.measured import with_measured_entry
+from adjust_torch.projectors import Projector
+
+_AXES = ("slices", "rows", "columns")
+_THICKEST_FILTER = 20.0
+
+
+def with_measured(dictionary: Dictionary, config: Config, scan: Scan) -> Dictionary:
+    """The dictionary plus the entries of `data.measured`."""
+    regions = list(_regions(config, "measured", scan, "density"))
+    images = Projector(scan.geometry, config["backend"]).fbp(scan.filled())
+    for name, region, box in regions:
+        dictionary = with_measured_entry(dictionary, name, images, region, box.get("density"))
+    return dictionary
+
+
+def fitted_tubes(config: Config, scan: Scan) -> tuple[list[dict[str, Any]], str]:
+    """The tubes, each with its last filter as thick as makes the box of `data.reference` pure, and a note.
+
+    A tube's stated filters leave out its window, the air and the detector's cover, which matter as much.
+    """
+    regions = list(_regions(config, "reference", scan))
+    if len(regions) != 1 or config["spectrum"]["kind"] != "tubes":
+        raise InputError("data.reference takes one material, and needs a tube per channel (spectrum.tubes).")
+    configured_channels(config)  # Refuses tubes that are not well formed.
+    if len(tubes := config["spectrum"]["tubes"]) != len(scan.sinograms):
+        raise InputError(
+            f"The scan has {len(scan.sinograms)} channels, but spectrum lists {len(tubes)} tubes."
+        )
+    name, region, _ = regions[0]
+    fitted = [list(tube.get("filters") or ["Al"])[-1] for tube in tubes]
+
+    def with_filters(thicknesses: list[float]) -> list[dict[str, Any]]:
+        return [
+            tube | {"filters": (tube.get("filters") or {}) | {filter_: thickness}}
+            for tube, filter_, thickness in zip(tubes, fitted, thicknesses, strict=True)
+        ]
+
+    bare = configured_channels(
+        config | {"spectrum": config["spectrum"] | {"tubes": with_filters([0.0] * len(tubes))}}
+    )
+    assert bare.response is not None
+    # The box's mean in a reconstruction is a weighted sum of the rays. The weights are its gradient.
+    with torch.enable_grad():
+        rays = torch.zeros(scan.geometry.sinogram_shape, requires_grad=True)
+        mean = Projector(scan.geometry, config["backend"]).fbp(rays)[torch.from_numpy(region)].mean()
+        weights = torch.autograd.grad(mean, rays)[0].numpy()
+    inside = material(name).attenuation(bare.energies, LINEAR_UNIT)
+    longest = 2 * max(np.multiply(scan.geometry.shape, scan.geometry.pixel_sizes))
+    thicknesses = [
+        _thickness(
+            sinogram,
+            weights,
+            response,
+            inside,
+            material(filter_).attenuation(bare.energies, LINEAR_UNIT),
+            longest,
+        )
+        for sinogram, response, filter_ in zip(
+            scan.filled().numpy(), bare.response.numpy(), fitted, strict=True
+        )
+    ]
+    if np.isnan(thicknesses).any():
+        raise InputError(
+            f"No filter makes the box of data.reference look like {name} in channel "
+            f"{np.isnan(thicknesses).argmax()}. Check the box, the tube, and that lengths are in mm."
+        )
+    listed = ", ".join(
+        f"{thickness:.2f} mm {filter_}" for thickness, filter_ in zip(thicknesses, fitted, strict=True)
+    )
+    return with_filters(thicknesses), f"Fitted the tubes' effective filters to the box of {name}: {listed}."
+
+
+def _thickness(
+    sinogram: NDArray,
+    weights: NDArray,
+    response: NDArray,
+    inside: NDArray,
+    of_filter: NDArray,
+    longest: float,
+) -> float:
+    """Millimetres of filter at which the box reconstructs to a fraction of 1; NaN if there are none."""
+    from scipy.optimize import brentq
+    from scipy.special import logsumexp
+
+    lengths = longest * np.linspace(0, 1, 200) ** 2
+
+    def excess(thickness: float) -> float:
+        transmitted = logsumexp(-thickness * of_filter - lengths[:, None] * inside, axis=1, b=response)
+        curve = transmitted[0] - transmitted
+        # Noise in air is as often negative as positive, and must stay so.
+        paths = np.sign(sinogram) * np.interp(np.abs(sinogram), curve, lengths)
+        return float((weights * paths).sum()) - 1
+
+    if not excess(0) <= 0 <= excess(_THICKEST_FILTER):
+        return np.nan
+    return float(brentq(excess, 0, _THICKEST_FILTER, xtol=1e-3))
+
+
+def _regions(
+    config: Config, key: str, scan: Scan, *extra: str
+) -> Iterator[tuple[str, NDArray[np.bool_], Config]]:
+    """Each name under `data.<key>`, its box as a mask on the grid, and its settings."""
+    shape, axes = scan.geometry.shape, _AXES[-scan.geometry.ndim :]
+    boxes = config["data"][key]
+    if not isinstance(boxes, dict) or not all(
+        isinstance(box, dict) and box.keys() - extra == set(axes) for box in boxes.values()
+    ):
+        example = ",".join(f"{axis}:[10,20]" for axis in axes)
+        raise InputError(
+            f"data.{key} must give a material and a box of the grid, as in {{water:{{{example}}}}}."
+        )
+    for name, box in boxes.items():
+        sides = [
+            index_range(box[axis], f"data.{key}.{name}.{axis}", side)
+            for axis, side in zip(axes, shape, strict=True)
+        ]
+        region = np.zeros(shape, bool)
+        region[np.ix_(*sides)] = True
+        yield str(name), region, box
