@@ -14,7 +14,9 @@ from adjust_torch.solvers.joint.subspace import Subspace
 
 _GAIN_DEGREE = 4
 # Offsets are tried this far apart, as a share of the mean energy: well within the gap between two K edges.
-_COARSE_STEP, _FINE_STEPS = 0.0125, 25
+_COARSE_STEP = 0.0125
+_REFINEMENT, _LEVELS = 3, 4
+_LOWEST_ENERGY = 0.2
 # A gain of 10% costs as much as a misfit of this share of a direction.
 _GAIN_PENALTY = 1e-5
 
@@ -24,12 +26,13 @@ class Calibration:
     """The calibrated dictionary is the given one at `energies + offset` keV, times the (C,) `gain`.
 
     The gain has a geometric mean of 1, because a common factor cannot be told from the maps' scale.
-    `improvement` is how many times smaller the misfit of the chosen entries became.
+    `count` entries were fitted, and their misfit became `improvement` times smaller.
     """
 
     dictionary: Dictionary
     offset: float
     gain: Tensor
+    count: int
     improvement: float
 
 
@@ -43,30 +46,38 @@ def calibrate(
 ) -> Calibration:
     """Try `reach` coarse offsets to each side, naming the materials anew for each; then refine."""
     before = _misfit(subspace, subspace.whitened(dictionary.spectra[list(chosen)]))
-    offsets = np.zeros(1)
+    offset, steps, lowest = 0.0, [0.0], 0.0
     if dictionary.energies is not None:
         step = _COARSE_STEP * float(dictionary.energies.mean())
-        lowest = 0.2 - float(
-            (dictionary.energies if dictionary.response is None else dictionary.fine_energies).min()
-        )
+        tabulated = dictionary.energies if dictionary.fine_energies is None else dictionary.fine_energies
+        lowest = min(_LOWEST_ENERGY - float(tabulated.min()), 0)
         trials = []
-        for offset in (step * index for index in range(-reach, reach + 1) if step * index > lowest):
-            search, entries = propose(SpectralEvidence(subspace, dictionary.shifted(offset).spectra), most)
-            trials.append((search.cost(entries) + (offset / step) ** 2, offset, entries))
-        _, centre, chosen = min(trials)
-        offsets = np.maximum(centre + step * np.linspace(-1, 1, _FINE_STEPS), min(lowest, 0))
+        for trial in (step * index for index in range(-reach, reach + 1) if step * index >= lowest):
+            search, entries = propose(
+                SpectralEvidence(subspace, dictionary.shifted(trial).spectra), most, thorough=False
+            )
+            trials.append((search.cost(entries) + (trial / step) ** 2, trial, entries))
+        _, offset, chosen = min(trials)
+        steps = [step / _REFINEMENT**level for level in range(_LEVELS)]
 
     present = dictionary.select(chosen)
     basis = torch.from_numpy(np.polynomial.legendre.legvander(_places(dictionary), _GAIN_DEGREE)[:, 1:])
     basis -= basis.mean(0)
-    fits = [
-        _fit_gain(subspace, (present.shifted(offset) if offset else present).spectra, basis)
-        for offset in offsets
-    ]
-    best = int(np.argmin([misfit for misfit, _ in fits]))
-    offset, (after, gain) = float(offsets[best]), fits[best]
+    for step in steps:
+        # An edge between two sampled energies gives a plateau, of which the smallest offset comes first.
+        offsets = sorted(
+            {
+                max(offset + step * index / _REFINEMENT, lowest)
+                for index in range(-_REFINEMENT, _REFINEMENT + 1)
+            },
+            key=abs,
+        )
+        fits = {
+            x: _fit_gain(subspace, (present.shifted(x) if x else present).spectra, basis) for x in offsets
+        }
+        offset, (after, gain) = min(fits.items(), key=lambda fit: fit[1][0])
     calibrated = (dictionary.shifted(offset) if offset else dictionary).scaled(gain)
-    return Calibration(calibrated, offset, gain, before / after)
+    return Calibration(calibrated, offset, gain, len(chosen), before / after)
 
 
 def _places(dictionary: Dictionary) -> np.ndarray:

@@ -8,8 +8,7 @@ from adjust_torch.solvers.result import Confidence
 # Twice the log of the odds: 10 is about 150 to 1.
 _CERTAIN_MARGIN = 10.0
 _NEARLY_NEEDED = 5.0
-# Tables from different sources leave less of any direction unexplained than this.
-_MOST_UNEXPLAINED = 0.3
+_MISFIT_WORTH_A_WORD = 0.01
 # Stands for an infinite margin, which JSON cannot hold.
 _NO_RIVAL = 1e9
 
@@ -19,7 +18,6 @@ def assess(
 ) -> tuple[list[Confidence], list[str]]:
     """`names` are those of the whole dictionary; `requested` is the user's `n_materials`."""
     warnings, confidence = [], []
-    is_incomplete = found.unexplained > _MOST_UNEXPLAINED
     for entry, rival, margin, need in zip(
         found.entries, found.runners_up, found.margins, found.needs, strict=True
     ):
@@ -31,21 +29,30 @@ def assess(
             )
         elif need < _CERTAIN_MARGIN:
             warnings.append(f"The other materials explain the data nearly as well without {names[entry]}.")
-        is_certain = min(margin, need) >= _CERTAIN_MARGIN and not is_incomplete
+        is_certain = min(margin, need) >= _CERTAIN_MARGIN and not found.lacks_material
         confidence.append(Confidence(runner_up, margin if math.isfinite(margin) else _NO_RIVAL, is_certain))
 
     count = len(found.entries)
-    if found.next_entry is not None and found.next_cost < 0:
+    if found.next_entry is not None and found.is_crowded:
         warnings.append(
             f"The data hold more than n_materials={count} materials, such as {names[found.next_entry]}, so "
             "some maps stand for several. Raise n_materials, or leave it out to have it estimated."
         )
-    elif is_incomplete:
+    elif found.lacks_material:
         warnings.append(
             "The residual shows a material that the dictionary lacks, or an effect that it does not model, "
             "such as beam hardening or the detector's response. Any name may be a stand-in for it."
         )
-    elif found.next_entry is not None and requested is None and found.next_cost < _NEARLY_NEEDED:
+    elif found.misfit > _MISFIT_WORTH_A_WORD:
+        warnings.append(
+            f"Beyond noise, the spectra miss the data by up to {found.misfit:.0%}. The dictionary may need "
+            "calibrating, or a map may be a similar material that the dictionary lacks."
+        )
+    elif (
+        found.next_entry is not None
+        and count != requested
+        and (found.may_hide_more or found.next_cost < _NEARLY_NEEDED)
+    ):
         warnings.append(f"The count is not certain: the object may also hold {names[found.next_entry]}.")
     if requested is not None and count < requested:
         warnings.append(

@@ -26,6 +26,10 @@ _HIDDEN_SHARE = 1e-3
 _TABLE_DISCOUNT = 3.0
 # What the maps must gain from an entry that the user's count asks for.
 _COST_OF_A_REQUESTED_ENTRY = 2.0
+_MOST_BEYOND_RANK = 5
+# Tables from different sources differ by less than these shares: of a direction, of one of its channels,
+# and of all the data where only that can be measured.
+_MOST_MISFIT, _MOST_IN_A_CHANNEL, _MOST_POLYCHROMATIC_MISFIT = 0.3, 0.15, 0.03
 
 
 @dataclass(frozen=True)
@@ -36,8 +40,10 @@ class Identification:
         runners_up, margins: for each entry, the best one to take its place, and the cost of that swap.
         needs: for each entry, the cost of dropping it.
         next_entry, next_cost: the best entry to add, and the cost of adding it.
-        unexplained: largest share of a direction of the data that lies outside the entries' span.
-        is_exact: whether noise alone accounts for the misfit.
+        misfit: the share of the data, along its worst direction, that neither the entries nor noise explain.
+        lacks_material: whether that misfit is more than tables differ by.
+        is_crowded: whether the data show more materials than were allowed.
+        may_hide_more: whether some mixed region could as well hold an entry that the bins cannot see.
     """
 
     entries: Entries
@@ -46,8 +52,14 @@ class Identification:
     needs: list[float]
     next_entry: int | None
     next_cost: float
-    unexplained: float
-    is_exact: bool
+    misfit: float
+    lacks_material: bool
+    is_crowded: bool = False
+    may_hide_more: bool = False
+
+    @property
+    def is_exact(self) -> bool:
+        return self.misfit == 0
 
 
 def identify(
@@ -64,32 +76,32 @@ def identify(
         return _identify_polychromatic(subspace, dictionary, most)
     evidence = SpectralEvidence(subspace, dictionary.spectra)
     search, chosen = propose(evidence, most)
-    errors = evidence.table_error(chosen)
-    discount = _TABLE_DISCOUNT if errors.any() else 1.0
+    discount = _TABLE_DISCOUNT if evidence.table_error(chosen).any() else 1.0
     found = _assessed(search, chosen, evidence, discount)
-    if found.next_cost < 0:
+    if found.next_cost < 0 and len(chosen) < len(subspace.directions):
         # With too few maps for the object, a faint direction must not outvote a strong one.
-        stand_ins = _assessed(search, _strongest(evidence, chosen), evidence, discount)
-        return replace(stand_ins, next_cost=found.next_cost)
+        return replace(_assessed(search, _strongest(evidence, chosen), evidence, discount), is_crowded=True)
     others = [entry for entry in range(len(dictionary)) if entry not in chosen]
     is_hidden = evidence.outside(chosen, evidence.atoms[others]) * _HIDDEN_SHARE < subspace.faintest
     if min(found.margins) > _CLOSE and not (is_hidden.any() and len(chosen) != most):
         return found
 
     from adjust_torch.solvers.joint.region_evidence import RegionEvidence
+    from adjust_torch.solvers.joint.regions import region_spectra
 
-    regions = RegionEvidence(data, projector, subspace, dictionary.spectra, bound, float(errors[0]))
+    atoms = subspace.whitened(dictionary.spectra).numpy()
+    regions = RegionEvidence(
+        *region_spectra(data, projector, subspace), atoms, evidence, chosen, projector.geometry, bound
+    )
     per_entry = _cost_of_naming(evidence) if most is None else _COST_OF_A_REQUESTED_ENTRY
     spectral = evidence.cost(chosen)
 
     def total(entries: Entries, cost: float) -> float:
-        # The proposal has already weighed what more entries gain in the spectra.
         behind = (cost - spectral) / discount
-        return (
-            (max(behind, 0) if len(entries) > len(chosen) else behind)
-            + per_entry * len(entries)
-            + regions.cost(entries)
-        )
+        if len(entries) > len(chosen):
+            # The proposal has already weighed what more entries gain in the spectra.
+            behind = max(behind, 0)
+        return behind + per_entry * len(entries) + regions.cost(entries)
 
     def costs_with(base: Entries) -> np.ndarray:
         costs = evidence.costs_with(base)
@@ -102,11 +114,16 @@ def identify(
     search = Search(
         costs_with, lambda entries: total(entries, evidence.cost(entries)), most or len(dictionary)
     )
-    return _assessed(search, search.best([chosen, regions.purest_entries()]), evidence, 1.0)
+    decided = search.best([chosen, regions.purest_entries(), [*chosen, *regions.purest_entries()]])
+    may_hide_more = bool(is_hidden.any()) and regions.is_debatable(decided)
+    return replace(_assessed(search, decided, evidence, 1.0), may_hide_more=may_hide_more)
 
 
-def propose(evidence: SpectralEvidence, most: int | None) -> tuple[Search, Entries]:
-    """The set that the spectra alone favour, and the search that found it."""
+def propose(evidence: SpectralEvidence, most: int | None, thorough: bool = True) -> tuple[Search, Entries]:
+    """The set that the spectra alone favour, and the search that found it.
+
+    Only a `thorough` search looks for materials that never occur apart.
+    """
     rank, channels = evidence.subspace.directions.shape
     # Any entry can soak up a share of a table's error, so it must gain more than that.
     per_entry = _cost_of_naming(evidence) + 2 * rank + 0.2 * channels
@@ -118,16 +135,17 @@ def propose(evidence: SpectralEvidence, most: int | None) -> tuple[Search, Entri
         return Search(
             lambda base: evidence.costs_with(base) + penalty(len(base) + 1),
             lambda entries: evidence.cost(entries) + penalty(len(entries)),
-            most or len(evidence.atoms),
+            min(most or len(evidence.atoms), rank + _MOST_BEYOND_RANK),
         )
 
-    search = search_with(beyond_rank=0.3 * channels)
-    chosen = search.best([_nearest_entries(evidence), _entries_of_the_mean(evidence)])
-    if len(chosen) > rank and evidence.table_error(chosen).any():
-        # More entries than directions means materials that only occur mixed. Short of an exact fit, each
-        # must cut the misfit of every direction to a third.
-        search = search_with(beyond_rank=1.1 * channels * rank)
-        chosen = search.best([chosen])
+    # More entries than directions means materials that only occur mixed. Each must cut the misfit of
+    # every direction to a third, unless together they make the fit exact.
+    search, mixed = search_with(beyond_rank=1.1 * channels * rank), _entries_of_the_mean(evidence)
+    chosen = search.best([_nearest_entries(evidence), mixed if thorough else []])
+    if thorough and len(chosen) != most and evidence.table_error(chosen).any():
+        lenient = search_with(beyond_rank=0.3 * channels)
+        if not evidence.table_error(longer := lenient.best([chosen, mixed])).any():
+            return lenient, longer
     return search, chosen
 
 
@@ -158,13 +176,20 @@ def _identify_polychromatic(subspace: Subspace, dictionary: Dictionary, most: in
     chosen = search.best([propose(linear, most)[1], _entries_of_the_mean(linear)])
     is_exact = evidence.misfit(chosen) < 3
     found = _assessed(search, chosen, linear, 1.0 if is_exact else _TABLE_DISCOUNT)
-    return replace(found, is_exact=is_exact, unexplained=float(evidence.misfit(chosen) > 30))
+    misfit = 0.0 if is_exact else evidence.relative_misfit(chosen)
+    return replace(
+        found,
+        misfit=misfit,
+        lacks_material=misfit > _MOST_POLYCHROMATIC_MISFIT,
+        is_crowded=found.next_cost < 0,
+    )
 
 
 def _assessed(search: Search, chosen: Entries, evidence: SpectralEvidence, discount: float) -> Identification:
     cost = search.cost(chosen)
     rivals = [search.best_addition(without(chosen, entry), barred=[entry]) for entry in chosen]
     next_entry, next_cost = search.best_addition(chosen)
+    misfit = float(evidence.unexplained(chosen).max()) if evidence.table_error(chosen).any() else 0.0
     return Identification(
         entries=chosen,
         runners_up=[entry for entry, _ in rivals],
@@ -172,8 +197,9 @@ def _assessed(search: Search, chosen: Entries, evidence: SpectralEvidence, disco
         needs=[(search.cost(without(chosen, entry)) - cost) / discount for entry in chosen],
         next_entry=next_entry,
         next_cost=(next_cost - cost) / discount,
-        unexplained=float(evidence.unexplained(chosen).max()),
-        is_exact=not evidence.table_error(chosen).any(),
+        misfit=misfit,
+        lacks_material=misfit > _MOST_MISFIT
+        or (misfit > 0 and evidence.misplaced_edge(chosen) > _MOST_IN_A_CHANNEL),
     )
 
 
@@ -204,5 +230,5 @@ def _entries_of_the_mean(evidence: SpectralEvidence) -> list[int]:
     amounts = nnls(evidence.atoms.T.numpy(), (mean / mean.norm()).numpy(), maxiter=100 * len(evidence.atoms))[
         0
     ]
-    largest = np.argsort(-amounts)[: len(subspace.directions) + 5]
+    largest = np.argsort(-amounts)[: len(subspace.directions) + _MOST_BEYOND_RANK]
     return [int(entry) for entry in largest if amounts[entry] > 0]

@@ -1,6 +1,6 @@
 """The first stage of the default solver: from a scan to the materials that its maps stand for."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from adjust_torch.errors import InputError
@@ -57,29 +57,34 @@ def choose_materials(
 
     subspace = find_subspace(data)
 
-    def find(entries: Dictionary) -> Identification:
+    def find(entries: Dictionary, most: int | None) -> Identification:
         return identify(data, problem.projector, subspace, entries, most, bound, polychromatic)
 
-    found, details, warnings = find(candidates), {"spectral_rank": len(subspace.directions)}, []
+    found, warnings = find(candidates, most), []
+    details: dict[str, Any] = {"spectral_rank": len(subspace.directions)}
     is_possible = can_calibrate(subspace, len(found.entries))
     if calibration is True and not is_possible:
         raise InputError(
             f"{len(subspace.channels)} usable channels are too few to calibrate the dictionary beside "
             f"{len(found.entries)} materials. Set calibrate to false, or measure the entries."
         )
-    has_no_cause = found.is_exact or found.next_cost < 0
+    has_no_cause = found.is_exact or found.is_crowded
     if calibration is True or (calibration and is_possible and not has_no_cause and not polychromatic):
         fit = calibrate(
             subspace, candidates, found.entries, most, _FULL_REACH if calibration is True else _CAUTIOUS_REACH
         )
         if calibration is True or fit.improvement > _LEAST_IMPROVEMENT:
-            before, found = found, find(fit.dictionary)
+            before, found = found, find(fit.dictionary, fit.count)
             dictionary = (dictionary.shifted(fit.offset) if fit.offset else dictionary).scaled(fit.gain)
             details |= {"energy_offset": fit.offset, "gain": fit.gain.tolist()}
-            if not set(found.entries) <= set(before.entries):
+            # Moving the energies can also turn one element into its neighbour.
+            if calibration is not True and (
+                before.lacks_material or not set(found.entries) <= set(before.entries)
+            ):
                 warnings.append(
-                    f"The names rest on an energy offset of {fit.offset:+.2f} keV that was fitted to the data; "
-                    f"without it they are {', '.join(candidates.names[entry] for entry in before.entries)}."
+                    f"The names fit only with an energy offset of {fit.offset:+.2f} keV and a gain. If the "
+                    "scan's energies are right, the object holds a material that the dictionary lacks; if "
+                    "they may be off, set calibrate to true."
                 )
 
     if given is not None:
@@ -88,5 +93,6 @@ def choose_materials(
     if most == len(dictionary) and len(found.entries) < most and not found.is_exact:
         return Materials(dictionary, list(range(most)), details=details)
     confidence, doubts = assess(found, dictionary.names, most)
+    confidence = [replace(one, certain=one.certain and not warnings) for one in confidence]
     movable = None if found.is_exact or polychromatic else subspace
     return Materials(dictionary, list(found.entries), movable, confidence, warnings + doubts, details)

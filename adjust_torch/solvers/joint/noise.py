@@ -11,6 +11,8 @@ _SAMPLE_RAYS = 24_000
 _LEAST_NOISE = 1e-5
 _LEVELS = 6
 _MEDIAN_OF_CHI_SQUARED = 0.4549
+# Variance that grows faster than this is counting noise, unless rays are darker than any count allows.
+_COUNTING_GROWTH, _DARKEST_COUNT = 0.7, 25.0
 # The logarithm of fewer photons than this is too biased to use.
 _FEWEST_PHOTONS = 5.0
 
@@ -75,14 +77,22 @@ def _fit(lines: Tensor, bad: Tensor | None) -> tuple[Tensor, Tensor]:
     if bad is not None:
         usable = ~(bad[..., :-2] | bad[..., 1:-1] | bad[..., 2:]).flatten(1)
     unshared = _unshared(rough * usable, floor)
-    fits = [
-        _fit_channel(
-            level[channel, keep], rough[channel, keep], unshared[channel, keep], float(floor[channel])
-        )
+    profiles = [
+        _profile(level[channel, keep], rough[channel, keep], unshared[channel, keep], float(floor[channel]))
         for channel, keep in enumerate(usable)
     ]
-    open_beam, growth = torch.tensor(fits, dtype=torch.float64).T
-    return open_beam, growth
+    levels, heights = (torch.stack(part) for part in zip(*profiles, strict=True))
+    centred = levels - levels.mean(1, keepdim=True)
+    spread = centred.square().sum(1).clamp_min(1e-300)
+    slopes = (centred * heights).sum(1) / spread
+    # A slope within the scatter of the medians is none, and none is steeper than that of counting.
+    is_sloped = slopes > 3 * (5.4 * _LEVELS / usable.sum(1) / spread).sqrt()
+    growth = slopes.clamp(0, 1) * is_sloped
+    if 4 * (growth > _COUNTING_GROWTH).sum() >= len(growth) and levels.max() < _DARKEST_COUNT:
+        # Counting noise, then, in all channels. Go by the brighter rays: the darkest may have no photons.
+        open_beam = (heights - levels)[:, : _LEVELS // 2].median(1).values
+        return open_beam.exp().maximum(floor), torch.ones_like(growth)
+    return (heights - growth[:, None] * levels).mean(1).exp().maximum(floor), growth
 
 
 def _unshared(rough: Tensor, floor: Tensor) -> Tensor:
@@ -94,18 +104,11 @@ def _unshared(rough: Tensor, floor: Tensor) -> Tensor:
     return precision @ rough / precision.diagonal()[:, None] * (samples / (samples - channels + 1)) ** 0.5
 
 
-def _fit_channel(level: Tensor, rough: Tensor, unshared: Tensor, floor: float) -> tuple[float, float]:
-    """Fit a line to the log variance at a few levels of attenuation."""
+def _profile(level: Tensor, rough: Tensor, unshared: Tensor, floor: float) -> tuple[Tensor, Tensor]:
+    """A few rising levels of one channel's attenuation, and the log variance at each."""
     if len(level) < 4 * _LEVELS:
-        return floor, 0.0
+        return level.new_zeros(_LEVELS), level.new_full((_LEVELS,), floor).log()
     groups = level.argsort()[len(level) % _LEVELS :].view(_LEVELS, -1)
     # Either estimate can only be too high: one by the object's texture, the other by other channels' noise.
     medians = torch.stack([rough[groups], unshared[groups]]).square().median(-1).values.amin(0)
-    heights = (medians / _MEDIAN_OF_CHI_SQUARED).clamp_min(floor).log()
-    levels = level[groups].median(-1).values
-    centred = levels - levels.mean()
-    slope = centred @ heights / (centred @ centred).clamp_min(1e-300)
-    # A slope within the scatter of the medians is none, and none is steeper than that of counting.
-    scatter = (5.4 / groups.shape[1] / (centred @ centred).clamp_min(1e-300)).sqrt()
-    growth = float(slope.clamp(0, 1)) if slope > 3 * scatter else 0.0
-    return max(float((heights - growth * levels).mean().exp()), floor), growth
+    return level[groups].median(-1).values, (medians / _MEDIAN_OF_CHI_SQUARED).clamp_min(floor).log()

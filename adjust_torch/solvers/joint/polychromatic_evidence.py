@@ -45,6 +45,11 @@ class PolychromaticEvidence:
             self._misfits[key] = self._fit(self._spectra[sorted(key)])
         return self._misfits[key]
 
+    def relative_misfit(self, chosen: Sequence[int]) -> float:
+        """The misfit as a share of the attenuation."""
+        typical = float((self._measured.square() * self._weights).mean())
+        return math.sqrt(max(self.misfit(chosen) - 1, 0) / typical)
+
     def _fit(self, spectra: Tensor) -> float:
         channels, rays = self._measured.shape
         lengths = torch.zeros(len(spectra), rays, dtype=torch.float64)

@@ -7,129 +7,141 @@ or a pair, and those beat an arbitrary mixture, by the log of how much room each
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cache
 from itertools import combinations
 
 import numpy as np
-import torch
-from scipy import ndimage
 from scipy.optimize import nnls
 
-from adjust_torch.projectors import Projector
+from adjust_torch.geometry import Geometry
 from adjust_torch.projectors.fbp import ray_shares
-from adjust_torch.solvers.joint.measurements import Measurements
-from adjust_torch.solvers.joint.prior import blur
-from adjust_torch.solvers.joint.subspace import Subspace
-from adjust_torch.solvers.joint.total_variation import gradient
+from adjust_torch.solvers.joint.spectral_evidence import SpectralEvidence, error_covariance
 
-_MOST_REGIONS = 24
-_SMALLEST_REGION = 4
-# A voxel is flat if it differs from its neighbours by less than this share of its value, beyond noise.
-_FLAT = 0.03
 # Relative error of a region's mean, along itself and from the other regions' streaks, in a complete scan.
 _OWN_ERROR, _LEAK = 0.01, 0.004
+_LARGEST_TABLE_ERROR = 0.1
+# Squared distances, in units of a region's error, within which it repeats another, or is empty space.
+_SAME, _EMPTY = 9.0, 25.0
 # Squared distances beyond this grow only logarithmically: a region may be an artefact.
 _OUTLIER = 20.0
 # Prior cost of each kind of account beyond a pure entry.
 _DILUTED, _PAIR, _MIXTURE = 1.0, 2.0, 3.0
+# With this many channels beyond the entries, they measure a region's noise better than a formula does.
+_SPARE_CHANNELS = 10
+
+
+@dataclass(frozen=True)
+class _Region:
+    """A (c,) mean spectrum and the (D, c) entries, in units of the region's own error.
+
+    `floor` is the squared distance that even the right entries leave.
+    """
+
+    mean: np.ndarray
+    atoms: np.ndarray
+    floor: float
+
+    def misfit(self, squared_distance: float) -> float:
+        excess = squared_distance - self.floor
+        return excess if excess < 0 else _OUTLIER * math.log1p(excess / _OUTLIER)
 
 
 class RegionEvidence:
-    """Costs of sets of entries, as -2 log likelihood of the regions' mean spectra."""
+    """Costs of sets of entries, as -2 log likelihood of the regions' mean spectra.
+
+    Args:
+        means, variances: from `regions.region_spectra`.
+        atoms: (D, c) whitened entries.
+        proposal: the set that the spectra favour.
+    """
 
     def __init__(
         self,
-        data: Measurements,
-        projector: Projector,
-        subspace: Subspace,
-        spectra: torch.Tensor,
+        means: np.ndarray,
+        variances: np.ndarray,
+        atoms: np.ndarray,
+        spectral: SpectralEvidence,
+        proposal: Sequence[int],
+        geometry: Geometry,
         bound: float | None,
-        table_error: float,
     ) -> None:
-        means, noise = _regions(data, projector, subspace)
-        geometry = projector.geometry
-        missing = max(1 - float(ray_shares(geometry).mean(1).sum()) / np.pi, 0) + 0.5 / geometry.views
+        missing = max(1 - float(ray_shares(geometry).mean(1).sum()) / np.pi, 0) + 0.25 / geometry.views
         leak = (_LEAK + missing) ** 2 * means.T @ means / max(len(means), 1)
-        atoms = (subspace.whitened(spectra) @ subspace.directions.T).numpy()
+        # The weaker directions show a table's error best: the strongest is fitted by all entries together.
+        error = min(float(spectral.table_error(proposal).max()), _LARGEST_TABLE_ERROR)
+        table_error = error**2 * error_covariance(spectral.subspace).numpy()
+        spare = means.shape[1] - len(proposal)
         self._bound = bound
-        # Each region, and the entries, in units of that region's own error.
-        self._regions: list[tuple[np.ndarray, np.ndarray]] = []
-        for mean, variance in zip(means, noise, strict=True):
-            own = (_OWN_ERROR + missing + table_error) ** 2 * np.outer(mean, mean)
-            independent = (variance + (0.2 * table_error) ** 2 * mean @ mean) * np.eye(len(mean))
-            whitening = np.linalg.inv(np.linalg.cholesky(own + leak + independent))
-            is_new = all(np.sum((whitening @ (mean - seen)) ** 2) > 9 for seen in means[: len(self._regions)])
-            self._regions.append((whitening @ mean * is_new, atoms @ whitening.T))
-        self._regions = [region for region in self._regions if region[0] @ region[0] > 25]
+        self._regions: list[_Region] = []
+        for index, (mean, variance) in enumerate(zip(means, variances, strict=True)):
+            if spare >= _SPARE_CHANNELS:
+                variance = max(_outside(mean, atoms[list(proposal)]) / spare, 1e-12 * (means**2).max())
+            own = (_OWN_ERROR + missing) ** 2 * np.outer(mean, mean) + table_error * (mean @ mean)
+            whitening = np.linalg.inv(np.linalg.cholesky(own + leak + variance * np.eye(len(mean))))
+            scaled = atoms @ whitening.T
+            floor = _outside(whitening @ mean, scaled[list(proposal)])
+            distances = np.square((np.vstack([0 * mean, means[:index]]) - mean) @ whitening.T).sum(1) - floor
+            if distances[0] > _EMPTY and (distances > _SAME + floor).all():
+                self._regions.append(_Region(whitening @ mean, scaled, floor))
         self._segment = cache(self._segment_costs)
 
     def cost(self, chosen: Sequence[int]) -> float:
-        if not self._regions:
-            return 0.0
-        choice = 2 * math.log(len(chosen))
-        accounts = [self._mixture_costs(chosen) + _MIXTURE]
-        for entry in chosen:
-            accounts += [self._segment(entry, entry) + choice, self._segment(None, entry) + choice + _DILUTED]
-        accounts += [self._segment(*pair) + 2 * choice + _PAIR for pair in combinations(sorted(chosen), 2)]
-        return float(np.min(accounts, axis=0).sum())
+        return float(np.minimum(self._simple_costs(chosen), self._mixture_costs(chosen)).sum())
+
+    def is_debatable(self, chosen: Sequence[int]) -> bool:
+        """Whether a region takes several entries to describe, or a mixture where another entry would do pure."""
+        pure = np.array([self._segment(entry, entry) for entry in [*chosen, *self.purest_entries()]])
+        has_pure_rival = (pure.min(0) < _SAME) & (pure[: len(chosen)].min(0) > _SAME)
+        return bool((has_pure_rival | (self._mixture_costs(chosen) < self._simple_costs(chosen))).any())
 
     def purest_entries(self) -> list[int]:
         """For each region, the entry nearest to it."""
-        return sorted({int(np.square(atoms - mean).sum(1).argmin()) for mean, atoms in self._regions})
+        return sorted(
+            {int(np.square(region.atoms - region.mean).sum(1).argmin()) for region in self._regions}
+        )
+
+    def _simple_costs(self, chosen: Sequence[int]) -> np.ndarray:
+        choice = 2 * math.log(len(chosen))
+        accounts = [self._segment(*pair) + 2 * choice + _PAIR for pair in combinations(sorted(chosen), 2)]
+        for entry in chosen:
+            accounts += [self._segment(entry, entry) + choice, self._segment(None, entry) + choice + _DILUTED]
+        costs: np.ndarray = np.min(accounts, axis=0)
+        return costs
 
     def _segment_costs(self, first: int | None, last: int) -> np.ndarray:
         """Each region as a point between two entries; None is empty space."""
         costs = []
-        for mean, atoms in self._regions:
-            start = np.zeros_like(mean) if first is None else atoms[first]
-            along = (atoms[last] - start) * (self._reach(mean, atoms[last]) if first is None else 1)
-            share = np.clip((mean - start) @ along / max(along @ along, 1e-300), 0, 1)
-            costs.append(_robust(np.sum((start + share * along - mean) ** 2)) + _room(along @ along))
+        for region in self._regions:
+            start = 0 if first is None else region.atoms[first]
+            along = self._corner(region, last) if first is None else region.atoms[last] - start
+            share = np.clip((region.mean - start) @ along / max(along @ along, 1e-300), 0, 1)
+            costs.append(
+                region.misfit(np.sum((start + share * along - region.mean) ** 2)) + _room(along @ along)
+            )
         return np.array(costs)
 
     def _mixture_costs(self, chosen: Sequence[int]) -> np.ndarray:
         costs = []
-        for mean, atoms in self._regions:
-            corners = np.array([atoms[entry] * self._reach(mean, atoms[entry]) for entry in chosen])
+        for region in self._regions:
+            corners = np.array([*(self._corner(region, entry) for entry in chosen), 0 * region.mean])
             # The heavy last row makes the fractions, with that of empty space, sum to one.
             heavy = 1e3 * np.abs(corners).max()
-            system = np.block([[corners.T, np.zeros((len(mean), 1))], [np.full(len(chosen) + 1, heavy)]])
-            distance = nnls(system, np.append(mean, heavy), maxiter=1000)[1]
-            costs.append(_robust(distance**2) + _room(np.linalg.svd(corners, compute_uv=False) ** 2))
-        return np.array(costs)
+            system = np.vstack([corners.T, np.full(len(corners), heavy)])
+            distance = nnls(system, np.append(region.mean, heavy), maxiter=1000)[1]
+            costs.append(region.misfit(distance**2) + _room(np.linalg.eigvalsh(corners @ corners.T).clip(0)))
+        return np.array(costs) + _MIXTURE + 2 * math.log(len(chosen))
 
-    def _reach(self, mean: np.ndarray, atom: np.ndarray) -> float:
-        """The largest fraction of an entry: the bound, or without one, plenty."""
-        return self._bound or 10 * float(np.linalg.norm(mean) / max(np.linalg.norm(atom), 1e-300))
+    def _corner(self, region: _Region, entry: int) -> np.ndarray:
+        """An entry at its largest fraction: the bound, or without one, plenty."""
+        atom: np.ndarray = region.atoms[entry]
+        return atom * (self._bound or 10 * np.linalg.norm(region.mean) / max(np.linalg.norm(atom), 1e-300))
 
 
-def _robust(squared_distance: float) -> float:
-    return _OUTLIER * math.log1p(squared_distance / _OUTLIER)
+def _outside(mean: np.ndarray, atoms: np.ndarray) -> float:
+    span = np.linalg.qr(atoms.T).Q
+    return float(np.square(mean - span @ (mean @ span)).sum())
 
 
 def _room(squared_lengths: np.ndarray | float) -> float:
     return float(np.sum(np.log1p(squared_lengths / (2 * np.pi))))
-
-
-def _regions(data: Measurements, projector: Projector, subspace: Subspace) -> tuple[np.ndarray, np.ndarray]:
-    """(regions, K) mean of each flat region along the directions, largest first, and its noise variance."""
-    ndim = projector.geometry.ndim
-    unmix = (subspace.directions * subspace.whitening).to(data.sinograms)
-    parts = [piece.noise.debiased(piece.attenuation)[subspace.channels] for piece in data.pieces()]
-    sinograms = torch.cat([torch.tensordot(unmix, part, 1) for part in parts], 1)
-    # A channel of pure noise, treated alike, shows what noise looks like in these images.
-    noise = torch.randn(1, *sinograms.shape[1:], generator=torch.Generator().manual_seed(0)).to(sinograms)
-    width = 3 if max(projector.geometry.shape) < 200 else 5
-    images = blur(projector.fbp(torch.cat([sinograms, noise])), ndim, width)
-    slopes = gradient(images, ndim).square().sum(0)
-    allowed = 3 * (len(sinograms) + 2) * slopes[-1].mean() + _FLAT**2 * images[:-1].square().sum(0)
-    labels, count = ndimage.label(ndimage.binary_erosion((slopes[:-1].sum(0) < allowed).cpu().numpy()))
-    sizes = np.bincount(labels.ravel(), minlength=count + 1)
-    kept = [label for label in np.argsort(-sizes) if label and sizes[label] >= _SMALLEST_REGION][
-        :_MOST_REGIONS
-    ]
-    sums = [
-        np.bincount(labels.ravel(), image.ravel(), count + 1)[kept] for image in images[:-1].cpu().numpy()
-    ]
-    variance = float(images[-1].var()) / np.maximum(sizes[kept] / width**ndim, 1)
-    return (np.array(sums) / sizes[kept]).T, variance

@@ -30,7 +30,7 @@ class SpectralEvidence:
     def __init__(self, subspace: Subspace, spectra: Tensor) -> None:
         self.subspace = subspace
         self.atoms = torch.nn.functional.normalize(subspace.whitened(spectra), dim=1, eps=1e-300)
-        spreads, modes = torch.linalg.eigh(_error_covariance(subspace.directions[0]))
+        spreads, modes = torch.linalg.eigh(error_covariance(subspace))
         variances = 1 + (subspace.strengths[:, None] * _ERRORS)[..., None].square() * spreads.clamp_min(0)
         # In the error's own modes every (direction, error) has a diagonal metric: (K, errors, c).
         self._weights = variances.rsqrt()
@@ -59,6 +59,17 @@ class SpectralEvidence:
         outside = self.outside(chosen, self.subspace.directions)
         return (outside - 2 * self.atoms.shape[1] / self.subspace.strengths.square()).clamp_min(0).sqrt()
 
+    def misplaced_edge(self, chosen: Sequence[int]) -> float:
+        """The largest misfit beyond noise in any one channel, as a share of the entries' attenuation there.
+
+        A neighbouring element fits all channels but those between the two edges, so it hardly shows in
+        `unexplained`.
+        """
+        atoms, directions = self.atoms[list(chosen)], self.subspace.directions
+        amounts = torch.linalg.lstsq(atoms.T, directions.T, driver="gelsd").solution.T
+        excess = (directions - amounts @ atoms).abs() - 6 / self.subspace.strengths[:, None]
+        return float((excess / (amounts.abs() @ atoms.abs() + directions.abs()).clamp_min(1e-300)).max())
+
     def outside(self, chosen: Sequence[int], vectors: Tensor) -> Tensor:
         """Squared distance of each of (n, c) `vectors` from the span of the chosen entries."""
         span = torch.linalg.qr(self.atoms[list(chosen)].T).Q
@@ -82,8 +93,9 @@ class SpectralEvidence:
         return costs
 
 
-def _error_covariance(leading: Tensor) -> Tensor:
+def error_covariance(subspace: Subspace) -> Tensor:
     """(c, c) of trace about 1: an error in proportion to the typical spectrum."""
+    leading = subspace.directions[0]
     place = torch.linspace(0, 1, len(leading), dtype=torch.float64)
     correlation = (-(place[:, None] - place).abs() / _CORRELATION).exp() + _INDEPENDENT * torch.eye(
         len(place)

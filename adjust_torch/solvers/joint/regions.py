@@ -1,0 +1,83 @@
+"""The mean spectra of an object's uniform regions, from a quick reconstruction."""
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+
+from adjust_torch.geometry import Geometry
+from adjust_torch.projectors import Projector
+from adjust_torch.solvers.joint.measurements import Measurements
+from adjust_torch.solvers.joint.prior import blur
+from adjust_torch.solvers.joint.subspace import Subspace
+from adjust_torch.solvers.joint.total_variation import gradient
+
+_MOST_REGIONS = 24
+_SMALLEST_REGION = 3
+# A voxel is flat if it differs from its neighbours by less than this share of its value, beyond noise.
+_FLAT = 0.03
+_CHANNELS_AT_ONCE = 16
+
+
+def region_spectra(
+    data: Measurements, projector: Projector, subspace: Subspace
+) -> tuple[np.ndarray, np.ndarray]:
+    """(regions, c) whitened mean of each region, largest first, and a rough (regions,) noise variance."""
+    whitening = subspace.whitening.to(data.sinograms).view(-1, *[1] * projector.geometry.ndim)
+
+    def whitened(chosen: slice) -> Tensor:
+        channels = subspace.channels[chosen].to(data.sinograms.device)
+        parts = [piece.noise.at((channels,)).debiased(piece.attenuation[channels]) for piece in data.pieces()]
+        return torch.cat(parts, 1) * whitening[chosen]
+
+    chunks = [
+        slice(first, first + _CHANNELS_AT_ONCE) for first in range(0, len(whitening), _CHANNELS_AT_ONCE)
+    ]
+    directions = subspace.directions.to(data.sinograms)
+    leading = sum(torch.tensordot(directions[:, chunk], whitened(chunk), 1) for chunk in chunks)
+    assert isinstance(leading, Tensor)
+    labels, variances = _flat_regions(leading, projector)
+    sizes = np.bincount(labels, minlength=len(variances) + 1)[1:]
+    means = [
+        np.bincount(labels, image.ravel(), len(sizes) + 1)[1:] / sizes
+        for chunk in chunks
+        for image in projector.fbp(whitened(chunk)).cpu().numpy()
+    ]
+    return np.array(means).T, variances
+
+
+def _flat_regions(sinograms: Tensor, projector: Projector) -> tuple[np.ndarray, np.ndarray]:
+    """Each voxel's region, from 1 in order of size and 0 for none; and the variance of each region's mean."""
+    ndim = projector.geometry.ndim
+    # A channel of pure noise, treated alike, shows what noise looks like in these images.
+    noise = torch.randn(1, *sinograms.shape[1:], generator=torch.Generator().manual_seed(0)).to(sinograms)
+    width = 3 if max(projector.geometry.shape) < 200 else 5
+    images = blur(projector.fbp(torch.cat([sinograms, noise])), ndim, width)
+    inside = _field_of_view(projector.geometry).to(images.device)
+    slopes = gradient(images, ndim).square()
+    # Forward and backward differences together, so that both sides of an edge are treated alike.
+    slopes = sum((part + part.roll(1, axis)) / 2 for axis, part in enumerate(slopes, -ndim))
+    assert isinstance(slopes, Tensor)
+    # Streaks add to the noise, most of all along the strongest direction.
+    usual = slopes[:, inside].median(1).values
+    usual = usual[:-1].maximum(usual[-1]).view(-1, *[1] * ndim)
+    steepness, height = (slopes[:-1] / usual).sum(0), (images[:-1].square() / usual).sum(0)
+    chance = 2.5 * (len(sinograms) + 2)
+    is_flat = inside & (steepness < chance + _FLAT**2 * height) & (height > 4 * chance)
+    labels, count = ndimage.label(is_flat.cpu().numpy())
+    sizes = np.bincount(labels.ravel(), minlength=count + 1)
+    kept = [label for label in np.argsort(-sizes) if label and sizes[label] >= _SMALLEST_REGION][
+        :_MOST_REGIONS
+    ]
+    renumbered = np.zeros(count + 1, np.int64)
+    renumbered[kept] = 1 + np.arange(len(kept))
+    return renumbered[labels.ravel()], float(images[-1].var()) / (1 + sizes[kept] / width**ndim)
+
+
+def _field_of_view(geometry: Geometry) -> Tensor:
+    """(*grid) True where every view sees a voxel; elsewhere a back projection is wrong."""
+    reach = np.abs(geometry.detector_positions()).max() / geometry.magnification
+    sides = zip(geometry.shape[-2:], geometry.pixel_sizes[-2:], strict=True)
+    y, x = ((np.arange(side) - (side - 1) / 2) * size for side, size in sides)
+    radius = np.hypot(y[:, None], x)
+    return torch.from_numpy(radius <= max(0.97 * reach, radius.min())).expand(geometry.shape)

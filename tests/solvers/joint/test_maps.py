@@ -1,0 +1,153 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+import adjust_torch as adj
+from adjust_torch.evaluation.metrics import score
+from adjust_torch.phantoms import make_phantom
+from adjust_torch.physics import source_spectrum
+from adjust_torch.physics.detector import counting_response
+from adjust_torch.simulation import simulate
+
+
+@pytest.mark.parametrize("name", ["disks", "shepp_logan"])
+def test_reaches_the_ceiling_of_the_grid_and_stops_by_itself(scan, name):
+    phantom = make_phantom(name)
+    made = scan(
+        phantom, adj.Dictionary.from_materials("23..64", np.linspace(5, 35, 100)), 96, 60, photons=5e6
+    )
+    result, truth = made.solve(), torch.stack(list(made.truth.values()))
+    assert result.materials == list(made.truth) and result.stop_reason == "converged"
+    assert made.psnr(result) > score(phantom.area_fractions((96, 96)), truth).psnr - 1
+    assert result.maps.min() >= 0 and result.maps.sum(0).max() <= 1 + 1e-5
+
+
+def test_sinograms_from_astra_and_the_authors_table(reference_data):
+    astra = pytest.importorskip("astra")
+    table = np.loadtxt(reference_data / "adjust_authors/dictionary_42x100_5-35keV.csv", delimiter=",")
+    phantom, angles = make_phantom("disks"), np.linspace(0, np.pi, 60, endpoint=False)
+    volume = astra.create_vol_geom(128, 128, -32, 32, -32, 32)
+    identifier = astra.create_projector("strip", astra.create_proj_geom("parallel", 1, 64, angles), volume)
+    lengths = [
+        astra.projector.direct_FP(identifier, image, out=np.zeros((60, 64), "f"))
+        for image in phantom.rasterise((128, 128)).numpy()
+    ]
+    astra.projector.delete(identifier)
+    sinograms = np.einsum("mc,mvd->cvd", table[10:18], lengths)
+    dictionary = adj.Dictionary(table, [f"Z{number}" for number in range(23, 65)])
+    result = adj.reconstruct(sinograms, adj.Projector(adj.ParallelBeam((64, 64), angles, 64)), dictionary, 8)
+    assert result.materials == [f"Z{number}" for number in range(33, 41)]
+    assert result.maps.dtype == torch.float64
+    assert score(result.maps.float(), phantom.rasterise((64, 64))).psnr > 31
+
+
+@pytest.mark.parametrize(
+    "geometry",
+    [
+        adj.FanBeam(
+            (40, 48), np.arange(60) * np.pi / 30, 64, 90, 60, detector_spacing=1.5, detector_offset=1.2
+        ),
+        adj.ParallelBeam((10, 32, 36), np.arange(30) * np.pi / 30, (10, 44)),
+        adj.ConeBeam((10, 32, 36), np.arange(40) * np.pi / 20, (14, 44), 120, 60, detector_spacing=1.5),
+    ],
+    ids=["fan", "parallel3d", "cone"],
+)
+def test_other_geometries(elements, geometry):
+    phantom = make_phantom("random", seed=3, n_materials=3, dimensions=geometry.ndim)
+    made = simulate(phantom, geometry, elements, noise="paper", photons=1e6)
+    result = adj.reconstruct(made.sinograms, adj.Projector(geometry), elements)
+    assert result.materials == made.materials
+    assert (
+        score(result.maps, made.truth).psnr
+        > score(phantom.area_fractions(geometry.shape), made.truth).psnr - 1.5
+    )
+
+
+def test_the_chosen_prior_beats_none_and_a_heavy_one(scan, elements, three_discs):
+    made = scan(three_discs, elements, photons=100)
+    chosen = made.psnr(made.solve(3))
+    assert chosen > made.psnr(made.solve(3, tv_weight=0)) + 1
+    assert chosen > made.psnr(made.solve(3, tv_weight=10)) + 1
+
+
+def test_masked_measurements_do_not_matter(scan, elements, three_discs):
+    clean = scan(three_discs, elements)
+    mask = torch.rand(clean.sinograms.shape, generator=torch.Generator().manual_seed(0)) < 0.03
+    mask[:, :, 20] = mask[7] = mask[:, 5] = True
+    result = replace(clean, sinograms=clean.sinograms.masked_fill(mask, torch.nan)).solve(mask=mask)
+    assert result.materials == ["Cu", "Se", "Mo"]
+    assert clean.psnr(result) > clean.psnr(clean.solve()) - 0.5
+
+
+@pytest.mark.parametrize("photons", [1e4, None])
+def test_channels_that_no_photon_crosses(scan, elements, three_discs, photons):
+    pixel = 6 * scan(three_discs, elements).projector.geometry.pixel_size
+    made = scan(three_discs, elements, pixel=pixel)
+    result = made.solve(photons=photons)
+    assert result.materials == ["Cu", "Se", "Mo"] and made.psnr(result) > 26
+
+
+def test_the_bound_on_the_sum_can_be_moved_or_lifted(scan, elements, three_discs):
+    made = scan(three_discs, elements, photons=1e6)
+    made.sinograms *= 1.4
+    assert made.solve(3, sum_bound=1.2).maps.sum(0).max() == pytest.approx(1.2)
+    assert made.solve(3, sum_bound=None).maps[2, 14:21, 28:36].mean() == pytest.approx(1.4, rel=0.01)
+
+
+@pytest.fixture(scope="module")
+def cylinder(scan):
+    energies = np.arange(15.5, 120)
+    response = counting_response(
+        energies, [20, 33, 45, 60, 80, 120], source_spectrum(energies, "W", 120, {"Al": 2})
+    )
+    names = ["water", "bone", "iodine", "Gd", "Au"]
+    dictionary = adj.Dictionary.from_materials(names, energies, attenuation="linear").binned(response)
+    return scan(make_phantom("water_cylinder"), dictionary, photons=1e6, pixel=2.0)
+
+
+def test_the_polychromatic_term_removes_cupping(cylinder):
+    def errors(result):
+        water, _, iodine = result.maps
+        cupping = water[28:36, 30:34].mean() / water[6:11, 30:34].mean() - 1
+        return abs(cupping), abs(iodine[30:34, 44:48].mean() / cylinder.truth["iodine"].max() - 1)
+
+    result = cylinder.solve(photons=1e6)
+    assert result.materials == ["water", "bone", "iodine"] and result.details["data_term"] == "polychromatic"
+    cupping, iodine = errors(result)
+    assert cupping < 0.01 and iodine < 0.03
+    linear = cylinder.solve(materials=result.materials, data_term="linear")
+    assert linear.history["residual"][-1] > 2 * result.history["residual"][-1]
+
+
+def test_resuming_gives_the_same_result(scan, elements, three_discs, cylinder):
+    for made in (scan(three_discs, elements, photons=300), cylinder):
+        snapshots, options = [], {"materials": list(made.truth), "max_iterations": 25, "tolerance": 0}
+        whole = made.solve(**options, callback=lambda status, kept=snapshots: kept.append(status.state()))
+        resumed = made.solve(**options, resume=snapshots[2])
+        assert torch.equal(resumed.maps, whole.maps) and resumed.history == whole.history
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda y: {"sinograms": y.transpose(1, 2)}, r"\(channels, views, detectors\)"),
+        (lambda y: {"sinograms": y[:5]}, "5 channels but the dictionary has 48"),
+        (lambda y: {"sinograms": y / 0}, "NaN or infinite"),
+        (lambda y: {"sinograms": y * 0}, "no positive value"),
+        (lambda y: {"n_materials": 43}, "more than the 42 entries"),
+        (lambda y: {"solver": "adjsut"}, "Did you mean 'adjust'"),
+        (lambda y: {"tv_wieght": 1}, "Did you mean 'tv_weight'"),
+        (lambda y: {"tv_weight": -1}, "tv_weight must be"),
+        (lambda y: {"materials": ["Kryptonite"]}, "is not in"),
+        (lambda y: {"data_term": "polychromatic"}, r"binned\(response\)"),
+        (lambda y: {"mask": y.isfinite()}, "every measurement"),
+        (lambda y: {"photons": [1, 2]}, "one value per channel"),
+    ],
+)
+def test_bad_input_names_its_cause(scan, elements, three_discs, change, cause):
+    made = scan(three_discs, elements, 16, 8)
+    arguments = {"sinograms": made.sinograms, "projector": made.projector, "dictionary": elements}
+    with pytest.raises(adj.InputError, match=cause):
+        adj.reconstruct(**arguments | change(made.sinograms))
