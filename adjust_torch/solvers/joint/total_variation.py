@@ -1,9 +1,12 @@
 """The proximal step of total variation, by accelerated ascent on its dual (Beck and Teboulle 2009)."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from adjust_torch.solvers.joint.total_variation_cpu import smooth_on_cpu
+from adjust_torch.solvers.joint.total_variation_gradient import gradient_on_cpu
 
 
 def smooth(maps: Tensor, flux: Tensor, radius: Tensor, steps: int) -> tuple[Tensor, Tensor]:
@@ -17,14 +20,14 @@ def smooth(maps: Tensor, flux: Tensor, radius: Tensor, steps: int) -> tuple[Tens
     Returns:
         The smoothed maps, not yet clamped at zero, and the new flux.
     """
-    is_traced = torch.is_grad_enabled() and any(values.requires_grad for values in (maps, flux, radius))
-    if maps.device.type == "cpu" and not is_traced and not torch.compiler.is_compiling():
-        return smooth_on_cpu(maps, flux, radius, steps)
+    if maps.device.type == "cpu":
+        result, flux = torch.ops.adjust_torch.smooth(maps, flux, radius, steps)
+        return result, flux
     return smooth_with_tensors(maps, flux, radius, steps)
 
 
 def smooth_with_tensors(maps: Tensor, flux: Tensor, radius: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-    """As `smooth`, differentiable and on any device."""
+    """As `smooth`, on any device."""
     ndim, ahead = len(flux), flux
     for step in range(steps):
         moved = ahead + gradient((maps + divergence(ahead)).relu(), ndim) / (4 * ndim)
@@ -46,3 +49,36 @@ def divergence(flux: Tensor) -> Tensor:
         for axis, part in enumerate(flux, -len(flux))
     ]
     return sum(parts[1:], parts[0])
+
+
+def _save(ctx: Any, inputs: tuple[Tensor, Tensor, Tensor, int], output: tuple[Tensor, Tensor]) -> None:
+    *tensors, ctx.steps = inputs
+    ctx.save_for_backward(*tensors)
+
+
+def _backward(ctx: Any, of_result: Tensor, of_flux: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
+    maps, flux, radius = ctx.saved_tensors
+    # Gradients are enabled here only when this pass is to be differentiated in turn.
+    if torch.is_grad_enabled():
+        pull_back = torch.func.vjp(
+            lambda *inputs: smooth_with_tensors(*inputs, ctx.steps), maps, flux, radius
+        )[1]
+        return *pull_back((of_result, of_flux)), None
+    found = torch.ops.adjust_torch.smooth_gradient(of_result, of_flux, maps, flux, radius, ctx.steps)
+    return found[0], found[1], found[2].sum_to_size(radius.shape), None
+
+
+def _like(*tensors: Tensor) -> tuple[Tensor, ...]:
+    return tuple(tensor.new_empty(tensor.shape) for tensor in tensors)
+
+
+_SMOOTH, _GRADIENT = "adjust_torch::smooth", "adjust_torch::smooth_gradient"
+_INPUTS = "Tensor maps, Tensor flux, Tensor radius, int steps"
+torch.library.define(_SMOOTH, f"({_INPUTS}) -> (Tensor, Tensor)")
+torch.library.impl(_SMOOTH, "cpu", smooth_on_cpu)
+torch.library.register_fake(_SMOOTH, lambda maps, flux, *_: _like(maps, flux))
+torch.library.register_autograd(_SMOOTH, _backward, setup_context=_save)
+
+torch.library.define(_GRADIENT, f"(Tensor of_result, Tensor of_flux, {_INPUTS}) -> (Tensor, Tensor, Tensor)")
+torch.library.impl(_GRADIENT, "cpu", gradient_on_cpu)
+torch.library.register_fake(_GRADIENT, lambda of_result, of_flux, *_: _like(of_result, of_flux, of_result))

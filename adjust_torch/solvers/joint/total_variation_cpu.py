@@ -17,24 +17,39 @@ _compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath=True)
 
 def smooth_on_cpu(maps: Tensor, flux: Tensor, radius: Tensor, steps: int) -> tuple[Tensor, Tensor]:
     """As `total_variation.smooth`."""
-    ndim = len(flux)
-    volumes = (-1, *(1,) * (3 - ndim), *maps.shape[-ndim:])
-    source, limits = (
-        values.reshape(volumes).contiguous().numpy() for values in (maps, radius.expand_as(maps))
-    )
-    before = flux.reshape(ndim, *source.shape).contiguous().numpy()
+    source, before, limits, constants = kernel_arguments(maps, flux, radius, steps)
     after, result = np.empty_like(before), np.empty_like(source)
-    constants = np.array([1 / (4 * ndim), 0, *(step / (step + 3) for step in range(steps))], source.dtype)
+    no_tape = np.empty((0,) * 5, source.dtype)
     run_in_threads(
-        lambda index: _smooth(source, before, limits, result, after, index, constants), len(source)
+        lambda index: ascend(source, before, limits, result, after, index, constants, no_tape), len(source)
     )
     return torch.from_numpy(result).view(maps.shape), torch.from_numpy(after).view(flux.shape)
 
 
+def kernel_arguments(maps: Tensor, flux: Tensor, radius: Tensor, steps: int) -> tuple[Array, ...]:
+    """The maps, flux and radius as stacks of volumes, and the constants in their precision."""
+    ndim = len(flux)
+    volumes = (-1, *(1,) * (3 - ndim), *maps.shape[-ndim:])
+    source, limits = (
+        values.detach().reshape(volumes).contiguous().numpy() for values in (maps, radius.expand_as(maps))
+    )
+    before = flux.detach().reshape(ndim, *source.shape).contiguous().numpy()
+    constants = np.array([1 / (4 * ndim), 0, *(step / (step + 3) for step in range(steps))], source.dtype)
+    return source, before, limits, constants
+
+
 @_compiled
-def _smooth(
-    source: Array, before: Array, limits: Array, result: Array, after: Array, index: int, constants: Array
+def ascend(
+    source: Array,
+    before: Array,
+    limits: Array,
+    result: Array,
+    after: Array,
+    index: int,
+    constants: Array,
+    tape: Array,
 ) -> None:
+    """Smooth one volume. A `tape` that is not empty gets each step's unshrunk flux, and then its image."""
     rate, zero, inertias = constants[0], constants[1], constants[2:]
     ndim, _, slices, rows, cols = before.shape
     image, ahead = result[index], np.empty((ndim, slices, rows, cols), before.dtype)
@@ -62,6 +77,10 @@ def _smooth(
                         beside, count = image[min(z + 1, slices - 1), y], cols
                     for x in range(count):
                         new[x] = old[x] + rate * (max(beside[x], zero) - max(here[x], zero))
+                if len(tape):
+                    for axis in range(ndim):
+                        _copy(tape[step, axis, z, y], moved[axis])
+                    _copy(tape[step, ndim, z, y], here)
                 _shrinkage(shrink, moved, limits[index, z, y])
                 for axis in range(ndim):
                     new, flux, leading = moved[axis], after[axis, index, z, y], ahead[axis, z, y]
