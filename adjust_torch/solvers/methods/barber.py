@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import interpolate
 
 from adjust_torch.solvers.methods._loop import mix
 from adjust_torch.solvers.methods._naming import KnownMaterialsOptions
@@ -14,8 +15,10 @@ from adjust_torch.solvers.problem import Problem
 from adjust_torch.solvers.result import Result
 
 _BISECTIONS = 20
-# The default bounds are measured on a preview whose voxels are this many times wider, and far less noisy.
-_PREVIEW_BINNING = 4
+# The preview's voxels are this many times wider, unless that leaves fewer than the least along a side.
+_PREVIEW_BINNING, _PREVIEW_LEAST_SIDE = 4, 24
+# Rounds of correction for beam hardening and masked channels.
+_PREVIEW_ROUNDS = 10
 # Binning loses some of the variation, and a bound that is too tight biases the maps.
 _PREVIEW_MARGIN = 1.25
 # The share of the primal step that the differences of each map take, against the data.
@@ -46,13 +49,15 @@ class PrimalDual:
     """Chambolle and Pock's steps on a model that is linearised anew in each iteration.
 
     Step sizes follow Pock and Chambolle's diagonal rule, for synthetic materials and channel weights under
-    which a typical ray's Fisher information is the identity.
+    which a typical ray's Fisher information is the identity. The start is a preview, because from empty
+    maps the concave part of the model drives such long steps to diverge.
     """
 
     def __init__(self, model: PoissonModel, options: Options) -> None:
-        geometry, maps = model.projector.geometry, model.empty_maps()
+        geometry, maps = model.projector.geometry, _preview(model)
         self.model, self._pairs = model, neighbour_pairs(geometry.ndim, diagonals=False)
-        bounds = _preview_variation(model) if options.tv_bound is None else options.tv_bound
+        variation = sum((maps[to] - maps[at]).abs().flatten(1).sum(1) for at, to in self._pairs)
+        bounds = (_PREVIEW_MARGIN * variation).tolist() if options.tv_bound is None else options.tv_bound
         self.bounds = per_material(bounds, "tv_bound", model)
         information = model.information()
         scales = information.diagonal().rsqrt()
@@ -76,41 +81,46 @@ class PrimalDual:
             "maps": maps,
             "ahead": maps,
             "dual": torch.zeros_like(model.counts),
-            "mirror": torch.zeros_like(model.counts),
+            "dual_slope": torch.zeros_like(model.counts),
+            "lines": model.projector(maps),
             "edge_dual": maps.new_zeros(geometry.ndim, *maps.shape),
         }
 
     def iterate(self) -> None:
         state, projector = self.state, self.model.projector
         lines = projector(state["ahead"])
-        others = mix(self._to_synthetic, lines), self._lengths, state["dual"], state["mirror"]
+        moved = mix(self._to_synthetic, lines - state["lines"])
+        others = moved, self._lengths, state["dual"], state["dual_slope"]
         sums = projector.T(self.model.over_rays(self._update_duals, lines, *others)[0])
         gradient, load = sums.tensor_split(2)
         gradient += mix(self._to_real.T, self._update_edge_dual())
         step = mix(self._to_real, self._ratio * gradient / (load + self._edge_load))
-        state.update(maps=state["maps"] - step, ahead=state["maps"] - 2 * step)
+        state.update(maps=state["maps"] - step, ahead=state["maps"] - 2 * step, lines=lines)
 
     def measures(self) -> dict[str, Tensor]:
         return self.model.measures(self.state["maps"])
 
     def _update_duals(
-        self, rays: Rays, lines: Tensor, lengths: Tensor, dual: Tensor, mirror: Tensor
+        self, rays: Rays, moved: Tensor, lengths: Tensor, dual: Tensor, dual_slope: Tensor
     ) -> list[Tensor]:
-        """Updates `dual` and `mirror` in place. Returns each material's slope, then its load on the step."""
+        """Updates `dual` and `dual_slope`, its change over its step, in place.
+
+        `moved` is the change in the synthetic line integrals. Returns each material's slope, then
+        its load on the step.
+        """
         model, spectra = self.model, self._synthetic_spectra
         # The exponential goes on as a line for negative attenuation, which keeps early steps tame.
         decay = rays.attenuation.relu().neg_().exp_()
         transmission = model.to_channels(decay - rays.attenuation.clamp(max=0))
         jacobian = model.to_channels(spectra[..., None] * decay).div_(transmission)  # (M, C, n)
-        sizes, linear = jacobian.abs(), (jacobian * lines[:, None]).sum(0)
+        sizes, drift = jacobian.abs(), (jacobian * moved[:, None]).sum(0)
         steps = (self._channel_weights / (self._ratio * lengths)).div_(sizes.sum(0).add_(1e-20)).add_(1e-20)
         expected = transmission.mul_(rays.open_beam)
         excess = rays.counts - expected
         # The concave part of the local model is linearised at the last iteration's mirror point.
-        pull = (linear - mirror).mul_(excess.clamp(max=0).neg_()).add_(excess)
-        change = pull.sub_(dual).div_(expected + steps)
-        dual.addcmul_(steps, change)
-        torch.sub(linear, change, out=mirror)
+        pull = drift.add_(dual_slope).mul_(excess.clamp(max=0).neg_()).add_(excess)
+        torch.div(pull.sub_(dual), expected + steps, out=dual_slope)
+        dual.addcmul_(steps, dual_slope)
         return [torch.cat([jacobian.mul_(dual).sum(1), self._channel_weights[:, 0] @ sizes])]
 
     def _update_edge_dual(self) -> Tensor:
@@ -133,18 +143,21 @@ class PrimalDual:
         return gradient
 
 
-def _preview_variation(model: PoissonModel) -> list[float]:
-    """Each map's total variation, from a linear decomposition that is binned to be rid of most noise."""
-    unmixing = torch.linalg.solve(
-        model.information(), (model.channel_spectra * model.typical_counts).double()
-    )
-    preview = model.projector.fbp(mix(unmixing.to(model.counts), model.sinograms))
-    ndim = preview.ndim - 1
-    pool = torch.nn.functional.avg_pool2d if ndim == 2 else torch.nn.functional.avg_pool3d
-    coarse = pool(preview, [min(side, _PREVIEW_BINNING) for side in preview.shape[1:]], ceil_mode=True)
-    pairs = neighbour_pairs(ndim, diagonals=False)
-    sums = torch.stack([(coarse[to] - coarse[at]).abs().flatten(1).sum(1) for at, to in pairs]).sum(0)
-    return (_PREVIEW_MARGIN * sums * preview.numel() / coarse.numel() / _PREVIEW_BINNING).tolist()
+def _preview(model: PoissonModel) -> Tensor:
+    """Coarse maps with little noise: a decomposition of each ray, back projected and binned."""
+    weighted = model.channel_spectra.double() * model.typical_counts
+    unmixing = torch.linalg.solve(model.information(), weighted).to(model.counts)
+
+    def correction(rays: Rays, sinograms: Tensor) -> list[Tensor]:
+        misfit = sinograms + model.to_channels(rays.attenuation.neg().exp_()).log()
+        return [unmixing @ misfit.masked_fill_(rays.open_beam == 0, 0)]
+
+    lines = mix(unmixing, model.sinograms)
+    for _ in range(_PREVIEW_ROUNDS):
+        lines += model.over_rays(correction, lines, model.sinograms)[0]
+    maps = model.projector.fbp(lines)
+    coarse = [max(side // _PREVIEW_BINNING, min(side, _PREVIEW_LEAST_SIDE)) for side in maps.shape[1:]]
+    return interpolate(interpolate(maps[None], coarse, mode="area"), maps.shape[1:])[0]
 
 
 def start(problem: Problem, options: Options) -> PrimalDual:

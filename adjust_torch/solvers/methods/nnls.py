@@ -1,4 +1,4 @@
-"""Common practice: reconstruct every channel, then fit non-negative amounts of known spectra in each voxel."""
+"""Common practice: reconstruct every channel, then fit non-negative amounts of known spectra."""
 
 from dataclasses import dataclass
 from typing import Literal
