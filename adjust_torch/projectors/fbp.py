@@ -53,6 +53,11 @@ def apply_filter(sinograms: Tensor, response: Tensor) -> Tensor:
     return filtered
 
 
+def scanned_share(geometry: Geometry) -> float:
+    """The share of all directions that the views cover: below 1 if a wedge is missing."""
+    return min(float(ray_shares(geometry).mean(1).sum()) / np.pi, 1.0)
+
+
 def _ray_cosines(geometry: Geometry) -> NDArray[np.float64]:
     """Cosine of each ray's angle with the central ray, broadcastable to the sinogram."""
     if not isinstance(geometry, DivergentBeam):

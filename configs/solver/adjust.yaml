@@ -2,7 +2,7 @@
 name: adjust
 max_iterations: 300
 check_every: 5
-tolerance: 7.0e-4  # stop when a step changes the maps by less than this share of their norm
+tolerance: 5.0e-4  # stop when a step changes the maps by less than this share of their norm
 tv_weight: null  # of the total-variation prior; null chooses it from the data, 0 is off
 sum_bound: 1.0  # on the sum of the maps in a voxel; null is no bound
 materials: null  # entries to use, instead of identifying them

@@ -140,11 +140,13 @@ def propose(evidence: SpectralEvidence, most: int | None, thorough: bool = True)
 
     # More entries than directions means materials that only occur mixed. Each must cut the misfit of
     # every direction to a third, unless together they make the fit exact.
-    search, mixed = search_with(beyond_rank=1.1 * channels * rank), _entries_of_the_mean(evidence)
-    chosen = search.best([_nearest_entries(evidence), mixed if thorough else []])
-    if thorough and len(chosen) != most and evidence.table_error(chosen).any():
+    search = search_with(beyond_rank=1.1 * channels * rank)
+    chosen = search.best([_nearest_entries(evidence)])
+    if thorough and evidence.table_error(chosen).any():
+        mixed = _entries_of_the_mean(evidence)
+        chosen = search.best([chosen, mixed])
         lenient = search_with(beyond_rank=0.3 * channels)
-        if not evidence.table_error(longer := lenient.best([chosen, mixed])).any():
+        if len(chosen) != most and not evidence.table_error(longer := lenient.best([chosen, mixed])).any():
             return lenient, longer
     return search, chosen
 

@@ -7,11 +7,13 @@ all maps reveal together, and the second where the object is flat.
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from adjust_torch.geometry import Geometry
+from adjust_torch.projectors.fbp import scanned_share
 from adjust_torch.solvers.joint.iteration import Denoiser, mix
 from adjust_torch.solvers.joint.total_variation import gradient, smooth
 
@@ -19,13 +21,14 @@ from adjust_torch.solvers.joint.total_variation import gradient, smooth
 USUAL_WEIGHT = 0.7
 # No grid can fit the rays through an edge better than about this many pixel lengths.
 _GRID_ERROR = 0.25
-# How far the prior may move a voxel in one step, as a share of its map's amplitude. Sets the step size.
-_STRIDE = 0.04
+# How far the prior may move a voxel in one step, as a share of its map's amplitude; this sets the step size.
+# Short strides flatten noise soonest, long ones fill in what missing views leave open.
+_SHORTEST_STRIDE, _LONGEST_STRIDE = 0.015, 0.045
 _FLAT_FACTOR = 1.5
 # Slope of the blurred maps, in units of their noise, at which a voxel is half an edge.
 _EDGE_SLOPE = 0.2
 _BLUR_WIDTH = 5
-_DUAL_STEPS = 6
+_DUAL_STEPS = 8
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,7 @@ class Prior:
     where_flat: Tensor
     whitening: Tensor
 
-    @property
+    @cached_property
     def adapts(self) -> bool:
         """Whether edges and flat parts are treated differently enough to be worth telling apart."""
         return bool((self.where_flat > 1.2 * _FLAT_FACTOR * self.at_edges).any())
@@ -70,7 +73,7 @@ def prior_for(geometry: Geometry, covariance: Tensor) -> Prior:
     whitening = torch.linalg.inv_ex(torch.linalg.cholesky_ex(covariance).L).inverse * gathered
     at_edges = gathered / spread
     where_flat = at_edges.maximum(_FLAT_FACTOR * whitening.norm(dim=-2))
-    step_size = _STRIDE / (USUAL_WEIGHT * at_edges.amin(-1, keepdim=True))
+    step_size = _stride(geometry) / (USUAL_WEIGHT * at_edges.amin(-1, keepdim=True))
     radii = ((step_size * weights)[axes] for weights in (at_edges, where_flat))
     return Prior(geometry.ndim, step_size[axes], *radii, whitening)
 
@@ -89,6 +92,11 @@ def blur(maps: Tensor, ndim: int, width: int = _BLUR_WIDTH) -> Tensor:
             (padded.narrow(axis, shift, side) for shift in range(1, width)), padded.narrow(axis, 0, side)
         )
     return maps / width**ndim
+
+
+def _stride(geometry: Geometry) -> float:
+    sampled = min(scanned_share(geometry), 4 * geometry.views / max(geometry.shape[-2:]))
+    return _LONGEST_STRIDE + (_SHORTEST_STRIDE - _LONGEST_STRIDE) * sampled
 
 
 def _pixel_size(geometry: Geometry) -> float:

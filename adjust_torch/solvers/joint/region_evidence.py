@@ -15,7 +15,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from adjust_torch.geometry import Geometry
-from adjust_torch.projectors.fbp import ray_shares
+from adjust_torch.projectors.fbp import scanned_share
 from adjust_torch.solvers.joint.spectral_evidence import SpectralEvidence, error_covariance
 
 # Relative error of a region's mean, along itself and from the other regions' streaks, in a complete scan.
@@ -66,7 +66,7 @@ class RegionEvidence:
         geometry: Geometry,
         bound: float | None,
     ) -> None:
-        missing = max(1 - float(ray_shares(geometry).mean(1).sum()) / np.pi, 0) + 0.25 / geometry.views
+        missing = 1 - scanned_share(geometry) + 0.25 / geometry.views
         leak = (_LEAK + missing) ** 2 * means.T @ means / max(len(means), 1)
         # The weaker directions show a table's error best: the strongest is fitted by all entries together.
         error = min(float(spectral.table_error(proposal).max()), _LARGEST_TABLE_ERROR)

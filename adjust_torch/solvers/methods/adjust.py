@@ -35,7 +35,7 @@ class Options(SolverOptions):
 
     max_iterations: int = 300
     check_every: int = 5
-    tolerance: float = 7e-4
+    tolerance: float = 5e-4
     tv_weight: float | None = None
     sum_bound: float | None = 1.0
     materials: list[str] | None = None
