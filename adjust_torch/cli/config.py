@@ -95,6 +95,7 @@ _RULES: dict[str, Rule] = {
     "monoenergetic": _energies("[40,70]"),
     "checkpoint_seconds": _optional(_NOT_NEGATIVE),
     "memory_gb": _optional(_POSITIVE),
+    "slab": _optional(_COUNT),
     "dictionary.scale": _POSITIVE,
     "detector.energies": _optional(_energies("[5,35]", 2)),
     "detector.channels": _optional(_COUNT),

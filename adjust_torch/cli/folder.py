@@ -15,6 +15,7 @@ OVERVIEW = "maps.png"
 REPORT = "report.html"
 SPECTRA = "fitted_spectra.csv"
 CHECKPOINT = "checkpoint.h5"
+PARTS = "checkpoint_parts"
 TIFFS = "tiff"
 
 

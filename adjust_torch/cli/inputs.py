@@ -1,9 +1,12 @@
 """What a run solves, whether it was simulated or read from files."""
 
+import sys
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from torch import Tensor
 
+from adjust_torch.cli.table import one_line
 from adjust_torch.phantoms import Phantom
 from adjust_torch.physics import Dictionary
 from adjust_torch.projectors import Projector
@@ -30,3 +33,14 @@ class Inputs:
     phantom: Phantom | None = None
     truth: Tensor | None = None
     true_materials: list[str] | None = None
+
+
+def announce(inputs: Inputs) -> None:
+    for note in inputs.notes:
+        print(one_line(note))
+    warn(inputs.warnings)
+
+
+def warn(messages: Sequence[str]) -> None:
+    for message in messages:
+        print(f"warning: {one_line(message)}", file=sys.stderr)

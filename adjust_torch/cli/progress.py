@@ -4,7 +4,7 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
@@ -28,14 +28,10 @@ def solve_with_checkpoints(config: Config, inputs: Inputs, checkpoint: Path) -> 
     identity = cache(lambda: _identity(config, inputs))  # Most runs end before they need it.
     resume = _saved_state(config, checkpoint, identity()) if checkpoint.exists() else None
     interval, last_saved = config["checkpoint_seconds"], time.monotonic()
-    redraw_seconds = 0.1 if sys.stderr.isatty() else 10  # A log file gets few lines.
-    bar = tqdm(desc=config["solver"]["name"], bar_format=_BAR, mininterval=redraw_seconds)
 
     def callback(status: Status) -> None:
         nonlocal last_saved
-        bar.total = status.max_iterations
-        bar.set_postfix(residual=f"{status.residual:.3g}", refresh=False)
-        bar.update(status.iteration - bar.n)
+        show(status)
         is_interrupted = interruption.is_set()
         if is_interrupted or (interval is not None and time.monotonic() - last_saved >= interval):
             save_checkpoint(checkpoint, status.state(), identity())
@@ -46,8 +42,21 @@ def solve_with_checkpoints(config: Config, inputs: Inputs, checkpoint: Path) -> 
                 f"output_dir; the checkpoint is {checkpoint}."
             )
 
-    with bar, _deferred_interruption() as interruption:
+    with progress_bar(config["solver"]["name"]) as show, deferred_interruption() as interruption:
         return solve(config, inputs, callback, resume)
+
+
+@contextmanager
+def progress_bar(solver: str, is_shown: bool = True) -> Iterator[Callable[[Status], None]]:
+    redraw_seconds = 0.1 if sys.stderr.isatty() else 10  # A log file gets few lines.
+
+    def show(status: Status) -> None:
+        bar.total = status.max_iterations
+        bar.set_postfix(residual=f"{status.residual:.3g}", refresh=False)
+        bar.update(status.iteration - bar.n)
+
+    with tqdm(desc=solver, bar_format=_BAR, mininterval=redraw_seconds, disable=not is_shown) as bar:
+        yield show
 
 
 def _saved_state(config: Config, checkpoint: Path, identity: Fingerprint) -> State | None:
@@ -79,7 +88,7 @@ def _identity(config: Config, inputs: Inputs) -> Fingerprint:
 
 
 @contextmanager
-def _deferred_interruption() -> Iterator[threading.Event]:
+def deferred_interruption() -> Iterator[threading.Event]:
     """The first Ctrl-C or SIGTERM only sets the event; a second one acts as usual."""
     interruption = threading.Event()
     defaults = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}

@@ -17,13 +17,14 @@ from adjust_torch.projectors import Projector
 from adjust_torch.simulation import simulate
 
 
-def simulated_inputs(config: Config) -> Inputs:
+def simulated_inputs(config: Config, in_parts: bool = False) -> Inputs:
+    """If it is to be solved `in_parts`, only the simulation must fit in memory."""
     if config["phantom"]["name"] is None or "arc_degrees" not in config["geometry"]:
         raise InputError("phantom=none and geometry=file describe a scan on disk; add data=file.")
     phantom = make_phantom(**config["phantom"])
     projector = Projector(simulated_geometry(config), config["backend"])
     dictionary, present, flux, notes = _spectra(config, phantom)
-    check_memory(config, projector.geometry, dictionary.channels, len(phantom.materials))
+    check_memory(config, projector.geometry, dictionary.channels, len(phantom.materials), in_parts)
     noise = config["noise"]
     with warnings.catch_warnings(record=True) as doubts:
         warnings.simplefilter("always", AdjustWarning)

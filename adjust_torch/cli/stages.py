@@ -16,10 +16,16 @@ from adjust_torch.solvers import Callback, Result, State, reconstruct, solver_op
 
 def load(config: Config) -> Inputs:
     """Simulate or read the scan, and build its dictionary."""
+    check_data(config)
+    return simulated_inputs(config) if config["data"]["kind"] == "simulated" else _scan_inputs(config)
+
+
+def check_data(config: Config) -> None:
     kind = config["data"]["kind"]
     if kind not in ("simulated", "file"):
         raise InputError(f"data.kind must be simulated or file, not {kind!r}.")
-    return simulated_inputs(config) if kind == "simulated" else _scan_inputs(config)
+    if kind == "file" and config["n_materials"] == "phantom":
+        raise InputError("A scan has no phantom; set n_materials to a number, or to null to estimate it.")
 
 
 def solve(
@@ -60,14 +66,18 @@ def solver_arguments(config: Config, inputs: Inputs) -> dict[str, Any]:
 
 
 def is_scale_free(config: Config) -> bool:
-    return getattr(solver_options(**_configured_arguments(config)), "scale_free", False)
+    return getattr(configured_options(config), "scale_free", False)
 
 
 def is_told_materials(config: Config) -> bool:
     """Whether the solver needs known spectra, which the user has left to the phantom."""
-    options = solver_options(**_configured_arguments(config))
+    options = configured_options(config)
     is_simulated = config["data"]["kind"] == "simulated"
     return is_simulated and getattr(options, "needs_materials", False) and options.materials is None
+
+
+def configured_options(config: Config) -> Any:
+    return solver_options(**_configured_arguments(config))
 
 
 def _configured_arguments(config: Config) -> dict[str, Any]:
@@ -80,8 +90,6 @@ def _scan_inputs(config: Config) -> Inputs:
     from adjust_torch.cli.scan_dictionary import scan_dictionary
 
     n_materials = config["n_materials"]
-    if n_materials == "phantom":
-        raise InputError("A scan has no phantom; set n_materials to a number, or to null to estimate it.")
     source = open_configured_scan(config["data"], config["geometry"])
     check_memory(config, source.stated_geometry, source.shape[0], n_materials)
     scan = source.read()

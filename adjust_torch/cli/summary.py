@@ -67,13 +67,14 @@ def facts(summary: Summary) -> dict[str, str]:
 def materials_table(result: Result, shown: Presentation) -> str:
     header = ["map", "material", f"largest ({shown.unit})"]
     rows = [
-        [str(number), name, f"{float(image.max()):.3g}"]
+        [str(number), name, f"{float(image.max()):.5g}"]
         for number, (name, image) in enumerate(zip(result.materials, shown.maps, strict=True), start=1)
     ]
     if result.confidence:
-        header += ["name", "runner-up", "margin"]
+        header += ["naming", "runner-up", "margin"]
         for row, one in zip(rows, result.confidence, strict=True):
-            row += ["certain" if one.certain else "DOUBTFUL", one.runner_up or "-", f"{one.margin:.3g}"]
+            rival = ["-", "-"] if one.runner_up is None else [one.runner_up, f"{one.margin:.1f}"]
+            row += ["certain" if one.certain else "DOUBTFUL", *rival]
     return text_table([header, *rows])
 
 

@@ -93,7 +93,7 @@ def overview_figure(
         panel.set_axis_off()
     for panel, name, image, peak in zip(panels, result.materials, section.images, brightest, strict=False):
         panel.imshow(image, cmap="gray", vmin=0, vmax=peak, aspect=section.aspect)
-        panel.set_title(f"{_short(name)}: 0 to {peak:.3g}", fontsize=10, **_LITERAL)
+        panel.set_title(f"{_short(name)}: 0 to {peak:.5g}", fontsize=10, **_LITERAL)
     bottom.supxlabel(f"Unit of the maps: {unit}", fontsize=10, **_LITERAL)
     return figure
 

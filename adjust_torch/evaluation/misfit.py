@@ -19,17 +19,31 @@ class Misfit:
     Attributes:
         relative: norm of the misfit over the norm of the data.
         by_channel: (C,) the same for each channel.
-        by_ray: (*sinogram_shape) root mean square over the channels, in log attenuation.
+        by_ray: (*sinogram_shape) root mean square over the channels, in log attenuation. For a scan that
+            was solved in parts, over the detector rows too.
     """
 
     relative: float
     by_channel: Tensor
     by_ray: Tensor
 
+    @classmethod
+    def of(cls, squares: Tensor, by_ray: Tensor) -> "Misfit":
+        """From what `misfit_of_rays` returns."""
+        missed, total = squares[0], squares[1].clamp_min(1e-30)
+        return cls(float((missed.sum() / total.sum()).sqrt()), (missed / total).sqrt(), by_ray)
+
 
 def misfit(result: Result, sinograms: Tensor, projector: Projector, mask: Tensor | None = None) -> Misfit:
     """Compare (C, *sinogram_shape) sinograms with the model that the solver fitted to them."""
-    line_integrals = projector(result.maps).flatten(1).cpu()
+    return Misfit.of(*misfit_of_rays(result, sinograms, projector(result.maps), mask))
+
+
+def misfit_of_rays(
+    result: Result, sinograms: Tensor, line_integrals: Tensor, mask: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """(2, C) sums of squares of the misfit and of the data, and each ray's root mean square misfit."""
+    line_integrals = line_integrals.flatten(1).cpu()
     measured = sinograms.flatten(1)
     bad = None if mask is None else mask.expand_as(sinograms).flatten(1)
     response, fine_spectra = result.dictionary.response, result.dictionary.fine_spectra
@@ -51,6 +65,4 @@ def misfit(result: Result, sinograms: Tensor, projector: Projector, mask: Tensor
             pair.masked_fill_(bad[:, rays].cpu(), 0)
         squares += pair.sum(2)
         by_ray[rays] = pair[0].mean(0).sqrt()
-    missed, total = squares[0], squares[1].clamp_min(1e-30)
-    relative = float((missed.sum() / total.sum()).sqrt())
-    return Misfit(relative, (missed / total).sqrt(), by_ray.reshape(sinograms.shape[1:]))
+    return squares, by_ray.reshape(sinograms.shape[1:])

@@ -122,20 +122,21 @@ def kill(report):
 
 
 @pytest.mark.parametrize(
-    ("action", "seconds", "code"),
+    ("solver", "action", "seconds", "code"),
     [
-        (lambda _: signal.raise_signal(signal.SIGINT), "null", 130),
-        (lambda _: signal.raise_signal(signal.SIGTERM), "null", 130),
-        (kill, 0, 137),
+        ("adjust", lambda _: signal.raise_signal(signal.SIGINT), "null", 130),
+        ("aapm", lambda _: signal.raise_signal(signal.SIGTERM), "null", 130),
+        ("adjust", kill, 0, 137),
     ],
     ids=["ctrl-c", "terminated", "killed"],
 )
 def test_an_interrupted_run_resumes_to_the_same_result(
-    command, tiny, no_figures, monkeypatch, capsys, request, action, seconds, code
+    command, tiny, no_figures, monkeypatch, capsys, request, solver, action, seconds, code
 ):
     # A shell ignores Ctrl-C in its background jobs, which these tests may be.
     earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, earlier))
+    tiny.append(f"solver={solver}")
     words = [*tiny, "output_dir=out", f"checkpoint_seconds={seconds}"]
     act_at_iteration_10(monkeypatch, action)
     assert command(*words) == code

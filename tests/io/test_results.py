@@ -62,10 +62,10 @@ def test_a_result_comes_back_whole(result, tmp_path):
 def test_format_1_stays_readable():
     path = Path(__file__).with_name("result_format_1.h5")
     result = load_result(path)
-    assert sorted(result.materials) == ["iodine", "water"] and result.maps.shape == (2, 12, 12)
-    assert len(result.confidence) == 2 and result.dictionary.response.shape[0] == 5
+    assert sorted(result.materials) == ["bone", "iodine", "water"] and result.maps.shape == (3, 16, 16)
+    assert len(result.confidence) == 3 and result.dictionary.response.shape[0] == 5
     torch.testing.assert_close(result.spectra, result.coefficients @ result.dictionary.spectra)
-    assert load_geometry(path).views == 10 and load_provenance(path)["config"]["size"] == 12
+    assert load_geometry(path).views == 10 and load_provenance(path)["config"]["size"] == 16
 
 
 def test_files_that_are_no_result_are_refused(result, tmp_path):
