@@ -23,7 +23,8 @@ overwrite: false  # replace an earlier result in output_dir
 units: native  # of the TIFF files, figures and report: native, fraction or mg/ml
 monoenergetic: []  # keV of virtual monoenergetic images
 checkpoint_seconds: 60  # time between checkpoints; null writes one only on an interruption
-memory_gb: null  # refuse a job that needs more; null is what the machine has free
+memory_gb: null  # per process; a larger job runs in parts or is refused; null is what is free
+slab: null  # the most slices that are solved at a time; null is as many as fit
 
 hydra:
   job:

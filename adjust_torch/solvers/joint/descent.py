@@ -18,6 +18,7 @@ from adjust_torch.solvers.joint.iteration import Denoiser, Iterate
 from adjust_torch.solvers.joint.map_fit import MapFit, amplitudes
 from adjust_torch.solvers.joint.materials import Materials
 from adjust_torch.solvers.joint.measurements import Measurements
+from adjust_torch.solvers.joint.subspace import Subspace
 from adjust_torch.solvers.monitor import State
 
 # The prior looks for edges after these iterations, and then stays fixed so that the descent can converge.
@@ -26,6 +27,12 @@ _EDGE_SEARCHES = (10, 15, 25, 35)
 _REVISE_EVERY = 10
 # Rays whose variances differ by less than this are weighted alike, which costs a few percent of noise.
 _EVEN_ENOUGH = 3.0
+
+
+def weighs_rays(data: Measurements, fit: MapFit, is_masked: bool) -> bool:
+    """Whether each ray needs a weight of its own."""
+    is_damaged = is_masked or bool(data.unusable_share.any())
+    return is_damaged or (fit.is_noisy and data.unevenness > _EVEN_ENOUGH)
 
 
 class Descent:
@@ -50,18 +57,23 @@ class Descent:
         row_sum: Literal["equal", "at_most"],
         resume: State | None = None,
     ) -> None:
-        self._data, self._materials, self._row_sum = data, materials, row_sum
-        self._polychromatic = polychromatic
-        like = data.sinograms
+        self._data, self._row_sum = data, row_sum
+        self._name(materials, polychromatic, data.sinograms)
+        term = linear_term(data, self.spectra, weigh_rays=False)
+        self._fit = MapFit.of(projector, term.typical, amplitudes(projector, term.target, bound), bound)
+        self._weigh_rays = weighs_rays(data, self._fit, data.mask is not None)
+        self._begin(None if self._weigh_rays else term, weight, resume)
+
+    def _name(self, materials: Materials, polychromatic: bool, like: Tensor) -> None:
+        self._materials, self._polychromatic = materials, polychromatic
         self._atoms = materials.dictionary.spectra.detach().to(like)
         self.coefficients = torch.eye(len(self._atoms))[materials.entries].to(like)
         # The line integrals that the polychromatic term is expanded around; empty during the linear start.
         self._anchor = like.new_zeros(0)
 
-        term = linear_term(data, self.spectra, weigh_rays=False)
-        self._fit = MapFit.of(projector, term.typical, amplitudes(projector, term.target, bound), bound)
-        is_damaged = data.mask is not None or bool(data.unusable_share.any())
-        self._weigh_rays = is_damaged or (self._fit.is_noisy and data.unevenness > _EVEN_ENOUGH)
+    def _begin(self, term: LineIntegrals | None, weight: float | None, resume: State | None) -> None:
+        """Set up the first step, or the one after `resume`. `term` is the data term if it is at hand."""
+        like = self.coefficients
         if resume is not None:
             state = {name: value.to(like) for name, value in resume.items()}
             self.coefficients, self._anchor, self._flatness = (
@@ -70,7 +82,7 @@ class Descent:
                 state["flatness"],
             )
             weight = float(resume["weight"])
-        if self._weigh_rays or resume is not None:
+        if term is None or resume is not None:
             term = self._term()
         self.weight = self._fit.choose_weight(term) if weight is None else weight
         self._iteration = self._fit.iteration(term)
@@ -115,14 +127,15 @@ class Descent:
         if is_due and self._polychromatic:
             self._anchor = self._fit.projector(self.maps)
             self._iteration = self._fit.iteration(self._term())
-        elif is_due and subspace is not None:
-            line_integrals = self._fit.projector(self.maps)
-            better = refit_coefficients(
-                self._data, subspace, self._atoms, self.coefficients, line_integrals, self._row_sum
-            )
-            if better is not None:
-                self.coefficients, self.is_settled = better, False
-                self._iteration = self._fit.iteration(self._term())
+        elif is_due and subspace is not None and (better := self._refit(subspace)) is not None:
+            self.coefficients, self.is_settled = better, False
+            self._iteration = self._fit.iteration(self._term())
+
+    def _refit(self, subspace: Subspace) -> Tensor | None:
+        line_integrals = self._fit.projector(self.maps)
+        return refit_coefficients(
+            self._data, subspace, self._atoms, self.coefficients, line_integrals, self._row_sum
+        )
 
     def _denoiser(self) -> Denoiser | None:
         return self._fit.prior.denoiser(self.weight, self._flatness) if self.weight else None

@@ -1,11 +1,15 @@
 """Fitting maps to given line integrals: the iteration, its prior, and the choice of the prior's weight."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from adjust_torch.geometry import Geometry, ParallelBeam
 from adjust_torch.projectors import Projector
 from adjust_torch.projectors.fbp import apply_filter
 from adjust_torch.solvers.joint.data_terms import LineIntegrals
@@ -46,7 +50,7 @@ class MapFit:
         target = data.target / self._scale
         excess = None if data.excess is None else data.excess / self.scale.outer(self.scale)
         covariance = _relative(data.shared, self.scale, self.projector)
-        ramp = ramp_preconditioner(self.projector, target)
+        ramp = ramp_preconditioner(self._one_slice, target)
         return prepare(
             self.projector, ramp, target, covariance, self.prior.step_size, self.scale, self.bound, excess
         )
@@ -55,18 +59,26 @@ class MapFit:
         """(M, *grid) in the dictionary's units."""
         return iterate.maps * self._scale
 
-    def choose_weight(self, data: LineIntegrals) -> float:
-        """The weight of the prior that best predicts views which are left out of a short solve."""
-        views = np.arange(self.projector.geometry.views)
-        if not self.is_noisy or len(views) < _FEWEST_VIEWS_TO_HOLD_OUT:
+    @property
+    def tries_weights(self) -> bool:
+        """Whether `choose_weight` looks at the data."""
+        return self.is_noisy and self.projector.geometry.views >= _FEWEST_VIEWS_TO_HOLD_OUT
+
+    def choose_weight(self, data: LineIntegrals, total: Callable[[Tensor], Tensor] = torch.sum) -> float:
+        """The weight of the prior that best predicts views which are left out of a short solve.
+
+        `total` adds up the errors, also those of other processes if they hold the rest of the volume.
+        """
+        if not self.tries_weights:
             return USUAL_WEIGHT
+        views = np.arange(self.projector.geometry.views)
         is_held_out = views % _HELD_OUT_EVERY == _HELD_OUT_EVERY // 2
         kept, held_out = views[~is_held_out], views[is_held_out]
         trainer = replace(self, projector=self.projector.subset(kept))
         iteration, tester = trainer.iteration(_of_views(data, kept)), self.projector.subset(held_out)
         test = _of_views(data, held_out)
         # Under the ramp, the error of the views measures the error of the image.
-        ramp = ramp_preconditioner(self.projector, data.target)[held_out]
+        ramp = ramp_preconditioner(self._one_slice, data.target)[held_out]
         trust = 1.0 if test.excess is None else (data.typical.trace() / _trace(test)).clamp_max(1).sqrt()
 
         def run(iterate: Iterate, weight: float, flatness: Tensor, steps: int) -> Iterate:
@@ -81,7 +93,7 @@ class MapFit:
         def error(weight: float) -> float:
             maps = run(warm, weight, flatness, _TRIAL_STEPS).maps
             residual = (tester(maps) - test.target / self._scale) * trust
-            return float((residual * apply_filter(residual, ramp)).sum(dtype=torch.float64))
+            return float(total((residual * apply_filter(residual, ramp)).sum(dtype=torch.float64)))
 
         best, least = USUAL_WEIGHT, error(USUAL_WEIGHT)
         for factor in (_WEIGHT_FACTOR, 1 / _WEIGHT_FACTOR):
@@ -93,14 +105,39 @@ class MapFit:
                 break
         return best
 
+    @cached_property
+    def _one_slice(self) -> Projector:
+        """A stack has the norm of one of its slices, so every slab of it takes the same steps."""
+        geometry = self.projector.geometry
+        if not is_stack(geometry):
+            return self.projector
+        detectors = (1, geometry.detector_shape[1])
+        return Projector(
+            replace(geometry, shape=(1, *geometry.shape[1:]), detectors=detectors), self.projector.backend
+        )
+
     @property
     def _scale(self) -> Tensor:
         return self.scale.view(-1, *[1] * self.projector.geometry.ndim)
 
 
-def amplitudes(projector: Projector, line_integrals: Tensor, bound: float | None) -> Tensor:
-    """(M,) roughly the largest value of each map."""
-    peaks = blur(projector.fbp(line_integrals), projector.geometry.ndim, 3).flatten(1).abs().amax(1)
+def is_stack(geometry: Geometry) -> bool:
+    """Whether the volume is a stack of 2D scans: each detector row sees its own slice and no other."""
+    return (
+        isinstance(geometry, ParallelBeam)
+        and geometry.ndim == 3
+        and geometry.shape[0] == geometry.detector_shape[0]
+        and math.isclose(geometry.pixel_sizes[0], geometry.detector_spacings[0])
+        and geometry.detector_offsets[0] == 0
+    )
+
+
+def amplitudes(
+    projector: Projector, line_integrals: Tensor, bound: float | None, slices: slice = slice(None)
+) -> Tensor:
+    """(M,) roughly the largest value of each map, within `slices` of the grid's first axis."""
+    images = blur(projector.fbp(line_integrals), projector.geometry.ndim, 3)
+    peaks = images[:, slices].flatten(1).abs().amax(1)
     return peaks.clamp_min(1e-6 * peaks.max()).clamp(1e-12, bound)
 
 

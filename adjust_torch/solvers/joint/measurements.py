@@ -1,8 +1,11 @@
 """A scan's measurements with their noise, a few lines at a time so that no temporary is large."""
 
+import copy
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,7 +13,8 @@ from adjust_torch.solvers.joint.noise import NoiseModel, noise_model
 from adjust_torch.solvers.problem import Problem
 
 _PIECE_VALUES = 1 << 19
-_SAMPLE_RAYS = 8000
+# The noise is fitted to about this many rays, and averaged over fewer.
+_SAMPLE_RAYS, _AVERAGED_RAYS = 24_000, 8000
 
 
 @dataclass(frozen=True)
@@ -41,13 +45,20 @@ class Measurements:
         variance: (C,) float64, typical of each channel; infinite for a channel with nothing usable.
         unusable_share: (C,) of each channel's values that are masked or starved of photons.
         unevenness: how many times noisier than the quietest rays the noisiest are, in variance.
+        noise_share: norm of the noise over that of the data; a value starved of photons counts as noise.
         peak: (C,) float64, the largest attenuation in each channel.
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.sinograms, self.mask = problem.sinograms, problem.mask
-        self.noise = noise_model(problem.sinograms, problem.photons, problem.mask)
-        stride = self.sinograms[0].numel() // _SAMPLE_RAYS | 1
+        shape = problem.sinograms.shape[1:]
+        index = (slice(None), *map(torch.from_numpy, sampled_lines(shape)))
+        photons, self.mask = (
+            None if values is None else values.expand_as(problem.sinograms)[index]
+            for values in (problem.photons, problem.mask)
+        )
+        self.sinograms = problem.sinograms[index]
+        self.noise = noise_model(self.sinograms, photons, self.mask)
+        stride = self.sinograms[0].numel() // _AVERAGED_RAYS | 1
         sample = self._piece(slice(min(stride, self.sinograms.shape[1]) // 2, None, stride))
         usable = ~sample.unusable(sample.attenuation).flatten(1)
         variance = sample.noise.variance(sample.attenuation).flatten(1).double() * usable
@@ -55,7 +66,16 @@ class Measurements:
         self.unusable_share = 1 - usable.double().mean(1)
         relative = (variance / self.variance[:, None]).sum(0) / usable.sum(0)
         self.unevenness = float(relative.nanquantile(0.99) / relative.nanquantile(0.01))
+        energy = sample.attenuation.flatten(1).double().square()
+        self.noise_share = float((torch.where(usable, variance, energy).sum() / energy.sum()).sqrt())
+        self._hold(problem.sinograms, problem.photons, problem.mask)
         self.peak = self.sinograms.flatten(1).amax(1).double()
+
+    def of_part(self, sinograms: Tensor, photons: Tensor | None, mask: Tensor | None) -> "Measurements":
+        """Other rays of the same scan, with what is known of its noise from these."""
+        part = copy.copy(self)
+        part._hold(sinograms, photons, mask)
+        return part
 
     def pieces(self, multiple: int = 1, energies: int = 0) -> Iterator[Piece]:
         """All of the scan, in lengths that are a `multiple`, and shorter if each ray gets many `energies`."""
@@ -64,12 +84,29 @@ class Measurements:
         for first in range(0, self.sinograms.shape[1], length):
             yield self._piece(slice(first, first + length))
 
+    def _hold(self, sinograms: Tensor, photons: Tensor | None, mask: Tensor | None) -> None:
+        self.sinograms, self.mask = sinograms, mask
+        if photons is None:
+            per_channel = (-1, *[1] * (sinograms.ndim - 1))
+            self.noise = NoiseModel(
+                self.noise.open_beam.view(per_channel), self.noise.growth.view(per_channel)
+            )
+        else:
+            self.noise = noise_model(sinograms, photons, mask)
+
     def _piece(self, place: slice) -> Piece:
         index = (slice(None), place)
         if self.mask is None:
             return Piece(place, self.sinograms[index], self.noise.at(index), None)
         bridged = _bridged(self.sinograms[index], self.mask[index])
         return Piece(place, bridged, self.noise.at(index), self.mask[index])
+
+
+def sampled_lines(shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
+    """The detector lines that tell of the noise: an index vector per axis of a sinogram but the last."""
+    # An odd stride, so that the lines of a volume do not all come from a few views.
+    lines = np.arange(0, math.prod(shape[:-1]), math.prod(shape) // _SAMPLE_RAYS | 1)
+    return tuple(index.copy() for index in np.unravel_index(lines, shape[:-1]))
 
 
 def _bridged(values: Tensor, mask: Tensor) -> Tensor:

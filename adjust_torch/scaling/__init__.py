@@ -1,0 +1,1 @@
+"""The default solver for scans that are too large for one memory, or shared among several processes."""

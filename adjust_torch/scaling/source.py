@@ -1,0 +1,75 @@
+"""A scan that is read a block at a time."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from adjust_torch.geometry import Geometry
+from adjust_torch.io.scan import ScanSource
+from adjust_torch.scaling.parts import divided
+
+
+class Block(NamedTuple):
+    """As the fields of a `Scan`, but always with the axes (channels, rows, views, detectors)."""
+
+    sinograms: Tensor
+    photons: Tensor | None
+    mask: Tensor | None
+
+
+@dataclass(frozen=True)
+class Source:
+    """Attributes:
+
+    read: the block of some detector rows and views.
+    block_values: the most that is read at once, unless one line of the detector is more.
+    """
+
+    geometry: Geometry
+    channels: int
+    read: Callable[[slice, slice], Block]
+    block_values: int = 1 << 23
+
+    def blocks(self, rows: range, views: range, device: torch.device) -> Iterator[tuple[slice, slice, Block]]:
+        """Each block with the place that it has within `rows` and within `views`."""
+        lines = max(self.block_values // (self.channels * self.geometry.detector_shape[-1]), 1)
+        for some_rows in divided(rows, math.ceil(len(rows) / max(lines // len(views), 1))):
+            for some_views in divided(views, math.ceil(len(views) / lines)):
+                block = self.read(_within(some_rows, 0), _within(some_views, 0))
+                moved = Block._make(None if values is None else values.to(device) for values in block)
+                yield _within(some_rows, rows.start), _within(some_views, views.start), moved
+
+
+def scan_source(scan: ScanSource) -> Source:
+    """From `io.scan.open_scan`."""
+
+    def read(rows: slice, views: slice) -> Block:
+        part = scan.read(rows, views)
+        fields = (part.sinograms, part.photons, part.mask)
+        return Block._make(
+            values if values is None or values.ndim == 4 else values[:, None] for values in fields
+        )
+
+    return Source(scan.geometry, scan.shape[0], read)
+
+
+def array_source(path: Path, geometry: Geometry, channels: int, photons: Tensor | None) -> Source:
+    """From an NPY file of (C, *sinogram_shape) log attenuation that needs no checks, and (C,) photons."""
+
+    def read(rows: slice, views: slice) -> Block:
+        # Mapped anew each time, so that the pages that were read leave this process again.
+        values = np.load(path, mmap_mode="r").reshape(channels, -1, *geometry.sinogram_shape[-2:])
+        sinograms = torch.from_numpy(np.array(values[:, rows, views]))
+        return Block(sinograms, None if photons is None else photons.view(-1, 1, 1, 1), None)
+
+    return Source(geometry, channels, read)
+
+
+def _within(run: range, origin: int) -> slice:
+    return slice(run.start - origin, run.stop - origin)

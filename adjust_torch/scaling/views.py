@@ -1,0 +1,94 @@
+"""Fan and cone beam on several ranks: each holds all of the maps, and projects only its own views."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from adjust_torch.geometry import Geometry
+from adjust_torch.projectors import Projector
+from adjust_torch.projectors.fbp import filtered_back_projection
+from adjust_torch.scaling.parts import divided
+from adjust_torch.scaling.ranks import Ranks
+from adjust_torch.solvers.joint.data_terms import LineIntegrals
+from adjust_torch.solvers.joint.iteration import Iteration
+from adjust_torch.solvers.joint.map_fit import MapFit
+
+
+class OwnViews(Projector):
+    """Projects into this rank's views. Its adjoint is the sum over all ranks: one exchange of the maps."""
+
+    def __init__(self, geometry: Geometry, backend: str, ranks: Ranks) -> None:
+        super().__init__(geometry, backend)
+        self._ranks = ranks
+
+    def T(self, sinograms: Any) -> Tensor:
+        return self._ranks.sum(super().T(sinograms))
+
+
+class AllViews(Projector):
+    """The whole scan's projector, with the work shared. It exchanges sinograms too, so it only sets up."""
+
+    def __init__(self, geometry: Geometry, backend: str, ranks: Ranks) -> None:
+        super().__init__(geometry, backend)
+        self._ranks = ranks
+        views = divided(range(geometry.views), ranks.size)[ranks.rank]
+        self.views = slice(views.start, views.stop)
+        # Of a few views that were picked out, a rank may get none.
+        self.own = OwnViews(geometry.subset(self.views), backend, ranks) if views else None
+
+    def __call__(self, maps: Any) -> Tensor:
+        leading = maps.shape[: -self.geometry.ndim]
+        whole = maps.new_zeros(*leading, *self.geometry.sinogram_shape)
+        if self.own is not None:
+            whole[..., self.views, :] = self.own(maps)
+        return self._ranks.sum(whole)
+
+    def T(self, sinograms: Any) -> Tensor:
+        if self.own is None:
+            leading = sinograms.shape[: -self.geometry.ndim]
+            return self._ranks.sum(sinograms.new_zeros(*leading, *self.geometry.shape))
+        return self.own.T(sinograms[..., self.views, :])
+
+    def fbp(self, sinograms: Any) -> Tensor:
+        return filtered_back_projection(sinograms, self.geometry, lambda other: self._for(other).T)
+
+    def subset(self, views: slice | Sequence[int] | NDArray[Any]) -> "AllViews":
+        return self._for(self.geometry.subset(views))
+
+    def gathered(self, term: LineIntegrals) -> LineIntegrals:
+        """The whole scan's term, from that of each rank's own views."""
+        excess = None if term.excess is None else self._gathered(term.excess, -4)
+        return replace(term, target=self._gathered(term.target, -2), excess=excess)
+
+    def _gathered(self, values: Tensor, axis: int) -> Tensor:
+        shape = np.array(values.shape)
+        shape[axis] = self.geometry.views
+        whole = values.new_zeros(shape.tolist())
+        whole.narrow(axis, self.views.start, values.shape[axis]).copy_(values)
+        return self._ranks.sum(whole)
+
+    def _for(self, geometry: Geometry) -> "AllViews":
+        return AllViews(geometry, self.backend, self._ranks)
+
+
+@dataclass(frozen=True)
+class FitOfOwnViews(MapFit):
+    """Takes line integrals of this rank's views, and the very steps of the fit to all views."""
+
+    whole: MapFit
+    views: slice
+
+    @classmethod
+    def within(cls, whole: MapFit, projector: AllViews) -> "FitOfOwnViews":
+        assert projector.own is not None
+        return cls(
+            projector.own, whole.scale, whole.bound, whole.prior, whole.is_noisy, whole, projector.views
+        )
+
+    def iteration(self, data: LineIntegrals) -> Iteration:
+        iteration = self.whole.iteration(data)
+        return replace(iteration, projector=self.projector, response=iteration.response[..., self.views, :])
