@@ -2,6 +2,7 @@
 
 import math
 
+from adjust_torch.geometry import Geometry
 from adjust_torch.solvers.joint.identification import Identification
 from adjust_torch.solvers.result import Confidence
 
@@ -9,6 +10,8 @@ from adjust_torch.solvers.result import Confidence
 _CERTAIN_MARGIN = 10.0
 _NEARLY_NEEDED = 5.0
 _MISFIT_WORTH_A_WORD = 0.01
+# A fit may leave this share of the data beyond noise, or on a coarse grid this many pixels' worth.
+_MOST_RESIDUAL, _EDGE_PIXELS = 0.08, 4.0
 # Stands for an infinite margin, which JSON cannot hold.
 _NO_RIVAL = 1e9
 
@@ -59,3 +62,15 @@ def assess(
             f"n_materials={requested} was asked for, but the data show only {count}; the other maps are empty."
         )
     return confidence, warnings
+
+
+def residual_warnings(residual: float, noise_share: float, geometry: Geometry) -> list[str]:
+    """A warning if the finished maps do not explain the data; both shares are relative norms."""
+    excess = math.sqrt(max(residual**2 - 1.5 * noise_share**2, 0))
+    if not excess > max(_MOST_RESIDUAL, _EDGE_PIXELS / min(geometry.shape[-2:])):
+        return []
+    return [
+        f"The maps leave {excess:.0%} of the data unexplained beyond noise, so trust neither them nor their "
+        "names. Check the geometry (centre, rotation sense, grid size), that the dictionary's unit suits "
+        "pixel_size, and whether the maps need a sum above sum_bound."
+    ]

@@ -33,6 +33,11 @@ class Materials:
     warnings: list[str] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
 
+    def doubted(self, warnings: list[str]) -> "Materials":
+        """With more warnings, any of which makes every name uncertain."""
+        confidence = [replace(one, certain=one.certain and not warnings) for one in self.confidence]
+        return replace(self, confidence=confidence, warnings=[*self.warnings, *warnings])
+
 
 def choose_materials(
     problem: Problem,
@@ -93,6 +98,5 @@ def choose_materials(
     if most == len(dictionary) and len(found.entries) < most and not found.is_exact:
         return Materials(dictionary, list(range(most)), details=details)
     confidence, doubts = assess(found, dictionary.names, most)
-    confidence = [replace(one, certain=one.certain and not warnings) for one in confidence]
     movable = None if found.is_exact or polychromatic else subspace
-    return Materials(dictionary, list(found.entries), movable, confidence, warnings + doubts, details)
+    return Materials(dictionary, list(found.entries), movable, confidence, doubts, details).doubted(warnings)

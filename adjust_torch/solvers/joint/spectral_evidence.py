@@ -18,6 +18,8 @@ _ERRORS = torch.cat([torch.zeros(1), torch.logspace(-4.5, 0.5, 11)]).double()
 _COST_OF_ANY_ERROR = 6.0
 # The error stays correlated over this share of the channels, but for a small independent part.
 _CORRELATION, _INDEPENDENT = 0.15, 0.01
+# The median step between channels, over the typical value, is about 1 for white noise and 0 for a spectrum.
+_RAGGED, _CHANNELS_TO_JUDGE = 0.5, 16
 
 
 class SpectralEvidence:
@@ -57,7 +59,8 @@ class SpectralEvidence:
     def unexplained(self, chosen: Sequence[int]) -> Tensor:
         """(K,) share of each direction's length that lies outside the entries' span, beyond noise."""
         outside = self.outside(chosen, self.subspace.directions)
-        return (outside - 2 * self.atoms.shape[1] / self.subspace.strengths.square()).clamp_min(0).sqrt()
+        excess = outside - 2 * self.atoms.shape[1] / self.subspace.strengths.square()
+        return excess.clamp_min(0).sqrt() * ~_is_ragged(self.subspace.directions)
 
     def misplaced_edge(self, chosen: Sequence[int]) -> float:
         """The largest misfit beyond noise in any one channel, as a share of the entries' attenuation there.
@@ -67,7 +70,10 @@ class SpectralEvidence:
         """
         atoms, directions = self.atoms[list(chosen)], self.subspace.directions
         amounts = torch.linalg.lstsq(atoms.T, directions.T, driver="gelsd").solution.T
-        excess = (directions - amounts @ atoms).abs() - 6 / self.subspace.strengths[:, None]
+        misfit = directions - amounts @ atoms
+        # A measured entry brings noise of its own, which shows as scatter from channel to channel.
+        scatter = misfit.diff(dim=1, prepend=misfit[:, :1]).abs().median(1).values
+        excess = misfit.abs() - 6 * scatter.maximum(1 / self.subspace.strengths)[:, None]
         return float((excess / (amounts.abs() @ atoms.abs() + directions.abs()).clamp_min(1e-300)).max())
 
     def outside(self, chosen: Sequence[int], vectors: Tensor) -> Tensor:
@@ -91,6 +97,14 @@ class SpectralEvidence:
         volume = triangle.diagonal(dim1=-2, dim2=-1).square().log().sum(-1, keepdim=True) + lengths.log()
         costs: Tensor = misfit + volume - volume[:, :1] + self._constant[..., None]
         return costs
+
+
+def _is_ragged(directions: Tensor) -> Tensor:
+    """(K,) True for directions that jump about in many channels: faults of the detector, not spectra."""
+    steps = directions.diff(dim=1).abs()
+    if steps.shape[1] < _CHANNELS_TO_JUDGE:
+        return torch.zeros(len(directions), dtype=torch.bool)
+    return steps.median(1).values * steps.shape[1] ** 0.5 > _RAGGED
 
 
 def error_covariance(subspace: Subspace) -> Tensor:

@@ -46,7 +46,10 @@ class Subspace:
 
 
 def find_subspace(data: Measurements) -> Subspace:
-    """Eigenvectors of the covariance between neighbouring rays, to which independent noise adds nothing."""
+    """Eigenvectors of the covariance between neighbouring detector pixels.
+
+    Neither independent noise nor a pixel's own error of gain adds anything to that on average.
+    """
     channels = _fit_channels(data)
     whitening = data.variance[channels].rsqrt()
     views, detectors = data.sinograms.shape[-2:]
@@ -55,7 +58,7 @@ def find_subspace(data: Measurements) -> Subspace:
     sums = [_pool(piece, channels, whitening, block) for piece in data.pieces(multiple=block[0])]
     pooled, alone = (torch.stack([part[k] for part in sums]).sum(0).cpu() for k in (0, 1))
     means, variances = (torch.cat([part[k] for part in sums], 1).cpu() for k in (2, 3))
-    size, blocks = math.prod(block), means.shape[1]
+    size, blocks = block[1], means.shape[1]
 
     energies, vectors = torch.linalg.eigh((size * pooled - alone) / (size - 1) if size > 1 else pooled)
     # Noise spreads the eigenvalues evenly around zero, so the lowest also shows how far it reaches.
@@ -63,7 +66,9 @@ def find_subspace(data: Measurements) -> Subspace:
     threshold = max(1.4 * expected, -1.7 * float(energies[0]))
     count = min(max(int((energies > threshold).sum()), 1), _MOST_DIRECTIONS)
     energies, directions = energies.flip(0)[:count].clamp_min(1), vectors.flip(1)[:, :count].T
-    strengths = (energies / (energies + blocks).sqrt()).clamp_max(_STRONGEST)
+    # Noise that reaches further than expected is stronger than its model says.
+    inflation = threshold / (1.4 * expected)
+    strengths = (energies / (inflation * (energies + inflation * blocks)).sqrt()).clamp_max(_STRONGEST)
     faintest = threshold / float(energies[0])
     return Subspace(channels.cpu(), whitening.cpu(), directions, strengths, faintest, means, variances)
 
@@ -77,7 +82,7 @@ def _fit_channels(data: Measurements) -> Tensor:
 def _pool(
     piece: Piece, channels: Tensor, whitening: Tensor, block: tuple[int, int]
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Gram matrices of the whitened blocks and of their rays, and the blocks' means and variances."""
+    """Gram matrices of the whitened blocks and of their detector columns, and the blocks' means and variances."""
 
     def blocked(values: Tensor) -> Tensor:
         tiles = values[channels].unfold(-2, block[0], block[0]).unfold(-2, block[1], block[1])
@@ -94,11 +99,7 @@ def _pool(
     trust = torch.where(blocked(piece.unusable(attenuation)).any(0), _DAMAGED, 1.0).double()
     relative = (variances * whitening[:, None].square()).mean(0)
     whitened = rays * whitening[:, None, None] * (trust / relative[:, None]).sqrt()
-    sums, total = whitened.sum(-1), trust.sum(-1)
+    columns = whitened.unflatten(-1, block).sum(-2) / math.sqrt(block[0])
+    sums, total = columns.sum(-1), trust.sum(-1)
     means = (rays * trust).sum(-1) / total
-    return (
-        sums @ sums.T / math.prod(block),
-        whitened.flatten(1) @ whitened.flatten(1).T,
-        means,
-        variances / total,
-    )
+    return sums @ sums.T / block[1], columns.flatten(1) @ columns.flatten(1).T, means, variances / total

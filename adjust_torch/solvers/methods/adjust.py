@@ -8,6 +8,7 @@ from torch import Tensor
 
 from adjust_torch.errors import InputError
 from adjust_torch.solvers.joint.descent import Descent
+from adjust_torch.solvers.joint.doubts import residual_warnings
 from adjust_torch.solvers.joint.materials import Materials, choose_materials
 from adjust_torch.solvers.joint.measurements import Measurements
 from adjust_torch.solvers.monitor import Monitor
@@ -72,6 +73,11 @@ def solve(problem: Problem, options: Options, monitor: Monitor) -> Result:
     )
     stop_reason = descend(descent, options, monitor)
     details = {"tv_weight": descent.weight, "data_term": "polychromatic" if polychromatic else "linear"}
+    if stop_reason == "converged" or monitor.iteration >= Options.max_iterations:
+        residual = monitor.history["residual"][-1]
+        materials = materials.doubted(
+            residual_warnings(residual, data.noise_share, problem.projector.geometry)
+        )
     return _result(problem, materials, descent, monitor, stop_reason, details)
 
 

@@ -131,3 +131,10 @@ def test_coefficients_move_when_one_map_is_an_alloy(scan, elements):
     assert result.materials == ["Cu"]
     assert result.coefficients[0, elements.index("Sr")] == pytest.approx(0.3, abs=0.02)
     assert result.history["residual"][-1] < 0.02
+
+
+def test_an_uneven_flat_field_is_no_material(scan, elements, three_discs):
+    made = scan(three_discs, elements, views=192)
+    made.sinograms += 0.01 * torch.randn(48, 1, 64, generator=torch.Generator().manual_seed(0))
+    result = made.name()
+    assert result.materials == ["Cu", "Se", "Mo"] and not result.warnings

@@ -151,3 +151,11 @@ def test_bad_input_names_its_cause(scan, elements, three_discs, change, cause):
     arguments = {"sinograms": made.sinograms, "projector": made.projector, "dictionary": elements}
     with pytest.raises(adj.InputError, match=cause):
         adj.reconstruct(**arguments | change(made.sinograms))
+
+
+def test_maps_that_cannot_explain_the_data_are_not_trusted(scan, elements, three_discs):
+    made = scan(three_discs, elements, photons=1e6)
+    made.sinograms *= 10
+    result = made.solve(3)
+    assert "sum_bound" in result.warnings[-1]
+    assert not any(confidence.certain for confidence in result.confidence)
