@@ -14,7 +14,8 @@ class Confidence:
 
     Attributes:
         runner_up: the dictionary entry that fits best in its place; None if no other is left.
-        margin: how much worse the runner-up fits, as twice the log of the odds against it.
+        margin: how much worse the runner-up fits, as twice the log of the odds against it; 1e9 if
+            there is none.
         certain: False if the name should not be relied on; `Result.warnings` says why.
     """
 

@@ -20,7 +20,9 @@ def assess(
     found: Identification, names: list[str], requested: int | None
 ) -> tuple[list[Confidence], list[str]]:
     """`names` are those of the whole dictionary; `requested` is the user's `n_materials`."""
-    warnings, confidence = [], []
+    warnings, confidence, count = [], [], len(found.entries)
+    # A material that was asked for and not found may be hiding in the other maps.
+    is_suspect = found.lacks_material or (found.may_hide_more and count < (requested or 0))
     for entry, rival, margin, need in zip(
         found.entries, found.runners_up, found.margins, found.needs, strict=True
     ):
@@ -32,10 +34,9 @@ def assess(
             )
         elif need < _CERTAIN_MARGIN:
             warnings.append(f"The other materials explain the data nearly as well without {names[entry]}.")
-        is_certain = min(margin, need) >= _CERTAIN_MARGIN and not found.lacks_material
+        is_certain = min(margin, need) >= _CERTAIN_MARGIN and not is_suspect
         confidence.append(Confidence(runner_up, margin if math.isfinite(margin) else _NO_RIVAL, is_certain))
 
-    count = len(found.entries)
     if found.next_entry is not None and found.is_crowded:
         warnings.append(
             f"The data hold more than n_materials={count} materials, such as {names[found.next_entry]}, so "

@@ -43,6 +43,7 @@ class Identification:
         misfit: the share of the data, along its worst direction, that neither the entries nor noise explain.
         lacks_material: whether that misfit is more than tables differ by.
         is_crowded: whether the data show more materials than were allowed.
+        has_blind_spot: whether some other entry could be present without showing in the spectra.
         may_hide_more: whether some mixed region could as well hold an entry that the bins cannot see.
     """
 
@@ -55,6 +56,7 @@ class Identification:
     misfit: float
     lacks_material: bool
     is_crowded: bool = False
+    has_blind_spot: bool = False
     may_hide_more: bool = False
 
     @property
@@ -115,8 +117,8 @@ def identify(
         costs_with, lambda entries: total(entries, evidence.cost(entries)), most or len(dictionary)
     )
     decided = search.best([chosen, regions.purest_entries(), [*chosen, *regions.purest_entries()]])
-    may_hide_more = bool(is_hidden.any()) and regions.is_debatable(decided)
-    return replace(_assessed(search, decided, evidence, 1.0), may_hide_more=may_hide_more)
+    found = replace(_assessed(search, decided, evidence, 1.0), has_blind_spot=bool(is_hidden.any()))
+    return replace(found, may_hide_more=found.has_blind_spot and regions.is_debatable(decided))
 
 
 def propose(evidence: SpectralEvidence, most: int | None, thorough: bool = True) -> tuple[Search, Entries]:

@@ -94,8 +94,9 @@ def choose_materials(
 
     if given is not None:
         return Materials(dictionary, [dictionary.index(name) for name in given], details=details)
-    # A dictionary of just the materials asked for is the user's word that they are there.
-    if most == len(dictionary) and len(found.entries) < most and not found.is_exact:
+    # A dictionary of just the materials asked for is the user's word that they are there, unless
+    # the data can prove otherwise.
+    if most == len(dictionary) and len(found.entries) < most and (found.has_blind_spot or not found.is_exact):
         return Materials(dictionary, list(range(most)), details=details)
     confidence, doubts = assess(found, dictionary.names, most)
     movable = None if found.is_exact or polychromatic else subspace
