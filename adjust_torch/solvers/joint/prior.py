@@ -62,8 +62,11 @@ class Prior:
         return lambda maps, flux: smooth(maps, flux, radius, _DUAL_STEPS)
 
 
-def prior_for(geometry: Geometry, covariance: Tensor) -> Prior:
-    """From the (..., M, M) covariance of a typical ray's line integrals, `grid_variance` included."""
+def prior_for(geometry: Geometry, covariance: Tensor, stride: float | None = None) -> Prior:
+    """From the (..., M, M) covariance of a typical ray's line integrals, `grid_variance` included.
+
+    Compiled code passes `stride_for(geometry)` as the stride, because the compiler cannot trace it.
+    """
     axes = (..., *[None] * geometry.ndim)
     size = _pixel_size(geometry)
     # Norm of one voxel's projections: how much of the rays' noise a back projection gathers there.
@@ -73,7 +76,7 @@ def prior_for(geometry: Geometry, covariance: Tensor) -> Prior:
     whitening = torch.linalg.inv_ex(torch.linalg.cholesky_ex(covariance).L).inverse * gathered
     at_edges = gathered / spread
     where_flat = at_edges.maximum(_FLAT_FACTOR * whitening.norm(dim=-2))
-    step_size = _stride(geometry) / (USUAL_WEIGHT * at_edges.amin(-1, keepdim=True))
+    step_size = (stride or stride_for(geometry)) / (USUAL_WEIGHT * at_edges.amin(-1, keepdim=True))
     radii = ((step_size * weights)[axes] for weights in (at_edges, where_flat))
     return Prior(geometry.ndim, step_size[axes], *radii, whitening)
 
@@ -94,7 +97,7 @@ def blur(maps: Tensor, ndim: int, width: int = _BLUR_WIDTH) -> Tensor:
     return maps / width**ndim
 
 
-def _stride(geometry: Geometry) -> float:
+def stride_for(geometry: Geometry) -> float:
     sampled = min(scanned_share(geometry), 4 * geometry.views / max(geometry.shape[-2:]))
     return _LONGEST_STRIDE + (_SHORTEST_STRIDE - _LONGEST_STRIDE) * sampled
 
