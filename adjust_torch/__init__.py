@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from adjust_torch.geometry import ParallelBeam as ParallelBeam
     from adjust_torch.io.results import load_result as load_result
     from adjust_torch.io.results import save_result as save_result
+    from adjust_torch.nn import ADJUSTLayer as ADJUSTLayer
     from adjust_torch.physics import Dictionary as Dictionary
     from adjust_torch.projectors import Projector as Projector
     from adjust_torch.solvers import Result as Result
@@ -20,6 +21,7 @@ __version__ = "0.1.0"
 
 # Names resolve on first use, so that `--help` does not wait for torch.
 _HOMES = {
+    "ADJUSTLayer": "nn",
     "AdjustWarning": "errors",
     "ConeBeam": "geometry",
     "Dictionary": "physics",
