@@ -53,7 +53,7 @@ def _run_case(runner: Runner, solvers: list[str], redo: bool) -> None:
 
 
 def _chosen_cases(patterns: list[str]) -> list[Case]:
-    chosen = {}
+    chosen: dict[str, Case] = {}
     for pattern in patterns:
         if not (matches := {case.name: case for case in CASES if fnmatch(case.name, pattern)}):
             hint = did_you_mean(pattern, [case.name for case in CASES])

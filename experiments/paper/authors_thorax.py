@@ -56,7 +56,8 @@ def authors_inputs(config: Config, folder: Path) -> Inputs:
         for name, levels in zip(phantom.materials, _LEVELS, strict=True)
     ]
     phantom, geometry = replace(phantom, regions=regions), simulated_geometry(config)
-    energies = np.linspace(*config["detector"]["energies"], spectra.shape[1])
+    first, last = config["detector"]["energies"]
+    energies = np.linspace(first, last, spectra.shape[1])
     dictionary = Dictionary(spectra[: len(_LEVELS)], phantom.materials, energies, unit="cm^2/g")
     scan = simulate(phantom, geometry, dictionary, noise="paper", photons=photons, seed=config["seed"])
     return Inputs(

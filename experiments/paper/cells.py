@@ -73,7 +73,7 @@ class Runner:
         config, inputs = self._config(f"solver={solver}"), self._inputs
         result, wall_seconds, cpu_seconds = self._solve(config, solver)
         scores = stages.score(config, inputs, result)
-        assert scores is not None and inputs.phantom is not None and inputs.true_materials is not None
+        assert scores and inputs.phantom and inputs.true_materials and inputs.truth is not None
         found = [inputs.phantom.scored_as.get(name, name) for name in result.materials]
         cell = {
             "overrides": self.overrides,

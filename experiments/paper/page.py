@@ -19,6 +19,7 @@ _LABELS = {
     "ur": "UR",
     "cjoint": "cJoint",
 }
+_RHO_FIGURE = "rho.png"
 _NOT_RUN = "not run"
 _MEASURED_ON = "Measured on: "
 _BLOCK = re.compile(r"(<!-- table (\w+) -->\n)(.*?)(<!-- end -->)", re.DOTALL)
@@ -37,7 +38,7 @@ def write_page(page: Path, folder: Path) -> None:
         raise InputError(f"{page} has no markers for the tables. Give --page a new file.")
     text = _BLOCK.sub(lambda block: block[1] + _table(block[2], block[3], folder) + block[4], text)
     write_text(page, text, overwrite=True)
-    _draw_rho_study(page.with_name("rho.png"), folder)
+    _draw_rho_study(page.with_name(_RHO_FIGURE), folder)
 
 
 def _table(study: str, earlier: str, folder: Path) -> str:
@@ -61,6 +62,8 @@ def _table(study: str, earlier: str, folder: Path) -> str:
                 machines |= {name for line in captions for name in line[len(_MEASURED_ON) : -1].split("; ")}
             rows.append(row)
     caption = f"\n{_MEASURED_ON}{'; '.join(sorted(machines))}.\n" if machines else ""
+    if study == "rho" and machines:
+        caption += f"\n![Relative residual against iteration for each value of rho]({_RHO_FIGURE})\n"
     return f"\n{markdown_table(_HEADER, rows)}\n{caption}\n"
 
 

@@ -56,7 +56,7 @@ class PrimalDual:
     def __init__(self, model: PoissonModel, options: Options) -> None:
         geometry, maps = model.projector.geometry, _preview(model)
         self.model, self._pairs = model, neighbour_pairs(geometry.ndim, diagonals=False)
-        variation = sum((maps[to] - maps[at]).abs().flatten(1).sum(1) for at, to in self._pairs)
+        variation = torch.cat([(maps[to] - maps[at]).flatten(1) for at, to in self._pairs], 1).abs().sum(1)
         bounds = (_PREVIEW_MARGIN * variation).tolist() if options.tv_bound is None else options.tv_bound
         self.bounds = per_material(bounds, "tv_bound", model)
         information = model.information()
