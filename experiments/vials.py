@@ -91,9 +91,7 @@ def main() -> None:
         )
         print(f"\nResolution {fwhm} keV: residual {result.history['residual'][-1]:.3f}")
         for name, confidence in zip(result.materials, result.confidence, strict=True):
-            print(
-                f"  {name}: runner-up {confidence.runner_up}, margin {confidence.margin:.1f}, certain: {confidence.certain}"
-            )
+            print(f"  {name}: {confidence}")
         print(*(f"  {warning}" for warning in result.warnings), sep="\n")
 
 

@@ -137,13 +137,9 @@ class _Group:
         run_in_threads(task, parts)
 
     def _exchange_pixels(self, pixels: Array, parts: int, load: bool) -> None:
-        maps, ends = (
-            self.maps.reshape(len(self.maps), -1),
-            [len(pixels) * i // parts for i in range(parts + 1)],
-        )
-        run_in_threads(
-            lambda part: kernels.exchange_pixels(pixels, maps, *ends[part : part + 2], load), parts
-        )
+        maps = self.maps.reshape(len(self.maps), -1)
+        ends = [len(pixels) * part // parts for part in range(parts + 1)]
+        run_in_threads(lambda i: kernels.exchange_pixels(pixels, maps, ends[i], ends[i + 1], load), parts)
 
     def _split(self, first: int, last: int) -> list[tuple[bool, slice]]:
         """A range of rays, as those that step through rows and those that step through columns."""

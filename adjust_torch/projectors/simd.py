@@ -16,14 +16,16 @@ from functools import reduce
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from adjust_torch.projectors.rays import FRACTION_BITS, ONE
 
 # The longest walk. Its positions, relative to the first, must fit 32 bits.
 MOST_STEPS = 32
+
+# numba supplies an intrinsic's first argument itself, which its type annotations do not say.
+intrinsic: Callable[[Callable[..., Any]], Callable[..., None]] = extending.intrinsic
 
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 _FAST = ("contract", "nsz")

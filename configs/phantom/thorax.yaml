@@ -6,4 +6,4 @@ defaults:
 
 phantom:
   name: thorax
-  pixelated: false  # true enlarges the grid's own pixels for the data, as the paper's code does
+  pixelated: true  # the paper's Thorax is a picture, enlarged for the data; false scans the shapes

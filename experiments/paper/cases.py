@@ -66,7 +66,7 @@ _NOISE = {
 
 def _words(experiment: str, phantom: str) -> str:
     # The published Thorax is a picture, whose pixels are enlarged for the data.
-    return f"+experiment={experiment} phantom={phantom}" + " phantom.pixelated=true" * (phantom == "thorax")
+    return f"+experiment={experiment} phantom={phantom}"
 
 
 def _compared(phantom: str, figures: list[Figures], ten_bins: bool) -> Case:
@@ -109,7 +109,12 @@ def _all_cases() -> list[Case]:
             authors_data=True,
             quick=True,
         ),
-        Case("thorax_shapes", "Shapes, with partly filled pixels", "thorax", "+experiment=thorax"),
+        Case(
+            "thorax_shapes",
+            "Shapes, with partly filled pixels",
+            "thorax",
+            "+experiment=thorax phantom.pixelated=false",
+        ),
         Case("mixed_disks", "Mixed Disks", "mixed", "+experiment=mixed_disks", {}, MAIN + BLIND, quick=True),
         Case(
             "shepp_logan_3d",

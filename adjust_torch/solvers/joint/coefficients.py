@@ -23,7 +23,7 @@ def refit_coefficients(
     line_integrals: Tensor,
     row_sum: Literal["equal", "at_most"],
 ) -> Tensor | None:
-    """Better (M, D) coefficients for the maps' (M, ...) line integrals; None if the given ones should stay."""
+    """Better (M, D) coefficients for the maps' (M, ...) line integrals; None to keep the given ones."""
     from scipy.optimize import nnls
 
     lengths = line_integrals.flatten(1).double()

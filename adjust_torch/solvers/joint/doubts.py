@@ -8,7 +8,7 @@ from adjust_torch.solvers.result import Confidence
 
 # Twice the log of the odds: 10 is about 150 to 1.
 _CERTAIN_MARGIN = 10.0
-_NEARLY_NEEDED = 5.0
+_NEARLY_NEEDED, _TWIN_MARGIN = 5.0, 50.0
 _MISFIT_WORTH_A_WORD = 0.01
 # A fit may leave this share of the data beyond noise, or on a coarse grid this many pixels' worth.
 _MOST_RESIDUAL, _EDGE_PIXELS = 0.08, 4.0
@@ -52,17 +52,22 @@ def assess(
             f"Beyond noise, the spectra miss the data by up to {found.misfit:.0%}. The dictionary may need "
             "calibrating, or a map may be a similar material that the dictionary lacks."
         )
-    elif (
-        found.next_entry is not None
-        and count != requested
-        and (found.may_hide_more or found.next_cost < _NEARLY_NEEDED)
-    ):
-        warnings.append(f"The count is not certain: the object may also hold {names[found.next_entry]}.")
+    elif count != requested and (unseen := _possibly_unseen(found)) is not None:
+        warnings.append(f"The count is not certain: the object may also hold {names[unseen]}.")
     if requested is not None and count < requested:
         warnings.append(
-            f"n_materials={requested} was asked for, but the data show only {count}; the other maps are empty."
+            f"n_materials={requested} was asked for, but the data show only {count}. Other maps are empty."
         )
     return confidence, warnings
+
+
+def _possibly_unseen(found: Identification) -> int | None:
+    """An entry that was not chosen, but that the data leave room for."""
+    margin, twin = min(zip(found.margins, found.runners_up, strict=True), key=lambda pair: pair[0])
+    # A margin that is enough for the name of a map is not enough for a small part of it.
+    if found.has_blind_spot and _CERTAIN_MARGIN <= margin < _TWIN_MARGIN:
+        return twin
+    return found.next_entry if found.may_hide_more or found.next_cost < _NEARLY_NEEDED else None
 
 
 def residual_warnings(residual: float, noise_share: float, geometry: Geometry) -> list[str]:

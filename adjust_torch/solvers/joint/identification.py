@@ -6,6 +6,7 @@ constraints on the maps decide. All costs are -2 log likelihood, so a difference
 
 import math
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -18,6 +19,9 @@ from adjust_torch.solvers.joint.search import Entries, Search, without
 from adjust_torch.solvers.joint.spectral_evidence import SpectralEvidence
 from adjust_torch.solvers.joint.subspace import Subspace
 
+if TYPE_CHECKING:
+    from adjust_torch.solvers.joint.region_evidence import RegionEvidence
+
 # Sets that the spectra put further behind than this are not worth a look at the maps.
 _CLOSE = 60.0
 # An entry is hidden if this share of the scan's energy could be due to it without showing.
@@ -27,6 +31,7 @@ _TABLE_DISCOUNT = 3.0
 # What the maps must gain from an entry that the user's count asks for.
 _COST_OF_A_REQUESTED_ENTRY = 2.0
 _MOST_BEYOND_RANK = 5
+_BEYOND_CHANCE = 10.0
 # Tables from different sources differ by less than these shares: of a direction, of one of its channels,
 # and of all the data where only that can be measured.
 _MOST_MISFIT, _MOST_IN_A_CHANNEL, _MOST_POLYCHROMATIC_MISFIT = 0.3, 0.15, 0.03
@@ -83,11 +88,12 @@ def identify(
     if found.next_cost < 0 and len(chosen) < len(subspace.directions):
         # With too few maps for the object, a faint direction must not outvote a strong one.
         return replace(_assessed(search, _strongest(evidence, chosen), evidence, discount), is_crowded=True)
-    others = [entry for entry in range(len(dictionary)) if entry not in chosen]
-    is_hidden = evidence.outside(chosen, evidence.atoms[others]) * _HIDDEN_SHARE < subspace.faintest
-    if min(found.margins) > _CLOSE and not (is_hidden.any() and len(chosen) != most):
+    is_hidden = evidence.outside(chosen, evidence.atoms) * _HIDDEN_SHARE < subspace.faintest
+    hidden = [entry for entry in is_hidden.nonzero()[:, 0].tolist() if entry not in chosen]
+    if min(found.margins) > _CLOSE and not (hidden and len(chosen) != most):
         return found
 
+    # Imported here because it needs SciPy, which most runs can do without.
     from adjust_torch.solvers.joint.region_evidence import RegionEvidence
     from adjust_torch.solvers.joint.regions import region_spectra
 
@@ -95,14 +101,34 @@ def identify(
     regions = RegionEvidence(
         *region_spectra(data, projector, subspace), atoms, evidence, chosen, projector.geometry, bound
     )
+    search, purest = _search_with_regions(evidence, regions, found, most, discount), regions.purest_entries()
+    decided = search.best([chosen, purest, [*chosen, *purest]])
+    found = replace(_assessed(search, decided, evidence, 1.0), has_blind_spot=bool(hidden))
+    if unseen := [entry for entry in hidden if entry not in decided]:
+        gains = (evidence.cost(decided) - evidence.costs_with(decided)[unseen]) / discount
+        if gains.max() > len(subspace.directions) + 2 * math.log(len(unseen)) + _BEYOND_CHANCE:
+            return replace(found, next_entry=unseen[gains.argmax()], may_hide_more=True)
+    return replace(found, may_hide_more=bool(unseen) and regions.is_debatable(decided))
+
+
+def _search_with_regions(
+    evidence: SpectralEvidence,
+    regions: "RegionEvidence",
+    proposal: Identification,
+    most: int | None,
+    discount: float,
+) -> Search:
+    """A search on the evidence of both, among the sets that the spectra leave close to their proposal."""
     per_entry = _cost_of_naming(evidence) if most is None else _COST_OF_A_REQUESTED_ENTRY
-    spectral = evidence.cost(chosen)
+    spectral, pointed_to = evidence.cost(proposal.entries), {*proposal.entries, *regions.purest_entries()}
 
     def total(entries: Entries, cost: float) -> float:
         behind = (cost - spectral) / discount
-        if len(entries) > len(chosen):
-            # The proposal has already weighed what more entries gain in the spectra.
-            behind = max(behind, 0)
+        if (added := len(entries) - len(proposal.entries)) > 0:
+            # The best of many entries always gains something in the spectra. That is evidence only for one
+            # that a region points to, and only beyond the 1 per direction that chance gives any.
+            gain = min(behind + added * len(evidence.subspace.directions), 0)
+            behind = max(behind, gain if proposal.is_exact and pointed_to.issuperset(entries) else 0)
         return behind + per_entry * len(entries) + regions.cost(entries)
 
     def costs_with(base: Entries) -> np.ndarray:
@@ -113,12 +139,9 @@ def identify(
         is_close[np.argsort(costs)[: min(2, len(costs) - len(base))]] = True
         return np.array([total((*base, e), c) if is_close[e] else np.inf for e, c in enumerate(costs)])
 
-    search = Search(
-        costs_with, lambda entries: total(entries, evidence.cost(entries)), most or len(dictionary)
+    return Search(
+        costs_with, lambda entries: total(entries, evidence.cost(entries)), most or len(evidence.atoms)
     )
-    decided = search.best([chosen, regions.purest_entries(), [*chosen, *regions.purest_entries()]])
-    found = replace(_assessed(search, decided, evidence, 1.0), has_blind_spot=bool(is_hidden.any()))
-    return replace(found, may_hide_more=found.has_blind_spot and regions.is_debatable(decided))
 
 
 def propose(evidence: SpectralEvidence, most: int | None, thorough: bool = True) -> tuple[Search, Entries]:

@@ -41,8 +41,7 @@ class MapFit:
     @classmethod
     def of(cls, projector: Projector, typical: Tensor, scale: Tensor, bound: float | None) -> "MapFit":
         """For line integrals whose (M, M) covariance on a typical ray is `typical`."""
-        prior = prior_for(projector.geometry, _relative(typical, scale, projector))
-        prior = replace(prior, **{k: v.to(scale) for k, v in vars(prior).items() if isinstance(v, Tensor)})
+        prior = prior_for(projector.geometry, _relative(typical, scale, projector)).to(scale)
         noise = float((typical.diagonal() / scale.square()).max())
         return cls(projector, scale, bound, prior, noise > 4 * grid_variance(projector.geometry))
 

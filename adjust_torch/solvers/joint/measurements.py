@@ -51,7 +51,7 @@ class Measurements:
 
     def __init__(self, problem: Problem) -> None:
         shape = problem.sinograms.shape[1:]
-        index = (slice(None), *map(torch.from_numpy, sampled_lines(shape)))
+        index: tuple[slice | Tensor, ...] = (slice(None), *map(torch.from_numpy, sampled_lines(shape)))
         photons, self.mask = (
             None if values is None else values.expand_as(problem.sinograms)[index]
             for values in (problem.photons, problem.mask)

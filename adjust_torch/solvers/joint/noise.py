@@ -98,8 +98,12 @@ def _fit(lines: Tensor, bad: Tensor | None) -> tuple[Tensor, Tensor]:
 def _unshared(rough: Tensor, floor: Tensor) -> Tensor:
     """What the other channels cannot predict of each. Edges of the object show in all, noise in one."""
     channels, samples = rough.shape
-    if samples < 4 * channels:
-        return rough
+    if samples < 4 * channels and channels > 1:
+        # Too few rays to weigh so many channels: take every other one at a time.
+        halves = torch.empty_like(rough)
+        for half in (slice(0, None, 2), slice(1, None, 2)):
+            halves[half] = _unshared(rough[half], floor[half])
+        return halves
     precision = torch.linalg.inv(rough @ rough.T + torch.diag(floor * samples))
     return precision @ rough / precision.diagonal()[:, None] * (samples / (samples - channels + 1)) ** 0.5
 

@@ -52,6 +52,16 @@ class Prior:
         """Whether edges and flat parts are treated differently enough to be worth telling apart."""
         return bool((self.where_flat > 1.2 * _FLAT_FACTOR * self.at_edges).any())
 
+    def to(self, like: Tensor) -> "Prior":
+        """In the precision, and on the device, of `like`."""
+        return Prior(
+            self.ndim,
+            self.step_size.to(like),
+            self.at_edges.to(like),
+            self.where_flat.to(like),
+            self.whitening.to(like),
+        )
+
     def flatness(self, maps: Tensor) -> Tensor:
         """(..., 1, *grid) near 1 where no map has a slope that stands out from the noise, else near 0."""
         slopes = gradient(blur(mix(self.whitening, maps, self.ndim), self.ndim), self.ndim)
@@ -77,8 +87,13 @@ def prior_for(geometry: Geometry, covariance: Tensor, stride: float | None = Non
     at_edges = gathered / spread
     where_flat = at_edges.maximum(_FLAT_FACTOR * whitening.norm(dim=-2))
     step_size = (stride or stride_for(geometry)) / (USUAL_WEIGHT * at_edges.amin(-1, keepdim=True))
-    radii = ((step_size * weights)[axes] for weights in (at_edges, where_flat))
-    return Prior(geometry.ndim, step_size[axes], *radii, whitening)
+    return Prior(
+        geometry.ndim,
+        step_size[axes],
+        (step_size * at_edges)[axes],
+        (step_size * where_flat)[axes],
+        whitening,
+    )
 
 
 def grid_variance(geometry: Geometry) -> float:

@@ -42,6 +42,9 @@ class _Region:
     atoms: np.ndarray
     floor: float
 
+    def nearest_entry(self) -> int:
+        return int(np.square(self.atoms - self.mean).sum(1).argmin())
+
     def misfit(self, squared_distance: float) -> float:
         excess = squared_distance - self.floor
         return excess if excess < 0 else _OUTLIER * math.log1p(excess / _OUTLIER)
@@ -74,39 +77,46 @@ class RegionEvidence:
         spare = means.shape[1] - len(proposal)
         self._bound = bound
         self._regions: list[_Region] = []
-        for index, (mean, variance) in enumerate(zip(means, variances, strict=True)):
+        kept: dict[int, list[np.ndarray]] = {}
+        for mean, variance in zip(means, variances, strict=True):
             if spare >= _SPARE_CHANNELS:
                 variance = max(_outside(mean, atoms[list(proposal)]) / spare, 1e-12 * (means**2).max())
             own = (_OWN_ERROR + missing) ** 2 * np.outer(mean, mean) + table_error * (mean @ mean)
             whitening = np.linalg.inv(np.linalg.cholesky(own + leak + variance * np.eye(len(mean))))
             scaled = atoms @ whitening.T
-            floor = _outside(whitening @ mean, scaled[list(proposal)])
-            distances = np.square((np.vstack([0 * mean, means[:index]]) - mean) @ whitening.T).sum(1) - floor
-            if distances[0] > _EMPTY and (distances > _SAME + floor).all():
-                self._regions.append(_Region(whitening @ mean, scaled, floor))
+            region = _Region(whitening @ mean, scaled, _outside(whitening @ mean, scaled[list(proposal)]))
+            # A second region of the same stuff shares the first one's errors, so it is no new evidence.
+            alike = kept.setdefault(region.nearest_entry(), [])
+            distances = np.square((np.array([0 * mean, *alike]) - mean) @ whitening.T).sum(1) - region.floor
+            if distances[0] > _EMPTY and (distances[1:] > _SAME + region.floor).all():
+                self._regions.append(region)
+                alike.append(mean)
         self._segment = cache(self._segment_costs)
 
     def cost(self, chosen: Sequence[int]) -> float:
-        return float(np.minimum(self._simple_costs(chosen), self._mixture_costs(chosen)).sum())
+        return float(np.minimum(self._single_costs(chosen), self._several_costs(chosen)).sum())
 
     def is_debatable(self, chosen: Sequence[int]) -> bool:
-        """Whether a region takes several entries to describe, or a mixture where another entry would do pure."""
+        """Whether a region takes several entries to describe, or matches one that was not chosen better."""
         pure = np.array([self._segment(entry, entry) for entry in [*chosen, *self.purest_entries()]])
-        has_pure_rival = (pure.min(0) < _SAME) & (pure[: len(chosen)].min(0) > _SAME)
-        return bool((has_pure_rival | (self._mixture_costs(chosen) < self._simple_costs(chosen))).any())
+        has_pure_rival = (pure.min(0) < _SAME) & (pure[: len(chosen)].min(0) > pure.min(0) + 2)
+        return bool((has_pure_rival | (self._several_costs(chosen) < self._single_costs(chosen))).any())
 
     def purest_entries(self) -> list[int]:
         """For each region, the entry nearest to it."""
-        return sorted(
-            {int(np.square(region.atoms - region.mean).sum(1).argmin()) for region in self._regions}
-        )
+        return sorted({region.nearest_entry() for region in self._regions})
 
-    def _simple_costs(self, chosen: Sequence[int]) -> np.ndarray:
+    def _single_costs(self, chosen: Sequence[int]) -> np.ndarray:
+        """Each region as one entry, pure or diluted."""
+        accounts = [np.minimum(self._segment(e, e), self._segment(None, e) + _DILUTED) for e in chosen]
+        costs: np.ndarray = np.min(accounts, axis=0) + 2 * math.log(len(chosen))
+        return costs
+
+    def _several_costs(self, chosen: Sequence[int]) -> np.ndarray:
+        """Each region as a pair of entries that fills it, or as any mixture."""
         choice = 2 * math.log(len(chosen))
-        accounts = [self._segment(*pair) + 2 * choice + _PAIR for pair in combinations(sorted(chosen), 2)]
-        for entry in chosen:
-            accounts += [self._segment(entry, entry) + choice, self._segment(None, entry) + choice + _DILUTED]
-        costs: np.ndarray = np.min(accounts, axis=0)
+        pairs = [self._segment(*pair) + choice + _PAIR for pair in combinations(sorted(chosen), 2)]
+        costs: np.ndarray = np.min([self._mixture_costs(chosen) + _MIXTURE, *pairs], axis=0) + choice
         return costs
 
     def _segment_costs(self, first: int | None, last: int) -> np.ndarray:
@@ -130,7 +140,7 @@ class RegionEvidence:
             system = np.vstack([corners.T, np.full(len(corners), heavy)])
             distance = nnls(system, np.append(region.mean, heavy), maxiter=1000)[1]
             costs.append(region.misfit(distance**2) + _room(np.linalg.eigvalsh(corners @ corners.T).clip(0)))
-        return np.array(costs) + _MIXTURE + 2 * math.log(len(chosen))
+        return np.array(costs)
 
     def _corner(self, region: _Region, entry: int) -> np.ndarray:
         """An entry at its largest fraction: the bound, or without one, plenty."""

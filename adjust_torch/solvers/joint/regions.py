@@ -1,5 +1,7 @@
 """The mean spectra of an object's uniform regions, from a quick reconstruction."""
 
+from functools import reduce
+
 import numpy as np
 import torch
 from scipy import ndimage
@@ -34,8 +36,7 @@ def region_spectra(
         slice(first, first + _CHANNELS_AT_ONCE) for first in range(0, len(whitening), _CHANNELS_AT_ONCE)
     ]
     directions = subspace.directions.to(data.sinograms)
-    leading = sum(torch.tensordot(directions[:, chunk], whitened(chunk), 1) for chunk in chunks)
-    assert isinstance(leading, Tensor)
+    leading = reduce(torch.add, (torch.tensordot(directions[:, c], whitened(c), 1) for c in chunks))
     labels, variances = _flat_regions(leading, projector)
     sizes = np.bincount(labels, minlength=len(variances) + 1)[1:]
     means = [
@@ -54,10 +55,9 @@ def _flat_regions(sinograms: Tensor, projector: Projector) -> tuple[np.ndarray, 
     width = 3 if max(projector.geometry.shape) < 200 else 5
     images = blur(projector.fbp(torch.cat([sinograms, noise])), ndim, width)
     inside = _field_of_view(projector.geometry).to(images.device)
-    slopes = gradient(images, ndim).square()
+    squares = gradient(images, ndim).square()
     # Forward and backward differences together, so that both sides of an edge are treated alike.
-    slopes = sum((part + part.roll(1, axis)) / 2 for axis, part in enumerate(slopes, -ndim))
-    assert isinstance(slopes, Tensor)
+    slopes = torch.stack([part + part.roll(1, axis) for axis, part in enumerate(squares, -ndim)]).sum(0) / 2
     # Streaks add to the noise, most of all along the strongest direction.
     usual = slopes[:, inside].median(1).values
     usual = usual[:-1].maximum(usual[-1]).view(-1, *[1] * ndim)

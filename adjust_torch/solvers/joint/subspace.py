@@ -1,4 +1,4 @@
-"""The directions in channel space along which a scan has signal. Every material present adds to their span."""
+"""The directions in channel space along which a scan has signal. Its materials' spectra span them."""
 
 import math
 from dataclasses import dataclass
@@ -61,16 +61,24 @@ def find_subspace(data: Measurements) -> Subspace:
     size, blocks = block[1], means.shape[1]
 
     energies, vectors = torch.linalg.eigh((size * pooled - alone) / (size - 1) if size > 1 else pooled)
-    # Noise spreads the eigenvalues evenly around zero, so the lowest also shows how far it reaches.
     expected = (2 * math.sqrt(blocks * len(channels)) + len(channels)) * math.sqrt(size / max(size - 1, 1))
-    threshold = max(1.4 * expected, -1.7 * float(energies[0]))
-    count = min(max(int((energies > threshold).sum()), 1), _MOST_DIRECTIONS)
-    energies, directions = energies.flip(0)[:count].clamp_min(1), vectors.flip(1)[:, :count].T
     # Noise that reaches further than expected is stronger than its model says.
-    inflation = threshold / (1.4 * expected)
+    inflation = max(1.2 * _reach_of_noise(energies, expected) / expected, 1)
+    threshold = 1.4 * expected * inflation
+    # Features a pixel wide can make neighbours disagree, and an eigenvalue of the signal negative.
+    energies, order = energies.abs().sort(descending=True)
+    count = min(max(int((energies > threshold).sum()), 1), _MOST_DIRECTIONS)
+    energies, directions = energies[:count].clamp_min(1), vectors[:, order[:count]].T
     strengths = (energies / (inflation * (energies + inflation * blocks)).sqrt()).clamp_max(_STRONGEST)
     faintest = threshold / float(energies[0])
     return Subspace(channels.cpu(), whitening.cpu(), directions, strengths, faintest, means, variances)
+
+
+def _reach_of_noise(energies: Tensor, expected: float) -> float:
+    """Noise spreads the rising `energies` around zero, so the lowest shows how far; unless that is signal."""
+    # The lower quartile of Wigner's semicircle lies at 0.4 of its radius.
+    plausible = max(-2 * float(energies.quantile(0.25)) / 0.4, 3 * expected)
+    return min(-float(energies[0]), plausible)
 
 
 def _fit_channels(data: Measurements) -> Tensor:
@@ -82,7 +90,7 @@ def _fit_channels(data: Measurements) -> Tensor:
 def _pool(
     piece: Piece, channels: Tensor, whitening: Tensor, block: tuple[int, int]
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Gram matrices of the whitened blocks and of their detector columns, and the blocks' means and variances."""
+    """Gram matrices of the whitened blocks and of their columns, and the blocks' means and variances."""
 
     def blocked(values: Tensor) -> Tensor:
         tiles = values[channels].unfold(-2, block[0], block[0]).unfold(-2, block[1], block[1])

@@ -1,5 +1,6 @@
 """The proximal step of total variation, by accelerated ascent on its dual (Beck and Teboulle 2009)."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -60,10 +61,9 @@ def _backward(ctx: Any, of_result: Tensor, of_flux: Tensor) -> tuple[Tensor, Ten
     maps, flux, radius = ctx.saved_tensors
     # Gradients are enabled here only when this pass is to be differentiated in turn.
     if torch.is_grad_enabled():
-        pull_back = torch.func.vjp(
-            lambda *inputs: smooth_with_tensors(*inputs, ctx.steps), maps, flux, radius
-        )[1]
-        return *pull_back((of_result, of_flux)), None
+        pull_back = torch.func.vjp(partial(smooth_with_tensors, steps=ctx.steps), maps, flux, radius)[1]
+        for_maps, for_flux, for_radius = pull_back((of_result, of_flux))
+        return for_maps, for_flux, for_radius, None
     found = torch.ops.adjust_torch.smooth_gradient(of_result, of_flux, maps, flux, radius, ctx.steps)
     return found[0], found[1], found[2].sum_to_size(radius.shape), None
 

@@ -138,3 +138,11 @@ def test_an_uneven_flat_field_is_no_material(scan, elements, three_discs):
     made.sinograms += 0.01 * torch.randn(48, 1, 64, generator=torch.Generator().manual_seed(0))
     result = made.name()
     assert result.materials == ["Cu", "Se", "Mo"] and not result.warnings
+
+
+@pytest.mark.parametrize("seed", [2, 8, 13])
+def test_among_near_twins_a_miss_carries_a_warning(scan, elements, seed):
+    twins = ["V", "Cr", "I", "Xe", "Cs", "Ba", "La", "Ce", "Zr"]
+    made = scan(make_phantom("random", seed=seed, materials=twins), elements, 128, 90, seed=seed)
+    result = made.name()
+    assert set(result.materials) == set(made.truth) or result.warnings
