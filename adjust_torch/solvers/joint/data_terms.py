@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from adjust_torch.physics.forward import linear_model, polychromatic_model
+from adjust_torch.physics.forward import linear_model
 from adjust_torch.solvers.joint.measurements import Measurements, Piece
 
 # No measurement counts for more than twice its channel's typical one. That only touches rays through air.
@@ -19,6 +19,8 @@ _LEAST_RELATIVE_VARIANCE = 0.5
 _LEAST_WEIGHT = 1e-5
 # A count this many e-folds above its expectation pulls no harder.
 _LARGEST_LOG_EXCESS = 3.0
+# Keeps products of a transmission clear of float32's slow subnormal numbers.
+_DARKEST = 50.0
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,8 @@ class SpectralModel:
     def __call__(self, line_integrals: Tensor) -> Tensor:
         if self.fine_spectra is None or self.response is None:
             return linear_model(line_integrals, self.spectra)
-        return polychromatic_model(line_integrals, self.fine_spectra, self.response)
+        least, transmission = _transmission(line_integrals, self.fine_spectra)
+        return least - torch.tensordot(self.response, transmission, 1).log()
 
 
 def typical_covariance(data: Measurements, spectra: Tensor) -> Tensor:
@@ -93,30 +96,40 @@ def polychromatic_term(data: Measurements, model: SpectralModel, line_integrals:
     target, curvatures = line_integrals.clone(), []
     for piece in data.pieces(energies=model.response.shape[1]):
         fitted, slopes = hardened(line_integrals[:, piece.place], model.fine_spectra, model.response)
-        weights = _poisson_weights(piece, fitted)
+        weights, slopes = _poisson_weights(piece, fitted), slopes.double()
         # (expected - counted) / expected photons, which is Poisson's working residual.
         residual = -(fitted - piece.attenuation).clamp_max(_LARGEST_LOG_EXCESS).expm1()
-        curvatures.append(torch.einsum("cm...,cn...->...mn", slopes * weights[:, None], slopes))
+        curvatures.append(
+            ((slopes * weights[:, None])[:, None] * slopes[:, :, None]).sum(0).movedim((0, 1), (-2, -1))
+        )
         pull = (slopes * (weights * residual)[:, None]).sum(0)
         target[:, piece.place] += _newton_step(curvatures[-1], pull, typical).to(target)
     return _with_ray_weights(target, typical, curvatures)
 
 
 def hardened(line_integrals: Tensor, fine_spectra: Tensor, response: Tensor) -> tuple[Tensor, Tensor]:
-    """(C, ...) polychromatic attenuation in float64, and its (C, M, ...) slopes: the hardened spectra."""
-    spectra, response = fine_spectra.double(), response.double()
-    attenuation = torch.tensordot(spectra.T, line_integrals.double(), 1)
-    least = attenuation.amin(0)
-    transmission = (least - attenuation).exp_()
-    signal = torch.tensordot(response, transmission, 1).clamp_min(1e-300)
-    slopes = torch.tensordot(response[:, None] * spectra, transmission, 1) / signal[:, None]
+    """(C, ...) polychromatic attenuation, and its (C, M, ...) slopes: the hardened spectra."""
+    least, transmission = _transmission(line_integrals, fine_spectra)
+    signal = torch.tensordot(response, transmission, 1)
+    slopes = torch.tensordot(response[:, None] * fine_spectra, transmission, 1) / signal[:, None]
     return least - signal.log(), slopes
+
+
+def _transmission(line_integrals: Tensor, fine_spectra: Tensor) -> tuple[Tensor, Tensor]:
+    """Each ray's least attenuation, and the (E, ...) transmission relative to that.
+
+    Unlike `physics.forward.polychromatic_model` this works in place and in the data's precision, which is
+    several times faster. What it cuts off is far darker than any count.
+    """
+    exponents = torch.tensordot(-fine_spectra.T, line_integrals, 1)
+    highest = exponents.amax(0)
+    return -highest, exponents.sub_(highest).clamp_min_(-_DARKEST).exp_()
 
 
 def relative_residual(data: Measurements, model: SpectralModel, line_integrals: Tensor) -> Tensor:
     """Norm of the misfit over the norm of the data, without masked values."""
     misfit = energy = line_integrals.new_zeros((), dtype=torch.float64)
-    for piece in data.pieces():
+    for piece in data.pieces(energies=0 if model.response is None else model.response.shape[1]):
         measured = data.sinograms[:, piece.place]
         difference = model(line_integrals[:, piece.place]) - measured
         if piece.mask is not None:
