@@ -16,6 +16,7 @@ from adjust_torch.cli.progress import solve_with_checkpoints
 from adjust_torch.cli.stages import is_scale_free, is_told_materials, load, score
 from adjust_torch.cli.summary import Summary, facts, materials_table, summarise
 from adjust_torch.devices import resolve_device
+from adjust_torch.errors import InputError
 from adjust_torch.evaluation.misfit import Misfit, misfit
 from adjust_torch.scaling.ranks import launched_ranks
 from adjust_torch.solvers import Result
@@ -52,11 +53,13 @@ def run_job(config: Config, overrides: Sequence[str] = ()) -> Summary | None:
 
 def _resumes_parts(folder: Path, config: Config) -> bool:
     """A job that was begun in parts goes on so, even if it would now fit in one piece."""
-    return (
-        config["solver"]["name"] == "adjust"
-        and not config["overwrite"]
-        and any(folder.glob(f"{names.PARTS}/*.h5"))
-    )
+    is_begun = not config["overwrite"] and any(folder.glob(f"{names.PARTS}/*.h5"))
+    if is_begun and config["solver"]["name"] != "adjust":
+        raise InputError(
+            f"{folder} holds an unfinished run of solver=adjust. Choose another output_dir, or add "
+            "overwrite=true to discard it."
+        )
+    return is_begun
 
 
 def _run_in_parts(folder: Path, config: Config, overrides: Sequence[str]) -> Summary | None:

@@ -1,11 +1,13 @@
 """A run in parts: in slabs under a memory budget, or on the ranks that torchrun has started."""
 
+import math
 import time
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import torch
+from tqdm import tqdm
 
 from adjust_torch.cli import folder as names
 from adjust_torch.cli.config import Config
@@ -46,7 +48,7 @@ def solve_in_parts(config: Config) -> Solved | None:
         folder = ranks.on_first(lambda: _checked_folder(config)) / names.PARTS
         inputs, source = opened(config, folder, ranks)
         check_presentation(config, inputs.dictionary)
-        budget = Budget.of(config, source.geometry, source.channels, ranks.size)
+        budget = Budget.of(config, source.geometry, source.channels)
         budget.thickest(inputs.n_materials or 1, weigh_rays=False)  # Refuses before the scan is read.
         _check_sharing(folder, ranks)
         if is_first:
@@ -68,14 +70,15 @@ def solve_in_parts(config: Config) -> Solved | None:
                 config["checkpoint_seconds"],
                 config["overwrite"],
                 interruption.is_set,
-                say=lambda line: print(line, flush=True) if is_first else None,
+                say=lambda line: tqdm.write(line) if is_first else None,
                 callback=show,
             )
             job.run(supervision)
     if not is_first:
         return None
     if job.masked:
-        inputs.notes.append(f"Masked {job.masked:,} measurements.")
+        share = job.masked / (source.channels * math.prod(source.geometry.sinogram_shape))
+        inputs.notes.append(f"Masked {job.masked:,} measurements ({share:.2%}).")
         print(inputs.notes[-1])
     return Solved(inputs, *job.result(), time.perf_counter() - start)
 

@@ -8,6 +8,7 @@ import torch
 
 from adjust_torch.cli.config import Config
 from adjust_torch.cli.inputs import Inputs
+from adjust_torch.cli.large_memory import check_slab
 from adjust_torch.cli.scan import open_configured_scan
 from adjust_torch.cli.scan_dictionary import scan_dictionary
 from adjust_torch.cli.simulated import simulated_inputs
@@ -28,12 +29,14 @@ def opened(config: Config, folder: Path, ranks: Ranks) -> tuple[Inputs, Source]:
     check_data(config)
     if config["data"]["kind"] == "file":
         scan = open_configured_scan(config["data"], config["geometry"])
+        check_slab(config, scan.stated_geometry)
         return ranks.on_first(lambda: _described(config, scan)), scan_source(scan)
 
     path, truth = folder / "simulated.npy", []
 
     def simulate() -> Inputs:
         inputs = simulated_inputs(config, in_parts=True)
+        check_slab(config, inputs.projector.geometry)
         folder.mkdir(parents=True, exist_ok=True)
         np.save(path, inputs.sinograms.numpy())
         truth.append(inputs.truth)

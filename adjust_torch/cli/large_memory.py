@@ -14,7 +14,12 @@ from adjust_torch.solvers.joint.map_fit import is_stack
 _BYTES_PER_READ_VALUE, _READING_SHARE = 48, 0.12
 _BLOCK_VALUES = (1 << 18, 1 << 25)
 # Bytes per map at the peak of an iteration: for a voxel, for a ray, and for a weighted ray per further map.
-_PER_VOXEL, _PER_RAY, _PER_WEIGHT = 96, 56, 24
+_PER_VOXEL, _PER_RAY, _PER_WEIGHT = 96, 56, 16
+
+
+def check_slab(config: Config, geometry: Geometry) -> None:
+    if config["slab"] is not None and not is_stack(geometry):
+        raise InputError("slab needs a parallel-beam volume with a detector row per slice. Set slab=null.")
 
 
 @dataclass(frozen=True)
@@ -27,18 +32,13 @@ class Budget:
 
     geometry: Geometry
     channels: int
-    ranks: int
     available: float
     limit: str
     slab: int | None
 
     @classmethod
-    def of(cls, config: Config, geometry: Geometry, channels: int, ranks: int) -> "Budget":
-        if config["slab"] is not None and not is_stack(geometry):
-            raise InputError(
-                "slab needs a parallel-beam volume with a detector row per slice. Set slab=null."
-            )
-        return cls(geometry, channels, ranks, *available_bytes(config), config["slab"])
+    def of(cls, config: Config, geometry: Geometry, channels: int) -> "Budget":
+        return cls(geometry, channels, *available_bytes(config), config["slab"])
 
     @property
     def block_values(self) -> int:
@@ -56,7 +56,10 @@ class Budget:
         slices = geometry.shape[0]
         if whole + reading <= self.available:
             return self.slab or slices
-        least, advice = whole, "Only parallel-beam volumes run in slabs; use a smaller grid or fewer views"
+        least, advice = (
+            float(whole),
+            "Only parallel-beam volumes run in slabs; use a smaller grid or fewer views",
+        )
         if is_stack(geometry):
             fitting = int((self.available - reading) / whole * slices) - 2 * HALO
             if fitting >= 1:

@@ -39,7 +39,7 @@ class Store:
 
     def maps(self) -> Tensor:
         """(M, *grid), mapped from the disk."""
-        return torch.from_numpy(np.load(self._maps, mmap_mode="c"))
+        return torch.from_numpy(np.load(self._maps, mmap_mode="r+"))
 
     def write_maps(self, maps: Tensor, first: int) -> None:
         """(M, ...) from position `first` of the grid's first axis on."""

@@ -1,0 +1,107 @@
+from functools import partial
+
+import pytest
+import torch
+
+from adjust_torch import InputError, Projector
+from adjust_torch.evaluation.misfit import misfit
+from adjust_torch.scaling import parts
+
+pytestmark = pytest.mark.filterwarnings("ignore::adjust_torch.errors.AdjustWarning")
+
+NOISY = {"noise": "paper", "photons": 1e5, "gaussian_percent": 10}
+COUNTED = {"noise": "poisson", "photons": 2e3}
+
+
+@pytest.mark.parametrize(
+    ("name", "ranks", "scan"),
+    [
+        ("stack", 2, {}),
+        ("stack", 3, NOISY),
+        ("stack", 2, {"dead_pixels": True}),
+        ("cone", 2, {}),
+        ("cone", 1, COUNTED),
+        ("fan", 3, NOISY),
+        ("fan", 2, COUNTED | {"dead_pixels": True}),
+        ("fan", 2, COUNTED | {"wide_bins": True}),
+    ],
+)
+def test_ranks_match_one_process(case, difference, name, ranks, scan):
+    problem = case(name, **scan)
+    whole = problem.whole(max_iterations=40)
+    result, unexplained = problem.in_parts(ranks, max_iterations=40)
+    assert (result.materials, result.stop_reason) == (whole.materials, whole.stop_reason)
+    assert result.history["iteration"] == whole.history["iteration"]
+    assert result.details["tv_weight"] == whole.details["tv_weight"]
+    assert difference(result.maps, whole.maps) < 1e-3
+    expected = misfit(result, problem.sinograms, Projector(problem.geometry), problem.mask)
+    torch.testing.assert_close(unexplained.by_channel, expected.by_channel, rtol=1e-4, atol=0)
+
+
+def test_slabs_leave_no_seam_but_would_without_their_halo(case, monkeypatch, tmp_path):
+    problem = case("stack", **NOISY)
+    options = {"max_iterations": 30, "tolerance": 0, "tv_weight": 1.4}
+    whole = problem.whole(**options).maps
+    result, _ = problem.in_parts(slab=14, **options)
+    assert result.details["slabs"] == 3
+    assert (result.maps - whole).abs().max() < 2e-3
+    monkeypatch.setattr(parts, "slab", partial(parts.slab, halo=0))
+    problem.folder = tmp_path / "bare"
+    assert (problem.in_parts(slab=14, **options)[0].maps - whole).abs().max() > 0.02
+
+
+@pytest.mark.parametrize(("name", "axis", "reach"), [("stack", 1, 20 + parts.HALO), ("cone", 2, 12)])
+def test_a_rank_reads_only_its_share_and_never_much_at_once(case, name, axis, reach):
+    problem = case(name)
+    problem.in_parts(2, max_iterations=1)
+    assert max(read[axis].stop for read in problem.reads if read[0] == 0) == reach
+    lines = [(rows.stop - rows.start) * (views.stop - views.start) for _, rows, views in problem.reads]
+    assert max(lines) <= problem.sinograms[0, ..., 0].numel() / 5
+
+
+def test_traffic_is_one_set_of_maps_for_views_and_next_to_nothing_for_slices(case, tmp_path):
+    cone, stack = case("cone"), case("stack")
+    stack.folder = tmp_path / "stack"
+    result, _ = cone.in_parts(2, max_iterations=10)
+    assert result.details["bytes_per_iteration"] == pytest.approx(result.maps.nbytes, abs=10)
+    assert 0 < stack.in_parts(2, max_iterations=10)[0].details["bytes_per_iteration"] < 10
+
+
+def test_an_interrupted_job_keeps_its_slabs_and_goes_on_in_other_ones(case, difference):
+    problem, seen = case("stack"), []
+    options = {"max_iterations": 15, "tolerance": 0}
+    stop_in_second_slab = {"callback": seen.append, "is_interrupted": lambda: len(seen) == 4}
+    with pytest.raises(KeyboardInterrupt, match="Saved iteration 10"):
+        problem.in_parts(slab=14, supervision=stop_in_second_slab, **options)
+    assert [path.name for path in problem.folder.glob("done*")] == ["done_13_26.h5"]
+
+    with pytest.raises(InputError, match="differs in its solver"):
+        problem.in_parts(slab=14, max_iterations=20)
+    problem.sinograms[3, 1, 1, 1] += 1
+    with pytest.raises(InputError, match="differs in its sinograms"):
+        problem.in_parts(slab=14, **options)
+
+    problem, lines = case("stack"), []
+    result, _ = problem.in_parts(2, slab=7, supervision={"say": lines.append}, **options)
+    assert "Resuming" in lines[0] and not any(" 13 to" in line for line in lines)
+    assert difference(result.maps, problem.whole(**options).maps) < 1e-3
+
+
+def test_overwrite_starts_afresh_over_another_job(case):
+    problem = case("fan")
+    problem.in_parts(max_iterations=5)
+    result, _ = problem.in_parts(supervision={"overwrite": True}, max_iterations=10, tolerance=0)
+    assert result.history["iteration"] == [5, 10]
+
+
+def test_surplus_maps_stay_empty(case):
+    result, unexplained = case("cone", noise="none").in_parts(n_materials=4, max_iterations=5)
+    assert result.materials[-1] == "(empty)" and result.maps.shape == (4, 8, 12, 12)
+    assert not result.maps[-1].any() and unexplained.relative < 0.3
+
+
+def test_more_ranks_than_views_are_refused(case):
+    problem = case("fan")
+    problem.geometry = problem.geometry.subset([0])
+    with pytest.raises(InputError, match="2 ranks cannot share 1 views"):
+        problem.in_parts(2)
