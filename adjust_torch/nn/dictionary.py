@@ -48,8 +48,8 @@ class LearnableDictionary(FixedDictionary):
         if learn not in ("entries", "gain"):
             raise InputError(f"learn must be 'entries' or 'gain', not {learn!r}.")
         self.log_factor = nn.Parameter(torch.zeros_like(self.table if learn == "entries" else self.table[0]))
-        self._energies, self._unit = dictionary.energies, dictionary.unit
-        self._densities = dictionary.densities
+        self._energies = None if dictionary.energies is None else dictionary.energies.tolist()
+        self._unit, self._densities = dictionary.unit, dictionary.densities
 
     def forward(self) -> Tensor:
         return self.table * self.log_factor.exp()

@@ -31,14 +31,21 @@ def noise_variance(sinograms: Tensor) -> Tensor:
         return floor
     rough = lines.diff(n=2).flatten(2) / 6**0.5
     channels, samples = rough.shape[1:]
-    if samples >= 4 * channels:
-        # Edges of the object show in all channels and noise in one: keep what the others cannot predict.
-        precision = torch.linalg.inv_ex(rough @ rough.mT + torch.diag_embed(floor * samples)).inverse
-        weights = precision / precision.diagonal(dim1=1, dim2=2)[..., None]
-        rough = weights @ rough * (samples / (samples - channels + 1)) ** 0.5
+    variance = _variance_without_edges(rough, floor)
+    if samples < 4 * channels:
+        return variance
+    # Edges of the object show in all channels and noise in one: keep what the others cannot predict.
+    precision = torch.linalg.inv_ex(rough @ rough.mT + torch.diag_embed(floor * samples)).inverse
+    weights = precision / precision.diagonal(dim1=1, dim2=2)[..., None]
+    unshared = weights @ rough * (samples / (samples - channels + 1)) ** 0.5
+    # Either estimate can only be too high: one by the object's texture, the other by other channels' noise.
+    return variance.minimum(_variance_without_edges(unshared, floor))
+
+
+def _variance_without_edges(rough: Tensor, floor: Tensor) -> Tensor:
     squares = rough.square()
     variance = squares.mean(2) + floor
-    for _ in range(_SOFTENING_ROUNDS):  # The edges that are left count for less each round.
+    for _ in range(_SOFTENING_ROUNDS):  # Large values count for less each round.
         variance = (squares / (1 + squares / (4 * variance[..., None]))).mean(2) / _SOFT_MEAN_SQUARE + floor
     return variance
 

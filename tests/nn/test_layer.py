@@ -1,0 +1,144 @@
+"""What the layer computes."""
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+import adjust_torch as adj
+from adjust_torch.nn import RandomObjects
+from adjust_torch.nn.estimates import noise_variance
+from adjust_torch.phantoms import make_phantom
+from adjust_torch.simulation import simulate
+
+
+def psnr(maps, truth):
+    return -10 * float((maps.detach() - truth).square().mean().log10())
+
+
+def test_untrained_layer_names_and_maps_like_the_solver(projector, dictionary, batch):
+    layer = adj.ADJUSTLayer(projector, dictionary, n_materials=3, iterations=20)
+    found = layer(batch.sinograms, return_all=True)
+    assert torch.equal(found.entries, batch.entries)
+    assert psnr(found.maps, batch.maps) > 32
+    assert found.maps.min() >= 0 and found.maps.sum(1).max() <= 1 + 1e-5
+    torch.testing.assert_close(found.spectra, dictionary.spectra[batch.entries])
+    torch.testing.assert_close(found.coefficients @ dictionary.spectra, found.spectra)
+    solved = adj.reconstruct(batch.sinograms[0], projector, dictionary, 3)
+    assert layer.names(found.entries)[0] == solved.materials
+    assert psnr(found.maps[0], batch.maps[0]) > psnr(solved.maps, batch.maps[0]) - 1
+
+
+def test_given_materials_keep_their_order(projector, dictionary, batch):
+    names = [dictionary.names[entry] for entry in batch.entries[0]][::-1]
+    layer = adj.ADJUSTLayer(projector, dictionary, materials=names)
+    assert layer.names(layer.identify(batch.sinograms)) == [names] * 3
+    assert psnr(layer(batch.sinograms[:1].numpy())[0].flip(0), batch.maps[0]) > 30
+
+
+def test_surplus_maps_and_blank_scans_are_empty(projector, dictionary, batch):
+    sinograms = torch.stack([batch.sinograms[0], torch.zeros_like(batch.sinograms[0])]).requires_grad_()
+    layer = adj.ADJUSTLayer(projector, dictionary, 5)
+    found = layer(sinograms, return_all=True)
+    assert [names.count("(empty)") for names in layer.names(found.entries)] == [2, 5]
+    assert psnr(found.maps[0, :3], batch.maps[0]) > 30
+    assert not found.maps[0, 3:].any() and not found.maps[1].any()
+    gradients = torch.autograd.grad(found.maps.square().sum(), [sinograms, *layer.parameters()])
+    assert all(gradient.isfinite().all() and gradient.any() for gradient in gradients)
+
+
+def test_a_dilute_agent_is_not_smoothed_away(projector):
+    dictionary = adj.Dictionary.from_materials(["water", "I"], np.linspace(25, 60, 8))
+    truth = RandomObjects(projector.geometry, dictionary, 2)[0].maps * torch.tensor([1, 1e-3]).view(2, 1, 1)
+    sinograms = torch.einsum("mc,mvd->cvd", dictionary.spectra, projector(truth))
+    maps = adj.ADJUSTLayer(projector, dictionary)(sinograms[None])[0]
+    assert psnr(1e3 * maps[1], 1e3 * truth[1]) > 30
+
+
+@pytest.mark.parametrize(
+    "geometry",
+    [
+        adj.FanBeam((16, 18), np.linspace(0, 6.1, 30), 40, source_origin=40, origin_detector=20),
+        adj.ParallelBeam((8, 14, 16), np.linspace(0, 3, 16), (8, 18)),
+        adj.ConeBeam((8, 14, 16), np.linspace(0, 6, 20), (14, 28), source_origin=50, origin_detector=20),
+    ],
+    ids=["fan", "parallel 3D", "cone"],
+)
+def test_other_geometries(geometry, dictionary):
+    item = RandomObjects(geometry, dictionary, 2)[0]
+    layer = adj.ADJUSTLayer(adj.Projector(geometry), dictionary, 2)
+    maps = layer(item.sinograms[None], item.entries[None])[0]
+    assert (maps - item.maps).norm() < 0.25 * item.maps.norm()
+
+
+# With no more channels than materials, the object's texture cannot be told from noise.
+@pytest.mark.parametrize(("channels", "most"), [(2, 2.0), (16, 1.4)])
+def test_noise_estimate(channels, most):
+    geometry = adj.ParallelBeam((96, 96), np.linspace(0, np.pi, 40, endpoint=False), 96)
+    phantom = make_phantom("random", materials=["As", "Rb"], n_materials=2)
+    dictionary = adj.Dictionary.from_materials(phantom.substances, np.linspace(12.5, 20, channels))
+    clean = simulate(phantom, geometry, dictionary).sinograms
+    deviation = clean.std() * torch.linspace(0.03, 0.06, channels)
+    noise = deviation.view(-1, 1, 1) * torch.randn(clean.shape, generator=torch.Generator().manual_seed(0))
+    ratio = noise_variance((clean + noise)[None])[0].sqrt() / deviation
+    assert ratio.min() > 0.9 and ratio.max() < most
+
+
+def test_stated_noise_sets_the_smoothing(projector, dictionary, batch):
+    def roughness(noise):
+        layer = adj.ADJUSTLayer(projector, dictionary, 3, noise=noise)
+        return layer(batch.sinograms, batch.entries).diff().abs().sum()
+
+    assert roughness(torch.full((16,), 300.0)) < 0.9 * roughness(1.0)
+
+
+@pytest.mark.parametrize("mode", ["unrolled", "implicit"])
+def test_batch_items_do_not_affect_each_other(mode, projector, dictionary, batch):
+    layer = adj.ADJUSTLayer(projector, dictionary, 3, 6, mode=mode).double()
+    sinograms = batch.sinograms[:2].double()
+    sinograms[1] = 1e-2 * sinograms[1] + torch.randn(sinograms[1].shape, generator=torch.Generator())
+    together, alone = sinograms.requires_grad_(), sinograms[:1].detach().requires_grad_()
+    first, only = layer(together)[0], layer(alone)[0]
+    torch.testing.assert_close(first, only)
+    (first.square().sum() + only.square().sum()).backward()
+    torch.testing.assert_close(together.grad[0], alone.grad[0])
+    assert alone.grad.any() and not together.grad[1].any()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"n_materials": 8}, "n_materials"),
+        ({"n_materials": 2, "materials": ["As"]}, "Leave one out"),
+        ({"materials": ["as"]}, "Did you mean 'As'"),
+        ({"iterations": 0}, "iterations"),
+        ({"mode": "deq"}, "'unrolled' or 'implicit'"),
+        ({"mode": "implicit", "checkpoint": True}, "checkpoint"),
+        ({"backward_iterations": 5}, "mode='implicit'"),
+        ({"prior": torch.relu}, "Module"),
+        ({"tv_weight": -1}, "tv_weight"),
+        ({"sum_bound": 0}, "sum_bound"),
+        ({"noise": [1.0, 2.0]}, "one per channel"),
+    ],
+)
+def test_bad_arguments(options, message, projector, dictionary):
+    with pytest.raises(adj.InputError, match=message):
+        adj.ADJUSTLayer(projector, dictionary, **options)
+
+
+def test_bad_calls(projector, dictionary, batch):
+    layer = adj.ADJUSTLayer(projector, dictionary, 3, prior=nn.AvgPool2d(2))
+    for arguments, message in [
+        ((batch.sinograms[0],), r"sinograms\[None\]"),
+        ((batch.sinograms / 0,), "NaN"),
+        ((batch.sinograms, batch.entries[0]), "integer tensor"),
+        ((batch.sinograms, batch.entries + 7), "rows 0 to 6"),
+        ((batch.sinograms, batch.entries), "shaped like its input"),
+    ]:
+        with pytest.raises(adj.InputError, match=message):
+            layer(*arguments)
+
+
+def test_wide_channels_are_warned_of(projector, dictionary):
+    with pytest.warns(adj.AdjustWarning, match="linear model"):
+        adj.ADJUSTLayer(projector, dictionary.binned(torch.eye(4).repeat_interleave(4, 1)))
