@@ -13,6 +13,7 @@ from adjust_torch.cli.inputs import Inputs
 from adjust_torch.cli.presentation import Presentation
 from adjust_torch.cli.table import text_table
 from adjust_torch.devices import resolve_device
+from adjust_torch.evaluation.digits import three_digits
 from adjust_torch.evaluation.metrics import Scores
 from adjust_torch.solvers import Result
 
@@ -67,13 +68,13 @@ def facts(summary: Summary) -> dict[str, str]:
 def materials_table(result: Result, shown: Presentation) -> str:
     header = ["map", "material", f"largest ({shown.unit})"]
     rows = [
-        [str(number), name, f"{float(image.max()):.5g}"]
+        [str(number), name, three_digits(float(image.max()))]
         for number, (name, image) in enumerate(zip(result.materials, shown.maps, strict=True), start=1)
     ]
     if result.confidence:
         header += ["naming", "runner-up", "margin"]
         for row, one in zip(rows, result.confidence, strict=True):
-            rival = ["-", "-"] if one.runner_up is None else [one.runner_up, f"{one.margin:.1f}"]
+            rival = ["-", "-"] if one.runner_up is None else [one.runner_up, three_digits(one.margin)]
             row += ["certain" if one.certain else "DOUBTFUL", *rival]
     return text_table([header, *rows])
 

@@ -12,6 +12,7 @@ from matplotlib.colors import to_hex
 from torch import Tensor
 
 from adjust_torch.evaluation import figures
+from adjust_torch.evaluation.digits import three_digits
 from adjust_torch.evaluation.misfit import Misfit
 from adjust_torch.geometry import Geometry
 from adjust_torch.physics import Dictionary
@@ -59,6 +60,7 @@ def render_report(
         "convergence": figures.convergence_figure({"": result.history}),
     }
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
+    environment.filters["digits"] = three_digits
     template = environment.from_string(files(__package__).joinpath("report.html").read_text("utf-8"))
     return template.render(
         materials=materials,

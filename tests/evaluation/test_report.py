@@ -7,6 +7,7 @@ import torch
 
 import adjust_torch as adj
 from adjust_torch.evaluation import figures
+from adjust_torch.evaluation.digits import three_digits
 from adjust_torch.evaluation.misfit import misfit
 from adjust_torch.evaluation.report import render_report
 from adjust_torch.solvers import Confidence
@@ -61,6 +62,17 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(result):
     overview = figures.overview_figure(result, GEOMETRY, unit=NAMES[1], **shown)
     assert figures.png(overview).startswith(b"\x89PNG")
     assert [label.get_text() for label in overview.axes[1].get_legend().get_texts()][1] == NAMES[1]
+
+
+def test_numbers_have_three_digits():
+    assert list(map(three_digits, [0.99889, 0.99999, 7874.2, 0.0])) == ["0.999", "1", "7870", "0"]
+
+
+@pytest.mark.parametrize("highest", [0.9, 9, 900])
+def test_a_logarithmic_axis_has_several_labels(highest):
+    (axes,) = figures.convergence_figure({"": {"iteration": [1, 2], "residual": [highest, 0.02]}}).axes
+    bottom, top = axes.get_ylim()
+    assert axes.get_yscale() == "log" and sum(bottom <= tick <= top for tick in axes.get_yticks()) >= 3
 
 
 def test_side_views_have_z_upwards_and_true_proportions(result):
