@@ -1,5 +1,6 @@
 """The solve as the command line runs it: with a progress bar, checkpoints and an orderly interruption."""
 
+import os
 import signal
 import sys
 import threading
@@ -38,8 +39,8 @@ def solve_with_checkpoints(config: Config, inputs: Inputs, checkpoint: Path) -> 
             last_saved = time.monotonic()
         if is_interrupted:
             raise KeyboardInterrupt(
-                f"Saved iteration {status.iteration}. To resume, repeat the command with the same "
-                f"output_dir; the checkpoint is {checkpoint}."
+                f"Saved iteration {status.iteration}. To resume, repeat the command with "
+                f"output_dir={checkpoint.parent}"
             )
 
     with progress_bar(config["solver"]["name"]) as show, deferred_interruption() as interruption:
@@ -51,11 +52,12 @@ def progress_bar(solver: str, is_shown: bool = True) -> Iterator[Callable[[Statu
     redraw_seconds = 0.1 if sys.stderr.isatty() else 10  # A log file gets few lines.
 
     def show(status: Status) -> None:
-        bar.total = status.max_iterations
+        bar.bar_format, bar.total = _BAR, status.max_iterations
         bar.set_postfix(residual=f"{status.residual:.3g}", refresh=False)
         bar.update(status.iteration - bar.n)
 
-    with tqdm(desc=solver, bar_format=_BAR, mininterval=redraw_seconds, disable=not is_shown) as bar:
+    first_line = "{desc}: naming materials and setting up" if solver == "adjust" else "{desc}: setting up"
+    with tqdm(desc=solver, bar_format=first_line, mininterval=redraw_seconds, disable=not is_shown) as bar:
         yield show
 
 
@@ -102,6 +104,8 @@ def deferred_interruption() -> Iterator[threading.Event]:
 
     def defer(*_: object) -> None:
         interruption.set()
+        # Not `print`, which fails if the signal arrives while the bar is being drawn.
+        os.write(2, b"\nStopping at the next checkpoint. Ctrl-C again stops at once, without one.\n")
         restore()
 
     for number in taken:
