@@ -41,6 +41,10 @@ def to_radians(
     if not np.isfinite(angles).all():
         raise InputError("The angles hold NaN or infinity. Give the right ones with data.angles.")
     span = float(np.ptp(angles))
+    if span == 0 and len(angles) > 1:
+        raise InputError(
+            f"All angles are {angles[0]:g}. Give the right ones with data.angles or angle_range."
+        )
     likely = "radians" if span <= 1.02 * _TURN else "degrees" if span >= _SURELY_DEGREES else None
     unit = chosen or labelled or likely
     notes, warnings = [], []

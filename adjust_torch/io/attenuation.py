@@ -153,8 +153,9 @@ def signal_warnings(measurements: Measurements) -> list[str]:
     signal = measurements.signal
     if signal == "counts":
         return []
-    if measurements.flat is not None:
-        return [f"The values are read as {signal}, so the flat field is unused. Is data.signal=counts?"]
+    for role, field in (("flat", measurements.flat), ("dark", measurements.dark)):
+        if field is not None:
+            return [f"The values are read as {signal}, so the {role} field is unused. Is data.signal=counts?"]
     if (apparent := apparent_signal(measurements.data)) not in (signal, None):
         return [f"The values are read as {signal}, but look like {apparent}. Check data.signal."]
     return []

@@ -37,6 +37,11 @@ def labelled_data(
         return Labelled(recording.data, fitting[0]), [
             f"Took the axes {shape} for {':'.join(fitting[0])} (data.axes)."
         ]
+    if not fitting and lengths.get("views") == 1:
+        raise InputError(
+            f"{name} has shape {shape}, but a single number for its angles. Give the angle of each view, or "
+            "data.angle_range=[0,180] in degrees."
+        )
     if not fitting:
         known = " and ".join(
             f"{count} {'angles' if axis == 'views' else axis}" for axis, count in lengths.items()
@@ -44,8 +49,11 @@ def labelled_data(
         raise InputError(
             f"{name} has shape {shape}, which does not fit {known or 'a scan'}. Check angles and energies."
         )
-    # The example is only that, but a folder's files are most often its views.
-    example = max(fitting, key=lambda order: isinstance(recording.data, Stacked) and order[0] == "views")
+    # The example is only that, but a folder's files are most often its views, and detectors are many.
+    is_folder = isinstance(recording.data, Stacked)
+    example = max(
+        fitting, key=lambda order: (is_folder and order[0] == "views", shape[order.index("detectors")])
+    )
     raise InputError(
         f"Cannot tell the axes of {name}, of shape {shape}. Name them in order, out of {', '.join(AXES)}; "
         f"for instance data.axes={':'.join(example)}."

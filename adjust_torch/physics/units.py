@@ -51,7 +51,7 @@ def monoenergetic_images(
 
 def _is_per_mass(dictionary: Dictionary) -> bool:
     if dictionary.unit is None:
-        raise InputError("The dictionary's unit is not known; give it unit='cm^2/g' or unit='1/mm'.")
+        raise InputError("The dictionary's unit is not known; set dictionary.unit to cm^2/g or 1/mm.")
     return dictionary.unit == MASS_UNIT
 
 
