@@ -1,5 +1,7 @@
 """The command line: `python -m adjust_torch.run --help`."""
 
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Iterator
@@ -14,7 +16,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from adjust_torch.cli.arguments import check_added_keys, hint, quoted
+from adjust_torch.cli.arguments import check_added_keys, hint, quoted, unused_keys
 from adjust_torch.cli.config import CONFIG_DIR, checked_config
 from adjust_torch.cli.folder import is_finished
 from adjust_torch.cli.help import help_text
@@ -32,6 +34,7 @@ def main() -> None:
         return
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises errors rather than printing them.
     sys.argv[1:] = quoted(sys.argv[1:])
+    atexit.register(gc.freeze)  # Spares the exit a search for garbage among all the libraries' objects.
     with _exit_in_one_line():
         _run()
 
@@ -44,14 +47,19 @@ def _run(composed: DictConfig) -> None:
     with nullcontext() if is_sweep else _exit_in_one_line():
         config, overrides = checked_config(composed), list(launch.overrides.task)
         check_added_keys(overrides, list(launch.runtime.choices), config)
+        if unused := ", ".join(unused_keys(overrides, config)):
+            print(f"warning: Not used with data=file, only in a simulation: {unused}.", file=sys.stderr)
         if is_sweep:
             config["output_dir"] = launch.runtime.output_dir
             if not config["overwrite"] and is_finished(Path(config["output_dir"]), config):
                 print(f"{config['output_dir']} already holds this run.")
                 return
 
+        is_first_job = "torch" not in sys.modules
         from adjust_torch.cli.job import run_job  # Only now, so that hints do not wait for torch.
 
+        if is_first_job:
+            gc.freeze()  # What torch has loaded never becomes garbage, so no collection need search it.
         run_job(config, overrides)
 
 

@@ -15,7 +15,11 @@ from adjust_torch.errors import InputError, did_you_mean
 
 _PATH_KEYS = re.compile(r"\+*(output_dir|.*\.path|detector\.response)")
 # Where a key that is added with "+" is either used or refused by the code that reads it.
-_OPEN_KEYS = re.compile(r"(solver|phantom|data|hydra|dictionary\.materials|spectrum\.\w+)\..*|spectrum\.\w+")
+_OPEN_KEYS = re.compile(
+    r"(solver|phantom|hydra|dictionary\.materials)\..*"
+    r"|(data\.(measured|reference)|spectrum\.(anode|kvp|filters|tubes|scintillator))(\..*)?"
+)
+_SIMULATION_KEYS = re.compile(r"size|views|detector\.keep|(noise|phantom)(\..*)?")
 
 
 def quoted(words: Sequence[str]) -> list[str]:
@@ -26,11 +30,21 @@ def quoted(words: Sequence[str]) -> list[str]:
 
 def check_added_keys(overrides: Sequence[str], groups: Collection[str], config: Config) -> None:
     """Hydra accepts any "+key=value", so a mistyped "+experimnt=thorax" would silently run the default."""
+    for key in (word[1:].partition("=")[0] for word in overrides if word.startswith("~")):
+        if key.count(".") < 2:
+            raise InputError(f"The key {key!r} cannot be removed; give it a value, as in {key}=null.")
     added = [match[1] for word in overrides if (match := re.match(r"\+([^+=]+)=", word))]
     for key in added:
         if key not in groups and not _OPEN_KEYS.fullmatch(key):
             known = [name for name, _ in flattened(config) if name not in added]
-            raise InputError(f"Unknown key {key!r}.{did_you_mean(key, [*known, *group_choices()])}")
+            advice = _file_advice(key) or did_you_mean(key, [*known, *group_choices()])
+            raise InputError(f"Unknown key {key!r}.{advice}")
+
+
+def unused_keys(overrides: Sequence[str], config: Config) -> list[str]:
+    """Those that were typed for a scan on disk, but describe a simulation."""
+    keys = [word.partition("=")[0] for word in overrides]
+    return list(filter(_SIMULATION_KEYS.fullmatch, keys)) if config["data"]["kind"] == "file" else []
 
 
 def hint(error: Exception, words: Sequence[str]) -> str:
@@ -63,8 +77,10 @@ def _unknown_key(key: str, words: Sequence[str]) -> str:
         known += dict(flattened(cast(Config, OmegaConf.to_container(compose_unchecked(*chosen)))))
     if key in known:
         return f"Not every run of the sweep has the key {key!r}; sweep only over choices that have it."
+    if advice := _file_advice(key):
+        return f"Unknown key {key!r}.{advice}"
     group, _, name = key.rpartition(".")
-    if group and _OPEN_KEYS.fullmatch(key) and group.startswith(("spectrum.", "dictionary.")):
+    if group and _OPEN_KEYS.fullmatch(key) and group.startswith(("spectrum.", "dictionary.", "data.")):
         return f"{group} has no entry {name!r}; add one with +{key}=..."
     siblings = [other.rpartition(".")[2] for other in known if other.rpartition(".")[0] == group]
     if group and siblings:
@@ -73,6 +89,12 @@ def _unknown_key(key: str, words: Sequence[str]) -> str:
     nested = [other for other in known if other.endswith(f".{key}")]
     advice = f" Did you mean {nested[0]!r}?" if nested else did_you_mean(key, known)
     return f"Unknown key {key!r}.{advice or ' --help lists the keys.'}"
+
+
+def _file_advice(key: str) -> str:
+    group = key.removesuffix(".path")
+    is_path = key.endswith(".path") and "file" in group_choices().get(group, [])
+    return f" To read a file, write {group}=file {key}=..." if is_path and group != "geometry" else ""
 
 
 def _quoted(word: str, is_sweep: bool) -> str:

@@ -96,6 +96,7 @@ _RULES: dict[str, Rule] = {
     "checkpoint_seconds": _optional(_NOT_NEGATIVE),
     "memory_gb": _optional(_POSITIVE),
     "slab": _optional(_COUNT),
+    "dictionary.kind": (lambda value: value in ("tabulated", "file"), "tabulated or file"),
     "dictionary.scale": _POSITIVE,
     "detector.energies": _optional(_energies("[5,35]", 2)),
     "detector.channels": _optional(_COUNT),

@@ -8,7 +8,9 @@ from pathlib import Path
 from hydra.errors import HydraException
 from omegaconf.errors import OmegaConfBaseException
 
-from adjust_torch.cli.config import Config, checked_config, compose_unchecked
+from adjust_torch.cli.arguments import check_added_keys, hint, quoted
+from adjust_torch.cli.config import Config, checked_config, compose_unchecked, group_choices
+from adjust_torch.cli.table import one_line
 from adjust_torch.errors import InputError
 
 
@@ -27,20 +29,20 @@ def main(argv: Sequence[str] | None = None) -> int:
         config = _config(arguments.path, arguments.settings)
         _inspect(config, arguments.preview or _free_name(arguments.path), arguments.overwrite)
     except InputError as error:
-        print(f"Error: {error}", file=sys.stderr)
+        print(f"error: {one_line(str(error))}", file=sys.stderr)
         return 1
     return 0
 
 
 def _config(path: str, settings: list[str]) -> Config:
+    words = ["data=file", *quoted(settings)]
     try:
-        composed = compose_unchecked("data=file", *settings)
+        composed = compose_unchecked(*words)
         composed.data.path = "."
         config = checked_config(composed)
     except (HydraException, OmegaConfBaseException) as error:
-        raise InputError(
-            f"Cannot use the settings {' '.join(settings)}: {str(error).splitlines()[0]}"
-        ) from None
+        raise InputError(hint(error, words)) from None
+    check_added_keys(words, group_choices(), config)
     # Set last, so that Hydra's grammar never sees the path.
     config["data"]["path"] = path
     return config
@@ -75,7 +77,7 @@ def _inspect(config: Config, preview: Path, overwrite: bool) -> None:
     print(f"Values    log attenuation from {scan.sinograms.min():.3g} to {scan.sinograms.max():.3g}{part}")
     for label, lines in (("Note", scan.notes), ("Warning", scan.warnings)):
         for line in lines:
-            print(f"{label:9} {line}")
+            print(f"{label:9} {one_line(line)}")
     draw_preview(scan, preview, overwrite)
     print(f"Preview   {preview}")
 

@@ -1,12 +1,18 @@
 """The scan that the groups `data` and `geometry` describe."""
 
 from adjust_torch.cli.config import Config
+from adjust_torch.errors import InputError
 from adjust_torch.io.scan import ScanSource, open_scan
 
 _NOT_READING_OPTIONS = ("kind", "path", "measured", "reference")
 
 
 def open_configured_scan(data: Config, geometry: Config) -> ScanSource:
+    if "arc_degrees" in geometry:
+        raise InputError(
+            "That geometry=NAME describes a simulation. Drop it: a scan's beam is parallel, or a fan or cone "
+            "if you set geometry.source_origin, geometry.source_detector and geometry.detector_spacing."
+        )
     options = {name: value for name, value in data.items() if name not in _NOT_READING_OPTIONS}
     # A folder named by a date reaches us as a number.
     path = str(data["path"]) if isinstance(data["path"], int) else data["path"]

@@ -70,7 +70,7 @@ def test_an_earlier_result_is_replaced_only_when_asked(command, tiny, no_figures
     assert names_in("out/tiff") == [f"map_01_{name}.tif", "mine.tif"]
 
 
-def test_a_users_scan_with_awkward_names(command, no_figures):
+def test_a_users_scan_with_awkward_names(command, no_figures, capsys):
     inputs = load(compose_config("size=16", "views=12", "detector.channels=20", "phantom.materials=[Se,Zr]"))
     np.savez("my scan é.npz", sinograms=inputs.sinograms, angles=inputs.projector.geometry.angles)
     names = ["=1+1", "../<b>Zr</b> é"]
@@ -81,8 +81,10 @@ def test_a_users_scan_with_awkward_names(command, no_figures):
     solver = ["solver=aapm", "solver.max_iterations=30", "n_materials=2"]
 
     assert "unit" in command(*scan, *solver, "output_dir=out", "units=mg/ml")
+    assert "describes a simulation" in command(*scan, *solver, "output_dir=out", "geometry=fan")
     assert not Path("out").exists()
-    assert command(*scan, *solver, "output_dir=out") is None
+    assert command(*scan, *solver, "output_dir=out", "size=8") is None
+    assert "only in a simulation: size." in capsys.readouterr().err
     summary = summary_of("out")
     assert sorted(summary["materials"]) == sorted(names) and "psnr" not in summary
     assert any("parallel" in note for note in summary["notes"])
@@ -160,6 +162,11 @@ def test_an_interrupted_run_resumes_to_the_same_result(
         ("noise=poison", "Did you mean 'poisson'?"),
         ("+experiment=disk", "Did you mean 'disks'?"),
         ("+experimnt=thorax", "Did you mean 'experiment'?"),
+        ("data.path=scan.npz", "write data=file"),
+        ("+data.path=scan.npz", "write data=file"),
+        ("+spectrum.path=tube.csv", "write spectrum=file"),
+        ("+spectrum.kvpp=30", "Did you mean 'spectrum.kvp'?"),
+        ("~seed", "cannot be removed"),
         ("experiment=disks", "+experiment="),
         ("seed=0,1", "Add -m"),
         ("disks", "key=value"),
