@@ -166,9 +166,8 @@ class ADJUSTLayer(nn.Module):
         grid = grid_variance(geometry) * torch.eye(self.n_materials, device=scale.device, dtype=torch.float64)
         covariance = covariance / (scale.double()[:, None] * scale.double()[..., None]) + grid
 
-        exact, factor = prior_for(geometry, covariance, self._stride), self.log_step.to(sinograms).exp()
-        sizes = (size.to(sinograms) * factor for size in (exact.step_size, exact.at_edges, exact.where_flat))
-        smoothness = Prior(geometry.ndim, *sizes, exact.whitening.to(sinograms))
+        stride = self._stride * self.log_step.to(covariance).exp()
+        smoothness = prior_for(geometry, covariance, stride).to(sinograms)
         # Clean data give equal eigenvalues, where eigenvectors have no derivative. The preconditioner only
         # sets the pace, so it gets a covariance with them spread apart.
         spread = covariance + grid * torch.linspace(0, 0.1, self.n_materials, device=scale.device)

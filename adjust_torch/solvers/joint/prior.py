@@ -72,10 +72,10 @@ class Prior:
         return lambda maps, flux: smooth(maps, flux, radius, _DUAL_STEPS)
 
 
-def prior_for(geometry: Geometry, covariance: Tensor, stride: float | None = None) -> Prior:
+def prior_for(geometry: Geometry, covariance: Tensor, stride: Tensor | float | None = None) -> Prior:
     """From the (..., M, M) covariance of a typical ray's line integrals, `grid_variance` included.
 
-    Compiled code passes `stride_for(geometry)` as the stride, because the compiler cannot trace it.
+    The `stride` is `stride_for(geometry)` unless one is given, which may be learned.
     """
     axes = (..., *[None] * geometry.ndim)
     size = _pixel_size(geometry)
@@ -86,7 +86,8 @@ def prior_for(geometry: Geometry, covariance: Tensor, stride: float | None = Non
     whitening = torch.linalg.inv_ex(torch.linalg.cholesky_ex(covariance).L).inverse * gathered
     at_edges = gathered / spread
     where_flat = at_edges.maximum(_FLAT_FACTOR * whitening.norm(dim=-2))
-    step_size = (stride or stride_for(geometry)) / (USUAL_WEIGHT * at_edges.amin(-1, keepdim=True))
+    stride = stride_for(geometry) if stride is None else stride
+    step_size = stride / (USUAL_WEIGHT * at_edges.amin(-1, keepdim=True))
     return Prior(
         geometry.ndim,
         step_size[axes],
