@@ -21,7 +21,7 @@ from adjust_torch.scaling.parts import slabs
 from benchmarks.common import hardware, markdown_table, measure_python
 
 EXPERIMENT = "+experiment=shepp_logan_3d"
-TWO_RANKS = ("-m", "torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1")
+TWO_RANKS = ("-m", "torch.distributed.run", "--nproc-per-node", "2")
 _PARTS = ("disk", "slices", "views")
 # What the estimate assumes.
 _SIDE, _MAPS, _CHANNELS, _GPU_BYTES, _LINK_BYTES_PER_SECOND = 2048, 3, 100, 80e9, 25e9

@@ -2,23 +2,20 @@
 
 from dataclasses import replace
 
-from adjust_torch.errors import InputError
 from adjust_torch.scaling.descent import Spectra
 from adjust_torch.solvers import Result
 from adjust_torch.solvers.joint.descent import Descent
 from adjust_torch.solvers.joint.materials import choose_materials
 from adjust_torch.solvers.joint.measurements import Measurements
 from adjust_torch.solvers.joint.prior import USUAL_WEIGHT
-from adjust_torch.solvers.methods.adjust import Options, _result, descend
+from adjust_torch.solvers.methods.adjust import Options, descend, is_polychromatic, result_of
 from adjust_torch.solvers.monitor import Monitor
 from adjust_torch.solvers.problem import Problem
 
 
 def name_materials(coarse: Problem, options: Options) -> tuple[Spectra, Result]:
     """The spectra, and a result that lacks only the maps and their history. Both are on the CPU."""
-    polychromatic = coarse.dictionary.response is not None and options.data_term != "linear"
-    if options.data_term == "polychromatic" and not polychromatic:
-        raise InputError("data_term='polychromatic' needs a dictionary with a detector response.")
+    polychromatic = is_polychromatic(coarse, options)
     data, bound = Measurements(coarse), options.sum_bound
     materials = choose_materials(coarse, data, options.materials, options.calibrate, bound, polychromatic)
     descent = Descent(
@@ -33,7 +30,7 @@ def name_materials(coarse: Problem, options: Options) -> tuple[Spectra, Result]:
     if materials.subspace is not None:  # R may move, and must do so here, because the parts keep it fixed.
         descend(descent, options, Monitor())
     details = {"data_term": "polychromatic" if polychromatic else "linear"}
-    named = _result(coarse, materials, descent, Monitor(), "", dict(details))
+    named = result_of(coarse, materials, descent, Monitor(), "", dict(details))
     on_host = {name: getattr(named, name).cpu() for name in ("spectra", "coefficients")}
     spectra = Spectra(materials, descent.coefficients.cpu(), polychromatic)
     return spectra, replace(named, maps=on_host["spectra"].new_empty(0), **on_host)

@@ -30,6 +30,7 @@ from adjust_torch.scaling.views import AllViews, FitOfOwnViews
 from adjust_torch.solvers import Result, State, Status
 from adjust_torch.solvers.joint.data_terms import LineIntegrals, SpectralModel, typical_covariance
 from adjust_torch.solvers.joint.descent import weighs_rays
+from adjust_torch.solvers.joint.doubts import residual_warnings
 from adjust_torch.solvers.joint.map_fit import MapFit, amplitudes, is_stack
 from adjust_torch.solvers.joint.prior import USUAL_WEIGHT
 from adjust_torch.solvers.methods.adjust import Options, descend
@@ -129,14 +130,21 @@ class SolveInParts:
             "slabs": len(records),
             "bytes_per_iteration": float(leader["traffic"]),
         }
+        misfit, materials = summed_misfit(records, detector_rows(self._geometry)), self._spectra.materials
+        if leader["converged"] or leader["iteration"][-1] >= Options.max_iterations:
+            materials = materials.doubted(
+                residual_warnings(misfit.relative, self._sample.noise_share, self._geometry)
+            )
         result = replace(
             self._named,
+            confidence=materials.confidence + self._named.confidence[self._count :],
+            warnings=materials.warnings,
             maps=self.store.maps(),
             history={name: leader[name].tolist() for name in _HISTORY},
             stop_reason="converged" if leader["converged"] else "max_iterations",
             details=self._named.details | details,
         )
-        return result, summed_misfit(records, detector_rows(self._geometry))
+        return result, misfit
 
     def _saved_settings(self) -> State | None:
         try:

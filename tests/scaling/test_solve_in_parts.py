@@ -94,6 +94,13 @@ def test_overwrite_starts_afresh_over_another_job(case):
     assert result.history["iteration"] == [5, 10]
 
 
+def test_maps_that_miss_the_data_are_doubted(case):
+    problem = case("fan")
+    problem.sinograms *= 5  # Denser than any mixture of the entries.
+    result, _ = problem.in_parts(tolerance=0.01)
+    assert "unexplained" in result.warnings[-1] and not any(one.certain for one in result.confidence)
+
+
 def test_surplus_maps_stay_empty(case):
     result, unexplained = case("cone", noise="none").in_parts(n_materials=4, max_iterations=5)
     assert result.materials[-1] == "(empty)" and result.maps.shape == (4, 8, 12, 12)

@@ -49,14 +49,18 @@ class Options(SolverOptions):
         self.require_positive("sum_bound")
 
 
-def solve(problem: Problem, options: Options, monitor: Monitor) -> Result:
+def is_polychromatic(problem: Problem, options: Options) -> bool:
     has_response = problem.dictionary.response is not None
     if options.data_term == "polychromatic" and not has_response:
         raise InputError(
             "data_term='polychromatic' needs to know which energies reach each channel. Tabulate the "
             "dictionary on fine energies and pass dictionary.binned(response)."
         )
-    polychromatic = has_response and options.data_term != "linear"
+    return has_response and options.data_term != "linear"
+
+
+def solve(problem: Problem, options: Options, monitor: Monitor) -> Result:
+    polychromatic = is_polychromatic(problem, options)
     data = Measurements(problem)
     materials = choose_materials(
         problem, data, options.materials, options.calibrate, options.sum_bound, polychromatic
@@ -78,7 +82,7 @@ def solve(problem: Problem, options: Options, monitor: Monitor) -> Result:
         materials = materials.doubted(
             residual_warnings(residual, data.noise_share, problem.projector.geometry)
         )
-    return _result(problem, materials, descent, monitor, stop_reason, details)
+    return result_of(problem, materials, descent, monitor, stop_reason, details)
 
 
 def descend(descent: Descent, options: Options, monitor: Monitor) -> str:
@@ -98,7 +102,7 @@ def descend(descent: Descent, options: Options, monitor: Monitor) -> str:
     return "max_iterations"
 
 
-def _result(
+def result_of(
     problem: Problem,
     materials: Materials,
     descent: Descent,
