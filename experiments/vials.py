@@ -71,7 +71,7 @@ def modelled_dictionary(fwhm: float) -> adj.Dictionary:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--coarseness", type=int, default=3, choices=(1, 2, 3, 5, 6))
+    parser.add_argument("--coarseness", type=int, default=5, choices=(1, 2, 3, 5, 6))
     parser.add_argument("--fwhm", type=float, nargs="+", default=(3.5, 7.0), help="detector resolutions, keV")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", adj.AdjustWarning)
