@@ -1,4 +1,4 @@
-"""Disks and Shepp-Logan from outside this package's physics: ASTRA's projector and the ADJUST authors' tables.
+"""Disks and Shepp-Logan made without this package's physics: by ASTRA, from the ADJUST authors' tables.
 
 Run with `python -m experiments.authors_tables FOLDER`, where the folder holds
 dictionary_42x100_5-35keV.csv and photons_mo35.csv, exported from github.com/mzeegers/ADJUST.
