@@ -10,7 +10,7 @@ run: .venv/.installed
 	$(BIN)/python -m adjust_torch.run $(ARGS)
 
 test: .venv/.installed-dev
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

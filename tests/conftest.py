@@ -14,6 +14,13 @@ def reference_data():
     return Path(folder)
 
 
+def pytest_configure(config):
+    """Workers share the cores, so each of them, and whatever it starts, takes one thread."""
+    if hasattr(config, "workerinput"):
+        os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+        torch.set_num_threads(1)
+
+
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cuda") and not torch.cuda.is_available():
         pytest.skip("needs a GPU")

@@ -65,7 +65,6 @@ _NOISE = {
 
 
 def _words(experiment: str, phantom: str) -> str:
-    # The published Thorax is a picture, whose pixels are enlarged for the data.
     return f"+experiment={experiment} phantom={phantom}"
 
 
@@ -85,6 +84,16 @@ def _compared(phantom: str, figures: list[Figures], ten_bins: bool) -> Case:
 
 def _all_cases() -> list[Case]:
     cases = [_compared(phantom, figures, False) for phantom, figures in _COMPARISON.items()]
+    cases.append(
+        Case(  # The paper does not state Mory's dose, and the methods without a prior depend on it.
+            "mory_high_dose",
+            "Mory, high dose",
+            "comparison",
+            "+experiment=mory noise=paper noise.photons=4.5e6",
+            dict(zip(("aapm", *BLIND), _COMPARISON["mory"], strict=False)),
+            MAIN + BLIND,
+        )
+    )
     cases += [_compared(phantom, figures, True) for phantom, figures in _TEN_BINS.items()]
     for pattern, by_phantom in _LIMITED.items():
         for phantom, figures in by_phantom.items():
