@@ -28,7 +28,12 @@ from adjust_torch.scaling.store import Store
 from adjust_torch.scaling.survey import survey
 from adjust_torch.scaling.views import AllViews, FitOfOwnViews
 from adjust_torch.solvers import Result, State, Status
-from adjust_torch.solvers.joint.data_terms import LineIntegrals, SpectralModel, typical_covariance
+from adjust_torch.solvers.joint.data_terms import (
+    LineIntegrals,
+    SpectralModel,
+    is_infeasible,
+    typical_covariance,
+)
 from adjust_torch.solvers.joint.descent import weighs_rays
 from adjust_torch.solvers.joint.doubts import residual_warnings
 from adjust_torch.solvers.joint.map_fit import MapFit, amplitudes, is_stack
@@ -267,7 +272,8 @@ class SolveInParts:
 
     def _fit(self, projector: Projector) -> MapFit:
         typical = typical_covariance(self._sample, self._model.spectra)
-        return MapFit.of(projector, typical, self._scale, self._options.sum_bound)
+        infeasible = not self._spectra.polychromatic and is_infeasible(self._sample, self._model.spectra)
+        return MapFit.of(projector, typical, self._scale, self._options.sum_bound, infeasible)
 
     def _weighs_rays(self) -> bool:
         return weighs_rays(self._sample, self._fit(Projector(self._geometry)), self.masked > 0)

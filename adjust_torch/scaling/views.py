@@ -1,7 +1,7 @@
 """Fan and cone beam on several ranks: each holds all of the maps, and projects only its own views."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -85,9 +85,8 @@ class FitOfOwnViews(MapFit):
     @classmethod
     def within(cls, whole: MapFit, projector: AllViews) -> "FitOfOwnViews":
         assert projector.own is not None
-        return cls(
-            projector.own, whole.scale, whole.bound, whole.prior, whole.is_noisy, whole, projector.views
-        )
+        shared = {field.name: getattr(whole, field.name) for field in fields(MapFit)}
+        return cls(**shared | {"projector": projector.own}, whole=whole, views=projector.views)
 
     def iteration(self, data: LineIntegrals) -> Iteration:
         iteration = self.whole.iteration(data)

@@ -21,6 +21,8 @@ _LEAST_WEIGHT = 1e-5
 _LARGEST_LOG_EXCESS = 3.0
 # Keeps products of a transmission clear of float32's slow subnormal numbers.
 _DARKEST = 50.0
+# Line integrals that are negative by this many deviations count, once they make this share of the data.
+_BEYOND_NOISE, _MOST_NEGATIVE = 3.0, 0.03
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,16 @@ def typical_covariance(data: Measurements, spectra: Tensor) -> Tensor:
     ridge = (0.01 / (data.peak.square() / data.variance).sum()).clamp_min(1e-13)
     covariance: Tensor = torch.linalg.inv_ex(curvature + torch.diag(curvature.diagonal() * ridge)).inverse
     return covariance
+
+
+def is_infeasible(data: Measurements, spectra: Tensor) -> bool:
+    """Whether the rays need negative amounts of these spectra, as when the object holds another material."""
+    attenuation = data.sample.attenuation
+    unmix = typical_covariance(data, spectra) @ (spectra.double() / data.variance)
+    lengths = torch.tensordot(unmix, attenuation.double(), 1)
+    deviations = torch.tensordot(unmix.square(), data.sample.noise.variance(attenuation).double(), 1).sqrt()
+    lacking = (-lengths - _BEYOND_NOISE * deviations).relu()
+    return bool(linear_model(lacking, spectra.double()).norm() > _MOST_NEGATIVE * attenuation.norm())
 
 
 def linear_term(data: Measurements, spectra: Tensor, weigh_rays: bool) -> LineIntegrals:

@@ -10,6 +10,7 @@ from adjust_torch.solvers.joint.coefficients import refit_coefficients
 from adjust_torch.solvers.joint.data_terms import (
     LineIntegrals,
     SpectralModel,
+    is_infeasible,
     linear_term,
     polychromatic_term,
     relative_residual,
@@ -60,7 +61,9 @@ class Descent:
         self._data, self._row_sum = data, row_sum
         self._name(materials, polychromatic, data.sinograms)
         term = linear_term(data, self.spectra, weigh_rays=False)
-        self._fit = MapFit.of(projector, term.typical, amplitudes(projector, term.target, bound), bound)
+        scale = amplitudes(projector, term.target, bound)
+        infeasible = not polychromatic and is_infeasible(data, self.spectra)
+        self._fit = MapFit.of(projector, term.typical, scale, bound, infeasible)
         self._weigh_rays = weighs_rays(data, self._fit, data.mask is not None)
         self._begin(None if self._weigh_rays else term, weight, resume)
 

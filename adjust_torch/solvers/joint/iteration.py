@@ -65,6 +65,7 @@ class Iteration:
     bound: float | None
     slack_step: Tensor
     slack_gain: Tensor | None
+    retention: Tensor | None
 
     def start(self) -> Iterate:
         """From a back projection that is filtered down to where the noise allows."""
@@ -78,6 +79,8 @@ class Iteration:
         ndim = self.projector.geometry.ndim
         residual = self.projector(old.ahead) - self.target - mix(self.covariance, old.dual, ndim)
         dual = old.dual + self._precondition(residual + old.slack_ahead)
+        if self.retention is not None:
+            dual = mix(self.retention, dual, ndim)
         moved, flux = old.maps - self.projector.T(dual * self.step_size), old.flux
         if denoise is not None:
             # The denoiser sees what the bound took last time, so both end at their joint minimum.
@@ -110,6 +113,7 @@ def prepare(
     scale: Tensor,
     bound: float | None,
     excess: Tensor | None = None,
+    model_error: Tensor | None = None,
 ) -> Iteration:
     """The iteration for half the squared distance of W maps from `target`, in the metric of its covariance.
 
@@ -119,6 +123,8 @@ def prepare(
         covariance: (..., M, M) that all rays share; `excess` (..., *sinogram_shape, M, M) adds to it.
         step_size: of the maps; broadcastable to them, and the same for all materials.
         scale: (..., M) what a value of 1 stands for in each map. The sum of maps * scale is at most `bound`.
+        model_error: (..., M, M) with the eigenvectors of `covariance`. Adds this multiple of the inverse
+            preconditioner to the covariance: an error that lies in the image, not in single rays.
     """
     axes = (..., *[None] * projector.geometry.ndim)
     variances, basis = torch.linalg.eigh(covariance)
@@ -129,8 +135,12 @@ def prepare(
         slack_gain = torch.empty_like(excess)
         for line, gain in zip(excess, slack_gain, strict=True):
             gain.copy_(identity - torch.linalg.inv_ex(line.double() / slack_step + identity).inverse)
+    retention = None
+    if model_error is not None:
+        identity = torch.eye(model_error.shape[-1], dtype=model_error.dtype, device=model_error.device)
+        retention = torch.linalg.inv_ex(identity + model_error).inverse.to(target)
     parts = (covariance.to(target), basis.to(target), response, step_size, scale[axes])
-    return Iteration(projector, target, *parts, bound, slack_step, slack_gain)
+    return Iteration(projector, target, *parts, bound, slack_step, slack_gain, retention)
 
 
 def mix(matrix: Tensor, values: Tensor, ndim: int) -> Tensor:

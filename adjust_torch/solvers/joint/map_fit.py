@@ -20,6 +20,8 @@ _HELD_OUT_EVERY = 6
 _FEWEST_VIEWS_TO_HOLD_OUT = 24
 _WARM_UP_STEPS, _TRIAL_STEPS = 12, 10
 _WEIGHT_FACTOR, _MOST_TRIALS = 2.0, 3
+# Anything from 0.3 to 30 keeps a misfit local; more also lets the prior take contrast.
+_MODEL_ERROR = 0.3
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,8 @@ class MapFit:
         scale: (M,) amplitude of each map. The iteration works on maps / scale, so that a dilute contrast
             agent converges, and is smoothed, like a solid.
         is_noisy: whether noise, rather than the grid, limits the result.
+        is_infeasible: whether the data call for negative maps. Least squares would spread what the
+            constraints refuse along the rays, into other regions; an error term in the image keeps it local.
     """
 
     projector: Projector
@@ -37,22 +41,30 @@ class MapFit:
     bound: float | None
     prior: Prior
     is_noisy: bool
+    is_infeasible: bool
 
     @classmethod
-    def of(cls, projector: Projector, typical: Tensor, scale: Tensor, bound: float | None) -> "MapFit":
+    def of(
+        cls, projector: Projector, typical: Tensor, scale: Tensor, bound: float | None, is_infeasible: bool
+    ) -> "MapFit":
         """For line integrals whose (M, M) covariance on a typical ray is `typical`."""
         prior = prior_for(projector.geometry, _relative(typical, scale, projector)).to(scale)
         noise = float((typical.diagonal() / scale.square()).max())
-        return cls(projector, scale, bound, prior, noise > 4 * grid_variance(projector.geometry))
+        return cls(
+            projector, scale, bound, prior, noise > 4 * grid_variance(projector.geometry), is_infeasible
+        )
 
     def iteration(self, data: LineIntegrals) -> Iteration:
         target = data.target / self._scale
         excess = None if data.excess is None else data.excess / self.scale.outer(self.scale)
         covariance = _relative(data.shared, self.scale, self.projector)
         ramp = ramp_preconditioner(self._one_slice, target)
-        return prepare(
-            self.projector, ramp, target, covariance, self.prior.step_size, self.scale, self.bound, excess
-        )
+        model_error = None
+        if self.is_infeasible:
+            model_error = data.typical / self.scale.outer(self.scale)
+            model_error = model_error * (_MODEL_ERROR / torch.linalg.matrix_norm(model_error))
+        step_size, scale, bound = self.prior.step_size, self.scale, self.bound
+        return prepare(self.projector, ramp, target, covariance, step_size, scale, bound, excess, model_error)
 
     def maps(self, iterate: Iterate) -> Tensor:
         """(M, *grid) in the dictionary's units."""

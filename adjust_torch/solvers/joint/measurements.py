@@ -47,6 +47,7 @@ class Measurements:
         unevenness: how many times noisier than the quietest rays the noisiest are, in variance.
         noise_share: norm of the noise over that of the data; a value starved of photons counts as noise.
         peak: (C,) float64, the largest attenuation in each channel.
+        sample: a few thousand rays from all over the scan.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -59,7 +60,7 @@ class Measurements:
         self.sinograms = problem.sinograms[index]
         self.noise = noise_model(self.sinograms, photons, self.mask)
         stride = self.sinograms[0].numel() // _AVERAGED_RAYS | 1
-        sample = self._piece(slice(min(stride, self.sinograms.shape[1]) // 2, None, stride))
+        sample = self.sample = self._piece(slice(min(stride, self.sinograms.shape[1]) // 2, None, stride))
         usable = ~sample.unusable(sample.attenuation).flatten(1)
         variance = sample.noise.variance(sample.attenuation).flatten(1).double() * usable
         self.variance = (variance.sum(1) / usable.sum(1)).nan_to_num(torch.inf)

@@ -1,5 +1,6 @@
 """The variance of each measurement, from the open-beam counts or from the sinograms themselves."""
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -13,6 +14,8 @@ _LEVELS = 6
 _MEDIAN_OF_CHI_SQUARED = 0.4549
 # Variance that grows faster than this is counting noise, unless rays are darker than any count allows.
 _COUNTING_GROWTH, _DARKEST_COUNT = 0.7, 25.0
+# Nor is it if they have less noise than that by this much, in log variance.
+_QUIETER_THAN_COUNTING = 2.0
 # The logarithm of fewer photons than this is too biased to use.
 _FEWEST_PHOTONS = 5.0
 
@@ -76,6 +79,10 @@ def _fit(lines: Tensor, bad: Tensor | None) -> tuple[Tensor, Tensor]:
     usable = torch.ones_like(rough, dtype=torch.bool)
     if bad is not None:
         usable = ~(bad[..., :-2] | bad[..., 1:-1] | bad[..., 2:]).flatten(1)
+    # Padding, and air that was set to zero, say nothing of the noise elsewhere.
+    is_constant = (rough == 0).all(0)
+    if (~is_constant).sum() >= 8 * _LEVELS:
+        usable &= ~is_constant
     unshared = _unshared(rough * usable, floor)
     profiles = [
         _profile(level[channel, keep], rough[channel, keep], unshared[channel, keep], float(floor[channel]))
@@ -91,8 +98,22 @@ def _fit(lines: Tensor, bad: Tensor | None) -> tuple[Tensor, Tensor]:
     if 4 * (growth > _COUNTING_GROWTH).sum() >= len(growth) and levels.max() < _DARKEST_COUNT:
         # Counting noise, then, in all channels. Go by the brighter rays: the darkest may have no photons.
         open_beam = (heights - levels)[:, : _LEVELS // 2].median(1).values
-        return open_beam.exp().maximum(floor), torch.ones_like(growth)
+        if not _is_too_quiet(heights, open_beam[:, None] + levels):
+            return open_beam.exp().maximum(floor), torch.ones_like(growth)
+    # Noise that levels off must not be extrapolated until the darkest rays look starved.
+    steepest = (heights[:, -1] - heights.mean(1) + _QUIETER_THAN_COUNTING / 2) / centred[:, -1].clamp_min(
+        1e-300
+    )
+    growth = growth.minimum(steepest.relu())
     return (heights - growth[:, None] * levels).mean(1).exp().maximum(floor), growth
+
+
+def _is_too_quiet(heights: Tensor, expected: Tensor) -> bool:
+    """Whether dark rays lack the noise that counting would give them; both are (C, levels) log variances."""
+    # Rays with next to no photons prove nothing: they all hold the same value.
+    has_photons = expected < -math.log(_FEWEST_PHOTONS / 2)
+    is_quiet = (heights < expected - _QUIETER_THAN_COUNTING) & has_photons
+    return bool(4 * is_quiet[:, _LEVELS // 2 :].any(1).sum() > len(heights))
 
 
 def _unshared(rough: Tensor, floor: Tensor) -> Tensor:

@@ -159,3 +159,22 @@ def test_maps_that_cannot_explain_the_data_are_not_trusted(scan, elements, three
     result = made.solve(3)
     assert "sum_bound" in result.warnings[-1]
     assert not any(confidence.certain for confidence in result.confidence)
+
+
+def test_a_material_that_the_dictionary_lacks_does_not_spoil_other_regions(scan):
+    names = ["water", "I@0.03", "Gd@0.03"]
+    table = adj.Dictionary.from_materials([*names, "bone"], np.linspace(24, 64, 8), attenuation="linear")
+    vials = [(-0.5, y, 0.2, {"water": 1, agent: 1}) for y, agent in zip((-0.4, 0.4), names[1:], strict=True)]
+    made = scan([*vials, (0.4, 0, 0.4, {"bone": 1})], table, photons=1e7)
+    result = made.solve(materials=names, sum_bound=None)
+    for name, found in zip(names[1:], result.maps[1:], strict=True):
+        assert found.sum() / made.truth[name].sum() == pytest.approx(1, abs=0.1)
+
+
+def test_the_measured_vials_hold_what_their_table_says(reference_data):
+    from experiments.vials import concentrations, load
+
+    with pytest.warns(adj.AdjustWarning):  # The table lacks the bone that is also in the slice.
+        found = concentrations(*load(reference_data / "vials_photon_counting"), coarseness=6)
+    expected = {"I": 0.0342, "Ba": 0.0273, "Gd": 0.0238}
+    assert {name: ours for name, (ours, _) in found.items()} == pytest.approx(expected, rel=0.1)

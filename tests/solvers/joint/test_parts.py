@@ -59,6 +59,20 @@ def test_noise_is_estimated_from_the_sinograms(scan, elements, three_discs):
     assert (noise_model(noisy, None, None).variance(clean) / (noisy - clean).var()).log().abs().mean() < 0.1
 
 
+def test_padding_does_not_make_white_noise_look_like_counting(scan, elements, three_discs):
+    clean = 5 * scan(three_discs, elements, 96, 90, photons=None).sinograms
+    noisy = gaussian_noise(clean, 1)
+    model = noise_model(torch.nn.functional.pad(noisy, (20, 20)), None, None)
+    assert (model.variance(clean) / (noisy - clean).var()).log().abs().mean() < 0.1
+
+
+def test_dark_rays_that_are_quiet_are_not_taken_for_starved():
+    clean = torch.linspace(0, 1, 200).square() * torch.linspace(10, 14, 8)[:, None, None]
+    deviation = 1e-4 + 0.03 * clean.clamp_max(1.5) ** 3
+    noisy = clean + deviation * torch.randn(8, 60, 200, generator=torch.Generator().manual_seed(0))
+    assert not noise_model(noisy, None, None).is_starved(clean).any()
+
+
 def test_hardened_spectra_are_the_slopes_of_the_model():
     lengths, spectra, response = (
         torch.rand(2, 1, **DOUBLE),
