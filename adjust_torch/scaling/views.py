@@ -86,7 +86,8 @@ class FitOfOwnViews(MapFit):
     def within(cls, whole: MapFit, projector: AllViews) -> "FitOfOwnViews":
         assert projector.own is not None
         shared = {field.name: getattr(whole, field.name) for field in fields(MapFit)}
-        return cls(**shared | {"projector": projector.own}, whole=whole, views=projector.views)
+        shared["projector"] = projector.own
+        return cls(**shared, whole=whole, views=projector.views)
 
     def iteration(self, data: LineIntegrals) -> Iteration:
         iteration = self.whole.iteration(data)
