@@ -33,7 +33,7 @@ def trial(dictionary: adj.Dictionary, seed: int) -> tuple[list[str], adj.Result]
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--objects", type=int, default=100)
-    parser.add_argument("--first-seed", type=int, default=2000)
+    parser.add_argument("--first-seed", type=int, default=7000)
     parser.add_argument("--elements", default="23..64")
     parser.add_argument("--kev", type=float, nargs=2, default=(5, 35))
     arguments = parser.parse_args()
