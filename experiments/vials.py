@@ -51,7 +51,7 @@ def concentrations(
     images: np.ndarray, table: adj.Dictionary, coarseness: int
 ) -> dict[str, tuple[float, float]]:
     """For each vial's agent: g/ml from the joint reconstruction, and from least squares on the slices."""
-    result = adj.reconstruct(*projected(images, coarseness), table, len(table), sum_bound=None)
+    result = adj.reconstruct(*projected(images, coarseness), table)
     ours, direct = vial_means(result.maps.numpy(), coarseness), vial_means(images)
     return {
         name: (

@@ -58,6 +58,15 @@ def scanned_share(geometry: Geometry) -> float:
     return min(float(ray_shares(geometry).mean(1).sum()) / np.pi, 1.0)
 
 
+def field_of_view(geometry: Geometry) -> Tensor:
+    """(*grid) True where every view sees a voxel; elsewhere a back projection is wrong."""
+    reach = np.abs(geometry.detector_positions()).max() / geometry.magnification
+    sides = zip(geometry.shape[-2:], geometry.pixel_sizes[-2:], strict=True)
+    y, x = ((np.arange(side) - (side - 1) / 2) * size for side, size in sides)
+    radius = np.hypot(y[:, None], x)
+    return torch.from_numpy(radius <= max(0.97 * reach, radius.min())).expand(geometry.shape)
+
+
 def _ray_cosines(geometry: Geometry) -> NDArray[np.float64]:
     """Cosine of each ray's angle with the central ray, broadcastable to the sinogram."""
     if not isinstance(geometry, DivergentBeam):

@@ -5,10 +5,15 @@ from dataclasses import replace
 from adjust_torch.scaling.descent import Spectra
 from adjust_torch.solvers import Result
 from adjust_torch.solvers.joint.descent import Descent
-from adjust_torch.solvers.joint.materials import choose_materials
 from adjust_torch.solvers.joint.measurements import Measurements
 from adjust_torch.solvers.joint.prior import USUAL_WEIGHT
-from adjust_torch.solvers.methods.adjust import Options, descend, is_polychromatic, result_of
+from adjust_torch.solvers.methods.adjust import (
+    Options,
+    descend,
+    is_polychromatic,
+    materials_and_bound,
+    result_of,
+)
 from adjust_torch.solvers.monitor import Monitor
 from adjust_torch.solvers.problem import Problem
 
@@ -16,14 +21,14 @@ from adjust_torch.solvers.problem import Problem
 def name_materials(coarse: Problem, options: Options) -> tuple[Spectra, Result]:
     """The spectra, and a result that lacks only the maps and their history. Both are on the CPU."""
     polychromatic = is_polychromatic(coarse, options)
-    data, bound = Measurements(coarse), options.sum_bound
-    materials = choose_materials(coarse, data, options.materials, options.calibrate, bound, polychromatic)
+    data = Measurements(coarse)
+    materials = materials_and_bound(coarse, data, options)
     descent = Descent(
         data,
         coarse.projector,
         materials,
         weight=USUAL_WEIGHT if options.tv_weight is None else options.tv_weight,
-        bound=bound,
+        bound=materials.details["sum_bound"],
         polychromatic=polychromatic,
         row_sum=options.row_sum,
     )

@@ -38,6 +38,14 @@ def test_ranks_match_one_process(case, difference, name, ranks, scan):
     torch.testing.assert_close(unexplained.by_channel, expected.by_channel, rtol=1e-4, atol=0)
 
 
+def test_parts_lift_the_bound_as_one_piece_does(case, difference):
+    problem = case("stack")
+    problem.sinograms *= 1.5
+    whole, result = problem.whole(max_iterations=40), problem.in_parts(2, max_iterations=40)[0]
+    assert result.details["sum_bound"] is None and result.maps.sum(0).max() > 1.4
+    assert difference(result.maps, whole.maps) < 1e-3
+
+
 def test_slabs_leave_no_seam_but_would_without_their_halo(case, monkeypatch, tmp_path):
     problem = case("stack", **NOISY)
     options = {"max_iterations": 30, "tolerance": 0, "tv_weight": 1.4}
@@ -97,7 +105,7 @@ def test_overwrite_starts_afresh_over_another_job(case):
 def test_maps_that_miss_the_data_are_doubted(case):
     problem = case("fan")
     problem.sinograms *= 5  # Denser than any mixture of the entries.
-    result, _ = problem.in_parts(tolerance=0.01)
+    result, _ = problem.in_parts(tolerance=0.01, sum_bound=1)
     assert "unexplained" in result.warnings[-1] and not any(one.certain for one in result.confidence)
 
 

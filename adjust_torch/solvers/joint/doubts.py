@@ -70,6 +70,14 @@ def _possibly_unseen(found: Identification) -> int | None:
     return found.next_entry if found.may_hide_more or found.next_cost < _NEARLY_NEEDED else None
 
 
+def lifted_bound_warning(share: float) -> str:
+    return (
+        f"The maps sum to well above 1 in {share:.0%} of the object, so their bound was lifted. If they are "
+        "densities, set sum_bound to None (null). If they are fractions, check that the dictionary's unit "
+        "suits pixel_size, and that it lacks no dense material."
+    )
+
+
 def residual_warnings(residual: float, noise_share: float, geometry: Geometry) -> list[str]:
     """A warning if the finished maps do not explain the data; both shares are relative norms."""
     excess = math.sqrt(max(residual**2 - 1.5 * noise_share**2, 0))

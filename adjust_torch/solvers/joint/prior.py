@@ -113,9 +113,13 @@ def blur(maps: Tensor, ndim: int, width: int = _BLUR_WIDTH) -> Tensor:
     return maps / width**ndim
 
 
+def sampled_share(geometry: Geometry) -> float:
+    """1 if the views cover all directions densely; less if they are sparse or a wedge is missing."""
+    return min(scanned_share(geometry), 4 * geometry.views / max(geometry.shape[-2:]))
+
+
 def stride_for(geometry: Geometry) -> float:
-    sampled = min(scanned_share(geometry), 4 * geometry.views / max(geometry.shape[-2:]))
-    return _LONGEST_STRIDE + (_SHORTEST_STRIDE - _LONGEST_STRIDE) * sampled
+    return _LONGEST_STRIDE + (_SHORTEST_STRIDE - _LONGEST_STRIDE) * sampled_share(geometry)
 
 
 def _pixel_size(geometry: Geometry) -> float:

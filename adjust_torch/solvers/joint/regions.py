@@ -7,8 +7,8 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from adjust_torch.geometry import Geometry
 from adjust_torch.projectors import Projector
+from adjust_torch.projectors.fbp import field_of_view
 from adjust_torch.solvers.joint.measurements import Measurements
 from adjust_torch.solvers.joint.prior import blur
 from adjust_torch.solvers.joint.subspace import Subspace
@@ -54,7 +54,7 @@ def _flat_regions(sinograms: Tensor, projector: Projector) -> tuple[np.ndarray, 
     noise = torch.randn(1, *sinograms.shape[1:], generator=torch.Generator().manual_seed(0)).to(sinograms)
     width = 3 if max(projector.geometry.shape) < 200 else 5
     images = blur(projector.fbp(torch.cat([sinograms, noise])), ndim, width)
-    inside = _field_of_view(projector.geometry).to(images.device)
+    inside = field_of_view(projector.geometry).to(images.device)
     squares = gradient(images, ndim).square()
     # Forward and backward differences together, so that both sides of an edge are treated alike.
     slopes = torch.stack([part + part.roll(1, axis) for axis, part in enumerate(squares, -ndim)]).sum(0) / 2
@@ -72,12 +72,3 @@ def _flat_regions(sinograms: Tensor, projector: Projector) -> tuple[np.ndarray, 
     renumbered = np.zeros(count + 1, np.int64)
     renumbered[kept] = 1 + np.arange(len(kept))
     return renumbered[labels.ravel()], float(images[-1].var()) / (1 + sizes[kept] / width**ndim)
-
-
-def _field_of_view(geometry: Geometry) -> Tensor:
-    """(*grid) True where every view sees a voxel; elsewhere a back projection is wrong."""
-    reach = np.abs(geometry.detector_positions()).max() / geometry.magnification
-    sides = zip(geometry.shape[-2:], geometry.pixel_sizes[-2:], strict=True)
-    y, x = ((np.arange(side) - (side - 1) / 2) * size for side, size in sides)
-    radius = np.hypot(y[:, None], x)
-    return torch.from_numpy(radius <= max(0.97 * reach, radius.min())).expand(geometry.shape)

@@ -1,14 +1,15 @@
 """The default solver: ADJUST's model, with the materials named first and the maps solved well."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import torch
 from torch import Tensor
 
 from adjust_torch.errors import InputError
+from adjust_torch.solvers.joint.bound import overfull_share
 from adjust_torch.solvers.joint.descent import Descent
-from adjust_torch.solvers.joint.doubts import residual_warnings
+from adjust_torch.solvers.joint.doubts import lifted_bound_warning, residual_warnings
 from adjust_torch.solvers.joint.materials import Materials, choose_materials
 from adjust_torch.solvers.joint.measurements import Measurements
 from adjust_torch.solvers.monitor import Monitor
@@ -26,7 +27,8 @@ class Options(SolverOptions):
     tolerance: stop when one step changes the maps by less than this share of their norm.
     tv_weight: of the total-variation prior, in units of the noise; 0.7 is usual and 0 is off. None chooses
         it from the data.
-    sum_bound: on the sum of the maps in a voxel; None for no bound.
+    sum_bound: on the sum of the maps in a voxel; None for no bound. "auto" is 1, and is lifted with a
+        warning if the scan clearly needs more.
     materials: entries to use, instead of identifying them.
     calibrate: fit an energy offset and a smooth gain of the dictionary. "auto" does so when a small
         correction explains the data far better.
@@ -38,7 +40,7 @@ class Options(SolverOptions):
     check_every: int = 5
     tolerance: float = 5e-4
     tv_weight: float | None = None
-    sum_bound: float | None = 1.0
+    sum_bound: float | Literal["auto"] | None = "auto"
     materials: list[str] | None = None
     calibrate: bool | Literal["auto"] = "auto"
     data_term: Literal["auto", "linear", "polychromatic"] = "auto"
@@ -59,18 +61,30 @@ def is_polychromatic(problem: Problem, options: Options) -> bool:
     return has_response and options.data_term != "linear"
 
 
+def materials_and_bound(problem: Problem, data: Measurements, options: Options) -> Materials:
+    """The materials, with the bound on the sum of their maps in `details["sum_bound"]`."""
+    polychromatic = is_polychromatic(problem, options)
+    bound = 1.0 if options.sum_bound == "auto" else options.sum_bound
+    materials = choose_materials(problem, data, options.materials, options.calibrate, bound, polychromatic)
+    # Beam hardening alone raises the sum of the linear maps that this looks at.
+    if options.sum_bound == "auto" and not polychromatic:
+        spectra = materials.dictionary.spectra.detach()[materials.entries].to(data.sinograms)
+        if share := overfull_share(data, problem.projector, spectra):
+            # Names that the spectra left open were decided under the bound.
+            bound, materials = None, materials.doubted([lifted_bound_warning(share)])
+    return replace(materials, details=materials.details | {"sum_bound": bound})
+
+
 def solve(problem: Problem, options: Options, monitor: Monitor) -> Result:
     polychromatic = is_polychromatic(problem, options)
     data = Measurements(problem)
-    materials = choose_materials(
-        problem, data, options.materials, options.calibrate, options.sum_bound, polychromatic
-    )
+    materials = materials_and_bound(problem, data, options)
     descent = Descent(
         data,
         problem.projector,
         materials,
         weight=options.tv_weight,
-        bound=options.sum_bound,
+        bound=materials.details["sum_bound"],
         polychromatic=polychromatic,
         row_sum=options.row_sum,
         resume=monitor.resume,

@@ -96,6 +96,31 @@ def test_the_bound_on_the_sum_can_be_moved_or_lifted(scan, elements, three_discs
     assert made.solve(3, sum_bound=None).maps[2, 14:21, 28:36].mean() == pytest.approx(1.4, rel=0.01)
 
 
+def test_the_default_bound_gives_way_to_a_denser_object_and_says_so(scan, elements, three_discs):
+    made = scan(three_discs, elements, photons=1e6)
+    made.sinograms *= 1.4
+    result = made.solve()
+    assert result.maps[2, 14:21, 28:36].mean() == pytest.approx(1.4, rel=0.01)
+    assert result.details["sum_bound"] is None and "bound was lifted" in result.warnings[-1]
+    assert not any(confidence.certain for confidence in result.confidence)
+    assert made.solve(sum_bound=1).maps.sum(0).max() == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("phantom", "setting"),
+    [
+        ("disks", {"views": 6}),
+        ("disks", {"photons": 100}),
+        ("shepp_logan", {}),
+        ("shepp_logan", {"views": 8}),
+    ],
+)
+def test_streaks_noise_and_a_cut_off_object_do_not_lift_the_bound(scan, elements, phantom, setting):
+    phantom = make_phantom(phantom)
+    result = scan(phantom, elements, 128, **setting).name(materials=phantom.materials)
+    assert result.details["sum_bound"] == 1
+
+
 @pytest.fixture(scope="module")
 def cylinder(scan):
     energies = np.arange(15.5, 120)
@@ -156,8 +181,8 @@ def test_bad_input_names_its_cause(scan, elements, three_discs, change, cause):
 def test_maps_that_cannot_explain_the_data_are_not_trusted(scan, elements, three_discs):
     made = scan(three_discs, elements, photons=1e6)
     made.sinograms *= 10
-    result = made.solve(3)
-    assert "sum_bound" in result.warnings[-1]
+    result = made.solve(3, sum_bound=1)
+    assert "unexplained" in result.warnings[-1] and "sum_bound" in result.warnings[-1]
     assert not any(confidence.certain for confidence in result.confidence)
 
 

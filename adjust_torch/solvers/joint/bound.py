@@ -1,0 +1,39 @@
+"""Whether a scan contradicts maps that sum to at most 1, as it does when they are densities in g/ml."""
+
+import torch
+from torch import Tensor
+
+from adjust_torch.projectors import Projector
+from adjust_torch.projectors.fbp import field_of_view
+from adjust_torch.solvers.joint.data_terms import linear_term
+from adjust_torch.solvers.joint.measurements import Measurements
+from adjust_torch.solvers.joint.prior import blur, sampled_share
+
+# Errors of a table raise the sum by up to a tenth, and noise by a few standard deviations.
+_CLEARLY_ABOVE, _DEVIATIONS = 1.15, 4.0
+# The object is where the sum exceeds the first. Specks and rings cover less than the second share of it.
+_OCCUPIED, _LEAST_SHARE = 0.25, 0.02
+# The outermost rays of an object that fits on the detector cross less than this share of the mean.
+_EMPTY_EDGE = 0.05
+
+
+def overfull_share(data: Measurements, projector: Projector, spectra: Tensor) -> float:
+    """The share of the object in which unbounded maps of the (M, C) `spectra` clearly sum to more than 1.
+
+    It is 0 if that part is tiny, or if a filtered back projection cannot tell: sparse views and a cut-off
+    object give it bright areas of its own.
+    """
+    geometry = projector.geometry
+    if sampled_share(geometry) < 0.99:
+        return 0.0
+    term = linear_term(data, spectra, weigh_rays=False)
+    total = term.target.sum(0)
+    if total[..., [0, -1]].mean() > _EMPTY_EDGE * total.mean():
+        return 0.0
+    noise = torch.randn(total.shape, generator=torch.Generator().manual_seed(0)).to(total)
+    sinograms = torch.stack([total, noise * term.typical.sum().clamp_min(0).sqrt().to(total)])
+    inside = field_of_view(geometry).to(total.device)
+    sums, scatter = blur(projector.fbp(sinograms), geometry.ndim, 5)[:, inside]
+    threshold = _CLEARLY_ABOVE + _DEVIATIONS * scatter.square().mean().sqrt()
+    share = float((sums > threshold).sum() / (sums > _OCCUPIED).sum().clamp_min(1))
+    return share if share >= _LEAST_SHARE else 0.0
