@@ -11,8 +11,8 @@ from adjust_torch.solvers.joint.prior import blur, sampled_share
 
 # Errors of a table raise the sum by up to a tenth, and noise by a few standard deviations.
 _CLEARLY_ABOVE, _DEVIATIONS = 1.15, 4.0
-# The object is where the sum exceeds the first. Specks and rings cover less than the second share of it.
-_OCCUPIED, _LEAST_SHARE = 0.25, 0.02
+# The object is where the sum exceeds the first. Artefacts of a real scan cover less than the second share.
+_OCCUPIED, _LEAST_SHARE = 0.25, 0.1
 # The outermost rays of an object that fits on the detector cross less than this share of the mean.
 _EMPTY_EDGE = 0.05
 
@@ -20,7 +20,7 @@ _EMPTY_EDGE = 0.05
 def overfull_share(data: Measurements, projector: Projector, spectra: Tensor) -> float:
     """The share of the object in which unbounded maps of the (M, C) `spectra` clearly sum to more than 1.
 
-    It is 0 if that part is tiny, or if a filtered back projection cannot tell: sparse views and a cut-off
+    It is 0 if that part is small, or if a filtered back projection cannot tell: sparse views and a cut-off
     object give it bright areas of its own.
     """
     geometry = projector.geometry
