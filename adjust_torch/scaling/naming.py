@@ -22,13 +22,12 @@ def name_materials(coarse: Problem, options: Options) -> tuple[Spectra, Result]:
     """The spectra, and a result that lacks only the maps and their history. Both are on the CPU."""
     polychromatic = is_polychromatic(coarse, options)
     data = Measurements(coarse)
-    materials = materials_and_bound(coarse, data, options)
+    materials = materials_and_bound(coarse, data, options, polychromatic)
     descent = Descent(
         data,
         coarse.projector,
         materials,
         weight=USUAL_WEIGHT if options.tv_weight is None else options.tv_weight,
-        bound=materials.details["sum_bound"],
         polychromatic=polychromatic,
         row_sum=options.row_sum,
     )

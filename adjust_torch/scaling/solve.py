@@ -101,7 +101,7 @@ class SolveInParts:
             version=__version__,
         )
         self.store = Store(folder, identity)
-        self._count, self._bound = len(self._spectra.coefficients), self._named.details["sum_bound"]
+        self._count = len(self._spectra.coefficients)
         self._model = SpectralModel(self._named.spectra[: self._count].to(ranks.device))
 
     @torch.no_grad()
@@ -176,7 +176,7 @@ class SolveInParts:
         for part in parts:
             projector, inner = self._projector(part), part.inner if self._in_slabs else slice(None)
             target = self._whole_term(part, projector, weigh_rays=False).target
-            scale = scale.maximum(amplitudes(projector, target, self._bound, inner))
+            scale = scale.maximum(amplitudes(projector, target, self._spectra.materials.bound, inner))
         del target
         self._scale, weight = ranks.max(scale), options.tv_weight
         weigh_rays = self._weighs_rays()
@@ -273,7 +273,7 @@ class SolveInParts:
     def _fit(self, projector: Projector) -> MapFit:
         typical = typical_covariance(self._sample, self._model.spectra)
         infeasible = not self._spectra.polychromatic and is_infeasible(self._sample, self._model.spectra)
-        return MapFit.of(projector, typical, self._scale, self._bound, infeasible)
+        return MapFit.of(projector, typical, self._scale, self._spectra.materials.bound, infeasible)
 
     def _weighs_rays(self) -> bool:
         return weighs_rays(self._sample, self._fit(Projector(self._geometry)), self.masked > 0)

@@ -11,7 +11,7 @@ from adjust_torch.solvers.joint.prior import blur, sampled_share
 
 # Errors of a table raise the sum by up to a tenth, and noise by a few standard deviations.
 _CLEARLY_ABOVE, _DEVIATIONS = 1.15, 4.0
-# The object is where the sum exceeds the first. Artefacts of a real scan cover less than the second share.
+# The object is where the sum exceeds the first. A part below the second share may be an artefact.
 _OCCUPIED, _LEAST_SHARE = 0.25, 0.1
 # The outermost rays of an object that fits on the detector cross less than this share of the mean.
 _EMPTY_EDGE = 0.05

@@ -53,7 +53,6 @@ class Descent:
         materials: Materials,
         *,
         weight: float | None,
-        bound: float | None,
         polychromatic: bool,
         row_sum: Literal["equal", "at_most"],
         resume: State | None = None,
@@ -61,9 +60,9 @@ class Descent:
         self._data, self._row_sum = data, row_sum
         self._name(materials, polychromatic, data.sinograms)
         term = linear_term(data, self.spectra, weigh_rays=False)
-        scale = amplitudes(projector, term.target, bound)
+        scale = amplitudes(projector, term.target, materials.bound)
         infeasible = not polychromatic and is_infeasible(data, self.spectra)
-        self._fit = MapFit.of(projector, term.typical, scale, bound, infeasible)
+        self._fit = MapFit.of(projector, term.typical, scale, materials.bound, infeasible)
         self._weigh_rays = weighs_rays(data, self._fit, data.mask is not None)
         self._begin(None if self._weigh_rays else term, weight, resume)
 

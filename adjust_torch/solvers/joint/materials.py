@@ -24,6 +24,7 @@ class Materials:
 
     Attributes:
         subspace: of the scan; None if the entries are fixed or explain it exactly, so that R need not move.
+        bound: on the sum of the maps in a voxel; None for no bound.
     """
 
     dictionary: Dictionary
@@ -32,6 +33,7 @@ class Materials:
     confidence: list[Confidence] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
+    bound: float | None = None
 
     def doubted(self, warnings: list[str]) -> "Materials":
         """With more warnings, any of which makes every name uncertain."""

@@ -61,9 +61,10 @@ def is_polychromatic(problem: Problem, options: Options) -> bool:
     return has_response and options.data_term != "linear"
 
 
-def materials_and_bound(problem: Problem, data: Measurements, options: Options) -> Materials:
-    """The materials, with the bound on the sum of their maps in `details["sum_bound"]`."""
-    polychromatic = is_polychromatic(problem, options)
+def materials_and_bound(
+    problem: Problem, data: Measurements, options: Options, polychromatic: bool
+) -> Materials:
+    """Name the materials, and settle the bound on the sum of their maps."""
     bound = 1.0 if options.sum_bound == "auto" else options.sum_bound
     materials = choose_materials(problem, data, options.materials, options.calibrate, bound, polychromatic)
     # Beam hardening alone raises the sum of the linear maps that this looks at.
@@ -72,19 +73,18 @@ def materials_and_bound(problem: Problem, data: Measurements, options: Options) 
         if share := overfull_share(data, problem.projector, spectra):
             # Names that the spectra left open were decided under the bound.
             bound, materials = None, materials.doubted([lifted_bound_warning(share)])
-    return replace(materials, details=materials.details | {"sum_bound": bound})
+    return replace(materials, bound=bound)
 
 
 def solve(problem: Problem, options: Options, monitor: Monitor) -> Result:
     polychromatic = is_polychromatic(problem, options)
     data = Measurements(problem)
-    materials = materials_and_bound(problem, data, options)
+    materials = materials_and_bound(problem, data, options, polychromatic)
     descent = Descent(
         data,
         problem.projector,
         materials,
         weight=options.tv_weight,
-        bound=materials.details["sum_bound"],
         polychromatic=polychromatic,
         row_sum=options.row_sum,
         resume=monitor.resume,
@@ -141,5 +141,5 @@ def result_of(
         dictionary=materials.dictionary,
         confidence=confidence,
         warnings=materials.warnings,
-        details=materials.details | details,
+        details=materials.details | {"sum_bound": materials.bound} | details,
     )
