@@ -1,7 +1,10 @@
 """Named material maps from spectral CT projections."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
+
+from adjust_torch._moved import MovedModules
 
 if TYPE_CHECKING:
     from adjust_torch.errors import AdjustWarning as AdjustWarning
@@ -35,6 +38,8 @@ _HOMES = {
     "save_result": "io.results",
 }
 __all__ = sorted(_HOMES)
+
+sys.meta_path.append(MovedModules())
 
 
 def __getattr__(name: str) -> Any:

@@ -19,7 +19,7 @@ from adjust_torch.io.scan import Scan, ScanSource
 from adjust_torch.projectors import Projector
 from adjust_torch.scaling.ranks import Ranks
 from adjust_torch.scaling.source import Source, array_source, scan_source
-from adjust_torch.solvers.joint.map_fit import is_stack
+from adjust_torch.solvers.joint.maps.fit import is_stack
 
 _BOXES = ("measured", "reference")
 

@@ -8,7 +8,7 @@ from adjust_torch.cli.memory import GB, available_bytes
 from adjust_torch.errors import InputError
 from adjust_torch.geometry import Geometry
 from adjust_torch.scaling.parts import HALO
-from adjust_torch.solvers.joint.map_fit import is_stack
+from adjust_torch.solvers.joint.maps.fit import is_stack
 
 # Bytes per value of a block while it is read, checked and reduced, and the share of the budget for that.
 _BYTES_PER_READ_VALUE, _READING_SHARE = 48, 0.12

@@ -15,7 +15,7 @@ from adjust_torch.errors import InputError
 from adjust_torch.geometry import Geometry
 from adjust_torch.io.atomic import atomic_path
 from adjust_torch.io.files import existing_path, reading
-from adjust_torch.physics.dictionary import LINEAR_UNIT, MASS_UNIT, Dictionary
+from adjust_torch.physics.dictionary import DENSITY_UNIT, LINEAR_UNIT, MASS_UNIT, Dictionary
 from adjust_torch.solvers import Confidence, Result
 
 # Raised when a reader of the earlier format would misread a file. Adding a dataset does not raise it.
@@ -29,6 +29,7 @@ def map_unit(dictionary_unit: str | None) -> str:
     units = {
         LINEAR_UNIT: "volume fraction",
         MASS_UNIT: "multiples of 10 g/cm^3",
+        DENSITY_UNIT: "g/ml",
         None: "multiples of the dictionary entry",
     }
     return units[dictionary_unit]

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from adjust_torch.projectors import Projector
 from adjust_torch.projectors.fbp import apply_filter
-from adjust_torch.solvers.joint.iteration import mix
-from adjust_torch.solvers.joint.prior import blur
+from adjust_torch.solvers.joint.maps.iteration import mix
+from adjust_torch.solvers.joint.maps.prior import blur
 
 _SAMPLE_RAYS = 8000
 # Noise is never taken to be below this share of a channel's signal.

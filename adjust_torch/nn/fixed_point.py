@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 from torch.utils.checkpoint import checkpoint
 
-from adjust_torch.solvers.joint.iteration import Iterate
+from adjust_torch.solvers.joint.maps.iteration import Iterate
 
 Step = Callable[[Iterate], Iterate]
 

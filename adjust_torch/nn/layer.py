@@ -18,8 +18,8 @@ from adjust_torch.nn.fixed_point import Step, implicit, unrolled
 from adjust_torch.phantoms.phantom import check_count
 from adjust_torch.physics import Dictionary
 from adjust_torch.projectors import Projector
-from adjust_torch.solvers.joint.iteration import Iteration, prepare, ramp_preconditioner
-from adjust_torch.solvers.joint.prior import USUAL_WEIGHT, Prior, grid_variance, prior_for, stride_for
+from adjust_torch.solvers.joint.maps.iteration import Iteration, prepare, ramp_preconditioner
+from adjust_torch.solvers.joint.maps.prior import USUAL_WEIGHT, Prior, grid_variance, prior_for, stride_for
 from adjust_torch.solvers.methods.adjust import EMPTY
 from adjust_torch.tensors import as_float_tensor
 

@@ -13,8 +13,10 @@ from torch import Tensor
 
 from adjust_torch.errors import InputError, did_you_mean
 from adjust_torch.physics.energies import Array, checked_edges, checked_energies, edges_around, interpolate
-from adjust_torch.physics.materials import LINEAR_UNIT, MASS_UNIT, Material, material_list
+from adjust_torch.physics.materials import DENSITY_UNIT, LINEAR_UNIT, MASS_UNIT, Material, material_list
 from adjust_torch.tensors import as_float_tensor
+
+_UNITS = {"mass": MASS_UNIT, "linear": LINEAR_UNIT, "density": DENSITY_UNIT}
 
 
 class Dictionary:
@@ -24,7 +26,7 @@ class Dictionary:
         spectra: (D, C) attenuation of each entry in each channel.
         names: one per entry.
         energies: (C,) keV, float64 on the CPU, or None. After `binned`, the mean energy of each channel.
-        unit: "cm^2/g", "1/mm", or None if it is not known.
+        unit: "cm^2/g", "1/mm", "1/mm per g/ml", or None if it is not known.
         densities: g/cm^3, one per entry; None where it is not known.
     """
 
@@ -44,8 +46,8 @@ class Dictionary:
         self.densities = [None] * len(self) if densities is None else list(densities)
         if self.energies is not None and len(self.energies) != self.channels:
             raise InputError(f"Give one energy per channel: {self.channels}, not {len(self.energies)}.")
-        if unit not in (MASS_UNIT, LINEAR_UNIT, None):
-            raise InputError(f"unit must be {MASS_UNIT!r}, {LINEAR_UNIT!r} or None, not {unit!r}.")
+        if unit not in (*_UNITS.values(), None):
+            raise InputError(f"unit must be {', '.join(map(repr, _UNITS.values()))} or None, not {unit!r}.")
         if len(self.densities) != len(self) or not all(d is None or 0 < d < np.inf for d in self.densities):
             raise InputError(f"densities must be {len(self)} positive values in g/cm^3; None where unknown.")
         # Where the spectra came from, so that they can be worked out again at other energies.
@@ -66,12 +68,12 @@ class Dictionary:
                 atomic numbers or `Material`s; or a mapping from names to these.
             energies: (C,) keV at which to sample, or else
             bin_edges: (C + 1,) keV between which to average.
-            attenuation: "mass" for cm^2/g, "linear" for 1/mm.
+            attenuation: "mass" for cm^2/g, "linear" for 1/mm, "density" for maps in g/ml.
         """
         if (energies is None) == (bin_edges is None):
             raise InputError("Give either energies (bin centres) or bin_edges (for bin averages), in keV.")
-        if attenuation not in ("mass", "linear"):
-            raise InputError(f"attenuation must be 'mass' or 'linear', not {attenuation!r}.")
+        if attenuation not in list(_UNITS):
+            raise InputError(f"attenuation must be 'mass' or 'linear' or 'density', not {attenuation!r}.")
         if bin_edges is None:
             centres = checked_energies(energies)
             widths = np.zeros_like(centres)
@@ -79,7 +81,7 @@ class Dictionary:
             edges = checked_edges(bin_edges)
             centres, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
         entries = material_list(materials)
-        unit = MASS_UNIT if attenuation == "mass" else LINEAR_UNIT
+        unit = _UNITS[attenuation]
         spectra = np.array([entry.attenuation(centres, unit, widths) for entry in entries], np.float32)
         names, densities = [entry.name for entry in entries], [entry.density for entry in entries]
         dictionary = cls(spectra.reshape(-1, len(centres)), names, centres, unit=unit, densities=densities)

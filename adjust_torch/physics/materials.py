@@ -21,6 +21,8 @@ from adjust_torch.physics.energies import Array
 from adjust_torch.physics.material_names import ELEMENT_NUMBERS, EVERYDAY
 
 MASS_UNIT, LINEAR_UNIT = "cm^2/g", "1/mm"
+# 1/mm for each g/ml of the material, so that its map is a density in g/ml.
+DENSITY_UNIT = "1/mm per g/ml"
 MM_PER_CM = 10.0
 _LOWEST_KEV, _HIGHEST_KEV = 0.1, 800.0
 _SAMPLES_PER_BIN = 32
@@ -46,7 +48,7 @@ class Material:
     density: float | None
 
     def attenuation(self, energies: Array, unit: str | None, bin_widths: Array | None = None) -> Array:
-        """(C,) total attenuation in `MASS_UNIT` or `LINEAR_UNIT`, at (C,) keV or averaged over bins there."""
+        """(C,) total attenuation in one of the three units, at (C,) keV or averaged over bins there."""
         if bin_widths is None or not bin_widths.any():
             mass = self._mass_attenuation(energies)
         else:
@@ -54,6 +56,8 @@ class Material:
             mass = self._mass_attenuation(energies[:, None] + bin_widths[:, None] * offsets).mean(1)
         if unit == MASS_UNIT:
             return mass
+        if unit == DENSITY_UNIT:
+            return mass / MM_PER_CM
         if self.density is None:
             raise InputError(
                 f"The density of {self.name!r} is not known; add g/cm^3 as in '{self.name}@2.5'."

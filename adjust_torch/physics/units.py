@@ -11,7 +11,7 @@ from torch import Tensor
 from adjust_torch.errors import InputError
 from adjust_torch.physics.dictionary import Dictionary
 from adjust_torch.physics.forward import linear_model
-from adjust_torch.physics.materials import MASS_UNIT, MM_PER_CM
+from adjust_torch.physics.materials import DENSITY_UNIT, MASS_UNIT, MM_PER_CM
 from adjust_torch.tensors import as_float_tensor
 
 _MG_PER_G = 1000.0
@@ -22,15 +22,15 @@ _NEGLIGIBLE_COEFFICIENT = 1e-3
 def volume_fractions(maps: Any, coefficients: Any, dictionary: Dictionary) -> Tensor:
     """(M, *shape) share of each voxel that each map's material would fill at its own density."""
     maps, coefficients = _checked(maps, coefficients, dictionary)
-    if _is_per_mass(dictionary):
-        coefficients = coefficients * MM_PER_CM * _densities(coefficients, dictionary, power=-1)
+    if grams_per_ml := _fixed_density(dictionary):
+        coefficients = coefficients * grams_per_ml * _densities(coefficients, dictionary, power=-1)
     return torch.einsum("m,m...->m...", coefficients.sum(1), maps)
 
 
 def concentrations(maps: Any, coefficients: Any, dictionary: Dictionary) -> Tensor:
     """(M, *shape) mg/ml of each map's material."""
     maps, coefficients = _checked(maps, coefficients, dictionary)
-    grams_per_ml = MM_PER_CM if _is_per_mass(dictionary) else _densities(coefficients, dictionary, power=1)
+    grams_per_ml = _fixed_density(dictionary) or _densities(coefficients, dictionary, power=1)
     return torch.einsum("m,m...->m...", _MG_PER_G * (coefficients * grams_per_ml).sum(1), maps)
 
 
@@ -49,10 +49,11 @@ def monoenergetic_images(
     return torch.einsum("k,k...->k...", 1000 / water, images) - 1000
 
 
-def _is_per_mass(dictionary: Dictionary) -> bool:
+def _fixed_density(dictionary: Dictionary) -> float | None:
+    """The g/ml that a map value of 1 stands for; None if that is each material's own density."""
     if dictionary.unit is None:
         raise InputError("The dictionary's unit is not known; set dictionary.unit to cm^2/g or 1/mm.")
-    return dictionary.unit == MASS_UNIT
+    return {MASS_UNIT: MM_PER_CM, DENSITY_UNIT: 1.0}.get(dictionary.unit)
 
 
 def _densities(coefficients: Tensor, dictionary: Dictionary, power: int) -> Tensor:

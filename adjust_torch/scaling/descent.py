@@ -7,11 +7,11 @@ from torch import Tensor
 
 from adjust_torch.scaling.reduction import Reducer
 from adjust_torch.solvers import State
-from adjust_torch.solvers.joint.data_terms import LineIntegrals
-from adjust_torch.solvers.joint.descent import Descent
-from adjust_torch.solvers.joint.map_fit import MapFit
-from adjust_torch.solvers.joint.materials import Materials
-from adjust_torch.solvers.joint.subspace import Subspace
+from adjust_torch.solvers.joint.data.subspace import Subspace
+from adjust_torch.solvers.joint.data.terms import LineIntegrals
+from adjust_torch.solvers.joint.maps.descent import Descent
+from adjust_torch.solvers.joint.maps.fit import MapFit
+from adjust_torch.solvers.joint.naming.materials import Materials
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 from adjust_torch.scaling.descent import Spectra
 from adjust_torch.solvers import Result
-from adjust_torch.solvers.joint.descent import Descent
-from adjust_torch.solvers.joint.measurements import Measurements
-from adjust_torch.solvers.joint.prior import USUAL_WEIGHT
+from adjust_torch.solvers.joint.data.measurements import Measurements
+from adjust_torch.solvers.joint.maps.descent import Descent
+from adjust_torch.solvers.joint.maps.prior import USUAL_WEIGHT
 from adjust_torch.solvers.methods.adjust import (
     Options,
     descend,

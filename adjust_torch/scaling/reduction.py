@@ -10,13 +10,13 @@ from adjust_torch.scaling.parts import Part
 from adjust_torch.scaling.ranks import Ranks
 from adjust_torch.scaling.source import Source
 from adjust_torch.solvers import Result
-from adjust_torch.solvers.joint.data_terms import (
+from adjust_torch.solvers.joint.data.measurements import Measurements
+from adjust_torch.solvers.joint.data.terms import (
     LineIntegrals,
     SpectralModel,
     linear_term,
     polychromatic_term,
 )
-from adjust_torch.solvers.joint.measurements import Measurements
 
 
 @dataclass(frozen=True)

@@ -28,16 +28,16 @@ from adjust_torch.scaling.store import Store
 from adjust_torch.scaling.survey import survey
 from adjust_torch.scaling.views import AllViews, FitOfOwnViews
 from adjust_torch.solvers import Result, State, Status
-from adjust_torch.solvers.joint.data_terms import (
+from adjust_torch.solvers.joint.data.terms import (
     LineIntegrals,
     SpectralModel,
     is_infeasible,
     typical_covariance,
 )
-from adjust_torch.solvers.joint.descent import weighs_rays
-from adjust_torch.solvers.joint.doubts import residual_warnings
-from adjust_torch.solvers.joint.map_fit import MapFit, amplitudes, is_stack
-from adjust_torch.solvers.joint.prior import USUAL_WEIGHT
+from adjust_torch.solvers.joint.maps.descent import weighs_rays
+from adjust_torch.solvers.joint.maps.fit import MapFit, amplitudes, is_stack
+from adjust_torch.solvers.joint.maps.prior import USUAL_WEIGHT
+from adjust_torch.solvers.joint.verdict.doubts import residual_warnings
 from adjust_torch.solvers.methods.adjust import Options, descend
 from adjust_torch.solvers.monitor import Monitor
 

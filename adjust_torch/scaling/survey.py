@@ -15,7 +15,7 @@ from adjust_torch.projectors import Projector
 from adjust_torch.scaling.parts import Part, detector_rows
 from adjust_torch.scaling.ranks import Ranks
 from adjust_torch.scaling.source import Block, Source
-from adjust_torch.solvers.joint.measurements import Measurements, sampled_lines
+from adjust_torch.solvers.joint.data.measurements import Measurements, sampled_lines
 from adjust_torch.solvers.problem import Problem, checked_problem
 
 # Bounds on the coarse scan: its values, its rays and its voxels.

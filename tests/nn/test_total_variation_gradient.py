@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from adjust_torch.solvers.joint.total_variation import gradient, smooth, smooth_with_tensors
+from adjust_torch.priors.total_variation import gradient, smooth, smooth_with_tensors
 
 
 def inputs(grid):

@@ -8,7 +8,8 @@ from scipy.io import loadmat
 import adjust_torch as adj
 from adjust_torch.physics import poisson_noise
 from adjust_torch.physics.forward import polychromatic_model
-from adjust_torch.solvers.methods import _roughness, cai, long, weidinger
+from adjust_torch.solvers.methods import cai, long, weidinger
+from adjust_torch.solvers.one_step import roughness
 from adjust_torch.solvers.problem import checked_problem
 
 PHOTONS = 1e4
@@ -121,10 +122,10 @@ def test_barber_meets_its_bounds_and_fits_better_than_other_maps_that_do(scan, m
     assert likelihood_cost(scan, result.maps) < likelihood_cost(scan, flattened)
 
 
-@pytest.mark.parametrize("potential", [_roughness.HUBER, _roughness.HYPERBOLA, _roughness.GREEN])
+@pytest.mark.parametrize("potential", [roughness.HUBER, roughness.HYPERBOLA, roughness.GREEN])
 def test_the_penalty_has_its_gradient_and_lies_below_its_parabolas(scan, potential):
     model = weidinger.start(checked_problem(*scan, None, PHOTONS, None), weidinger.Options()).model
-    penalty = _roughness.Roughness(model, weidinger.Options(smoothing=[1, 3]), potential, diagonals=True)
+    penalty = roughness.Roughness(model, weidinger.Options(smoothing=[1, 3]), potential, diagonals=True)
     draws = torch.randn(2, 2, 2, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     maps, step = draws * 0.3 * model.noise()[:, None, None]
     gradient, diagonal = penalty.derivatives(maps)

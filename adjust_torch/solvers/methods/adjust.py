@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from adjust_torch.errors import InputError
-from adjust_torch.solvers.joint.bound import overfull_share
-from adjust_torch.solvers.joint.descent import Descent
-from adjust_torch.solvers.joint.doubts import lifted_bound_warning, residual_warnings
-from adjust_torch.solvers.joint.materials import Materials, choose_materials
-from adjust_torch.solvers.joint.measurements import Measurements
+from adjust_torch.solvers.joint.data.measurements import Measurements
+from adjust_torch.solvers.joint.maps.bound import overfull_share
+from adjust_torch.solvers.joint.maps.descent import Descent
+from adjust_torch.solvers.joint.naming.materials import Materials, choose_materials
+from adjust_torch.solvers.joint.verdict.doubts import lifted_bound_warning, residual_warnings
 from adjust_torch.solvers.monitor import Monitor
 from adjust_torch.solvers.options import SolverOptions
 from adjust_torch.solvers.problem import Problem

@@ -8,9 +8,9 @@ from torch.nn.functional import interpolate
 
 from adjust_torch.solvers.methods._loop import mix
 from adjust_torch.solvers.methods._naming import KnownMaterialsOptions
-from adjust_torch.solvers.methods._poisson import PoissonModel, Rays, one_step_result, per_material
-from adjust_torch.solvers.methods._roughness import neighbour_pairs
 from adjust_torch.solvers.monitor import Monitor
+from adjust_torch.solvers.one_step.poisson import PoissonModel, Rays, one_step_result, per_material
+from adjust_torch.solvers.one_step.roughness import neighbour_pairs
 from adjust_torch.solvers.problem import Problem
 from adjust_torch.solvers.result import Result
 

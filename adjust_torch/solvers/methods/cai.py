@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from adjust_torch.solvers.methods._loop import inner, mix
-from adjust_torch.solvers.methods._poisson import PoissonModel, Rays, one_step_result
-from adjust_torch.solvers.methods._roughness import HUBER, PenaltyOptions, Roughness
 from adjust_torch.solvers.monitor import Monitor
+from adjust_torch.solvers.one_step.poisson import PoissonModel, Rays, one_step_result
+from adjust_torch.solvers.one_step.roughness import HUBER, PenaltyOptions, Roughness
 from adjust_torch.solvers.problem import Problem
 from adjust_torch.solvers.result import Result
 

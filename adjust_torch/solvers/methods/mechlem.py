@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import torch
 
-from adjust_torch.solvers.methods._poisson import PoissonModel, one_step_result
-from adjust_torch.solvers.methods._roughness import HUBER
-from adjust_torch.solvers.methods._surrogates import SubsetOptions, Surrogates
 from adjust_torch.solvers.monitor import Monitor
+from adjust_torch.solvers.one_step.poisson import PoissonModel, one_step_result
+from adjust_torch.solvers.one_step.roughness import HUBER
+from adjust_torch.solvers.one_step.surrogates import SubsetOptions, Surrogates
 from adjust_torch.solvers.problem import Problem
 from adjust_torch.solvers.result import Result
 

@@ -5,10 +5,10 @@ from scipy.optimize import lsq_linear
 
 import adjust_torch as adj
 from adjust_torch.physics import gaussian_noise, poisson_noise
-from adjust_torch.solvers.joint.data_terms import hardened
-from adjust_torch.solvers.joint.iteration import prepare, ramp_preconditioner
-from adjust_torch.solvers.joint.noise import noise_model
-from adjust_torch.solvers.joint.total_variation import divergence, gradient, smooth, smooth_with_tensors
+from adjust_torch.priors.total_variation import divergence, gradient, smooth, smooth_with_tensors
+from adjust_torch.solvers.joint.data.noise import noise_model
+from adjust_torch.solvers.joint.data.terms import hardened
+from adjust_torch.solvers.joint.maps.iteration import prepare, ramp_preconditioner
 
 DOUBLE = {"dtype": torch.float64, "generator": torch.Generator().manual_seed(0)}
 

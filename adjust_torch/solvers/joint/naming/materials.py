@@ -5,11 +5,11 @@ from typing import Any, Literal
 
 from adjust_torch.errors import InputError
 from adjust_torch.physics import Dictionary
-from adjust_torch.solvers.joint.calibration import calibrate, can_calibrate
-from adjust_torch.solvers.joint.doubts import assess
-from adjust_torch.solvers.joint.identification import Identification, identify
-from adjust_torch.solvers.joint.measurements import Measurements
-from adjust_torch.solvers.joint.subspace import Subspace, find_subspace
+from adjust_torch.solvers.joint.data.measurements import Measurements
+from adjust_torch.solvers.joint.data.subspace import Subspace, find_subspace
+from adjust_torch.solvers.joint.naming.calibration import calibrate, can_calibrate
+from adjust_torch.solvers.joint.naming.identification import Identification, identify
+from adjust_torch.solvers.joint.verdict.doubts import assess
 from adjust_torch.solvers.problem import Problem
 from adjust_torch.solvers.result import Confidence
 

@@ -5,9 +5,9 @@ from torch import Tensor
 
 from adjust_torch.projectors import Projector
 from adjust_torch.projectors.fbp import field_of_view
-from adjust_torch.solvers.joint.data_terms import linear_term
-from adjust_torch.solvers.joint.measurements import Measurements
-from adjust_torch.solvers.joint.prior import blur, sampled_share
+from adjust_torch.solvers.joint.data.measurements import Measurements
+from adjust_torch.solvers.joint.data.terms import linear_term
+from adjust_torch.solvers.joint.maps.prior import blur, sampled_share
 
 # Errors of a table raise the sum by up to a tenth, and noise by a few standard deviations.
 _CLEARLY_ABOVE, _DEVIATIONS = 1.15, 4.0

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from adjust_torch.solvers.joint.total_variation_cpu import smooth_on_cpu
-from adjust_torch.solvers.joint.total_variation_gradient import gradient_on_cpu
+from adjust_torch.priors.total_variation_cpu import smooth_on_cpu
+from adjust_torch.priors.total_variation_gradient import gradient_on_cpu
 
 
 def smooth(maps: Tensor, flux: Tensor, radius: Tensor, steps: int) -> tuple[Tensor, Tensor]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from adjust_torch.solvers.joint.measurements import Measurements, Piece
+from adjust_torch.solvers.joint.data.measurements import Measurements, Piece
 
 # Neighbouring rays are pooled into about this many blocks, which lifts weak materials above the noise.
 _BLOCKS = 3000

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from adjust_torch.physics import Dictionary
-from adjust_torch.solvers.joint.identification import propose
-from adjust_torch.solvers.joint.search import Entries
-from adjust_torch.solvers.joint.spectral_evidence import SpectralEvidence
-from adjust_torch.solvers.joint.subspace import Subspace
+from adjust_torch.solvers.joint.data.subspace import Subspace
+from adjust_torch.solvers.joint.naming.identification import propose
+from adjust_torch.solvers.joint.naming.search import Entries
+from adjust_torch.solvers.joint.naming.spectral_evidence import SpectralEvidence
 
 _GAIN_DEGREE = 4
 # Offsets are tried this far apart, as a share of the mean energy: well within the gap between two K edges.

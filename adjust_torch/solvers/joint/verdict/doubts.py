@@ -3,7 +3,7 @@
 import math
 
 from adjust_torch.geometry import Geometry
-from adjust_torch.solvers.joint.identification import Identification
+from adjust_torch.solvers.joint.naming.identification import Identification
 from adjust_torch.solvers.result import Confidence
 
 # Twice the log of the odds: 10 is about 150 to 1.

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from adjust_torch.geometry import Geometry
+from adjust_torch.priors.total_variation import gradient, smooth
 from adjust_torch.projectors.fbp import scanned_share
-from adjust_torch.solvers.joint.iteration import Denoiser, mix
-from adjust_torch.solvers.joint.total_variation import gradient, smooth
+from adjust_torch.solvers.joint.maps.iteration import Denoiser, mix
 
 # The weight at which the prior just removes noise from a piecewise constant object.
 USUAL_WEIGHT = 0.7

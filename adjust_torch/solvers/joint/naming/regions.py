@@ -7,12 +7,12 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
+from adjust_torch.priors.total_variation import gradient
 from adjust_torch.projectors import Projector
 from adjust_torch.projectors.fbp import field_of_view
-from adjust_torch.solvers.joint.measurements import Measurements
-from adjust_torch.solvers.joint.prior import blur
-from adjust_torch.solvers.joint.subspace import Subspace
-from adjust_torch.solvers.joint.total_variation import gradient
+from adjust_torch.solvers.joint.data.measurements import Measurements
+from adjust_torch.solvers.joint.data.subspace import Subspace
+from adjust_torch.solvers.joint.maps.prior import blur
 
 _MOST_REGIONS = 24
 _SMALLEST_REGION = 3

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adjust_torch.solvers.joint.noise import NoiseModel, noise_model
+from adjust_torch.solvers.joint.data.noise import NoiseModel, noise_model
 from adjust_torch.solvers.problem import Problem
 
 _PIECE_VALUES = 1 << 19

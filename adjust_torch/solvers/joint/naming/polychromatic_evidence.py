@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adjust_torch.solvers.joint.data_terms import hardened
-from adjust_torch.solvers.joint.subspace import Subspace
+from adjust_torch.solvers.joint.data.subspace import Subspace
+from adjust_torch.solvers.joint.data.terms import hardened
 
 _RAYS = 300
 _NEWTON_STEPS = 4

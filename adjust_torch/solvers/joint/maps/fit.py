@@ -12,9 +12,9 @@ from torch import Tensor
 from adjust_torch.geometry import Geometry, ParallelBeam
 from adjust_torch.projectors import Projector
 from adjust_torch.projectors.fbp import apply_filter
-from adjust_torch.solvers.joint.data_terms import LineIntegrals
-from adjust_torch.solvers.joint.iteration import Iterate, Iteration, prepare, ramp_preconditioner
-from adjust_torch.solvers.joint.prior import USUAL_WEIGHT, Prior, blur, grid_variance, prior_for
+from adjust_torch.solvers.joint.data.terms import LineIntegrals
+from adjust_torch.solvers.joint.maps.iteration import Iterate, Iteration, prepare, ramp_preconditioner
+from adjust_torch.solvers.joint.maps.prior import USUAL_WEIGHT, Prior, blur, grid_variance, prior_for
 
 _HELD_OUT_EVERY = 6
 _FEWEST_VIEWS_TO_HOLD_OUT = 24

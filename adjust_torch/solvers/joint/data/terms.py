@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from adjust_torch.physics.forward import linear_model
-from adjust_torch.solvers.joint.measurements import Measurements, Piece
+from adjust_torch.solvers.joint.data.measurements import Measurements, Piece
 
 # No measurement counts for more than twice its channel's typical one. That only touches rays through air.
 _LEAST_RELATIVE_VARIANCE = 0.5

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from adjust_torch.projectors import Projector
-from adjust_torch.solvers.joint.coefficients import refit_coefficients
-from adjust_torch.solvers.joint.data_terms import (
+from adjust_torch.solvers.joint.data.measurements import Measurements
+from adjust_torch.solvers.joint.data.subspace import Subspace
+from adjust_torch.solvers.joint.data.terms import (
     LineIntegrals,
     SpectralModel,
     is_infeasible,
@@ -15,11 +16,10 @@ from adjust_torch.solvers.joint.data_terms import (
     polychromatic_term,
     relative_residual,
 )
-from adjust_torch.solvers.joint.iteration import Denoiser, Iterate
-from adjust_torch.solvers.joint.map_fit import MapFit, amplitudes
-from adjust_torch.solvers.joint.materials import Materials
-from adjust_torch.solvers.joint.measurements import Measurements
-from adjust_torch.solvers.joint.subspace import Subspace
+from adjust_torch.solvers.joint.maps.coefficients import refit_coefficients
+from adjust_torch.solvers.joint.maps.fit import MapFit, amplitudes
+from adjust_torch.solvers.joint.maps.iteration import Denoiser, Iterate
+from adjust_torch.solvers.joint.naming.materials import Materials
 from adjust_torch.solvers.monitor import State
 
 # The prior looks for edges after these iterations, and then stays fixed so that the descent can converge.

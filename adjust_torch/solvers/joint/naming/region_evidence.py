@@ -16,7 +16,7 @@ from scipy.optimize import nnls
 
 from adjust_torch.geometry import Geometry
 from adjust_torch.projectors.fbp import scanned_share
-from adjust_torch.solvers.joint.spectral_evidence import SpectralEvidence, error_covariance
+from adjust_torch.solvers.joint.naming.spectral_evidence import SpectralEvidence, error_covariance
 
 # Relative error of a region's mean, along itself and from the other regions' streaks, in a complete scan.
 _OWN_ERROR, _LEAK = 0.01, 0.004

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adjust_torch.solvers.joint.subspace import Subspace
+from adjust_torch.solvers.joint.data.subspace import Subspace
 
 # Sizes of the table's error to try, relative to a direction.
 _ERRORS = torch.cat([torch.zeros(1), torch.logspace(-4.5, 0.5, 11)]).double()

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from adjust_torch.errors import InputError
 from adjust_torch.solvers.methods._naming import KnownMaterialsOptions
-from adjust_torch.solvers.methods._poisson import PoissonModel, per_material
+from adjust_torch.solvers.one_step.poisson import PoissonModel, per_material
 
 Index = tuple[slice, ...]
 

@@ -10,7 +10,7 @@ import torch
 from numba import njit
 from torch import Tensor
 
-from adjust_torch.solvers.joint.total_variation_cpu import Array, ascend, kernel_arguments
+from adjust_torch.priors.total_variation_cpu import Array, ascend, kernel_arguments
 from adjust_torch.threads import run_in_threads
 
 _compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath=True)

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from adjust_torch.constraints import project_coefficients
-from adjust_torch.solvers.joint.measurements import Measurements
-from adjust_torch.solvers.joint.subspace import Subspace
+from adjust_torch.solvers.joint.data.measurements import Measurements
+from adjust_torch.solvers.joint.data.subspace import Subspace
 
 _SWEEPS = 3
 # A step must divide what the spectra leave unexplained by this. Smaller gains come from trading against the

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from adjust_torch.solvers.methods._poisson import PoissonModel, Rays
-from adjust_torch.solvers.methods._roughness import PenaltyOptions, Potential, Roughness
+from adjust_torch.solvers.one_step.poisson import PoissonModel, Rays
+from adjust_torch.solvers.one_step.roughness import PenaltyOptions, Potential, Roughness
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,14 +13,14 @@ import torch
 
 from adjust_torch.physics import Dictionary
 from adjust_torch.projectors import Projector
-from adjust_torch.solvers.joint.measurements import Measurements
-from adjust_torch.solvers.joint.polychromatic_evidence import PolychromaticEvidence
-from adjust_torch.solvers.joint.search import Entries, Search, without
-from adjust_torch.solvers.joint.spectral_evidence import SpectralEvidence
-from adjust_torch.solvers.joint.subspace import Subspace
+from adjust_torch.solvers.joint.data.measurements import Measurements
+from adjust_torch.solvers.joint.data.subspace import Subspace
+from adjust_torch.solvers.joint.naming.polychromatic_evidence import PolychromaticEvidence
+from adjust_torch.solvers.joint.naming.search import Entries, Search, without
+from adjust_torch.solvers.joint.naming.spectral_evidence import SpectralEvidence
 
 if TYPE_CHECKING:
-    from adjust_torch.solvers.joint.region_evidence import RegionEvidence
+    from adjust_torch.solvers.joint.naming.region_evidence import RegionEvidence
 
 # Sets that the spectra put further behind than this are not worth a look at the maps.
 _CLOSE = 60.0
@@ -94,8 +94,8 @@ def identify(
         return found
 
     # Imported here because it needs SciPy, which most runs can do without.
-    from adjust_torch.solvers.joint.region_evidence import RegionEvidence
-    from adjust_torch.solvers.joint.regions import region_spectra
+    from adjust_torch.solvers.joint.naming.region_evidence import RegionEvidence
+    from adjust_torch.solvers.joint.naming.regions import region_spectra
 
     atoms = subspace.whitened(dictionary.spectra).numpy()
     regions = RegionEvidence(

@@ -1,0 +1,1 @@
+"""Total variation: one operator, in compiled and in tensor form."""

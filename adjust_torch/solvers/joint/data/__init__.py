@@ -1,0 +1,1 @@
+"""What the measurements say: their noise, and their reduction from channels to maps."""

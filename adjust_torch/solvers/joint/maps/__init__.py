@@ -1,0 +1,1 @@
+"""The descent that finds the maps of the named materials."""

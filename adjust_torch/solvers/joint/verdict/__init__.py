@@ -1,0 +1,1 @@
+"""How far a result can be trusted: its fit, its doubts and its errors."""

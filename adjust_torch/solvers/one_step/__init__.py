@@ -1,0 +1,1 @@
+"""The parts that the five one-step methods share."""
