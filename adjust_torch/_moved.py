@@ -8,6 +8,15 @@ from types import ModuleType
 from typing import Any
 
 MOVED = {
+    "io.alignment": "io.scan.alignment",
+    "io.angles": "io.scan.angles",
+    "io.attenuation": "io.scan.attenuation",
+    "io.axes": "io.scan.axes",
+    "io.channels": "io.scan.channels",
+    "io.defects": "io.scan.defects",
+    "io.gather": "io.scan.gather",
+    "io.options": "io.scan.options",
+    "io.scan_geometry": "io.scan.geometry",
     "solvers.joint.bound": "solvers.joint.maps.bound",
     "solvers.joint.calibration": "solvers.joint.naming.calibration",
     "solvers.joint.coefficients": "solvers.joint.maps.coefficients",

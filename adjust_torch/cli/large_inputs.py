@@ -14,8 +14,8 @@ from adjust_torch.cli.scan_dictionary import scan_dictionary
 from adjust_torch.cli.simulated import simulated_inputs
 from adjust_torch.cli.stages import check_data
 from adjust_torch.errors import InputError
-from adjust_torch.io.options import index_range
 from adjust_torch.io.scan import Scan, ScanSource
+from adjust_torch.io.scan.options import index_range
 from adjust_torch.projectors import Projector
 from adjust_torch.scaling.ranks import Ranks
 from adjust_torch.scaling.source import Source, array_source, scan_source

@@ -10,7 +10,7 @@ from adjust_torch.errors import InputError
 from adjust_torch.geometry import Geometry
 from adjust_torch.io.atomic import atomic_path
 from adjust_torch.io.scan import Scan
-from adjust_torch.io.scan_geometry import centre_column
+from adjust_torch.io.scan.geometry import centre_column
 from adjust_torch.projectors import Projector
 
 

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from adjust_torch.cli.channels import configured_channels
 from adjust_torch.cli.config import Config
 from adjust_torch.errors import InputError
-from adjust_torch.io.options import index_range
 from adjust_torch.io.scan import Scan
+from adjust_torch.io.scan.options import index_range
 from adjust_torch.physics import Dictionary, material
 from adjust_torch.physics.materials import LINEAR_UNIT
 from adjust_torch.physics.measured import with_measured_entry

@@ -1,5 +1,6 @@
 """What a reader finds in a file, before any of it is interpreted."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,7 +10,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from adjust_torch.errors import InputError, did_you_mean
-from adjust_torch.io.angles import angle_unit
 from adjust_torch.io.arrays import Array, load
 from adjust_torch.io.spectra import KEV_PER_UNIT
 
@@ -125,6 +125,13 @@ def from_named_arrays(path: Path, kind: str, arrays: Mapping[str, Array], datase
             values = vector(arrays[found]) if length == "centre" else in_our_unit(arrays[found], MM_PER_UNIT)
             recording.geometry[length] = values.squeeze().tolist()
     return recording
+
+
+def angle_unit(text: str) -> str | None:
+    """The unit that a heading or an attribute names."""
+    if re.search(r"deg|°|\bgrad\b", text.lower()):
+        return "degrees"
+    return "radians" if re.search(r"(?<![a-z])rad", text.lower()) else None
 
 
 def unit_of_angles(name: str, array: Array) -> str | None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import groupby, pairwise
 
 from adjust_torch.geometry import Geometry
-from adjust_torch.io.scan_geometry import with_rows
+from adjust_torch.io.scan.geometry import with_rows
 
 # Slices that a slab solves beyond each end and then discards, so that the prior sees across the cut.
 HALO = 8

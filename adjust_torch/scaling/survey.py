@@ -9,7 +9,7 @@ from torch import Tensor
 
 from adjust_torch.errors import InputError
 from adjust_torch.geometry import Geometry
-from adjust_torch.io.defects import filled
+from adjust_torch.io.scan.defects import filled
 from adjust_torch.physics import Dictionary
 from adjust_torch.projectors import Projector
 from adjust_torch.scaling.parts import Part, detector_rows

@@ -3,7 +3,7 @@ import pytest
 
 from adjust_torch.errors import InputError
 from adjust_torch.io.scan import read_scan
-from adjust_torch.io.scan_geometry import centre_column
+from adjust_torch.io.scan.geometry import centre_column
 
 DETECTORS = 96
 FAN = {"source_origin": 150, "source_detector": 300, "detector_spacing": 2}

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from adjust_torch.errors import InputError
-from adjust_torch.io.angles import read_angles
+from adjust_torch.io.scan.angles import read_angles
 from adjust_torch.io.spectra import on_energies, read_dictionary, read_energies, read_spectrum
 from adjust_torch.io.tables import read_table
 from adjust_torch.io.text import parse_number

@@ -12,16 +12,16 @@ from torch import Tensor
 
 from adjust_torch.errors import InputError
 from adjust_torch.geometry import Geometry
-from adjust_torch.io.angles import repeats_first_view, to_radians
 from adjust_torch.io.arrays import ALL
-from adjust_torch.io.attenuation import Block, Measurements, choose_signal, signal_warnings
-from adjust_torch.io.axes import labelled_data, labelled_like
-from adjust_torch.io.channels import Channels, select_channels
-from adjust_torch.io.defects import describe_faults, filled, pixel_faults, ring_offsets
-from adjust_torch.io.gather import Paths, gather
-from adjust_torch.io.options import DataOptions, index_range, make_options, numbers
 from adjust_torch.io.recording import Recording
-from adjust_torch.io.scan_geometry import aligned, build_geometry, merged_options, with_rows
+from adjust_torch.io.scan.angles import repeats_first_view, to_radians
+from adjust_torch.io.scan.attenuation import Block, Measurements, choose_signal, signal_warnings
+from adjust_torch.io.scan.axes import labelled_data, labelled_like
+from adjust_torch.io.scan.channels import Channels, select_channels
+from adjust_torch.io.scan.defects import describe_faults, filled, pixel_faults, ring_offsets
+from adjust_torch.io.scan.gather import Paths, gather
+from adjust_torch.io.scan.geometry import aligned, build_geometry, merged_options, with_rows
+from adjust_torch.io.scan.options import DataOptions, index_range, make_options, numbers
 
 # Faulty pixels are told from about this many views, the same ones whichever views are asked for.
 _JUDGED_VIEWS = 64

@@ -1,12 +1,12 @@
 """View angles: reading them from a table, and telling degrees from radians."""
 
-import re
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from adjust_torch.errors import InputError
+from adjust_torch.io.recording import angle_unit
 from adjust_torch.io.tables import read_table
 
 _TURN = 2 * np.pi
@@ -25,13 +25,6 @@ def read_angles(path: str | Path) -> tuple[NDArray[np.float64], str | None]:
             f"{table.path} must have one column of angles; head it angle_degrees or angle_radians."
         )
     return table.values[:, columns[0]], angle_unit(table.heading(columns[0]))
-
-
-def angle_unit(text: str) -> str | None:
-    """The unit that a heading or an attribute names."""
-    if re.search(r"deg|°|\bgrad\b", text.lower()):
-        return "degrees"
-    return "radians" if re.search(r"(?<![a-z])rad", text.lower()) else None
 
 
 def to_radians(

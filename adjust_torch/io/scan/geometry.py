@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from adjust_torch.errors import InputError
 from adjust_torch.geometry import BEAMS, DivergentBeam, Geometry, ParallelBeam
-from adjust_torch.io.alignment import find_alignment
-from adjust_torch.io.options import GeometryOptions, make_options
+from adjust_torch.io.scan.alignment import find_alignment
+from adjust_torch.io.scan.options import GeometryOptions, make_options
 
 _ALTERNATIVES = (("centre", "detector_offset"), ("origin_detector", "source_detector"))
 

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from adjust_torch.errors import InputError
-from adjust_torch.io.angles import read_angles
 from adjust_torch.io.arrays import Array, Stacked
 from adjust_torch.io.files import matching_paths, visible_files
-from adjust_torch.io.options import DataOptions, numbers
 from adjust_torch.io.readers import find_reader, npz, tiff
 from adjust_torch.io.recording import Recording, in_our_unit, unit_of_angles, vector
+from adjust_torch.io.scan.angles import read_angles
+from adjust_torch.io.scan.options import DataOptions, numbers
 from adjust_torch.io.spectra import KEV_PER_UNIT, read_energies
 
 Paths = str | Path | Sequence[str | Path]

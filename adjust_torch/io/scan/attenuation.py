@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from adjust_torch.errors import InputError
 from adjust_torch.io.arrays import Labelled
-from adjust_torch.io.channels import Channels
-from adjust_torch.io.defects import Fault, flat_field_faults, mark
+from adjust_torch.io.scan.channels import Channels
+from adjust_torch.io.scan.defects import Fault, flat_field_faults, mark
 
 Floats = NDArray[np.float32]
 # Nothing lets through more than the open beam, so twice as much, beyond counting noise, is a fault.

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from adjust_torch.errors import InputError
-from adjust_torch.io.options import DataOptions, index_range, numbers
 from adjust_torch.io.recording import Recording
+from adjust_torch.io.scan.options import DataOptions, index_range, numbers
 from adjust_torch.physics.energies import checked_edges, checked_energies
 
 
