@@ -12,6 +12,7 @@ n_materials: null
 data:
   kind: file
   path: ???  # a file, a folder, a pattern, or a list with one file per channel
+  domain: projections  # or images, for bins that are already reconstructed; see docs/images.md
   dataset: null  # the array that holds the scan, if the file has several
   axes: null  # its order out of channels, rows, views and detectors, as in views:channels:detectors
   signal: null  # counts, transmission or attenuation

@@ -21,6 +21,7 @@ class DataOptions:
     the scan's file, or the path of another file.
 
     Attributes:
+        domain: "projections", or "images" for bins that are already reconstructed, which are not a scan.
         dataset: the array that holds the scan, if the file has several.
         axes: its axis order out of channels, rows, views and detectors, such as "views:channels:detectors".
         signal: "counts", "transmission" or "attenuation" (the negative logarithm of transmission).
@@ -45,6 +46,7 @@ class DataOptions:
         rings: suppress ring artefacts.
     """
 
+    domain: str = "projections"
     dataset: str | None = None
     axes: Any = None
     signal: str | None = None
@@ -68,6 +70,7 @@ class DataOptions:
     rings: bool = False
 
     def __post_init__(self) -> None:
+        _choice(self.domain, "data.domain", "projections", "images")
         _choice(self.signal, "data.signal", "counts", "transmission", "attenuation")
         _choice(self.angle_unit, "data.angle_unit", "degrees", "radians")
         for name in ("photon_counting", "reverse", "cumulative", "rings"):

@@ -76,6 +76,8 @@ class ScanSource:
 
     def __init__(self, path: Paths, options: DataOptions, geometry: Mapping[str, Any]) -> None:
         name = ", ".join(map(str, path)) if isinstance(path, list | tuple) else str(path)
+        if options.domain != "projections":
+            raise InputError(f"A scan holds projections, but {name} is given as data.domain=images.")
         recording = gather(path, options)
         self._notes = [f"Read {name} ({recording.description}).", *recording.notes]
         self._warnings = list(recording.warnings)
