@@ -1,6 +1,7 @@
 """result.h5: a whole `Result`, with its geometry and provenance. It holds arrays and JSON, never a pickle."""
 
 import json
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict
@@ -16,12 +17,15 @@ from adjust_torch.geometry import Geometry
 from adjust_torch.io.atomic import atomic_path
 from adjust_torch.io.files import existing_path, reading
 from adjust_torch.physics.dictionary import DENSITY_UNIT, LINEAR_UNIT, MASS_UNIT, Dictionary
-from adjust_torch.solvers import Confidence, Result
+from adjust_torch.solvers import Confidence, Estimate, Result, Verdict
 
 # Raised when a reader of the earlier format would misread a file. Adding a dataset does not raise it.
 FORMAT_VERSION = 1
 
 _TENSORS = ("maps", "spectra", "coefficients")
+_OPTIONAL_TENSORS = ("deviations", "region_labels")
+# The first release reads exactly these fields of a confidence, so later ones are stored beside them.
+_FIRST_FIELDS = ("runner_up", "margin", "certain")
 
 
 def map_unit(dictionary_unit: str | None) -> str:
@@ -52,12 +56,29 @@ def save_result(
     import h5py
 
     content = {
-        **{name: getattr(result, name).numpy(force=True) for name in _TENSORS},
+        **{
+            name: values.numpy(force=True)
+            for name in (*_TENSORS, *_OPTIONAL_TENSORS)
+            if (values := getattr(result, name)) is not None
+        },
         "materials": np.array(result.materials, h5py.string_dtype()),
         "history": {name: np.array(values) for name, values in result.history.items()},
         "stop_reason": result.stop_reason,
         "dictionary": result.dictionary.to_dict(),
-        "confidence": [asdict(one) for one in result.confidence],
+        "confidence": [{name: getattr(one, name) for name in _FIRST_FIELDS} for one in result.confidence],
+        "probabilities": [one.probability for one in result.confidence],
+        "groups": [one.group for one in result.confidence],
+        "verdict": _as_json(result.verdict and asdict(result.verdict)),
+        "regions": _as_json(
+            {
+                region: {material: asdict(estimate) for material, estimate in estimates.items()}
+                for region, estimates in result.regions.items()
+            }
+        ),
+        # JSON has no infinity.
+        "detection_limits": _as_json(
+            {name: None if limit == math.inf else limit for name, limit in result.detection_limits.items()}
+        ),
         "warnings": result.warnings,
         "details": _as_json(result.details),
         "geometry": None if geometry is None else _as_json(geometry.to_dict()),
@@ -77,15 +98,27 @@ def save_result(
 def load_result(path: str | Path) -> Result:
     """The `Result` in a file that `save_result` or a run has written, on the CPU."""
     with _opened(path) as file:
+        verdict = _read_or(file, "verdict", None)
         return Result(
             **{name: torch.from_numpy(file[name][...]) for name in _TENSORS},
             materials=file["materials"].asstr()[...].tolist(),
             history={name: values.tolist() for name, values in _read(file["history"]).items()},
             stop_reason=_read(file["stop_reason"]),
             dictionary=Dictionary.from_dict(_read(file["dictionary"])),
-            confidence=[Confidence(**one) for one in _read(file["confidence"])],
+            confidence=_read_confidence(file),
             warnings=_read(file["warnings"]),
             details=_read(file["details"]),
+            verdict=verdict and Verdict(**verdict),
+            regions={
+                region: {material: Estimate(**estimate) for material, estimate in estimates.items()}
+                for region, estimates in _read_or(file, "regions", {}).items()
+            },
+            region_labels=_read_tensor(file, "region_labels"),
+            deviations=_read_tensor(file, "deviations"),
+            detection_limits={
+                name: math.inf if limit is None else limit
+                for name, limit in _read_or(file, "detection_limits", {}).items()
+            },
         )
 
 
@@ -135,3 +168,22 @@ def _read(node: Any) -> Any:
     if isinstance(node, Mapping):
         return {name: _read(child) for name, child in node.items()}
     return node[...] if node.ndim else json.loads(node[()])
+
+
+def _read_or(file: Any, name: str, default: Any) -> Any:
+    """A dataset that earlier releases did not write."""
+    return _read(file[name]) if name in file else default
+
+
+def _read_tensor(file: Any, name: str) -> torch.Tensor | None:
+    return torch.from_numpy(file[name][...]) if name in file else None
+
+
+def _read_confidence(file: Any) -> list[Confidence]:
+    stored = _read(file["confidence"])
+    probabilities = _read_or(file, "probabilities", [None] * len(stored))
+    groups = _read_or(file, "groups", [()] * len(stored))
+    return [
+        Confidence(**one, probability=probability, group=tuple(group))
+        for one, probability, group in zip(stored, probabilities, groups, strict=True)
+    ]

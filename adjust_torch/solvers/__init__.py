@@ -2,14 +2,16 @@
 
 from adjust_torch.solvers.monitor import Callback, State, Status
 from adjust_torch.solvers.registry import reconstruct, solver_names, solver_options
-from adjust_torch.solvers.result import Confidence, Result
+from adjust_torch.solvers.result import Confidence, Estimate, Result, Verdict
 
 __all__ = [
     "Callback",
     "Confidence",
+    "Estimate",
     "Result",
     "State",
     "Status",
+    "Verdict",
     "reconstruct",
     "solver_names",
     "solver_options",

@@ -1,6 +1,7 @@
 """What every solver is given, checked once."""
 
 import operator
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from adjust_torch.errors import InputError
 from adjust_torch.physics import Dictionary
+from adjust_torch.physics.noise import ZERO_COUNT
 from adjust_torch.projectors import Projector
 from adjust_torch.tensors import as_float_tensor
 
@@ -22,6 +24,8 @@ class Problem:
         n_materials: the number of maps, or None to estimate it.
         photons: open-beam counts, with as many axes as `sinograms` and broadcastable to them.
         mask: shaped like `sinograms`, True where a measurement is bad; None if none is.
+        regions: named boolean masks of the grid's shape, whose means are wanted; None to look for them.
+        warnings: about the arguments themselves.
     """
 
     sinograms: Tensor
@@ -30,6 +34,8 @@ class Problem:
     n_materials: int | None
     photons: Tensor | None = None
     mask: Tensor | None = None
+    regions: Mapping[str, Tensor] | None = None
+    warnings: tuple[str, ...] = ()
 
     @property
     def atoms(self) -> Tensor:
@@ -38,7 +44,13 @@ class Problem:
 
 
 def checked_problem(
-    sinograms: Any, projector: Projector, dictionary: Dictionary, n_materials: Any, photons: Any, mask: Any
+    sinograms: Any,
+    projector: Projector,
+    dictionary: Dictionary,
+    n_materials: Any,
+    photons: Any,
+    mask: Any,
+    regions: Any = None,
 ) -> Problem:
     """A `Problem` from a user's arguments, or an `InputError` that says what is wrong with them."""
     if not isinstance(projector, Projector):
@@ -48,24 +60,66 @@ def checked_problem(
     sinograms = as_float_tensor(sinograms, "sinograms").detach().contiguous()
     _check_shape(sinograms, projector, dictionary)
     n_materials = _checked_count(n_materials, len(dictionary.names))
+    warnings: tuple[str, ...] = ()
     if mask is not None:
+        warnings = _mask_warnings(as_float_tensor(mask, "mask"), sinograms)
         mask = _aligned(mask, sinograms, "mask").ne(0).expand_as(sinograms)
         if mask.all():
             raise InputError("mask marks every measurement as bad; it must be True only where one is bad.")
         sinograms, mask = (sinograms.masked_fill(mask, 0), mask) if mask.any() else (sinograms, None)
-    lowest, highest = sinograms.aminmax()
-    if not (lowest.isfinite() and highest.isfinite()):
-        raise InputError(
-            f"sinograms hold {int((~sinograms.isfinite()).sum())} NaN or infinite values. "
-            "Leave them out with mask=~torch.isfinite(sinograms)."
-        )
-    if highest <= 0:
-        raise InputError("sinograms hold no positive value; they must be -log(counts / open beam).")
     if photons is not None:
         photons = _aligned(photons, sinograms, "photons")
         if not (photons.isfinite() & (photons > 0)).all():
             raise InputError("photons must be positive and finite: the open-beam counts of each channel.")
-    return Problem(sinograms, projector, dictionary, n_materials, photons, mask)
+    lowest, highest = sinograms.aminmax()
+    if photons is not None and highest.isposinf():
+        sinograms = torch.where(sinograms.isposinf(), (photons / ZERO_COUNT).log(), sinograms)
+        lowest, highest = sinograms.aminmax()
+    if not (lowest.isfinite() and highest.isfinite()):
+        raise InputError(
+            f"sinograms hold {int((~sinograms.isfinite()).sum())} NaN or infinite values. "
+            "Leave them out with mask=~torch.isfinite(sinograms). If they are counts of zero, pass photons."
+        )
+    if highest <= 0:
+        raise InputError("sinograms hold no positive value; they must be -log(counts / open beam).")
+    if regions is not None:
+        regions = checked_regions(regions, projector.geometry.shape, sinograms.device)
+    return Problem(sinograms, projector, dictionary, n_materials, photons, mask, regions, warnings)
+
+
+def checked_regions(regions: Any, shape: tuple[int, ...], device: torch.device) -> dict[str, Tensor]:
+    """A user's regions as boolean tensors of the grid's `shape`."""
+    if not isinstance(regions, Mapping):
+        raise InputError(
+            f"regions must map names to boolean masks, as {{'vial': mask}}, not a {type(regions).__name__}."
+        )
+    checked = {}
+    for name, values in regions.items():
+        if not isinstance(name, str):
+            raise InputError(f"The names of regions must be text, not {name!r}.")
+        if not (isinstance(values, Tensor) and values.dtype == torch.bool):
+            values = as_float_tensor(values, f"The region {name!r}")
+            if not ((values == 0) | (values == 1)).all():
+                raise InputError(
+                    f"The region {name!r} must be True or False in each voxel. For a label image, pass "
+                    "labels == number."
+                )
+        if values.shape != shape:
+            raise InputError(f"The region {name!r} has shape {tuple(values.shape)}, but the grid is {shape}.")
+        if not values.any():
+            raise InputError(f"The region {name!r} holds no voxel.")
+        checked[name] = values.to(device, torch.bool)
+    return checked
+
+
+def _mask_warnings(mask: Tensor, sinograms: Tensor) -> tuple[str, ...]:
+    count = len(sinograms)
+    if mask.shape != (count,) or sinograms.shape[-1] != count or not mask.any():
+        return ()
+    return (
+        f"The mask's {count} values were taken to be channels, but the detector has as many pixels. Give "
+        f"it the shape ({count}{', 1' * (sinograms.ndim - 1)}) for channels, or (1, {count}) for pixels.",
+    )
 
 
 def _check_shape(sinograms: Tensor, projector: Projector, dictionary: Dictionary) -> None:

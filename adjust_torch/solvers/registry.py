@@ -47,6 +47,7 @@ def reconstruct(
     *,
     photons: Any = None,
     mask: Any = None,
+    regions: Any = None,
     callback: Callback | None = None,
     resume: State | None = None,
     **options: Any,
@@ -60,8 +61,11 @@ def reconstruct(
         n_materials: the number of maps; None estimates it.
         solver: one of `solver_names()`.
         photons: open-beam counts, (C,) or broadcastable to the sinograms. They give each measurement its
-            Poisson variance; without them the noise is estimated from the sinograms.
+            Poisson variance; without them the noise is estimated from the sinograms. With them, a count
+            of zero may be given as infinite attenuation, or as half a photon.
         mask: True where a measurement is bad, (C,) or broadcastable to the sinograms.
+        regions: boolean masks of the grid's shape, by name. `Result.regions` holds each map's mean in each,
+            with its error. None takes the object's uniform regions.
         callback: called with a `Status` every few iterations; returning False stops the solver.
         resume: a snapshot from `Status.state()` of a call with the same arguments.
         options: fields of the solver's `Options`, such as `max_iterations` and `seed`.
@@ -70,11 +74,12 @@ def reconstruct(
     `ADJUSTLayer` is the differentiable form.
     """
     checked = solver_options(solver, **options)
-    problem = checked_problem(sinograms, projector, dictionary, n_materials, photons, mask)
+    problem = checked_problem(sinograms, projector, dictionary, n_materials, photons, mask, regions)
     with torch.no_grad(), torch.autocast(problem.sinograms.device.type, enabled=False):
         result: Result = import_module(type(checked).__module__).solve(
             problem, checked, Monitor(callback, resume)
         )
+    result.warnings = [*problem.warnings, *result.warnings]
     for message in result.warnings:
         warnings.warn(message, AdjustWarning, stacklevel=2)
     return result

@@ -1,11 +1,13 @@
 """What every solver returns."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 from torch import Tensor
 
 from adjust_torch.physics import Dictionary
+
+Cause = Literal["scanner", "material", "geometry", "flux", "truncation", "bound", "iterations"]
 
 
 @dataclass(frozen=True)
@@ -17,11 +19,54 @@ class Confidence:
         margin: how much worse the runner-up fits, as twice the log of the odds against it; 1e9 if
             there is none.
         certain: False if the name should not be relied on; `Result.warnings` says why.
+        probability: that the name is right, allowing for every rival, for a material outside the
+            dictionary and for any misfit. None in results that were stored without it.
+        group: the entries that the scan cannot tell apart, this map's name first; empty if it stands alone.
     """
 
     runner_up: str | None
     margin: float
     certain: bool
+    probability: float | None = None
+    group: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Whether the model explains the data to their noise.
+
+    Attributes:
+        cause: the likeliest reason why it does not; None if it does.
+        spectral_misfit: what no amounts of the materials explain, beyond noise, as a share of the data.
+        spatial_misfit: what the materials could explain but their maps do not, beyond noise, as a share of
+            the data. The grid's own error is part of it.
+    """
+
+    cause: Cause | None
+    spectral_misfit: float
+    spatial_misfit: float
+
+    @property
+    def fits(self) -> bool:
+        return self.cause is None
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The mean of one map over one region, in the maps' unit.
+
+    Attributes:
+        error: one standard error; the root of the sum of the squares of the three parts below.
+        noise: from the noise of the measurements and the grid.
+        calibration: from the scanner's uncertainty, and from any misfit.
+        bias: from the prior, the constraints and unfinished iterations.
+    """
+
+    mean: float
+    error: float
+    noise: float
+    calibration: float
+    bias: float
 
 
 @dataclass
@@ -40,6 +85,14 @@ class Result:
         confidence: one per map, from solvers that assess it.
         warnings: reasons for doubt, a sentence each.
         details: what the solver chose or estimated, as values that JSON can hold.
+        verdict: the test of fit.
+        regions: by region and then by material. The regions are those given to `reconstruct`, or else the
+            object's uniform ones, named "1", "2", ... from the largest down.
+        region_labels: (*grid) int16, the place of each voxel's region in `regions`, counted from 1; 0 for
+            none. Where regions overlap, the later one shows.
+        deviations: like `maps`: the standard deviation that noise gives a voxel before the prior smooths it.
+        detection_limits: for each entry without a map, the value in the maps' unit that a rod a tenth as
+            wide as the grid could have without showing. Infinite if the other materials can mimic it.
     """
 
     maps: Tensor
@@ -52,3 +105,8 @@ class Result:
     confidence: list[Confidence] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
+    verdict: Verdict | None = None
+    regions: dict[str, dict[str, Estimate]] = field(default_factory=dict)
+    region_labels: Tensor | None = None
+    deviations: Tensor | None = None
+    detection_limits: dict[str, float] = field(default_factory=dict)
