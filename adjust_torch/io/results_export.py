@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from adjust_torch.io.atomic import atomic_path, write_text
+from adjust_torch.io.atomic import write_text
 
 if TYPE_CHECKING:  # Gathering a sweep writes CSV, and should not wait for torch.
     from torch import Tensor
@@ -15,6 +15,16 @@ if TYPE_CHECKING:  # Gathering a sweep writes CSV, and should not wait for torch
     from adjust_torch.geometry import Geometry
     from adjust_torch.solvers import Result
 
+# The folder of each format, and the suffix of its files.
+IMAGE_FORMATS = {"tiff": ".tif", "nifti": ".nii.gz", "ome-tiff": ".ome.tif"}
+_IMAGE_STEMS = (
+    "map_[0-9][0-9]*",
+    "monoenergetic_*keV",
+    "hounsfield_*keV",
+    "hounsfield_*keV_without_*",
+    "effective_z",
+    "electron_density",
+)
 _LONGEST_NAME = 48
 
 
@@ -22,17 +32,19 @@ def save_tiff(
     path: str | Path, image: "Tensor", geometry: "Geometry", description: str, overwrite: bool = False
 ) -> None:
     """One map on the geometry's grid, as a float32 ImageJ TIFF that carries its pixel size in mm."""
-    import tifffile
+    from adjust_torch.io.volumes import Volume, save_imagej
 
-    *depth, height, width = geometry.pixel_sizes
-    metadata: dict[str, Any] = {"unit": "mm", "axes": "ZYX" if depth else "YX", "Info": description}
-    if depth:
-        metadata["spacing"] = depth[0]
-    with atomic_path(path, overwrite) as temporary:
-        pixels = image.float().numpy(force=True)
-        tifffile.imwrite(
-            temporary, pixels, imagej=True, resolution=(1 / width, 1 / height), metadata=metadata
-        )
+    save_imagej(path, Volume(description, "", image[None], lambda maps: maps[0]), geometry, overwrite)
+
+
+def earlier_images(folder: Path) -> list[Path]:
+    """The maps and derived images that a run has exported to `folder`, and no file of the user's."""
+    return [
+        path
+        for name, suffix in IMAGE_FORMATS.items()
+        for stem in _IMAGE_STEMS + (("maps",) if name == "ome-tiff" else ())
+        for path in sorted(folder.glob(f"{name}/{stem}{suffix}"))
+    ]
 
 
 def save_spectra(path: str | Path, result: "Result", overwrite: bool = False) -> None:

@@ -3,26 +3,93 @@
 `maps` is (M, *shape) and `coefficients` is (M, D), as in a `Result`.
 """
 
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from adjust_torch.errors import InputError
 from adjust_torch.physics.dictionary import Dictionary
 from adjust_torch.physics.forward import linear_model
-from adjust_torch.physics.materials import DENSITY_UNIT, MASS_UNIT, MM_PER_CM
+from adjust_torch.physics.materials import DENSITY_UNIT, LINEAR_UNIT, MASS_UNIT, MM_PER_CM
 from adjust_torch.tensors import as_float_tensor
 
 _MG_PER_G = 1000.0
 # An entry with a smaller coefficient may be of unknown density; it is then left out.
 _NEGLIGIBLE_COEFFICIENT = 1e-3
+# Below this volume fraction a material is a solute, and below this many g/ml it reads better in mg/ml.
+_DILUTE_FRACTION, _DILUTE_DENSITY = 0.1, 0.5
+
+FRACTION, G_PER_ML, MG_PER_ML = "volume fraction", "g/ml", "mg/ml"
+ENTRY_MULTIPLES = "multiples of the dictionary entry"
+
+
+@dataclass(frozen=True)
+class MapUnit:
+    """A map's values times `factor` are in the unit `name`."""
+
+    name: str
+    factor: float = 1.0
+
+
+def plain_unit(largest: float, coefficients: Any, dictionary: Dictionary) -> MapUnit:
+    """The unit that suits a map with (D,) `coefficients` and this `largest` value.
+
+    That is a volume fraction for a dictionary in 1/mm and g/ml for one per mass, and mg/ml for whatever is
+    dilute.
+    """
+    if dictionary.unit is None:
+        return MapUnit(ENTRY_MULTIPLES)
+    one = (
+        torch.ones(1, dtype=torch.float64),
+        as_float_tensor(coefficients, "coefficients")[None],
+        dictionary,
+    )
+    if dictionary.unit != LINEAR_UNIT:
+        mg_per_ml = float(concentrations(*one))
+        is_dilute = largest * mg_per_ml < _DILUTE_DENSITY * _MG_PER_G
+        return MapUnit(MG_PER_ML, mg_per_ml) if is_dilute else MapUnit(G_PER_ML, mg_per_ml / _MG_PER_G)
+    fraction = MapUnit(FRACTION, float(volume_fractions(*one)))
+    if largest * fraction.factor >= _DILUTE_FRACTION:
+        return fraction
+    try:
+        return MapUnit(MG_PER_ML, float(concentrations(*one)))
+    except InputError:  # A table in 1/mm need not come with densities.
+        return fraction
+
+
+def plain_amount(value: float, entry: str, dictionary: Dictionary, fitted_gain: Any = None) -> str:
+    """`value` multiples of a dictionary entry as text, such as "4.1 mg/ml". See also `entry_scale`."""
+    coefficients = torch.zeros(len(dictionary), dtype=torch.float64)
+    coefficients[dictionary.index(entry)] = entry_scale(dictionary, fitted_gain)
+    unit = plain_unit(abs(value), coefficients, dictionary)
+    number = f"{float(f'{value * unit.factor:.2g}'):g}"
+    return f"a {FRACTION} of {number}" if unit.name == FRACTION else f"{number} {unit.name}"
+
+
+def entry_scale(dictionary: Dictionary, fitted_gain: Any = None) -> float:
+    """How much of its material an entry stands for: 1, unless the dictionary was `scaled` by one number.
+
+    A gain that differs between the channels describes the detector instead, and so does the (C,)
+    `fitted_gain` that a calibration has put on top. The functions below take coefficients times this scale.
+    """
+    values, scale = dictionary.to_dict(), 1.0
+    if fitted_gain is not None and np.shape(fitted_gain) == values["gain"].shape:
+        values["gain"] = values["gain"] / np.asarray(fitted_gain)
+    while values is not None:
+        gain = values["gain"]
+        if np.allclose(gain, gain[0], rtol=1e-5, atol=0):
+            scale *= float(f"{gain[0]:.6g}")
+        values = values["fine"]
+    return scale
 
 
 def volume_fractions(maps: Any, coefficients: Any, dictionary: Dictionary) -> Tensor:
     """(M, *shape) share of each voxel that each map's material would fill at its own density."""
     maps, coefficients = _checked(maps, coefficients, dictionary)
-    if grams_per_ml := _fixed_density(dictionary):
+    if grams_per_ml := fixed_density(dictionary):
         coefficients = coefficients * grams_per_ml * _densities(coefficients, dictionary, power=-1)
     return torch.einsum("m,m...->m...", coefficients.sum(1), maps)
 
@@ -30,7 +97,7 @@ def volume_fractions(maps: Any, coefficients: Any, dictionary: Dictionary) -> Te
 def concentrations(maps: Any, coefficients: Any, dictionary: Dictionary) -> Tensor:
     """(M, *shape) mg/ml of each map's material."""
     maps, coefficients = _checked(maps, coefficients, dictionary)
-    grams_per_ml = _fixed_density(dictionary) or _densities(coefficients, dictionary, power=1)
+    grams_per_ml = fixed_density(dictionary) or _densities(coefficients, dictionary, power=1)
     return torch.einsum("m,m...->m...", _MG_PER_G * (coefficients * grams_per_ml).sum(1), maps)
 
 
@@ -49,7 +116,7 @@ def monoenergetic_images(
     return torch.einsum("k,k...->k...", 1000 / water, images) - 1000
 
 
-def _fixed_density(dictionary: Dictionary) -> float | None:
+def fixed_density(dictionary: Dictionary) -> float | None:
     """The g/ml that a map value of 1 stands for; None if that is each material's own density."""
     if dictionary.unit is None:
         raise InputError("The dictionary's unit is not known; set dictionary.unit to cm^2/g or 1/mm.")

@@ -86,4 +86,5 @@ def blind_result(problem: Problem, maps: Tensor, spectra: Tensor, monitor: Monit
     names = [problem.dictionary.names[row] for row in rows]
     result = known_result(problem, names, torch.einsum("m,m...->m...", scales, maps), monitor, reason)
     result.spectra = found / scales.clamp(min=tiny)[:, None]
+    result.details["scale_free"] = True
     return result

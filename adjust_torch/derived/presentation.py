@@ -1,0 +1,156 @@
+"""A result as people see it: each map in a unit that suits it, and the derived images that were asked for.
+
+Nothing here holds a converted volume, so the maps may be mapped from a file of any size.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import torch
+
+from adjust_torch.derived import quantities
+from adjust_torch.derived.contents import Contents
+from adjust_torch.derived.quantities import Quantity
+from adjust_torch.errors import InputError, did_you_mean
+from adjust_torch.physics import Dictionary
+from adjust_torch.physics.materials import DENSITY_UNIT, LINEAR_UNIT, MASS_UNIT
+from adjust_torch.physics.units import (
+    ENTRY_MULTIPLES,
+    FRACTION,
+    G_PER_ML,
+    MG_PER_ML,
+    MapUnit,
+    concentrations,
+    entry_scale,
+    plain_unit,
+    volume_fractions,
+)
+from adjust_torch.solvers import Result
+
+_NATIVE = {LINEAR_UNIT: FRACTION, MASS_UNIT: "multiples of 10 g/cm^3", DENSITY_UNIT: G_PER_ML}
+_CONVERSIONS = {"fraction": (volume_fractions, FRACTION), "mg/ml": (concentrations, MG_PER_ML)}
+_DERIVED: dict[str, Callable[[Contents], Quantity]] = {
+    "effective_z": quantities.effective_z,
+    "electron_density": quantities.electron_density,
+}
+
+
+@dataclass(frozen=True)
+class Request:
+    """How a result is to be shown and exported.
+
+    Attributes:
+        units: "auto" shows each map as a volume fraction, in g/ml or in mg/ml, and exports it as it is
+            stored. "native", "fraction" and "mg/ml" hold for both.
+        monoenergetic: keV of images in 1/mm.
+        hounsfield: keV of images in HU.
+        without: agents, each of which is left out of one more image at each energy of `hounsfield`.
+        derived: any of "effective_z" and "electron_density".
+    """
+
+    units: str = "auto"
+    monoenergetic: Sequence[float] = ()
+    hounsfield: Sequence[float] = ()
+    without: Sequence[str] = ()
+    derived: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        _check_choice("units", self.units, ["auto", "native", *_CONVERSIONS])
+        for name in self.derived:
+            _check_choice("derived", name, list(_DERIVED))
+        if self.without and not self.hounsfield:
+            raise InputError("without needs the energy of its images; add it in keV, as in hounsfield=[70].")
+
+
+@dataclass(frozen=True)
+class Presentation:
+    """Attributes:
+
+    shown: the unit of each map in the terminal, figures and the report.
+    exported: the unit of each map in image files.
+    largest: each map's largest value, as it is stored.
+    images: the derived images.
+    warnings: what was asked for but cannot be given.
+    """
+
+    shown: list[MapUnit]
+    exported: list[MapUnit]
+    largest: list[float]
+    images: list[Quantity] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def native_unit(result: Result) -> str:
+    """The unit of `result.maps`."""
+    if result.details.get("scale_free"):
+        return "arbitrary"
+    is_scaled = entry_scale(result.dictionary, result.details.get("gain")) != 1
+    return ENTRY_MULTIPLES if is_scaled else _NATIVE.get(result.dictionary.unit or "", ENTRY_MULTIPLES)
+
+
+def check_request(request: Request, dictionary: Dictionary, scale_free: bool = False) -> None:
+    """Refuse before a solve what could not be given after it, whichever materials it finds."""
+    nothing = Contents(torch.zeros(1, len(dictionary), dtype=torch.float64), dictionary)
+    makers = _image_makers(request)
+    if scale_free and (makers or request.units in _CONVERSIONS):
+        raise InputError(
+            "This solver leaves the scale of its maps free, so they have no physical unit. Drop units and "
+            "the derived images, or choose another solver."
+        )
+    if request.units in _CONVERSIONS:
+        _converted_units(request.units, nothing)
+    for make in makers.values():
+        make(nothing)
+
+
+def present(result: Result, request: Request | None = None) -> Presentation:
+    """What cannot be converted becomes a warning, because it must not cost the user the result."""
+    request, warnings = request or Request(), []
+    largest = [float(one.max()) for one in result.maps.detach()]
+    shown = exported = [MapUnit(native_unit(result))] * len(largest)
+    try:
+        if request.units in _CONVERSIONS:
+            shown = exported = _converted_units(request.units, Contents.of(result))
+    except InputError as error:
+        warnings.append(f"The maps keep their native unit. {error}")
+    if request.units == "auto" and not result.details.get("scale_free"):
+        pairs = zip(largest, Contents.of(result).amounts, strict=True)
+        shown = [plain_unit(value, amounts, result.dictionary) for value, amounts in pairs]
+    images = []
+    for subject, make in _image_makers(request).items():
+        try:
+            images.append(make(Contents.of(result)))
+        except InputError as error:
+            warnings.append(f"There is no {subject}. {error}")
+    return Presentation(shown, exported, largest, images, warnings)
+
+
+def _converted_units(units: str, contents: Contents) -> list[MapUnit]:
+    convert, name = _CONVERSIONS[units]
+    ones = torch.ones(len(contents.amounts), dtype=torch.float64)
+    return [MapUnit(name, factor) for factor in convert(ones, contents.amounts, contents.dictionary).tolist()]
+
+
+def _image_makers(request: Request) -> dict[str, Callable[[Contents], Quantity]]:
+    """By what a warning calls the image. An image that was asked for twice is made once."""
+    makers: dict[str, Callable[[Contents], Quantity]] = {}
+    for kev in request.monoenergetic:
+        makers[f"monoenergetic image at {kev:g} keV"] = partial(quantities.attenuation, kev=kev)
+    for kev in request.hounsfield:
+        makers[f"image in HU at {kev:g} keV"] = partial(quantities.hounsfield, kev=kev)
+        for agent in request.without:
+            makers[f"image without {agent} at {kev:g} keV"] = partial(_without, agent=agent, kev=kev)
+    return makers | {f"{name} image": _DERIVED[name] for name in request.derived}
+
+
+def _without(contents: Contents, agent: str, kev: float) -> Quantity:
+    image = quantities.hounsfield(contents.without(agent), kev)
+    return replace(image, name=f"{image.name} without {agent}", stem=f"{image.stem}_without_{agent}")
+
+
+def _check_choice(key: str, value: str, choices: list[str]) -> None:
+    if value not in choices:
+        raise InputError(
+            f"{key} must be one of {', '.join(choices)}, not {value!r}.{did_you_mean(str(value), choices)}"
+        )

@@ -1,0 +1,127 @@
+"""Images on a geometry's grid as ImageJ TIFF, OME-TIFF and NIfTI. They are written slice by slice."""
+
+import gzip
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from adjust_torch.errors import InputError
+from adjust_torch.geometry import Geometry
+from adjust_torch.io.atomic import atomic_path
+
+_LARGEST_PLAIN_TIFF = 2**32 - 2**25
+_NIFTI_DESCRIPTION_BYTES = 79
+
+
+@dataclass(frozen=True)
+class Volume:
+    """The image `of(maps)`, where `of` takes (M, ...) values to (...) and is given one slice at a time."""
+
+    name: str
+    unit: str
+    maps: Tensor
+    of: Callable[[Tensor], Tensor]
+
+    @property
+    def description(self) -> str:
+        return f"{self.name} ({self.unit})" if self.unit else self.name
+
+    def planes(self, geometry: Geometry) -> Iterator[NDArray[np.float32]]:
+        """Each (rows, cols) slice, from the lowest up."""
+        if tuple(self.maps.shape[1:]) != geometry.shape:
+            raise InputError(
+                f"The maps are {tuple(self.maps.shape[1:])}, but the geometry's grid is {geometry.shape}. "
+                "Pass the geometry that they were reconstructed with."
+            )
+        slices = self.maps.unbind(1) if geometry.ndim == 3 else [self.maps]
+        return (self.of(plane).float().numpy(force=True) for plane in slices)
+
+
+def save_imagej(path: str | Path, volume: Volume, geometry: Geometry, overwrite: bool = False) -> None:
+    """A float32 ImageJ TIFF that carries its pixel size in mm."""
+    *depth, _, _ = geometry.pixel_sizes
+    metadata: dict[str, Any] = {"unit": "mm", "axes": "ZYX" if depth else "YX", "Info": volume.description}
+    if depth:
+        metadata["spacing"] = depth[0]
+    resolution = [1 / size for size in geometry.pixel_sizes[:-3:-1]]
+    options = {"imagej": True, "resolution": resolution, "metadata": metadata}
+    _write_tiff(path, volume.planes(geometry), geometry.shape, options, overwrite)
+
+
+def save_ome_tiff(
+    path: str | Path, volumes: Sequence[Volume], geometry: Geometry, overwrite: bool = False
+) -> None:
+    """A float32 OME-TIFF with one named channel for each volume, and their units in its description."""
+    axes = "ZYX"[-geometry.ndim :]
+    metadata: dict[str, Any] = {
+        "axes": f"C{axes}",
+        "Name": Path(path).name.partition(".")[0],
+        "Description": _for_xml("; ".join(volume.description for volume in volumes)),
+        "Channel": {"Name": [_for_xml(volume.name) for volume in volumes]},
+    }
+    for axis, size in zip(axes, geometry.pixel_sizes, strict=True):
+        # Some readers ignore the unit and take OME's default, the micrometre.
+        metadata |= {f"PhysicalSize{axis}": float(f"{1000 * size:.12g}"), f"PhysicalSize{axis}Unit": "µm"}
+    shape = (len(volumes), *geometry.shape)
+    options = {
+        "ome": True,
+        "metadata": metadata,
+        "bigtiff": 4 * math.prod(shape) > _LARGEST_PLAIN_TIFF,
+        "resolution": [10 / size for size in geometry.pixel_sizes[:-3:-1]],
+        "resolutionunit": "CENTIMETER",
+    }
+    planes = [volume.planes(geometry) for volume in volumes]
+    _write_tiff(path, (plane for channel in planes for plane in channel), shape, options, overwrite)
+
+
+def save_nifti(path: str | Path, volume: Volume, geometry: Geometry, overwrite: bool = False) -> None:
+    """A compressed float32 NIfTI-1 file, whose affine gives the geometry's x, y and z in mm.
+
+    Its voxel (i, j, k) is column i, row j from the last, and slice k. A 2D image is one slice, as thick as
+    its pixels are wide.
+    """
+    import nibabel
+
+    sides, sizes = (*geometry.shape[::-1], 1)[:3], (*geometry.pixel_sizes[::-1], geometry.pixel_sizes[-1])[:3]
+    affine = np.diag([*sizes, 1.0])
+    affine[:3, 3] = -(np.array(sides) - 1) / 2 * sizes
+    header = nibabel.Nifti1Header(endianness="=")
+    header.set_data_shape(sides)
+    header.set_data_dtype(np.float32)
+    header.set_qform(affine, "scanner")
+    header.set_sform(affine, "scanner")
+    header.set_xyzt_units("mm")
+    unit = f" ({volume.unit})".encode()
+    name = volume.name.encode(errors="replace")[: _NIFTI_DESCRIPTION_BYTES - len(unit)]
+    header["descrip"] = name.decode(errors="ignore").encode() + unit
+    planes = volume.planes(geometry)
+    with (
+        atomic_path(path, overwrite) as temporary,
+        temporary.open("wb") as raw,
+        gzip.GzipFile("", "wb", compresslevel=1, fileobj=raw, mtime=0) as file,
+    ):
+        header.write_to(file)
+        for plane in planes:
+            file.write(plane[::-1].tobytes())
+
+
+def _write_tiff(
+    path: str | Path, planes: Iterator[Any], shape: Sequence[int], options: dict[str, Any], overwrite: bool
+) -> None:
+    import tifffile
+
+    with atomic_path(path, overwrite) as temporary:
+        tifffile.imwrite(
+            temporary, planes, shape=shape, dtype=np.float32, photometric="minisblack", **options
+        )
+
+
+def _for_xml(text: str) -> str:
+    """XML cannot hold control characters, even escaped."""
+    return "".join(character if character.isprintable() else " " for character in text)
