@@ -8,8 +8,11 @@ from numpy.typing import NDArray
 
 from adjust_torch.errors import InputError
 from adjust_torch.io.arrays import Labelled
-from adjust_torch.io.scan.channels import Channels
+from adjust_torch.io.recording import Recording
+from adjust_torch.io.scan.axes import labelled_like
+from adjust_torch.io.scan.channels import Channels, select_channels
 from adjust_torch.io.scan.defects import Fault, flat_field_faults, mark
+from adjust_torch.io.scan.options import DataOptions
 
 Floats = NDArray[np.float32]
 # Nothing lets through more than the open beam, so twice as much, beyond counting noise, is a fault.
@@ -47,20 +50,7 @@ class Measurements:
     def read(self, rows: slice, views: slice) -> Block:
         """Rows and views are those of the file."""
         with np.errstate(all="ignore"):
-            values = np.array(self.data.read(self._span, rows, views), np.float32, order="C")
-            if self.signal == "counts":
-                values -= self._field(self.dark, rows)
-                values, open_beam = self._merged(self._bins(values)), self._merged(self.open_beam(rows))
-            else:
-                values, open_beam = self._merged(values) if self.channels.rebin > 1 else values, None
-                values /= self.channels.rebin
-            faults = np.zeros(values.shape, np.uint8)
-            if self.mask is not None:
-                mark(
-                    faults,
-                    self._merged(self._spread(self.mask.read(self._span, rows, views) != 0)),
-                    Fault.LISTED,
-                )
+            values, faults, open_beam = self.readings(rows, views)
             if self.signal != "attenuation":
                 self._take_logarithm(values, faults, open_beam)
             mark(faults, ~np.isfinite(values), Fault.NOT_FINITE)
@@ -70,6 +60,21 @@ class Measurements:
                 self._spread(self.photons.read(self._span, rows, views).astype(np.float32))
             )
         return Block(values, faults, open_beam)
+
+    def readings(self, rows: slice, views: slice) -> tuple[Floats, NDArray[np.uint8], Floats | None]:
+        """As `read`, but before the logarithm, and with no faults other than the listed ones."""
+        values = np.array(self.data.read(self._span, rows, views), np.float32, order="C")
+        if self.signal == "counts":
+            values -= self._field(self.dark, rows)
+            values, open_beam = self._merged(self._bins(values)), self._merged(self.open_beam(rows))
+        else:
+            values, open_beam = self._merged(values) if self.channels.rebin > 1 else values, None
+            values /= self.channels.rebin
+        faults = np.zeros(values.shape, np.uint8)
+        if self.mask is not None:
+            listed = self._merged(self._spread(self.mask.read(self._span, rows, views) != 0))
+            mark(faults, listed, Fault.LISTED)
+        return values, faults, open_beam
 
     def open_beam(self, rows: slice) -> Floats:
         """Dark-corrected flat field of the kept channels, before they are merged."""
@@ -113,6 +118,28 @@ class Measurements:
         mark(faults, values <= self.min_transmission, Fault.FAINT)
         mark(faults, values > ceiling, Fault.HOT)
         np.negative(np.log(values, out=values), out=values)
+
+
+def interpret(
+    recording: Recording, data: Labelled, options: DataOptions, name: str
+) -> tuple[Measurements, list[str]]:
+    """What the values of `recording` mean, and notes on what was assumed. `data` is its labelled array."""
+    flat, dark, mask, photons = (
+        labelled_like(getattr(recording, role), data, role) for role in ("flat", "dark", "mask", "photons")
+    )
+    stated = options.signal or (recording.signal if options.flat is None else "counts")
+    signal, notes = choose_signal(data, stated, flat is not None, name)
+    if signal == "counts":
+        repeats = [field.shape[2] if field else "no" for field in (flat, dark)]
+        notes.append("Corrected the counts with {} flat and {} dark fields.".format(*repeats))
+    if options.cumulative and (signal != "counts" or (flat and flat.shape[0] != data.shape[0])):
+        raise InputError("data.cumulative needs counts, and a flat field for each threshold.")
+    channels, channel_notes = select_channels(data.shape[0], recording, options)
+    notes += channel_notes + ["Turned the cumulative thresholds into bins."] * options.cumulative
+    measurements = Measurements(
+        data, flat, dark, mask, photons, signal, channels, options.cumulative, options.min_transmission
+    )
+    return measurements, notes
 
 
 def apparent_signal(data: Labelled) -> str | None:

@@ -40,6 +40,13 @@ def gather(paths: Paths, options: DataOptions) -> Recording:
     return _with_options(_as_channels(recordings, files, options), rest)
 
 
+def name_of(paths: Paths) -> str:
+    """The paths as messages show them."""
+    if not isinstance(paths, list | tuple):
+        return str(paths)
+    return ", ".join(map(str, paths if len(paths) <= 8 else [*paths[:2], "...", paths[-1]]))
+
+
 def _expanded(paths: Paths) -> list[Path]:
     listed: list[Any] = list(paths) if isinstance(paths, list | tuple) else [paths]
     if not listed or not all(isinstance(path, str | Path) and str(path) for path in listed):

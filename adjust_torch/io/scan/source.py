@@ -15,11 +15,11 @@ from adjust_torch.geometry import Geometry
 from adjust_torch.io.arrays import ALL
 from adjust_torch.io.recording import Recording
 from adjust_torch.io.scan.angles import repeats_first_view, to_radians
-from adjust_torch.io.scan.attenuation import Block, Measurements, choose_signal, signal_warnings
-from adjust_torch.io.scan.axes import labelled_data, labelled_like
-from adjust_torch.io.scan.channels import Channels, select_channels
+from adjust_torch.io.scan.attenuation import Block, interpret, signal_warnings
+from adjust_torch.io.scan.axes import labelled_data
+from adjust_torch.io.scan.channels import Channels
 from adjust_torch.io.scan.defects import describe_faults, filled, pixel_faults, ring_offsets
-from adjust_torch.io.scan.gather import Paths, gather
+from adjust_torch.io.scan.gather import Paths, gather, name_of
 from adjust_torch.io.scan.geometry import aligned, build_geometry, merged_options, with_rows
 from adjust_torch.io.scan.options import DataOptions, index_range, make_options, numbers
 
@@ -75,13 +75,15 @@ class ScanSource:
     """
 
     def __init__(self, path: Paths, options: DataOptions, geometry: Mapping[str, Any]) -> None:
-        name = ", ".join(map(str, path)) if isinstance(path, list | tuple) else str(path)
+        name = name_of(path)
         if options.domain != "projections":
             raise InputError(f"A scan holds projections, but {name} is given as data.domain=images.")
         recording = gather(path, options)
         self._notes = [f"Read {name} ({recording.description}).", *recording.notes]
         self._warnings = list(recording.warnings)
-        self._measurements = self._interpret(recording, options, name)
+        data, axis_notes = labelled_data(recording, options.axes, name)
+        self._measurements, notes = interpret(recording, data, options, name)
+        self._notes += axis_notes + notes
         _, all_rows, views, detectors = self._measurements.data.shape
         self._rows = index_range(options.rows, "data.rows", all_rows)
         self._geometry_options = merged_options(recording.geometry, geometry)
@@ -154,26 +156,6 @@ class ScanSource:
             tubes=self._tubes,
             notes=notes + ["Suppressed rings."] * self._rings,
             warnings=warnings,
-        )
-
-    def _interpret(self, recording: Recording, options: DataOptions, name: str) -> Measurements:
-        data, axis_notes = labelled_data(recording, options.axes, name)
-        flat, dark, mask, photons = (
-            labelled_like(getattr(recording, role), data, role)
-            for role in ("flat", "dark", "mask", "photons")
-        )
-        stated = options.signal or (recording.signal if options.flat is None else "counts")
-        signal, signal_notes = choose_signal(data, stated, flat is not None, name)
-        if signal == "counts":
-            repeats = [field.shape[2] if field else "no" for field in (flat, dark)]
-            signal_notes.append("Corrected the counts with {} flat and {} dark fields.".format(*repeats))
-        if options.cumulative and (signal != "counts" or (flat and flat.shape[0] != data.shape[0])):
-            raise InputError("data.cumulative needs counts, and a flat field for each threshold.")
-        channels, channel_notes = select_channels(data.shape[0], recording, options)
-        self._notes += axis_notes + signal_notes + channel_notes
-        self._notes += ["Turned the cumulative thresholds into bins."] * options.cumulative
-        return Measurements(
-            data, flat, dark, mask, photons, signal, channels, options.cumulative, options.min_transmission
         )
 
     def _angles(
