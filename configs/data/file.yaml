@@ -13,6 +13,8 @@ data:
   kind: file
   path: ???  # a file, a folder, a pattern, or a list with one file per channel
   domain: projections  # or images, for bins that are already reconstructed; see docs/images.md
+  unit: null  # of images: 1/mm, 1/cm, 1/pixel or HU
+  slices: null  # of images: one slice, or [start, stop]
   dataset: null  # the array that holds the scan, if the file has several
   axes: null  # its order out of channels, rows, views and detectors, as in views:channels:detectors
   signal: null  # counts, transmission or attenuation

@@ -22,6 +22,8 @@ class DataOptions:
 
     Attributes:
         domain: "projections", or "images" for bins that are already reconstructed, which are not a scan.
+        unit: of images: "1/mm", "1/cm", "1/pixel" or "HU".
+        slices: of images: one slice, or (start, stop).
         dataset: the array that holds the scan, if the file has several.
         axes: its axis order out of channels, rows, views and detectors, such as "views:channels:detectors".
         signal: "counts", "transmission" or "attenuation" (the negative logarithm of transmission).
@@ -47,6 +49,8 @@ class DataOptions:
     """
 
     domain: str = "projections"
+    unit: str | None = None
+    slices: Any = None
     dataset: str | None = None
     axes: Any = None
     signal: str | None = None

@@ -78,6 +78,10 @@ class ScanSource:
         name = name_of(path)
         if options.domain != "projections":
             raise InputError(f"A scan holds projections, but {name} is given as data.domain=images.")
+        if options.unit is not None or options.slices is not None:
+            raise InputError(
+                "data.unit and data.slices describe images; set data.domain=images, or for a scan data.rows."
+            )
         recording = gather(path, options)
         self._notes = [f"Read {name} ({recording.description}).", *recording.notes]
         self._warnings = list(recording.warnings)
