@@ -14,8 +14,10 @@ if TYPE_CHECKING:
     from adjust_torch.geometry import ParallelBeam as ParallelBeam
     from adjust_torch.io.results import load_result as load_result
     from adjust_torch.io.results import save_result as save_result
+    from adjust_torch.io.scan import open_scan as open_scan
     from adjust_torch.nn import ADJUSTLayer as ADJUSTLayer
     from adjust_torch.physics import Dictionary as Dictionary
+    from adjust_torch.pipeline.scan import reconstruct_scan as reconstruct_scan
     from adjust_torch.projectors import Projector as Projector
     from adjust_torch.solvers import Result as Result
     from adjust_torch.solvers import reconstruct as reconstruct
@@ -34,7 +36,9 @@ _HOMES = {
     "Projector": "projectors",
     "Result": "solvers",
     "load_result": "io.results",
+    "open_scan": "io.scan",
     "reconstruct": "solvers",
+    "reconstruct_scan": "pipeline.scan",
     "save_result": "io.results",
 }
 __all__ = sorted(_HOMES)

@@ -13,10 +13,10 @@ import h5py
 import numpy as np
 
 from adjust_torch.cli.config import compose_config
-from adjust_torch.cli.large_memory import Budget
 from adjust_torch.cli.stages import load
 from adjust_torch.geometry import ParallelBeam
 from adjust_torch.physics import paper_noise, source_spectrum
+from adjust_torch.scaling.budget import Budget
 from adjust_torch.scaling.parts import slabs
 from benchmarks.common import hardware, markdown_table, measure_python
 

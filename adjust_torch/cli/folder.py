@@ -7,6 +7,8 @@ import yaml
 
 from adjust_torch.cli.config import Config
 from adjust_torch.errors import InputError
+from adjust_torch.pipeline.settings import CHECKPOINT as CHECKPOINT
+from adjust_torch.pipeline.settings import PARTS as PARTS
 
 RESULT = "result.h5"
 SUMMARY = "summary.json"
@@ -14,8 +16,6 @@ CONFIGURATION = "resolved_config.yaml"
 OVERVIEW = "maps.png"
 REPORT = "report.html"
 SPECTRA = "fitted_spectra.csv"
-CHECKPOINT = "checkpoint.h5"
-PARTS = "checkpoint_parts"
 TIFFS = "tiff"
 
 

@@ -1,6 +1,8 @@
 """The last stage of a run: its files."""
 
 import json
+from collections.abc import Sequence
+from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -8,15 +10,33 @@ import yaml
 
 from adjust_torch.cli import folder as names
 from adjust_torch.cli.config import Config
-from adjust_torch.cli.inputs import Inputs
-from adjust_torch.cli.presentation import Presentation, native_unit
-from adjust_torch.cli.summary import Summary, facts, package_versions
+from adjust_torch.cli.inputs import Inputs, warn
+from adjust_torch.cli.presentation import Presentation, native_unit, presented
+from adjust_torch.cli.stages import score
+from adjust_torch.cli.summary import Summary, facts, materials_table, package_versions, summarise
 from adjust_torch.evaluation.misfit import Misfit
 from adjust_torch.geometry import Geometry
 from adjust_torch.io.atomic import write_bytes, write_text
 from adjust_torch.io.results import save_result
 from adjust_torch.io.results_export import file_name_part, save_spectra, save_tiff
+from adjust_torch.pipeline.solve import Solved
 from adjust_torch.solvers import Result
+
+
+def write_outputs(
+    folder: Path, config: Config, inputs: Inputs, solved: Solved, overrides: Sequence[str]
+) -> Summary:
+    """Everything after the solve: the result, what is printed of it, and the files that show it."""
+    shown, unit_warnings = presented(config, solved.result)
+    result = replace(solved.result, warnings=[*inputs.warnings, *solved.result.warnings, *unit_warnings])
+    write_result(folder, config, inputs, result)
+    unexplained, scores = solved.misfit(), score(config, inputs, result)
+    summary = summarise(config, inputs, result, scores, unexplained.relative, solved.seconds, overrides)
+    print(f"\n{materials_table(result, shown)}\n")
+    print("  ".join(f"{heading}: {value}" for heading, value in facts(summary).items()), flush=True)
+    warn([*solved.result.warnings, *unit_warnings])
+    write_views(folder, config, inputs, result, shown, unexplained, summary)
+    return summary
 
 
 def write_result(folder: Path, config: Config, inputs: Inputs, result: Result) -> None:

@@ -4,47 +4,40 @@ import os
 import signal
 import sys
 import threading
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
 from pathlib import Path
 
 from tqdm import tqdm
 
+from adjust_torch.cli import settings
 from adjust_torch.cli.config import Config
-from adjust_torch.cli.inputs import Inputs
-from adjust_torch.cli.stages import solve, solver_arguments
 from adjust_torch.devices import resolve_device
-from adjust_torch.errors import InputError
-from adjust_torch.io.checkpoints import Fingerprint, fingerprint, load_checkpoint, save_checkpoint
-from adjust_torch.solvers import Result, State, Status
+from adjust_torch.pipeline.inputs import Inputs
+from adjust_torch.pipeline.job import Workplace
+from adjust_torch.pipeline.solve import solve_whole
+from adjust_torch.scaling.ranks import Ranks
+from adjust_torch.scaling.supervision import Supervision
+from adjust_torch.solvers import Result, Status
 
 # No time left is shown, because a solver may stop long before its last iteration.
 _BAR = "{desc} |{bar:20}| iteration {n_fmt} of at most {total_fmt}, {elapsed}{postfix}"
 
 
+@contextmanager
+def supervised(solver: str, is_shown: bool = True) -> Iterator[Supervision]:
+    """Shows the progress. On Ctrl-C the solve saves a checkpoint, then raises `KeyboardInterrupt`."""
+    with progress_bar(solver, is_shown) as show, deferred_interruption() as interruption:
+        say = tqdm.write if is_shown else lambda line: None
+        yield Supervision(is_interrupted=interruption.is_set, say=say, callback=show)
+
+
 def solve_with_checkpoints(config: Config, inputs: Inputs, checkpoint: Path) -> Result:
-    """Resumes from `checkpoint` if it exists. On Ctrl-C it saves one, then raises `KeyboardInterrupt`."""
-    identity = cache(lambda: _identity(config, inputs))  # Most runs end before they need it.
-    resume = _saved_state(config, checkpoint, identity()) if checkpoint.exists() else None
-    interval, last_saved = config["checkpoint_seconds"], time.monotonic()
-
-    def callback(status: Status) -> None:
-        nonlocal last_saved
-        show(status)
-        is_interrupted = interruption.is_set()
-        if is_interrupted or (interval is not None and time.monotonic() - last_saved >= interval):
-            save_checkpoint(checkpoint, status.state(), identity())
-            last_saved = time.monotonic()
-        if is_interrupted:
-            raise KeyboardInterrupt(
-                f"Saved iteration {status.iteration}. To resume, repeat the command with "
-                f"output_dir={checkpoint.parent}"
-            )
-
-    with progress_bar(config["solver"]["name"]) as show, deferred_interruption() as interruption:
-        return solve(config, inputs, callback, resume)
+    """`stages.solve` under supervision. Resumes from `checkpoint` if it exists."""
+    method, resources = settings.method(config), settings.resources(config)
+    place = Workplace(resources, Ranks(resolve_device(resources.device)))
+    with supervised(method.solver) as supervision:
+        return solve_whole(inputs, method, place, place.supervising(supervision), checkpoint)
 
 
 @contextmanager
@@ -59,34 +52,6 @@ def progress_bar(solver: str, is_shown: bool = True) -> Iterator[Callable[[Statu
     first_line = "{desc}: naming materials and setting up" if solver == "adjust" else "{desc}: setting up"
     with tqdm(desc=solver, bar_format=first_line, mininterval=redraw_seconds, disable=not is_shown) as bar:
         yield show
-
-
-def _saved_state(config: Config, checkpoint: Path, identity: Fingerprint) -> State | None:
-    try:
-        state = load_checkpoint(checkpoint, identity, resolve_device(config["device"]))
-    except InputError:
-        if not config["overwrite"]:
-            raise
-        return None
-    print(f"Resuming from {checkpoint}.")
-    return state
-
-
-def _identity(config: Config, inputs: Inputs) -> Fingerprint:
-    from adjust_torch import __version__
-
-    return fingerprint(
-        sinograms=inputs.sinograms,
-        photons=inputs.photons,
-        mask=inputs.mask,
-        geometry=inputs.projector.geometry.to_dict(),
-        dictionary=inputs.dictionary.spectra,
-        response=inputs.dictionary.response,
-        names=inputs.dictionary.names,
-        n_materials=inputs.n_materials,
-        solver=solver_arguments(config, inputs),
-        version=__version__,
-    )
 
 
 @contextmanager

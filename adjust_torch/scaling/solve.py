@@ -4,9 +4,7 @@ Whatever the solver takes from the data as a whole is settled once: the noise an
 the amplitudes by a second pass, and the prior's weight and the number of iterations by the first slabs.
 """
 
-import time
-from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 
@@ -25,6 +23,7 @@ from adjust_torch.scaling.ranks import Ranks
 from adjust_torch.scaling.reduction import Reducer, misfit_sums, summed_misfit
 from adjust_torch.scaling.source import Source
 from adjust_torch.scaling.store import Store
+from adjust_torch.scaling.supervision import Supervision
 from adjust_torch.scaling.survey import survey
 from adjust_torch.scaling.views import AllViews, FitOfOwnViews
 from adjust_torch.solvers import Result, State, Status
@@ -42,25 +41,7 @@ from adjust_torch.solvers.methods.adjust import Options, descend
 from adjust_torch.solvers.monitor import Monitor
 
 _HISTORY = ("iteration", "residual", "change")
-
-
-@dataclass(frozen=True)
-class Supervision:
-    """Attributes:
-
-    thickest: from the number of maps and whether rays are weighted, the most slices in the core of a slab.
-    checkpoint_seconds: between checkpoints; None for one only on an interruption.
-    overwrite: start afresh if the folder holds the work of another job.
-    is_interrupted: once it is true, the ranks save their state and raise `KeyboardInterrupt`.
-    say: takes a line on the progress.
-    """
-
-    thickest: Callable[[int, bool], int]
-    checkpoint_seconds: float | None = 60
-    overwrite: bool = False
-    is_interrupted: Callable[[], bool] = lambda: False
-    say: Callable[[str], None] = lambda line: None
-    callback: Callable[[Status], None] = lambda status: None
+_STOPS = ("max_iterations", "converged", "callback")
 
 
 class SolveInParts:
@@ -92,7 +73,7 @@ class SolveInParts:
         self._sample, self._by_row, self.masked = found.sample, found.by_row, found.masked
         self._spectra, self._named = ranks.on_first(partial(name_materials, found.coarse, options))
         identity = fingerprint(
-            sinograms=[found.checksum, found.masked],
+            **found.checksums,
             geometry=geometry.to_dict(),
             dictionary=dictionary.spectra,
             response=dictionary.response,
@@ -136,17 +117,15 @@ class SolveInParts:
             "bytes_per_iteration": float(leader["traffic"]),
         }
         misfit, materials = summed_misfit(records, detector_rows(self._geometry)), self._spectra.materials
-        if leader["converged"] or leader["iteration"][-1] >= Options.max_iterations:
-            materials = materials.doubted(
-                residual_warnings(misfit.relative, self._sample.noise_share, self._geometry)
-            )
+        doubts = residual_warnings(misfit.relative, self._sample.noise_share, self._geometry)
+        materials = materials.doubted(doubts)
         result = replace(
             self._named,
             confidence=materials.confidence + self._named.confidence[self._count :],
             warnings=materials.warnings,
             maps=self.store.maps(),
             history={name: leader[name].tolist() for name in _HISTORY},
-            stop_reason="converged" if leader["converged"] else "max_iterations",
+            stop_reason=_STOPS[int(leader["stop"])],
             details=self._named.details | details,
         )
         return result, misfit
@@ -215,7 +194,12 @@ class SolveInParts:
         fit = self._fit(projector := self._projector(part))
         if isinstance(projector, AllViews):
             fit = FitOfOwnViews.within(fit, projector)
-        monitor = Monitor(self._checkpointer(part, peers), self.store.load_state(part, peers))
+
+        def save(status: Status) -> None:
+            self.store.save_state(part, status.iteration, status.state(), peers)
+
+        check = self._supervision.checkpointer(save, self.store.folder.parent, peers)
+        monitor = Monitor(lambda status: check(status) or not is_leader, self.store.load_state(part, peers))
         reducer = Reducer(self._source, self._sample, part, peers)
         descent = PartDescent(reducer, fit, self._spectra, self._weighs_rays(), self._weight, monitor.resume)
         monitor.resume, first, exchanged = None, monitor.iteration, peers.exchanged
@@ -227,7 +211,7 @@ class SolveInParts:
         record = misfit_sums(self._source, part, self._named, fit.projector(maps))
         if not self._in_slabs:
             record = {name: peers.sum(values) for name, values in record.items()}
-        measures = {"is_leader": is_leader, "converged": stop_reason == "converged", "traffic": traffic}
+        measures = {"is_leader": is_leader, "stop": _STOPS.index(stop_reason), "traffic": traffic}
         record |= {
             name: torch.tensor(v, dtype=torch.float64) for name, v in (monitor.history | measures).items()
         }
@@ -237,28 +221,6 @@ class SolveInParts:
         peers.wait()
         self.store.drop_states(part)
         return monitor.iteration
-
-    def _checkpointer(self, part: Part, peers: Ranks) -> Callable[[Status], None]:
-        supervision, last_saved = self._supervision, time.monotonic()
-
-        def callback(status: Status) -> None:
-            nonlocal last_saved
-            interval = supervision.checkpoint_seconds
-            is_due = interval is not None and time.monotonic() - last_saved >= interval
-            is_due, is_interrupted = peers.max(
-                torch.tensor([is_due, supervision.is_interrupted()]).int()
-            ).tolist()
-            if is_due or is_interrupted:
-                self.store.save_state(part, status.iteration, status.state(), peers)
-                last_saved = time.monotonic()
-            if is_interrupted:
-                raise KeyboardInterrupt(
-                    f"Saved iteration {status.iteration}. To resume, repeat the command with the same "
-                    "output_dir."
-                )
-            supervision.callback(status)
-
-        return callback
 
     def _projector(self, part: Part) -> Projector:
         if self._in_slabs or self._ranks.size == 1:

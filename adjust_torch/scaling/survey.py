@@ -32,14 +32,14 @@ class Survey:
         Averaging, unlike picking rows, misses no material.
     sample: the very lines from which a solve in one piece would judge the noise.
     masked: how many measurements of the scan are.
-    checksum: of all measurements, however they were divided.
+    checksums: of each field of the blocks, however the scan was divided.
     by_row: (detector_rows,) sum of the attenuation.
     """
 
     coarse: Problem
     sample: Measurements
     masked: int
-    checksum: int
+    checksums: dict[str, int]
     by_row: Tensor
 
 
@@ -49,7 +49,8 @@ def survey(
     """Each rank reads the core of its `share`; all get the same survey."""
     geometry, device = source.geometry, ranks.device
     coarse, lines = _Coarse(geometry, source.channels), _Lines(geometry, source.channels)
-    peak, totals = torch.full((source.channels,), -torch.inf), torch.zeros(2, dtype=torch.int64)
+    peak, totals = torch.full((source.channels,), -torch.inf), torch.zeros(4, dtype=torch.int64)
+    checksum = _Checksum(source)
     by_row = torch.zeros(detector_rows(geometry), dtype=torch.float64)
     for row_place, view_place, block in source.blocks(share.core, share.views, torch.device("cpu")):
         rows, views = share.core[row_place], share.views[view_place]
@@ -58,8 +59,8 @@ def survey(
         peak = peak.maximum(block.sinograms.amax((1, 2, 3)))
         by_row[rows.start : rows.stop] += block.sinograms.sum((0, 2, 3))
         totals[0] += 0 if block.mask is None else block.mask.count_nonzero()
-        totals[1] += int(block.sinograms.numpy().view(np.int32).sum(dtype=np.int64))
-    (masked, checksum), peak = ranks.sum(totals).tolist(), ranks.max(peak)
+        totals[1:] += torch.tensor([checksum.of(values, rows, views) for values in block])
+    (masked, *checksums), peak = ranks.sum(totals).tolist(), ranks.max(peak)
     if not peak.max() > 0:
         raise InputError(
             "The scan holds no positive attenuation. Check data.signal, data.flat and data.dark."
@@ -70,7 +71,29 @@ def survey(
     sample.peak = peak.double().to(device)
     sinograms, photons, mask = coarse.gathered(ranks, sample)
     problem = checked_problem(sinograms, projector, dictionary, n_materials, photons, mask)
-    return Survey(problem, sample, masked, checksum, ranks.sum(by_row))
+    return Survey(
+        problem, sample, masked, dict(zip(Block._fields, checksums, strict=True)), ranks.sum(by_row)
+    )
+
+
+class _Checksum:
+    """A sum modulo 2^64 in which each place has its own odd weight, so that the order counts."""
+
+    def __init__(self, source: Source) -> None:
+        shape = (source.channels, detector_rows(source.geometry), *source.geometry.sinogram_shape[-2:])
+        generator = np.random.default_rng(0)
+        self._weights = [generator.integers(1 << 62, size=side) * 2 + 1 for side in shape]
+
+    def of(self, values: Tensor | None, rows: range, views: range) -> int:
+        """Of one field of a block, which may be broadcast along any axis."""
+        if values is None:
+            return 0
+        total = values.float().numpy().view(np.int32)
+        places = (slice(None), slice(rows.start, rows.stop), slice(views.start, views.stop), slice(None))
+        for weights, place in zip(self._weights[::-1], places[::-1], strict=True):
+            along = weights[place] if total.shape[-1] > 1 else weights[place].sum(keepdims=True)
+            total = np.einsum("...i,i", total, along)
+        return int(total)
 
 
 class _Lines:

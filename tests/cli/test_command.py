@@ -12,10 +12,10 @@ import torch
 import xraylib
 import yaml
 
-from adjust_torch.cli import progress
 from adjust_torch.cli.config import compose_config
 from adjust_torch.cli.stages import load, solve
 from adjust_torch.io.results import load_geometry, load_provenance, load_result
+from adjust_torch.pipeline.solve import call_solver
 
 
 def names_in(folder):
@@ -107,15 +107,15 @@ def test_maps_in_mg_per_ml_and_monoenergetic_images(command, tiny, no_figures, s
 
 
 def act_at_iteration_10(monkeypatch, action):
-    def solve_and_act(config, inputs, callback, resume):
+    def solve_and_act(inputs, method, device, callback=None, resume=None):
         def acting(status):
             if status.iteration == 10:
                 action(lambda: callback(status))
             return callback(status)
 
-        return solve(config, inputs, acting, resume)
+        return call_solver(inputs, method, device, callback and acting, resume)
 
-    monkeypatch.setattr(progress, "solve", solve_and_act)
+    monkeypatch.setattr("adjust_torch.pipeline.solve.call_solver", solve_and_act)
 
 
 def kill(report):
@@ -190,6 +190,6 @@ def test_bad_input_gets_one_line(command, tiny, capsys, words, expected):
 
 
 def test_an_unwritable_folder_fails_before_the_data_are_made(command, tiny, monkeypatch):
-    monkeypatch.setattr("adjust_torch.cli.job.load", lambda config: pytest.fail("loaded"))
+    monkeypatch.setattr("adjust_torch.cli.job.load", lambda *_: pytest.fail("loaded"))
     Path("file").touch()
     assert "Cannot write to file/out" in command(*tiny, "output_dir=file/out")

@@ -4,7 +4,7 @@ import os
 import signal
 
 from adjust_torch import run
-from adjust_torch.cli import job
+from adjust_torch.cli import outputs
 from adjust_torch.scaling.descent import PartDescent
 
 revise = PartDescent.revise
@@ -17,5 +17,5 @@ def revise_or_die(descent, iteration):
 
 
 PartDescent.revise = revise_or_die
-job.write_views = lambda *arguments: None
+outputs.write_views = lambda *arguments: None
 run.main()

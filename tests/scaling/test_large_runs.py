@@ -10,9 +10,10 @@ import tifffile
 import torch
 
 from adjust_torch import ConeBeam, InputError, ParallelBeam
-from adjust_torch.cli import job, large_memory, memory
+from adjust_torch.cli import job
 from adjust_torch.cli.config import compose_config
 from adjust_torch.io.results import load_result
+from adjust_torch.scaling import budget
 
 SIMULATED = ["+experiment=shepp_logan_3d", "size=12", "views=12", "detector.channels=30", "spectrum=none"]
 
@@ -101,8 +102,8 @@ def test_two_ranks_split_the_views(on_disk, in_process, difference, tmp_path):
 def test_a_budget_turns_a_tiff_scan_into_slabs_with_the_same_files(
     on_disk, in_process, difference, monkeypatch, tmp_path
 ):
-    monkeypatch.setattr(memory, "_LIBRARIES", 0)
-    monkeypatch.setattr(large_memory, "_BLOCK_VALUES", (8000, 8000))
+    monkeypatch.setattr(budget, "_LIBRARIES", 0)
+    monkeypatch.setattr(budget, "_BLOCK_VALUES", (8000, 8000))
     words = [*on_disk("stack", tiff=True), "units=mg/ml", "monoenergetic=[40]"]
     (whole, expected), (parts, maps) = (
         in_process("one", *words),
@@ -161,7 +162,7 @@ def test_what_does_not_fit_even_in_parts_is_refused():
     stack, cone = ParallelBeam(*size), ConeBeam(*size, source_origin=2000, origin_detector=0)
 
     def thickest(geometry, gigabytes, weigh_rays=False):
-        return large_memory.Budget(geometry, 100, gigabytes * 1e9, "", None).thickest(3, weigh_rays)
+        return budget.Budget(geometry, 100, gigabytes * 1e9, "", None).thickest(3, weigh_rays)
 
     assert 1 < thickest(stack, 8, weigh_rays=True) < thickest(stack, 8) < thickest(stack, 100) == 512
     with pytest.raises(InputError, match="Use smaller slices"):

@@ -1,65 +1,55 @@
-"""What a box of one known material tells about a scan: that material's spectrum, or the tubes' filtration."""
+"""The filtration of a scan's tubes, from a region of one known material."""
 
-from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from adjust_torch.cli.channels import configured_channels
-from adjust_torch.cli.config import Config
 from adjust_torch.errors import InputError
 from adjust_torch.io.scan import Scan
-from adjust_torch.io.scan.options import index_range
-from adjust_torch.physics import Dictionary, material
+from adjust_torch.physics import material
 from adjust_torch.physics.materials import LINEAR_UNIT
-from adjust_torch.physics.measured import with_measured_entry
+from adjust_torch.pipeline.channels import channel_model
+from adjust_torch.pipeline.known_regions import boxes
+from adjust_torch.pipeline.settings import DetectorSettings, SpectrumSettings
 from adjust_torch.projectors import Projector
 
-_AXES = ("slices", "rows", "columns")
 _THICKEST_FILTER = 20.0
 
 
-def with_measured(dictionary: Dictionary, config: Config, scan: Scan) -> Dictionary:
-    """The dictionary plus the entries of `data.measured`."""
-    regions = list(_regions(config, "measured", scan, "density"))
-    images = Projector(scan.geometry, config["backend"]).fbp(scan.filled())
-    for name, region, box in regions:
-        dictionary = with_measured_entry(dictionary, name, images, region, box.get("density"))
-    return dictionary
-
-
-def fitted_tubes(config: Config, scan: Scan) -> tuple[list[dict[str, Any]], str]:
+def fitted_tubes(
+    scan: Scan, spectrum: SpectrumSettings, reference: Any, backend: str
+) -> tuple[SpectrumSettings, str]:
     """The tubes, each with its last filter as thick as makes the box of `data.reference` pure, and a note.
 
     A tube's stated filters leave out its window, the air and the detector's cover, which matter as much.
     """
-    regions = list(_regions(config, "reference", scan))
-    if len(regions) != 1 or config["spectrum"]["kind"] != "tubes":
+    regions = list(boxes(reference, "reference", scan.geometry.shape))
+    if len(regions) != 1 or spectrum.kind != "tubes":
         raise InputError("data.reference takes one material, and needs a tube per channel (spectrum.tubes).")
-    configured_channels(config)  # Refuses tubes that are not well formed.
-    if len(tubes := config["spectrum"]["tubes"]) != len(scan.sinograms):
+    channel_model(spectrum, DetectorSettings())  # Refuses tubes that are not well formed.
+    if len(tubes := spectrum.tubes) != len(scan.sinograms):
         raise InputError(
             f"The scan has {len(scan.sinograms)} channels, but spectrum lists {len(tubes)} tubes."
         )
     name, region, _ = regions[0]
     fitted = [list(tube.get("filters") or ["Al"])[-1] for tube in tubes]
 
-    def with_filters(thicknesses: list[float]) -> list[dict[str, Any]]:
-        return [
+    def with_filters(thicknesses: list[float]) -> SpectrumSettings:
+        filtered = [
             tube | {"filters": (tube.get("filters") or {}) | {filter_: thickness}}
             for tube, filter_, thickness in zip(tubes, fitted, thicknesses, strict=True)
         ]
+        return replace(spectrum, tubes=filtered)
 
-    bare = configured_channels(
-        config | {"spectrum": config["spectrum"] | {"tubes": with_filters([0.0] * len(tubes))}}
-    )
+    bare = channel_model(with_filters([0.0] * len(tubes)), DetectorSettings())
     assert bare.response is not None
     # The box's mean in a reconstruction is a weighted sum of the rays. The weights are its gradient.
     with torch.enable_grad():
         rays = torch.zeros(scan.geometry.sinogram_shape, requires_grad=True)
-        mean = Projector(scan.geometry, config["backend"]).fbp(rays)[torch.from_numpy(region)].mean()
+        mean = Projector(scan.geometry, backend).fbp(rays)[torch.from_numpy(region)].mean()
         weights = torch.autograd.grad(mean, rays)[0].numpy()
     inside = material(name).attenuation(bare.energies, LINEAR_UNIT)
     longest = 2 * max(np.multiply(scan.geometry.shape, scan.geometry.pixel_sizes))
@@ -111,26 +101,3 @@ def _thickness(
     if not excess(0) <= 0 <= excess(_THICKEST_FILTER):
         return np.nan
     return float(brentq(excess, 0, _THICKEST_FILTER, xtol=1e-3))
-
-
-def _regions(
-    config: Config, key: str, scan: Scan, *extra: str
-) -> Iterator[tuple[str, NDArray[np.bool_], Config]]:
-    """Each name under `data.<key>`, its box as a mask on the grid, and its settings."""
-    shape, axes = scan.geometry.shape, _AXES[-scan.geometry.ndim :]
-    boxes = config["data"][key]
-    if not isinstance(boxes, dict) or not all(
-        isinstance(box, dict) and box.keys() - extra == set(axes) for box in boxes.values()
-    ):
-        example = ",".join(f"{axis}:[10,20]" for axis in axes)
-        raise InputError(
-            f"data.{key} must give a material and a box of the grid, as in {{water:{{{example}}}}}."
-        )
-    for name, box in boxes.items():
-        sides = [
-            index_range(box[axis], f"data.{key}.{name}.{axis}", side)
-            for axis, side in zip(axes, shape, strict=True)
-        ]
-        region = np.zeros(shape, bool)
-        region[np.ix_(*sides)] = True
-        yield str(name), region, box

@@ -1,0 +1,83 @@
+"""A job, and the place where it runs."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from adjust_torch.errors import InputError
+from adjust_torch.geometry import Geometry
+from adjust_torch.io.scan import ScanSource
+from adjust_torch.pipeline.settings import (
+    PARTS,
+    KnownRegions,
+    Method,
+    PhantomScan,
+    Resources,
+    SpectralSettings,
+)
+from adjust_torch.scaling.budget import Budget, TooLarge, available_bytes
+from adjust_torch.scaling.ranks import Ranks
+from adjust_torch.scaling.supervision import Supervision
+from adjust_torch.solvers import solver_options
+from adjust_torch.solvers.joint.maps.fit import is_stack
+
+
+@dataclass(frozen=True)
+class Job:
+    scan: ScanSource | PhantomScan
+    spectral: SpectralSettings
+    method: Method
+    known: KnownRegions = KnownRegions()
+
+
+@dataclass(frozen=True)
+class Workplace:
+    """The ranks that share a job, and their `folder` for unfinished work. Without one, it must fit whole."""
+
+    resources: Resources
+    ranks: Ranks
+    folder: Path | None = None
+
+    def budget(self, geometry: Geometry, channels: int) -> Budget:
+        available, limit = available_bytes(self.resources.memory_gb, self.ranks.device)
+        return Budget(geometry, channels, available, limit, self.resources.slab)
+
+    def supervising(self, supervision: Supervision) -> Supervision:
+        """With this place's rules for checkpoints."""
+        rules = self.resources
+        return replace(supervision, checkpoint_seconds=rules.checkpoint_seconds, overwrite=rules.overwrite)
+
+    def splits(self, budget: Budget, solver: str, maps: int | None) -> bool:
+        """Whether to solve in parts: if that was asked for, was begun so, or is the only way to fit."""
+        if self.folder is not None:
+            is_begun = not self.resources.overwrite and any((self.folder / PARTS).glob("*.h5"))
+            if is_begun and solver != "adjust":
+                raise InputError(
+                    f"{self.folder} holds an unfinished run of solver=adjust. Choose another output_dir, "
+                    "or add overwrite=true to discard it."
+                )
+            if is_begun or self.ranks.size > 1 or budget.slab is not None:
+                _check_split(budget, solver)
+                return True
+        try:
+            # Whether rays need weights of their own shows only in the data.
+            budget.require_whole(maps, weigh_rays=solver == "adjust")
+        except TooLarge:
+            if self.folder is None or solver != "adjust":
+                raise
+            return True
+        return False
+
+
+def checked_options(method: Method) -> Any:
+    """The `Options` of the method's solver."""
+    return solver_options(method.solver, **method.options)
+
+
+def _check_split(budget: Budget, solver: str) -> None:
+    if solver != "adjust":
+        raise InputError(
+            f"solver={solver} needs the whole scan at once. Use solver=adjust, or drop torchrun and slab."
+        )
+    if budget.slab is not None and not is_stack(budget.geometry):
+        raise InputError("slab needs a parallel-beam volume with a detector row per slice. Set slab=null.")

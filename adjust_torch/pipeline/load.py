@@ -1,0 +1,75 @@
+"""The first stage: a job's scan and dictionary. The scan stays on disk if it is to be solved in parts."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from adjust_torch.errors import InputError
+from adjust_torch.io.scan import ScanSource
+from adjust_torch.pipeline.inputs import Inputs
+from adjust_torch.pipeline.job import Job, Workplace, checked_options
+from adjust_torch.pipeline.settings import PARTS, PhantomScan
+from adjust_torch.projectors import Projector
+from adjust_torch.scaling.source import array_source, scan_source
+
+
+def load(job: Job, place: Workplace) -> Inputs:
+    """Refuses, before any bulk is read or made, what cannot fit even in parts."""
+    checked_options(job.method)
+    if isinstance(job.scan, PhantomScan):
+        return _simulated(job, job.scan, place)
+    return _read(job, job.scan, place)
+
+
+def _read(job: Job, source: ScanSource, place: Workplace) -> Inputs:
+    from adjust_torch.pipeline.dictionary import scan_dictionary
+    from adjust_torch.pipeline.known_regions import least_to_read
+
+    maps, backend = job.method.n_materials, place.resources.backend
+    if isinstance(maps, str):
+        raise InputError("A scan has no phantom; set n_materials to a number, or to null to estimate it.")
+    in_parts = place.splits(place.budget(source.stated_geometry, source.shape[0]), job.method.solver, maps)
+
+    def read() -> Inputs:
+        scan, known = least_to_read(source, job.known) if in_parts else (source.read(), job.known)
+        dictionary, notes = scan_dictionary(scan, job.spectral, known, backend)
+        # What is masked in a small part says nothing of the whole, which the survey counts.
+        notes, warnings = (
+            [line for line in lines if not (in_parts and line.startswith("Masked "))]
+            for lines in (scan.notes + notes, scan.warnings)
+        )
+        projector = Projector(source.geometry, backend)
+        inputs = Inputs(scan.sinograms, projector, dictionary, maps, scan.photons, scan.mask, notes, warnings)
+        return replace(inputs, sinograms=torch.empty(0), photons=None, mask=None) if in_parts else inputs
+
+    return replace(place.ranks.on_first(read), source=scan_source(source) if in_parts else None)
+
+
+def _simulated(job: Job, scan: PhantomScan, place: Workplace) -> Inputs:
+    from adjust_torch.pipeline.simulated import set_up, simulated_inputs
+
+    setup, kept = set_up(scan, job.spectral), {}
+    maps, channels = len(setup.phantom.materials), setup.dictionary.channels
+    budget = place.budget(setup.geometry, channels)
+    in_parts = place.splits(budget, job.method.solver, maps)
+    path = place.folder / PARTS / "simulated.npy" if in_parts and place.folder else None
+
+    def simulate() -> Inputs:
+        budget.require_simulation(maps, scan.oversampling)
+        inputs = simulated_inputs(setup, place.resources.backend)
+        if not isinstance(job.method.n_materials, str):
+            inputs = replace(inputs, n_materials=job.method.n_materials)
+        if path is None:
+            return inputs
+        path.parent.mkdir(parents=True, exist_ok=True)
+        np.save(path, inputs.sinograms.numpy())
+        kept["truth"] = inputs.truth  # Only the first rank scores, so it is not sent.
+        return replace(inputs, sinograms=torch.empty(0), truth=None)
+
+    inputs = place.ranks.on_first(simulate)
+    if path is None:
+        return inputs
+    return replace(
+        inputs, truth=kept.get("truth"), source=array_source(path, setup.geometry, channels, inputs.photons)
+    )

@@ -1,0 +1,150 @@
+"""`reconstruct_scan`: what the command line does with a scan on disk, from Python."""
+
+import os
+import shutil
+import tempfile
+import warnings
+from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from adjust_torch.devices import resolve_device
+from adjust_torch.errors import AdjustWarning, InputError
+from adjust_torch.io.scan import ScanSource, open_scan
+from adjust_torch.pipeline.checks import record
+from adjust_torch.pipeline.job import Job, Workplace
+from adjust_torch.pipeline.load import load
+from adjust_torch.pipeline.settings import (
+    CHECKPOINT,
+    PARTS,
+    DetectorSettings,
+    DictionarySettings,
+    KnownRegions,
+    Method,
+    Resources,
+    SpectralSettings,
+    SpectrumSettings,
+)
+from adjust_torch.pipeline.solve import solve
+from adjust_torch.scaling.ranks import Ranks, joined
+from adjust_torch.scaling.supervision import Supervision
+from adjust_torch.solvers import Callback, Result
+
+_TABLES = (".csv", ".tsv", ".txt", ".xlsx")
+
+
+def reconstruct_scan(
+    scan: ScanSource | str | Path,
+    dictionary: Any = None,
+    n_materials: int | None = None,
+    solver: str = "adjust",
+    *,
+    attenuation: str = "mass",
+    unit: str | None = None,
+    spectrum: Mapping[str, Any] | str | Path | None = None,
+    detector: Mapping[str, Any] | None = None,
+    measured: Mapping[str, Any] | None = None,
+    reference: Mapping[str, Any] | None = None,
+    device: Any = "auto",
+    backend: str = "auto",
+    memory_gb: float | None = None,
+    slab: int | None = None,
+    folder: str | Path | None = None,
+    distributed: bool = False,
+    callback: Callback | None = None,
+    **options: Any,
+) -> Result:
+    """Turn a scan on disk, of any size, into named material maps.
+
+    Args:
+        scan: from `open_scan`, or the path of a scan that needs no options.
+        dictionary: the candidates: materials such as ["water", "Al", "53..64"], a `Dictionary`, or the
+            path of a table. They are brought onto the scan's channels. None takes the option `materials`.
+        n_materials, solver, callback, options: as in `reconstruct`.
+        attenuation: of listed materials: "mass" (cm^2/g), "linear" (1/mm, for maps of volume fractions) or
+            "density" (for maps in g/ml).
+        unit: of a table that does not state it: "cm^2/g", "1/mm" or "1/cm".
+        spectrum: the source, as {"kvp": 120, "filters": {"Al": 2}}, {"tubes": [...]} or the path of a table.
+        detector: the keys of the group `detector`, such as {"resolution": 4.0}.
+        measured, reference: regions of known material, as the keys of the group `data`.
+        memory_gb: per process. A larger scan is solved in parts; None is the memory that is free.
+        slab: the most slices that are solved at a time.
+        folder: for checkpoints, from which a repeated call resumes. Without it, a scan in parts works in a
+            temporary folder. Either way its maps come back mapped from the disk, not held in memory.
+        distributed: share the job among the processes that torchrun has started, which all make this call
+            with the same `folder` and all get the result.
+
+    What was read and assumed is in `result.details["notes"]`. Each of `Result.warnings`, among them the
+    doubts about the file, is also issued as an `AdjustWarning`.
+    """
+    if not isinstance(scan, ScanSource | str | os.PathLike | list | tuple):
+        raise InputError(
+            f"scan must come from open_scan, not be a {type(scan).__name__}; arrays go to reconstruct."
+        )
+    if distributed and folder is None:
+        raise InputError("distributed=True needs a folder that all ranks see.")
+    spectral = SpectralSettings(
+        _candidates(options.get("materials") if dictionary is None else dictionary, attenuation, unit),
+        _source(spectrum),
+        record(DetectorSettings, detector or {}),
+    )
+    method = Method(solver=solver, options=options, n_materials=n_materials)
+    resources = Resources(device=device, backend=backend, memory_gb=memory_gb, slab=slab)
+    job = Job(
+        scan if isinstance(scan, ScanSource) else open_scan(scan),
+        spectral,
+        method,
+        KnownRegions(measured, reference),
+    )
+
+    with ExitStack() as stack:
+        ranks = stack.enter_context(joined(device)) if distributed else Ranks(resolve_device(device))
+        if folder is None:
+            folder = stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
+            resources = replace(resources, checkpoint_seconds=None)
+        place = Workplace(resources, ranks, Path(folder).expanduser())
+        inputs = load(job, place)
+        solved = solve(inputs, method, place, Supervision(callback=callback) if callback else Supervision())
+        ranks.wait()
+        if ranks.rank == 0 and place.folder is not None:
+            # A mapping outlives the name of its file.
+            shutil.rmtree(place.folder / PARTS, ignore_errors=True)
+            (place.folder / CHECKPOINT).unlink(missing_ok=True)
+    result = replace(
+        solved.result,
+        warnings=inputs.warnings + solved.result.warnings,
+        details=solved.result.details | {"notes": inputs.notes + solved.notes},
+    )
+    for message in result.warnings:
+        warnings.warn(message, AdjustWarning, stacklevel=2)
+    return result
+
+
+def _candidates(dictionary: Any, attenuation: str, unit: str | None) -> DictionarySettings:
+    if dictionary is None:
+        raise InputError('Give the candidates, as in reconstruct_scan(scan, ["water", "Al", "I"]).')
+    if isinstance(dictionary, os.PathLike) or (
+        isinstance(dictionary, str) and dictionary.lower().endswith(_TABLES)
+    ):
+        return DictionarySettings(kind="file", path=dictionary, unit=unit)
+    if unit is not None:
+        raise InputError("unit describes a table in a file. Listed materials take attenuation=... instead.")
+    return DictionarySettings(materials=dictionary, attenuation=attenuation)
+
+
+def _source(spectrum: Mapping[str, Any] | str | Path | None) -> SpectrumSettings:
+    if spectrum is not None and not isinstance(spectrum, Mapping):
+        spectrum = {"path": spectrum}
+    given = dict(spectrum or {})
+    kind = (
+        "tubes"
+        if "tubes" in given
+        else "file"
+        if "path" in given
+        else "tube"
+        if given.keys() - {"scintillator"}
+        else "none"
+    )
+    return record(SpectrumSettings, {"kind": kind} | given)

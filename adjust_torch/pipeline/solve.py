@@ -1,0 +1,147 @@
+"""The second stage: from inputs to a result, in one piece or in parts, with checkpoints."""
+
+import math
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from adjust_torch import __version__
+from adjust_torch.errors import AdjustWarning, InputError
+from adjust_torch.evaluation.misfit import Misfit, misfit
+from adjust_torch.io.checkpoints import Fingerprint, fingerprint, load_checkpoint, save_checkpoint
+from adjust_torch.pipeline.inputs import Inputs
+from adjust_torch.pipeline.job import Workplace, checked_options
+from adjust_torch.pipeline.settings import CHECKPOINT, PARTS, Method
+from adjust_torch.scaling.source import Source
+from adjust_torch.scaling.supervision import Supervision
+from adjust_torch.solvers import Callback, Result, State, Status, reconstruct
+
+
+@dataclass(frozen=True)
+class Solved:
+    """Attributes:
+
+    result: with the solver's own warnings. After a solve in parts its maps are mapped from the disk.
+    misfit: call it for what the result leaves unexplained.
+    notes: what was learned of the scan on the way, a sentence each.
+    """
+
+    result: Result
+    misfit: Callable[[], Misfit]
+    notes: list[str]
+    seconds: float = 0.0
+
+
+def solve(inputs: Inputs, method: Method, place: Workplace, supervision: Supervision) -> Solved:
+    """Goes on from what the folder holds of this very job. Every rank calls it, and gets the result."""
+    start, supervision = time.perf_counter(), place.supervising(supervision)
+    if inputs.source is not None:
+        solved = _in_parts(inputs, inputs.source, method, place, supervision)
+    else:
+        checkpoint = None if place.folder is None else place.folder / CHECKPOINT
+        result = solve_whole(inputs, method, place, supervision, checkpoint)
+        solved = Solved(result, partial(misfit, result, inputs.sinograms, inputs.projector, inputs.mask), [])
+    return replace(solved, seconds=time.perf_counter() - start)
+
+
+def solve_whole(
+    inputs: Inputs, method: Method, place: Workplace, supervision: Supervision, checkpoint: Path | None
+) -> Result:
+    device = place.ranks.device
+    if checkpoint is None:
+        return call_solver(inputs, method, device, supervision.callback)
+    identity, resume = cache(partial(_identity, inputs, method)), None  # Most jobs end before they need it.
+    if checkpoint.exists():
+        try:
+            resume = load_checkpoint(checkpoint, identity(), device)
+            supervision.say(f"Resuming from {checkpoint}.")
+        except InputError:
+            if not supervision.overwrite:
+                raise
+
+    def save(status: Status) -> None:
+        checkpoint.parent.mkdir(parents=True, exist_ok=True)
+        save_checkpoint(checkpoint, status.state(), identity())
+
+    return call_solver(
+        inputs, method, device, supervision.checkpointer(save, checkpoint.parent, place.ranks), resume
+    )
+
+
+def call_solver(
+    inputs: Inputs,
+    method: Method,
+    device: torch.device,
+    callback: Callback | None = None,
+    resume: State | None = None,
+) -> Result:
+    """`reconstruct`, with its doubts only in `Result.warnings`."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", AdjustWarning)
+        return reconstruct(
+            inputs.sinograms.to(device),
+            inputs.projector,
+            inputs.dictionary,
+            inputs.n_materials,
+            photons=inputs.photons,
+            mask=inputs.mask,
+            callback=callback,
+            resume=resume,
+            **solver_arguments(method, inputs),
+        )
+
+
+def solver_arguments(method: Method, inputs: Inputs) -> dict[str, Any]:
+    """The solver's name and options. One that needs known spectra is told a phantom's materials."""
+    told = {"materials": inputs.true_materials} if inputs.true_materials and lacks_materials(method) else {}
+    return {"solver": method.solver, **method.options, **told}
+
+
+def lacks_materials(method: Method) -> bool:
+    """Whether the solver needs known spectra, and has been given none."""
+    options = checked_options(method)
+    return getattr(options, "needs_materials", False) and options.materials is None
+
+
+def _in_parts(
+    inputs: Inputs, source: Source, method: Method, place: Workplace, supervision: Supervision
+) -> Solved:
+    from adjust_torch.scaling.solve import SolveInParts
+
+    assert place.folder is not None
+    budget, folder, ranks = place.budget(source.geometry, source.channels), place.folder / PARTS, place.ranks
+    budget.thickest(inputs.n_materials or 1, weigh_rays=False)  # Refuses before the scan is read.
+    if ranks.size > 1:
+        ranks.on_first(lambda: folder.mkdir(parents=True, exist_ok=True))
+        if not ranks.min(torch.tensor(int(folder.is_dir()))):
+            raise InputError(f"Not all ranks see {folder}. Choose an output_dir on a shared file system.")
+    source, options = replace(source, block_values=budget.block_values), checked_options(method)
+    parts = SolveInParts(
+        source, inputs.dictionary, inputs.n_materials, options, ranks, folder, place.resources.backend
+    )
+    parts.run(replace(supervision, thickest=budget.thickest))
+    result, unexplained = parts.result()
+    share = parts.masked / (source.channels * math.prod(source.geometry.sinogram_shape))
+    notes = [f"Masked {parts.masked:,} measurements ({share:.2%})."] if parts.masked else []
+    return Solved(result, lambda: unexplained, notes)
+
+
+def _identity(inputs: Inputs, method: Method) -> Fingerprint:
+    return fingerprint(
+        sinograms=inputs.sinograms,
+        photons=inputs.photons,
+        mask=inputs.mask,
+        geometry=inputs.projector.geometry.to_dict(),
+        dictionary=inputs.dictionary.spectra,
+        response=inputs.dictionary.response,
+        names=inputs.dictionary.names,
+        n_materials=inputs.n_materials,
+        solver=solver_arguments(method, inputs),
+        version=__version__,
+    )

@@ -1,0 +1,120 @@
+"""The memory model: whether a job fits in one piece, and how much of it a process may take on at a time."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+import torch
+
+from adjust_torch.errors import InputError
+from adjust_torch.geometry import Geometry
+from adjust_torch.scaling.parts import HALO
+from adjust_torch.scaling.ranks import ranks_on_this_machine
+from adjust_torch.solvers.joint.maps.fit import is_stack
+
+GB = 1e9
+# What Python, torch and the other libraries take of `memory_gb`.
+_LIBRARIES = 0.7 * GB
+# Bytes per map at the peak of an iteration: for a voxel, for a ray, and for a weighted ray per further map.
+_PER_VOXEL, _PER_RAY, _PER_WEIGHT = 96, 56, 16
+# Bytes per measurement: of a scan that is held whole, and of a block while it is read, checked and reduced.
+_PER_HELD_VALUE, _PER_READ_VALUE = 12, 48
+# A block gets this share of the budget, within these numbers of values.
+_READING_SHARE, _BLOCK_VALUES = 0.12, (1 << 18, 1 << 25)
+# Assumed while the number of materials is still to be estimated.
+_USUAL_MATERIALS = 6
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+class TooLarge(InputError):
+    """The job does not fit in memory in one piece."""
+
+
+@dataclass(frozen=True)
+class Budget:
+    """Attributes:
+
+    available: bytes for arrays; `limit` says where the figure comes from.
+    slab: the most slices that the user allows in a slab.
+    """
+
+    geometry: Geometry
+    channels: int
+    available: float
+    limit: str
+    slab: int | None = None
+
+    def require_whole(self, maps: int | None, weigh_rays: bool = False) -> None:
+        """Raises `TooLarge` unless the scan and the solver's arrays fit at once."""
+        maps = maps or min(self.channels, _USUAL_MATERIALS)
+        self._require(_PER_HELD_VALUE * self._values + solver_bytes(self.geometry, maps, weigh_rays), maps)
+
+    def require_simulation(self, maps: int, oversampling: int) -> None:
+        fine_voxels = math.prod(self.geometry.shape) * oversampling**self.geometry.ndim
+        self._require(4 * (self._values + 3 * maps * fine_voxels), maps)
+
+    @property
+    def block_values(self) -> int:
+        fewest, most = _BLOCK_VALUES
+        return min(max(int(_READING_SHARE * self.available / _PER_READ_VALUE), fewest), most)
+
+    def thickest(self, maps: int, weigh_rays: bool) -> int:
+        """The most slices in the core of a slab. Refuses a job of which not even the least part fits."""
+        geometry = self.geometry
+        # Ranks that split the views hold all of them while they set up, so the rays count in full.
+        whole = solver_bytes(geometry, maps, weigh_rays)
+        block = max(self.block_values, self.channels * geometry.detector_shape[-1])
+        reading = _PER_READ_VALUE * min(block, self._values)
+        slices = geometry.shape[0]
+        if whole + reading <= self.available:
+            return self.slab or slices
+        least, advice = (
+            float(whole),
+            "Only parallel-beam volumes run in slabs; use a smaller grid or fewer views",
+        )
+        if is_stack(geometry):
+            fitting = int((self.available - reading) / whole * slices) - 2 * HALO
+            if fitting >= 1:
+                return min(fitting, self.slab or fitting)
+            least, advice = whole * min((1 + 2 * HALO) / slices, 1), "Use smaller slices or fewer views"
+        raise InputError(
+            f"Even in parts, the arrays for {maps} maps of {geometry.shape} need about "
+            f"{(least + reading) / GB:.3g} GB, but {self.limit}. {advice}, or set memory_gb higher."
+        )
+
+    @property
+    def _values(self) -> int:
+        return self.channels * math.prod(self.geometry.sinogram_shape)
+
+    def _require(self, needed: int, maps: int) -> None:
+        if needed > self.available:
+            raise TooLarge(
+                f"This job needs about {needed / GB:.3g} GB ({self.channels} channels of "
+                f"{self.geometry.sinogram_shape}, {maps} maps of {self.geometry.shape}), but {self.limit}. "
+                "Use a smaller grid, fewer views or fewer channels, or set memory_gb higher to try anyway."
+            )
+
+
+def solver_bytes(geometry: Geometry, maps: int, weigh_rays: bool) -> int:
+    """The peak of the default solver's own arrays, which the other solvers stay near."""
+    per_ray = _PER_RAY + _PER_WEIGHT * (maps + 1) * weigh_rays
+    return maps * (_PER_VOXEL * math.prod(geometry.shape) + per_ray * math.prod(geometry.sinogram_shape))
+
+
+def available_bytes(memory_gb: float | None, device: torch.device) -> tuple[float, str]:
+    """What this process has for its arrays, and a clause that says so."""
+    if memory_gb is not None:
+        left = max(memory_gb * GB - _LIBRARIES, 0)
+        return left, f"memory_gb allows {left / GB:.3g} GB beside the {_LIBRARIES / GB:g} GB of the libraries"
+    sharers = ranks_on_this_machine()
+    limits = [(psutil.virtual_memory().available / sharers, "the machine's free memory is")]
+    for path in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):  # No container, or one without a limit.
+            left = int(Path(path).read_text()) / sharers - _LIBRARIES
+            limits.append((max(left, 0), "the container's limit leaves"))
+    if device.type == "cuda":
+        limits.append((torch.cuda.mem_get_info(device)[0], f"the free memory of {device} is"))
+    left, place = min(limits)
+    return left, f"{place} {left / GB:.3g} GB" + " a rank" * (sharers > 1)
