@@ -8,6 +8,8 @@ from pathlib import Path
 from adjust_torch.errors import InputError
 from adjust_torch.io.files import reading
 
+# A detector response of 1,000 by 1,000 energies, written with 18 digits, takes 25 MB.
+MOST_BYTES = 50_000_000
 # UTF-32's marks come first because one of them starts with UTF-16's.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -17,11 +19,17 @@ _MARKS = (
 )
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 _SPELLING = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'", "D": "e", "d": "e", "E": "e"})
+_PLAIN = {mark: re.compile(rf"[+-]?[0-9]+(?:[{mark}][0-9]*)?(?:[eE][+-]?[0-9]+)?") for mark in ".,"}
 
 
 def read_text(path: Path, encoding: str | None = None) -> tuple[str, list[str]]:
     """The text with plain line ends, and a note if its code page had to be assumed."""
     with reading(path, f"{encoding} text" if encoding else "text"):
+        if (size := path.stat().st_size) > MOST_BYTES:
+            raise InputError(
+                f"{path} has {size / 1e6:.0f} MB, but the limit for a text file is "
+                f"{MOST_BYTES / 1e6:.0f} MB. Keep only the materials and energies that the scan needs."
+            )
         raw, notes = path.read_bytes(), []
         if encoding := _marked_encoding(raw) or encoding:
             text = raw.decode(encoding)
@@ -51,6 +59,8 @@ def _marked_encoding(raw: bytes) -> str | None:
 
 def parse_number(text: str, decimal: str) -> float | None:
     """The number that `text` spells with this decimal mark ("." or ","), or None."""
+    if _PLAIN[decimal].fullmatch(text):
+        return float(text.replace(",", "."))
     text = unicodedata.normalize("NFKC", text).strip().lstrip("'").translate(_SPELLING)
     group, mark = ("," if decimal == "." else r"\."), re.escape(decimal)
     whole = rf"\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+"

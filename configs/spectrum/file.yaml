@@ -1,3 +1,3 @@
-# CSV, TSV or xlsx with two columns: energy, and the source's photons on any scale.
+# Energies and the source's photons on any scale, or an export of SpekPy, SpekCalc, XCIST or MC-GPU.
 kind: file
 path: ???
