@@ -6,8 +6,10 @@ Nothing here holds a converted volume, so the maps may be mapped from a file of 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Self
 
 import torch
+from torch import Tensor
 
 from adjust_torch.derived import quantities
 from adjust_torch.derived.contents import Contents
@@ -80,6 +82,21 @@ class Presentation:
     images: list[Quantity] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
+    @classmethod
+    def of_converted(cls, result: Result, maps: Tensor, unit: str) -> Self:
+        """From the result's `maps` after the caller has converted them to `unit`."""
+        largest, converted = _largest(result.maps), _largest(maps)
+        units = [
+            MapUnit(unit, new / old if old else 1.0) for old, new in zip(largest, converted, strict=True)
+        ]
+        return cls(units, units, largest)
+
+    @property
+    def brightest(self) -> list[float]:
+        """The stored value that is drawn white in each map: its largest, or 1 of its unit if it is empty."""
+        pairs = zip(self.largest, self.shown, strict=True)
+        return [largest if largest > 0 else 1 / (unit.factor or 1) for largest, unit in pairs]
+
 
 def native_unit(result: Result) -> str:
     """The unit of `result.maps`."""
@@ -107,7 +124,7 @@ def check_request(request: Request, dictionary: Dictionary, scale_free: bool = F
 def present(result: Result, request: Request | None = None) -> Presentation:
     """What cannot be converted becomes a warning, because it must not cost the user the result."""
     request, warnings = request or Request(), []
-    largest = [float(one.max()) for one in result.maps.detach()]
+    largest = _largest(result.maps)
     shown = exported = [MapUnit(native_unit(result))] * len(largest)
     try:
         if request.units in _CONVERSIONS:
@@ -124,6 +141,10 @@ def present(result: Result, request: Request | None = None) -> Presentation:
         except InputError as error:
             warnings.append(f"There is no {subject}. {error}")
     return Presentation(shown, exported, largest, images, warnings)
+
+
+def _largest(maps: Tensor) -> list[float]:
+    return [float(one.max()) for one in maps.detach()]
 
 
 def _converted_units(units: str, contents: Contents) -> list[MapUnit]:

@@ -2,119 +2,108 @@
 
 import io
 import math
-import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
 from numpy.typing import NDArray
 
-from adjust_torch.evaluation.digits import three_digits
+from adjust_torch.evaluation.digits import raised, three_digits
+from adjust_torch.evaluation.fonts import lettering
+from adjust_torch.evaluation.planes import Image, Section, colours, overlay, sections
+from adjust_torch.evaluation.planes import peaks as peaks
 
 if TYPE_CHECKING:  # Gathering a sweep draws figures, and should not wait for torch.
     from torch import Tensor
 
+    from adjust_torch.derived.presentation import Presentation
     from adjust_torch.evaluation.misfit import Misfit
+    from adjust_torch.evaluation.region_spectra import RegionSpectrum
     from adjust_torch.geometry import Geometry
     from adjust_torch.physics import Dictionary
     from adjust_torch.solvers import Result
 
-Image = NDArray[np.floating[Any]]
-
-# A name such as "$x$" is text, not a formula.
-_LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 _MOST_COLUMNS = 8
 # Inches for a legend of shortened names.
 _LEGEND_WIDTH = 2.0
 _LEGEND_ROWS = 15
-
-
-@dataclass(frozen=True)
-class Section:
-    """A plane through all maps.
-
-    Attributes:
-        images: (M, height, width), the top row first.
-        aspect: height of a pixel over its width.
-    """
-
-    name: str
-    images: Image
-    aspect: float
-
-
-def sections(maps: "Tensor", geometry: "Geometry") -> list[Section]:
-    """The maps themselves in 2D; in 3D the three middle planes, with z upwards."""
-    values, sizes = maps.numpy(force=True), geometry.pixel_sizes
-    if geometry.ndim == 2:
-        return [Section("", values, sizes[0] / sizes[1])]
-    slice_, row, column = (side // 2 for side in geometry.shape)
-    return [
-        Section(f"slice {slice_}", values[:, slice_], sizes[1] / sizes[2]),
-        Section(f"row {row}", values[:, ::-1, row], sizes[0] / sizes[2]),
-        Section(f"column {column}", values[:, ::-1, :, column], sizes[0] / sizes[1]),
-    ]
-
-
-def peaks(maps: "Tensor") -> Image:
-    """(M,) the value that is drawn brightest in each map: its largest, or 1 if it is empty."""
-    largest = maps.flatten(1).amax(1).numpy(force=True)
-    return np.where(largest > 0, largest, 1.0)
-
-
-def colours(count: int) -> Image:
-    """(count, 3) RGB in [0, 1] that can be told apart on black and on white."""
-    if count <= 10:
-        return colormaps["tab10"](np.arange(count))[:, :3]
-    return colormaps["turbo"](np.linspace(0.1, 0.95, count))[:, :3]
-
-
-def overlay(images: Image, brightest: Image) -> Image:
-    """(height, width, 3) RGB: each of the (M, height, width) images in its colour."""
-    shares = (images / brightest[:, None, None]).clip(0, 1)
-    return np.tensordot(shares / np.maximum(shares.sum(0), 1), colours(len(images)), (0, 0)).clip(0, 1)
+_NAMED, _RIVAL = "#1f6fb2", "#d9661f"
 
 
 def overview_figure(
-    result: "Result", geometry: "Geometry", maps: "Tensor", unit: str, tabulated: "Dictionary"
+    result: "Result",
+    geometry: "Geometry",
+    maps: "Tensor",
+    unit: "str | Presentation",
+    tabulated: "Dictionary",
+    measured: "Sequence[RegionSpectrum]" = (),
 ) -> Figure:
-    """The overlay, the spectra and each map. `maps` are those of `result`, in `unit`."""
-    section, brightest = sections(maps, geometry)[0], peaks(maps)
+    """The overlay, the spectra and each map, with scale and colour bars.
+
+    Args:
+        maps, unit: the maps of `result` in a unit and its name, or as they are stored and their presentation.
+        measured: the regions' spectra. Without them, the fitted spectra are drawn against `tabulated`.
+    """
+    from adjust_torch.derived.presentation import Presentation
+
+    shown = Presentation.of_converted(result, maps, unit) if isinstance(unit, str) else unit
+    section, brightest = sections(result.maps, geometry)[0], np.array(shown.brightest)
     rows = math.ceil(len(maps) / _MOST_COLUMNS)
     columns = math.ceil(len(maps) / rows)
-    width, gap, caption, large = 13.0, 0.1, 0.5, 4.0
+    width, gap, captions, large = 13.0, 0.1, 0.8, 4.0
     side = min(large, (width - gap) / columns - gap)
-    top = 0.4 + rows * (side + caption) + 0.55
+    top = rows * (side + captions) + 0.6
     figure = Figure((width, top + large + 0.4))
     whole = _placed(figure, gap, top, large, large)
     _draw_image(whole, overlay(section.images, brightest), section)
     whole.set_title(f"All maps, {section.name}" if section.name else "All maps", y=1)
-    _draw_spectra(
-        _placed(figure, large + 1.1, top, width - large - 1.1 - _LEGEND_WIDTH, large), result, tabulated
-    )
+    plot = _placed(figure, large + 1.1, top, width - large - 1.1 - _LEGEND_WIDTH, large)
+    if measured:
+        _draw_measured(plot, result, measured)
+    else:
+        _draw_spectra(plot, result, tabulated)
     left = (width - columns * (side + gap) + gap) / 2
-    for index, (name, image, peak) in enumerate(
-        zip(result.materials, section.images, brightest, strict=True)
-    ):
+    for index, (name, image) in enumerate(zip(result.materials, section.images, strict=True)):
         row, column = divmod(index, columns)
-        panel = _placed(
-            figure, left + column * (side + gap), 0.4 + (rows - 1 - row) * (side + caption), side, side
-        )
-        _draw_image(panel, image / peak, section)
-        title = f"{_short(name, round(12 * side))}\n0 to {three_digits(peak)}"
-        panel.set_title(title, fontsize=10, y=1, **_LITERAL)
-    figure.text(
-        0.5, 0.13 / figure.get_figheight(), _raised(f"Unit of the maps: {unit}"), ha="center", **_LITERAL
-    )
+        place = (left + column * (side + gap), 0.45 + (rows - 1 - row) * (side + captions))
+        panel, own = _placed(figure, *place, side, side), shown.shown[index]
+        _draw_image(panel, image / brightest[index], section)
+        title, font = lettering(name, round(12 * side))
+        panel.set_title(title, fontsize=11, y=1, **font)
+        _draw_colour_bar(panel, brightest[index] * own.factor, own.name, side)
+    return figure
+
+
+def region_figure(spectrum: "RegionSpectrum", dictionary: "Dictionary") -> Figure:
+    """A region's measured spectrum and its two fits; below, their distance from the named materials."""
+    figure = Figure((4.7, 3.5))
+    upper, lower = _placed(figure, 0.85, 1.45, 3.75, 1.95), _placed(figure, 0.85, 0.5, 3.75, 0.85)
+    positions, label = _channel_axis(dictionary)
+    order = np.argsort(positions)
+    percent = 100 / np.maximum(spectrum.named, 1e-3 * np.abs(spectrum.named).max() + 1e-30)
+    for axes, base, scale in ((upper, 0, 1), (lower, spectrum.named, percent)):
+        for fit, style in (
+            (spectrum.named, {"color": _NAMED}),
+            (spectrum.rival, {"color": _RIVAL, "ls": "--"}),
+        ):
+            if fit is not None:
+                axes.plot(positions[order], ((fit - base) * scale)[order], **style)
+        axes.plot(positions, (spectrum.measured - base) * scale, "k.", markersize=3 if len(order) > 30 else 7)
+        axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=True))
+        axes.yaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10]))
+    middle, reach = (spectrum.measured - spectrum.named) * percent, spectrum.error * percent
+    lower.vlines(positions, middle - reach, middle + reach, "k", linewidth=0.8)
+    upper.set(xticks=[], xlim=lower.get_xlim(), ylabel=_attenuation_label(dictionary))
+    lower.set(xlabel=label, ylabel="off by (%)")
+    _logarithmic_if_wide(upper)
     return figure
 
 
 def spectra_figure(result: "Result", tabulated: "Dictionary") -> Figure:
+    """The fitted spectra against the table. They differ after a calibration, or if a map is a blend."""
     figure = Figure((9, 4))
     _draw_spectra(_placed(figure, 0.95, 0.55, 8.05 - _LEGEND_WIDTH, 3.1), result, tabulated)
     return figure
@@ -161,16 +150,16 @@ def bars_figure(labels: Sequence[str], measures: Mapping[str, Sequence[Sequence[
                 panel.barh(position, np.mean(values), color="#9ecae1")
                 panel.plot(values, [position] * len(values), "k.")
         panel.set_xlabel(measure)
-    panels[0].set_yticks(range(len(labels)), [_short(label, 70) for label in labels], **_LITERAL)
+    panels[0].set_yticks(range(len(labels)), [lettering(label, 70)[0] for label in labels])
+    for text, label in zip(panels[0].get_yticklabels(), labels, strict=True):
+        text.set(**lettering(label, 70)[1])
     panels[0].invert_yaxis()
     return figure
 
 
 def png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure.savefig(buffer, format="png", dpi=100, pil_kwargs={"compress_level": 3})
+    figure.savefig(buffer, format="png", dpi=100, pil_kwargs={"compress_level": 3})
     return buffer.getvalue()
 
 
@@ -181,9 +170,49 @@ def _placed(figure: Figure, left: float, bottom: float, width: float, height: fl
 
 
 def _draw_image(axes: Axes, values: Image, section: Section) -> None:
-    """Grey or RGB values in [0, 1]."""
+    """Grey or RGB values in [0, 1], with a scale bar."""
     axes.imshow(values, cmap="gray", vmin=0, vmax=1, aspect=section.aspect, interpolation_stage="data")
     axes.set_axis_off()
+    length, share = section.scale_bar()
+    within: dict[str, Any] = {"transform": axes.transAxes, "color": "white"}
+    axes.plot([0.04, 0.04 + share], [0.04, 0.04], linewidth=2, solid_capstyle="butt", **within)
+    axes.text(0.04, 0.06, length, fontsize=8, **within)
+
+
+def _draw_colour_bar(panel: Axes, white: float, unit: str, inches: float) -> None:
+    """Below a map. Its ends are labelled by hand, because ticks take most of the time to draw."""
+    bar = panel.inset_axes((0, -0.14 / inches, 1, 0.09 / inches))
+    bar.imshow(np.linspace(0, 1, 64)[None], cmap="gray", aspect="auto")
+    bar.set(xticks=[], yticks=[])
+    unit, font = lettering(raised(unit), round(13 * inches))
+    below: dict[str, Any] = {"transform": bar.transAxes, "va": "top", "fontsize": 8}
+    bar.text(0, -0.5, "0", **below)
+    bar.text(1, -0.5, f"{three_digits(white)} {unit}", ha="right", **below, **font)
+
+
+def _draw_measured(axes: Axes, result: "Result", measured: "Sequence[RegionSpectrum]") -> None:
+    """For each map, the region in which it is the subject and that attenuates most."""
+    positions, label = _channel_axis(result.dictionary)
+    order, palette = np.argsort(positions), colours(len(result.materials))
+    by_strength = sorted(measured, key=lambda one: one.named.sum())
+    chosen = {one.subject: one for one in by_strength if one.subject is not None}
+    lines, names = [], []
+    for subject, one in sorted(chosen.items()):
+        lines += axes.plot(positions[order], one.named[order], color=palette[subject])
+        axes.plot(
+            positions, one.measured, ".", color=palette[subject], markersize=4 if len(order) > 30 else 8
+        )
+        name = result.materials[subject]
+        names.append(f"{name} in region {one.region}" if one.region in result.regions else name)
+    axes.set(xlabel=label, ylabel=_attenuation_label(result.dictionary))
+    axes.set_title("Measured in each material's region (dots), and the named materials' fit (lines)", y=1)
+    _logarithmic_if_wide(axes)
+    if lines:
+        _legend(axes, lines, names, 24)
+
+
+def _attenuation_label(dictionary: "Dictionary") -> str:
+    return "attenuation (1/mm)" if dictionary.unit else "attenuation"
 
 
 def _draw_spectra(axes: Axes, result: "Result", tabulated: "Dictionary") -> None:
@@ -195,11 +224,11 @@ def _draw_spectra(axes: Axes, result: "Result", tabulated: "Dictionary") -> None
         if name in tabulated.names:
             axes.plot(positions, table[tabulated.index(name)], ".", color=colour, markersize=4)
     axes.set(
-        xlabel=label, ylabel=_raised(f"attenuation ({tabulated.unit})") if tabulated.unit else "attenuation"
+        xlabel=label, ylabel=raised(f"attenuation ({tabulated.unit})") if tabulated.unit else "attenuation"
     )
     axes.set_title("Fitted (lines) and tabulated (dots) spectra", y=1)
     _logarithmic_if_wide(axes)
-    _legend(axes, lines, [_short(name) for name in result.materials])
+    _legend(axes, lines, result.materials, 22)
 
 
 def _channel_axis(dictionary: "Dictionary") -> tuple[NDArray[Any], str]:
@@ -220,7 +249,7 @@ def _logarithmic_if_wide(axes: Axes) -> None:
         axes.minorticks_off()
 
 
-def _legend(axes: Axes, lines: Sequence[Any], labels: Sequence[str]) -> None:
+def _legend(axes: Axes, lines: Sequence[Any], labels: Sequence[str], width: int = 50) -> None:
     # The labels are set afterwards, because a legend may drop one that starts with an underscore.
     place: dict[str, Any] = {
         "loc": "upper left",
@@ -229,12 +258,5 @@ def _legend(axes: Axes, lines: Sequence[Any], labels: Sequence[str]) -> None:
     }
     legend = axes.legend(lines, ["-"] * len(lines), frameon=False, columnspacing=1, **place)
     for text, label in zip(legend.get_texts(), labels, strict=True):
-        text.set(text=_short(label, 50), fontsize=9, **_LITERAL)
-
-
-def _raised(text: str) -> str:
-    return text.replace("^2", "²").replace("^3", "³")
-
-
-def _short(text: str, width: int = 22) -> str:
-    return text if len(text) <= width else text[: width - 1] + "…"
+        name, font = lettering(label, width)
+        text.set(text=name, fontsize=9, **font)

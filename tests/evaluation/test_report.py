@@ -1,3 +1,7 @@
+import base64
+import json
+import re
+import zlib
 from dataclasses import replace
 from html.parser import HTMLParser
 
@@ -6,11 +10,12 @@ import pytest
 import torch
 
 import adjust_torch as adj
-from adjust_torch.evaluation import figures
-from adjust_torch.evaluation.digits import three_digits
+from adjust_torch.evaluation import figures, fonts, statements
+from adjust_torch.evaluation.digits import three_digits, with_error
 from adjust_torch.evaluation.misfit import misfit
 from adjust_torch.evaluation.report import render_report
 from adjust_torch.solvers import Confidence
+from adjust_torch.solvers.result import Verdict
 
 NAMES = ['"><script>alert(1)</script>', r"_$\oops{$ 鉄 {{ 7*7 }}"]
 GEOMETRY = adj.ParallelBeam((4, 6, 8), np.linspace(0, 3, 5), (4, 9), pixel_size=(2, 1, 1))
@@ -39,11 +44,11 @@ def result():
 class Page(HTMLParser):
     def __init__(self, text):
         super().__init__()
-        self.tags, self.addresses, self.text = set(), [], ""
+        self.tags, self.addresses, self.text = [], [], ""
         self.feed(text)
 
     def handle_starttag(self, tag, attributes):
-        self.tags.add(tag)
+        self.tags.append(tag)
         self.addresses += [value for name, value in attributes if name in ("src", "href")]
 
     def handle_data(self, data):
@@ -56,16 +61,72 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(result):
     text = {"unit": NAMES[0], "facts": {NAMES[0]: NAMES[0]}, "notes": NAMES, "configuration": NAMES[0]}
     shown = {"maps": result.maps, "tabulated": result.dictionary}
     page = Page(render_report(result, GEOMETRY, misfit=unexplained, **shown, **text))
-    assert "script" not in page.tags and all(name in page.text for name in [*NAMES, "doubtful", "Warnings"])
+    assert page.tags.count("script") == 2  # The viewer and its values.
+    assert all(name in page.text for name in [*NAMES, "doubtful", "Warnings"])
     assert len(page.addresses) == 3 * (1 + 2) + 3  # Three planes of the overlay and of each map; three plots.
     assert all(address.startswith("data:image/png;base64,") for address in page.addresses)
     overview = figures.overview_figure(result, GEOMETRY, unit=NAMES[1], **shown)
     assert figures.png(overview).startswith(b"\x89PNG")
-    assert [label.get_text() for label in overview.axes[1].get_legend().get_texts()][1] == NAMES[1]
+    assert [label.get_text() for label in overview.axes[1].get_legend().get_texts()][1].startswith(
+        NAMES[1][:9]
+    )
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_name_in_another_script_is_drawn_in_a_font_that_has_it_or_spelled_out(monkeypatch):
+    assert fonts.lettering("Ωμέγα Ж")[0] == "Ωμέγα Ж"
+    names = ["鉄", "철", "लोहा", "حديد", "🦴\a"]
+    figures.png(figures.bars_figure(names, {"": [[1]] * 5}))  # Matplotlib warns of every box that it draws.
+    if any("NotoSansCJK" in path for path in fonts._installed_fonts()):
+        assert fonts.lettering("鉄 철")[0] == "鉄 철"
+    monkeypatch.setattr(fonts, "_installed_fonts", list)
+    assert fonts.lettering("銅")[0] == r"\u9285"
+
+
+@pytest.mark.parametrize(
+    ("fields", "sentence", "level"),
+    [
+        ({}, "Found a and b: the maps fit the data, and every name is certain.", "good"),
+        ({"warnings": ["!"]}, "certain; read the warning.", "caution"),
+        (
+            {"confidence": [Confidence("c", 20, True), Confidence("c", 1, False)]},
+            "but b is doubtful.",
+            "caution",
+        ),
+        ({"verdict": None}, "the fit was not tested, but every", "caution"),
+        ({"verdict": None, "confidence": []}, "tests neither names nor fit.", "caution"),
+        ({"verdict": Verdict("flux", 0, 0.1)}, "Do not rely on these maps", "bad"),
+        ({"coefficients": torch.zeros(2, 2)}, "No material was found.", "bad"),
+    ],
+)
+def test_the_headline_is_good_only_if_nothing_is_in_doubt(result, fields, sentence, level):
+    clear = {"confidence": [Confidence("c", 20, True)] * 2, "verdict": Verdict(None, 0, 0), "warnings": []}
+    headline = statements.headline(replace(result, materials=["a", "b"], **clear | fields))
+    assert sentence in headline.sentence and headline.level == level
+
+
+def test_a_large_noisy_volume_in_a_file_makes_a_small_page(tmp_path, result_with, report_of):
+    geometry = adj.ParallelBeam((60, 301, 400), [0.0], (1, 1))
+    maps = torch.from_numpy(
+        np.lib.format.open_memmap(tmp_path / "maps.npy", "w+", np.float32, (3, 60, 301, 400))
+    )
+    maps.uniform_(generator=torch.Generator().manual_seed(0))
+    text = report_of(result_with(adj.Dictionary(torch.eye(3), ["a", "b", "c"]), maps), geometry)
+    stack = json.loads(re.search('application/json">(.*?)</script>', text)[1])
+    assert 10e6 < len(text.encode()) < 20e6 and f"{len(stack['slices'])} of the 60 slices" in text
+
+    last, binning = stack["slices"][-1], stack["binning"]
+    high, low = np.frombuffer(zlib.decompress(base64.b64decode(last["data"])), np.uint8).reshape(2, -1)
+    corner = np.interp(256 * int(high[0]) + int(low[0]), [0, 65535], [last["low"][0], last["high"][0]])
+    assert corner == pytest.approx(float(maps[0, last["index"], :binning, :binning].mean()), abs=1e-4)
+    assert len(stack["slices"]) >= 15 and last["index"] > 55
 
 
 def test_numbers_have_three_digits():
     assert list(map(three_digits, [0.99889, 0.99999, 7874.2, 0.0])) == ["0.999", "1", "7870", "0"]
+    pairs = [(9.8765, 0.123), (1234.5, 250), (-0.00001, 0.01), (1, 1e-12), (0.5, 0), (2, float("inf"))]
+    texts = ["9.88 ± 0.12", "1230 ± 250", "0.000 ± 0.010", "1.00000 ± 0.00001", "0.5", "2 ± ∞"]
+    assert [with_error(*pair) for pair in pairs] == texts
 
 
 @pytest.mark.parametrize("highest", [0.9, 9, 900])

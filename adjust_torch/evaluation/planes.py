@@ -1,0 +1,85 @@
+"""Planes through the maps, and the colours and scale with which they are shown."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib import colormaps
+from numpy.typing import NDArray
+
+if TYPE_CHECKING:  # Gathering a sweep draws figures, and should not wait for torch.
+    from torch import Tensor
+
+    from adjust_torch.geometry import Geometry
+
+Image = NDArray[np.floating[Any]]
+
+
+@dataclass(frozen=True)
+class Section:
+    """A plane through all maps.
+
+    Attributes:
+        images: (M, height, width), the top row first.
+        aspect: height of a pixel over its width.
+        pixel_width: in mm.
+    """
+
+    name: str
+    images: Image
+    aspect: float
+    pixel_width: float = 1.0
+
+    def scale_bar(self) -> tuple[str, float]:
+        """A round length of at most 30% of the width, as text and as a share of the width."""
+        width = self.pixel_width * self.images.shape[-1]
+        decade = 10.0 ** math.floor(math.log10(0.3 * width))
+        length = max(step * decade for step in (1, 2, 5) if step * decade <= 0.3001 * width)
+        return f"{length:g} mm" if length >= 1 else f"{1000 * length:g} µm", length / width
+
+
+def sections(maps: "Tensor", geometry: "Geometry") -> list[Section]:
+    """The maps themselves in 2D; in 3D the three middle planes, with z upwards."""
+    values, sizes = maps.numpy(force=True), geometry.pixel_sizes
+    if geometry.ndim == 2:
+        return [Section("", values, sizes[0] / sizes[1], sizes[1])]
+    slice_, row, column = (side // 2 for side in geometry.shape)
+    return [
+        Section(f"slice {slice_}", values[:, slice_], sizes[1] / sizes[2], sizes[2]),
+        Section(f"row {row}", values[:, ::-1, row], sizes[0] / sizes[2], sizes[2]),
+        Section(f"column {column}", values[:, ::-1, :, column], sizes[0] / sizes[1], sizes[1]),
+    ]
+
+
+def peaks(maps: "Tensor") -> Image:
+    """(M,) the value that is drawn brightest in each map: its largest, or 1 if it is empty."""
+    largest = maps.flatten(1).amax(1).numpy(force=True)
+    return np.where(largest > 0, largest, 1.0)
+
+
+def colours(count: int) -> Image:
+    """(count, 3) RGB in [0, 1] that can be told apart on black and on white."""
+    if count <= 10:
+        return colormaps["tab10"](np.arange(count))[:, :3]
+    return colormaps["turbo"](np.linspace(0.1, 0.95, count))[:, :3]
+
+
+def overlay(images: Image, brightest: Image) -> Image:
+    """(height, width, 3) RGB: each of the (M, height, width) images in its colour."""
+    shares = (images / brightest[:, None, None]).clip(0, 1)
+    return np.tensordot(shares / np.maximum(shares.sum(0), 1), colours(len(images)), (0, 0)).clip(0, 1)
+
+
+def label_places(labels: NDArray[Any]) -> dict[int, tuple[float, float]]:
+    """For each label above 0 in a plane, the point deepest inside it, as shares of the width and height."""
+    from scipy import ndimage
+
+    places = {}
+    for label, box in enumerate(ndimage.find_objects(labels.astype(np.int32)), start=1):
+        if box is not None:
+            depth = ndimage.distance_transform_edt(np.pad(labels[box] == label, 1))[1:-1, 1:-1]
+            row, column = np.unravel_index(depth.argmax(), depth.shape)
+            x, y = box[1].start + column + 0.5, box[0].start + row + 0.5
+            places[label] = (float(x / labels.shape[1]), float(y / labels.shape[0]))
+    return places

@@ -1,0 +1,166 @@
+"""The spectrum that the scan measured in each region, beside those of its named materials and their rival.
+
+A region's measured spectrum is that of its maps plus its share of what they leave unexplained, which a ramp
+filter picks from the residual sinograms. With the linear model and all views, that is the region's mean in a
+filtered back projection of each channel. Unlike that, it has no streaks from beam hardening or missing views.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy import ndimage
+from scipy.optimize import nnls
+from torch import Tensor
+
+from adjust_torch.evaluation.statements import found_maps
+from adjust_torch.physics.energies import Array
+from adjust_torch.projectors import Projector
+from adjust_torch.projectors.fbp import apply_filter, ramp_response
+from adjust_torch.solvers import Result
+
+MOST_REGIONS = 12
+# A map is in a region from this share of its highest regional mean.
+_PRESENT = 0.1
+# No channel weighs more in a fit than one with this relative error.
+_LEAST_ERROR = 1e-3
+
+# The slices of a part of the grid, its projector, and its (C, *sinogram_shape) residual, 0 where masked.
+Part = tuple[slice, Projector, Tensor]
+
+
+@dataclass(frozen=True)
+class RegionSpectrum:
+    """Spectra are (C,) attenuation in 1/mm, or per unit of length if the dictionary's unit is not known.
+
+    Attributes:
+        subject: the map that sets this region apart; None if it is empty.
+        measured: NaN in a channel that has no good measurement.
+        error: of `measured`, one standard deviation.
+        named: the best non-negative fit of the named materials.
+        rival: the same with the runner-up in the subject's place, if it has one.
+    """
+
+    region: str
+    subject: int | None
+    measured: Array
+    error: Array
+    named: Array
+    runner_up: str | None
+    rival: Array | None
+
+
+def region_spectra(result: Result, parts: Iterable[Part]) -> list[RegionSpectrum]:
+    """Of `result.regions`; without them, of where each map is above half its largest value.
+
+    Of more than `MOST_REGIONS`, those are taken in which a map is strongest, and then the first ones.
+    """
+    regions = _Regions(result)
+    count, channels = len(regions.names), result.spectra.shape[1]
+    voxels, weight = np.zeros(count), np.zeros(count)
+    amounts, (excess, variance) = np.zeros((count, len(result.maps))), np.zeros((2, count, channels))
+    for slices, projector, residual in parts if count else ():
+        maps = result.maps.detach()[:, slices].cpu()
+        # No more regions at once than the solver had maps, so that this fits wherever the solve did.
+        for batch in np.array_split(np.arange(count), -(-count // len(maps))):
+            masks = regions.masks(batch, slices, maps)
+            voxels[batch] += masks.flatten(1).sum(1).numpy()
+            amounts[batch] += np.array([maps[:, mask].sum(1).tolist() for mask in masks])
+            probes = _sharpened(projector(masks.to(residual)), projector).flatten(1)
+            # What the probes read of a value of 1 that reaches beyond their blur.
+            ones = projector(_widened(masks).to(residual)).flatten(1)
+            weight[batch] += (probes * ones).sum(1).numpy(force=True)
+            for channel, values in enumerate(residual.flatten(1)):
+                excess[batch, channel] += (probes @ values).numpy(force=True)
+            probes.square_()
+            for channel, values in enumerate(residual.flatten(1)):
+                variance[batch, channel] += (probes @ values.square()).numpy(force=True)
+    seen = np.flatnonzero(weight > 0)
+    means = amounts[seen] / voxels[seen, None]
+    subjects = _subjects(means, voxels[seen]) if result.regions else [regions.keys[row] for row in seen]
+    return [
+        _fitted(
+            result,
+            regions.names[row],
+            subject,
+            mean,
+            excess[row] / weight[row],
+            variance[row] ** 0.5 / weight[row],
+        )
+        for row, subject, mean in zip(seen, subjects, means, strict=True)
+    ]
+
+
+class _Regions:
+    """`keys` are labels in `result.region_labels`, or else the numbers of maps."""
+
+    def __init__(self, result: Result) -> None:
+        self._labels = result.region_labels if result.regions else None
+        if self._labels is None:
+            self._halves = [float(one.max()) / 2 for one in result.maps.detach()]
+            self.keys = [index for index in found_maps(result) if self._halves[index] > 0][:MOST_REGIONS]
+            self.names = [f"where {result.materials[index]} is strongest" for index in self.keys]
+            return
+        names = list(result.regions)
+        strongest = [
+            max(range(len(names)), key=lambda row: result.regions[names[row]][result.materials[index]].mean)
+            for index in found_maps(result)
+        ]
+        rows = sorted(list(dict.fromkeys([*strongest, *range(len(names))]))[:MOST_REGIONS])
+        self.keys, self.names = [row + 1 for row in rows], [names[row] for row in rows]
+
+    def masks(self, rows: Iterable[int], slices: slice, maps: Tensor) -> Tensor:
+        keys = [self.keys[row] for row in rows]
+        if self._labels is None:
+            return torch.stack([maps[key] > self._halves[key] for key in keys])
+        labels = self._labels[slices].cpu()
+        return torch.stack([labels == key for key in keys])
+
+
+def _widened(masks: Tensor) -> Tensor:
+    """By two voxels within each slice."""
+    size = (1,) * (masks.ndim - 2) + (5, 5)
+    return torch.from_numpy(ndimage.maximum_filter(masks.numpy(), size))
+
+
+def _sharpened(shadows: Tensor, projector: Projector) -> Tensor:
+    if not getattr(projector, "has_rays", True):
+        return shadows
+    return apply_filter(shadows, ramp_response(shadows.shape[-1]).to(shadows)).contiguous()
+
+
+def _subjects(means: Array, voxels: Array) -> list[int | None]:
+    """Of the maps that are in a region, the one that fills least of the object: the rod, not its water."""
+    if not len(means):
+        return []
+    strength = means / np.maximum(means.max(0), 1e-300)
+    spread = voxels @ strength.clip(0)
+    return [
+        int(np.argmax(np.where(row > _PRESENT, row / np.maximum(spread, 1e-300), 0)))
+        if row.max() > _PRESENT
+        else None
+        for row in strength
+    ]
+
+
+def _fitted(
+    result: Result, region: str, subject: int | None, amounts: Array, excess: Array, error: Array
+) -> RegionSpectrum:
+    spectra = result.spectra.numpy(force=True).astype(np.float64)
+    measured = amounts @ spectra + excess
+    is_measured = (error > 0) | (not error.any())
+    weights = is_measured / np.hypot(error, _LEAST_ERROR * np.abs(measured) + 1e-30)
+    weights /= weights.max()
+
+    def best_fit(basis: Array) -> Array:
+        return nnls((basis * weights).T, measured * weights, maxiter=100 * len(basis))[0] @ basis
+
+    runner_up = result.confidence[subject].runner_up if result.confidence and subject is not None else None
+    rival = None
+    if runner_up in result.dictionary.names:
+        swapped = spectra.copy()
+        swapped[subject] = result.dictionary.spectra[result.dictionary.index(runner_up)].numpy(force=True)
+        rival = best_fit(swapped)
+    shown = np.where(is_measured, measured, np.nan)
+    return RegionSpectrum(region, subject, shown, error, best_fit(spectra), runner_up, rival)

@@ -1,0 +1,83 @@
+"""The values behind the report's viewer: as many slices of the maps as fit into a number of bytes."""
+
+import base64
+import math
+import zlib
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from adjust_torch.derived.presentation import Presentation
+from adjust_torch.evaluation.planes import label_places
+from adjust_torch.geometry import Geometry
+from adjust_torch.solvers import Result
+
+_LEVELS = 2**16 - 1
+_LARGEST_SIDE = 1024
+# Pixels are binned until this many slices are sure to fit.
+_FEWEST_SLICES = 16
+_BASE64_GROWTH = 4 / 3
+
+
+def viewer_stack(result: Result, geometry: Geometry, shown: Presentation, most_bytes: int) -> dict[str, Any]:
+    """What report.js reads, as values that JSON can hold."""
+    depth, rows, columns = (1, *geometry.shape)[-3:]
+    layers = len(result.maps) + len(shown.images) + 1
+    room = 0.9 * most_bytes / min(depth, _FEWEST_SLICES) / (2 * layers * _BASE64_GROWTH)
+    binning = math.ceil(max(rows, columns) / _LARGEST_SIDE)
+    while math.ceil(rows / binning) * math.ceil(columns / binning) > max(room, 1):
+        binning += 1
+
+    packed: dict[int, dict[str, Any]] = {}
+    wanted, step = [depth // 2], 1
+    # How well a slice compresses is only known once it is packed, so the step can only grow.
+    while True:
+        for index in wanted:
+            if index not in packed:
+                packed[index] = _packed(result, shown, index, binning)
+        size = np.mean([len(str(packed[index])) for index in wanted])
+        step = max(step, math.ceil(depth / max(most_bytes // size, 1)))
+        evenly = list(range(depth // 2 % step, depth, step))
+        if evenly == wanted:
+            if size * len(wanted) <= most_bytes or len(wanted) == 1:
+                break
+            step += 1
+        wanted = evenly
+        packed = {index: packed[index] for index in wanted if index in packed}
+    return {
+        "shape": geometry.shape,
+        "pixelSizes": geometry.pixel_sizes,
+        "binning": binning,
+        "regions": list(result.regions),
+        "slices": [packed[index] for index in wanted],
+    }
+
+
+def _packed(result: Result, shown: Presentation, index: int, binning: int) -> dict[str, Any]:
+    """One slice of every layer and of the regions' labels, as 16-bit steps between each layer's ends."""
+    is_volume = result.maps.ndim == 4
+    maps = (result.maps[:, index] if is_volume else result.maps).detach().cpu()
+    scaled = [one * unit.factor for one, unit in zip(maps, shown.shown, strict=True)]
+    layers = torch.stack([*scaled, *(image.of(maps) for image in shown.images)]).float().nan_to_num()
+    layers = torch.nn.functional.avg_pool2d(layers, binning, ceil_mode=True)
+    low, high = layers.amin((1, 2), keepdim=True), layers.amax((1, 2), keepdim=True)
+    steps = ((layers - low) / (high - low).clamp_min(1e-30) * _LEVELS).round().numpy()
+    labels = _labels(result.region_labels, index if is_volume else None, binning, steps.shape[1:])
+    words = np.concatenate([steps, labels[None]]).astype(">u2")
+    # All high bytes and then all low ones: the high ones change slowly, and so compress well.
+    content = zlib.compress(words.view(np.uint8).reshape(-1, 2).T.tobytes(), 1)
+    return {
+        "index": index,
+        "low": low.flatten().tolist(),
+        "high": high.flatten().tolist(),
+        "places": [[label, *place] for label, place in label_places(labels).items()],
+        "data": base64.b64encode(content).decode(),
+    }
+
+
+def _labels(labels: Tensor | None, index: int | None, binning: int, shape: tuple[int, ...]) -> np.ndarray:
+    if labels is None:
+        return np.zeros(shape, np.int16)
+    return (labels if index is None else labels[index])[::binning, ::binning].numpy(force=True)

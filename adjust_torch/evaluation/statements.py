@@ -1,0 +1,128 @@
+"""What a result says, in words and plain units. The terminal and the report share them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from adjust_torch.evaluation.digits import with_error
+from adjust_torch.physics.units import MapUnit, plain_amount
+from adjust_torch.solvers import Confidence, Result
+
+_CAUSES = {
+    "scanner": "the dictionary does not describe this scanner",
+    "material": "the object holds a material that the dictionary lacks",
+    "geometry": "the geometry is not that of the scan",
+    "flux": "the beam was not as bright as in the flat field",
+    "truncation": "the object is wider than the detector or the grid",
+    "bound": "the maps are held down by the bound on their sum",
+    "iterations": "the solver stopped too early",
+}
+# A mean counts as present from this many standard errors.
+_SIGNIFICANT = 3.0
+
+
+@dataclass(frozen=True)
+class Headline:
+    """The verdict in a sentence. `level` is "good", "caution" or "bad"."""
+
+    sentence: str
+    level: str
+
+
+@dataclass(frozen=True)
+class Amount:
+    """One map's mean over one region, and its standard error, in `unit`."""
+
+    material: str
+    mean: float
+    error: float
+    unit: str
+
+    @property
+    def is_present(self) -> bool:
+        return abs(self.mean) > _SIGNIFICANT * self.error
+
+    def __str__(self) -> str:
+        return with_error(self.mean, self.error)
+
+
+def headline(result: Result) -> Headline:
+    found = found_maps(result)
+    names, count = listed([result.materials[index] for index in found]), len(result.warnings)
+    advice = f"; read the {'warning' if count == 1 else f'{count} warnings'}." if count else "."
+    if result.verdict is not None and result.verdict.cause is not None:
+        cause = _CAUSES.get(result.verdict.cause, result.verdict.cause)
+        return Headline(
+            f"Do not rely on these maps: they do not fit the data, probably because {cause}.", "bad"
+        )
+    if not found:
+        return Headline(f"No material was found{advice}", "bad")
+    if not result.confidence:
+        return Headline(
+            f"The maps are of {names}; this solver tests neither names nor fit{advice}", "caution"
+        )
+    doubtful = [result.materials[index] for index in found if not result.confidence[index].certain]
+    if not doubtful:
+        certainty = "every name is certain"
+    elif len(doubtful) == len(found):
+        certainty = "no name is certain"
+    else:
+        certainty = f"{listed(doubtful)} {'is' if len(doubtful) == 1 else 'are'} doubtful"
+    fit = "the fit was not tested" if result.verdict is None else "the maps fit the data"
+    link = "and" if bool(doubtful) == (result.verdict is None) else "but"
+    is_clear = result.verdict is not None and not doubtful and not count
+    return Headline(f"Found {names}: {fit}, {link} {certainty}{advice}", "good" if is_clear else "caution")
+
+
+def found_maps(result: Result) -> list[int]:
+    """The maps that stand for a material, and not for a surplus in `n_materials`."""
+    return [index for index, row in enumerate(result.coefficients) if row.any()]
+
+
+def naming(confidence: Confidence) -> str:
+    """As in "certain" or "doubtful (62%)"."""
+    word, probability = "certain" if confidence.certain else "doubtful", confidence.probability
+    if probability is None:
+        return word
+    percent = ">99" if probability > 0.99 else "<1" if probability < 0.01 else f"{100 * probability:.0f}"
+    return f"{word} ({percent}%)"
+
+
+def region_amounts(result: Result, units: Sequence[MapUnit]) -> dict[str, list[Amount]]:
+    """For each region, the amount of each material that was found."""
+    found = [(result.materials[index], units[index]) for index in found_maps(result)]
+    return {
+        region: [
+            Amount(name, means[name].mean * unit.factor, means[name].error * unit.factor, unit.name)
+            for name, unit in found
+        ]
+        for region, means in result.regions.items()
+    }
+
+
+def open_names(result: Result) -> list[str]:
+    """A sentence for each map that could be another entry of the dictionary."""
+    sentences = []
+    for index in found_maps(result) if result.confidence else []:
+        name, confidence = result.materials[index], result.confidence[index]
+        if rivals := [other for other in confidence.group if other != name]:
+            sentences.append(f"{name} cannot be told from {listed(rivals, 'or')}.")
+        elif not confidence.certain:
+            rival = f"; the next best entry is {confidence.runner_up}" if confidence.runner_up else ""
+            sentences.append(f"{name} is doubtful{rival}.")
+    return sentences
+
+
+def unseen_amounts(result: Result) -> tuple[dict[str, str], list[str]]:
+    """The detection limit of each entry that has no map, as text; and the entries that have no limit."""
+    limits, gain = result.detection_limits, result.details.get("gain")
+    bounded = {
+        name: plain_amount(limit, name, result.dictionary, gain)
+        for name, limit in limits.items()
+        if math.isfinite(limit)
+    }
+    return bounded, [name for name in limits if name not in bounded]
+
+
+def listed(names: Sequence[str], last: str = "and") -> str:
+    return f"{', '.join(names[:-1])} {last} {names[-1]}" if len(names) > 1 else "".join(names)

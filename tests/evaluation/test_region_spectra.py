@@ -1,0 +1,90 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+import adjust_torch as adj
+from adjust_torch.evaluation.region_spectra import region_spectra
+from adjust_torch.solvers import Confidence
+from adjust_torch.solvers.result import Estimate
+
+ANGLES = np.arange(48) * np.pi / 24
+PLANE = adj.ParallelBeam((32, 32), ANGLES / 2, 48, pixel_size=0.5, detector_spacing=0.5)
+FAN = adj.FanBeam((32, 32), ANGLES, 48, 60, 30, pixel_size=0.5, detector_spacing=0.75)
+ENERGIES = np.linspace(28, 44, 9)
+
+
+@pytest.fixture
+def misnamed(result_with):
+    """A rod of iodine in water, and a result that has 20% too little of it and calls it barium."""
+    dictionary = adj.Dictionary.from_materials(["water", "Ba", "I"], ENERGIES, attenuation="density")
+    y, x = np.mgrid[-15.5:16, -15.5:16]
+    body, rod = torch.tensor(np.hypot(x, y) < 14), torch.tensor(np.hypot(x - 5, y) < 5)
+    labels = torch.tensor((np.hypot(x + 6, y) < 4) + 2 * (np.hypot(x - 5, y) < 3.5), dtype=torch.int16)
+    means = {"background": (1, 0), "rod": (1, 0.008)}
+    result = result_with(
+        dictionary,
+        torch.stack([1.0 * body, 0.008 * rod]),
+        confidence=[Confidence(None, 1e9, True), Confidence("I", 1, False)],
+        regions={
+            region: {
+                name: Estimate(mean, 0, 0, 0, 0) for name, mean in zip(["water", "Ba"], pair, strict=True)
+            }
+            for region, pair in means.items()
+        },
+        region_labels=labels,
+    )
+    images = torch.tensordot(dictionary.spectra[[0, 2]].T, torch.stack([1.0 * body, 0.01 * rod]), 1)
+    return result, images
+
+
+def residual_of(result, images, projector):
+    return projector(images - torch.tensordot(result.spectra.T, result.maps, 1))
+
+
+@pytest.mark.parametrize("geometry", [PLANE, FAN])
+def test_the_measured_spectrum_is_the_objects_and_not_the_results(misnamed, geometry):
+    (result, images), projector = misnamed, adj.Projector(geometry)
+    residual = residual_of(result, images, projector)
+    background, rod = region_spectra(result, [(slice(None), projector, residual)])
+    assert (background.subject, rod.subject, rod.runner_up, background.rival) == (0, 1, "I", None)
+    true = images[:, 16, 20].numpy()
+    np.testing.assert_allclose(background.measured, images[:, 16, 9], rtol=0.01)
+    np.testing.assert_allclose(rod.measured, true, rtol=0.01)
+    np.testing.assert_allclose(rod.rival, true, rtol=0.01)
+    assert np.abs(rod.named / true - 1).max() > 0.2
+
+    without_regions = region_spectra(replace(result, regions={}), [(slice(None), projector, residual)])
+    assert without_regions[1].region == "where Ba is strongest"
+    np.testing.assert_allclose(without_regions[1].measured, true, rtol=0.01)
+
+
+def test_the_errors_are_those_of_the_noise_and_a_masked_channel_is_left_out(misnamed):
+    result, projector = misnamed[0], adj.Projector(PLANE)
+    channels = 400
+    wide = replace(result, spectra=torch.ones(2, channels), confidence=[])
+    noise = torch.randn(channels, *PLANE.sinogram_shape, generator=torch.Generator().manual_seed(0)) / 100
+    noise[0] = 0
+    rod = region_spectra(wide, [(slice(None), projector, noise)])[1]
+    assert np.isnan(rod.measured[0]) and np.isfinite(rod.named).all()
+    assert np.std((rod.measured[1:] - 1.008) / rod.error[1:]) == pytest.approx(1, abs=0.11)
+
+
+def test_slabs_give_what_the_whole_volume_gives(misnamed):
+    flat, images = misnamed
+    heights = torch.tensor([0.0, 1, 2])[:, None, None]
+    result = replace(
+        flat, maps=flat.maps[:, None] * heights, region_labels=flat.region_labels.expand(3, -1, -1)
+    )
+
+    def part(slices):
+        count = len(range(3)[slices])
+        projector = adj.Projector(adj.ParallelBeam((count, 32, 32), ANGLES / 2, (count, 48)))
+        piece = replace(result, maps=result.maps[:, slices])
+        return slices, projector, residual_of(piece, (images[:, None] * heights)[:, slices], projector)
+
+    whole = region_spectra(result, [part(slice(None))])[1]
+    pieces = region_spectra(result, [part(slice(0, 2)), part(slice(2, 3))])[1]
+    np.testing.assert_allclose([pieces.measured, pieces.error], [whole.measured, whole.error], 1e-4, 1e-9)
+    np.testing.assert_allclose(whole.measured, images[:, 16, 20], rtol=0.01)
