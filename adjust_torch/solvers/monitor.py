@@ -11,6 +11,7 @@ from adjust_torch.errors import InputError
 
 State = dict[str, Tensor]
 
+SETTLED = "is_settled"
 _HISTORY = "history."
 
 
@@ -39,14 +40,16 @@ class Monitor:
 
     Attributes:
         resume: the state to continue from, as the solver gave it to `report`; None for a fresh start.
+        was_settled: whether that state says that a small change meant convergence.
     """
 
     def __init__(self, callback: Callback | None = None, resume: State | None = None) -> None:
         self._callback = callback
         self.history: dict[str, list[float]] = {}
         self.resume: State | None = None
+        self.was_settled = resume is not None and bool(resume.get(SETTLED, False))
         if resume is not None:
-            self.resume = {key: value.clone() for key, value in resume.items()}
+            self.resume = {key: value.clone() for key, value in resume.items() if key != SETTLED}
             for key in [key for key in resume if key.startswith(_HISTORY)]:
                 self.history[key.removeprefix(_HISTORY)] = self.resume.pop(key).tolist()
 

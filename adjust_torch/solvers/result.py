@@ -110,3 +110,14 @@ class Result:
     region_labels: Tensor | None = None
     deviations: Tensor | None = None
     detection_limits: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def is_polychromatic(self) -> bool:
+        """Whether the maps were fitted with the dictionary's detector response."""
+        return self.details.get("data_term") == "polychromatic" and self.dictionary.response is not None
+
+    @property
+    def sum_bound(self) -> float | None:
+        """The bound that the sum of the maps was held to, if any."""
+        bound: float | None = self.details.get("sum_bound")
+        return bound

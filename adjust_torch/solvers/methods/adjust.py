@@ -11,8 +11,9 @@ from adjust_torch.solvers.joint.data.measurements import Measurements
 from adjust_torch.solvers.joint.maps.bound import overfull_share
 from adjust_torch.solvers.joint.maps.descent import Descent
 from adjust_torch.solvers.joint.naming.materials import Materials, choose_materials
-from adjust_torch.solvers.joint.verdict.doubts import lifted_bound_warning, residual_warnings
-from adjust_torch.solvers.monitor import Monitor
+from adjust_torch.solvers.joint.verdict.doubts import lifted_bound_warning
+from adjust_torch.solvers.joint.verdict.judgement import judged
+from adjust_torch.solvers.monitor import SETTLED, Monitor
 from adjust_torch.solvers.options import SolverOptions
 from adjust_torch.solvers.problem import Problem
 from adjust_torch.solvers.result import Confidence, Result
@@ -91,21 +92,18 @@ def solve(problem: Problem, options: Options, monitor: Monitor) -> Result:
     )
     stop_reason = descend(descent, options, monitor)
     details = {"tv_weight": descent.weight, "data_term": "polychromatic" if polychromatic else "linear"}
-    if stop_reason == "converged" or monitor.iteration >= Options.max_iterations:
-        residual = monitor.history["residual"][-1]
-        materials = materials.doubted(
-            residual_warnings(residual, data.noise_share, problem.projector.geometry)
-        )
-    return result_of(problem, materials, descent, monitor, stop_reason, details)
+    return judged(problem, result_of(problem, materials, descent, monitor, stop_reason, details), data)
 
 
 def descend(descent: Descent, options: Options, monitor: Monitor) -> str:
     """Iterate until a stopping rule holds, and name it."""
+    if monitor.was_settled and monitor.history["change"][-1] < options.tolerance:
+        return "converged"
     for iteration in range(monitor.iteration + 1, options.max_iterations + 1):
         descent.step()
         descent.revise(iteration)
         if options.is_check(iteration):
-            change, state = descent.change, descent.state()
+            change, state = descent.change, descent.state() | {SETTLED: torch.tensor(descent.is_settled)}
             go_on = monitor.report(
                 iteration, options.max_iterations, state, residual=descent.residual(), change=change
             )
@@ -130,7 +128,7 @@ def result_of(
     def padded(values: Tensor) -> Tensor:
         return torch.cat([values, values.new_zeros(surplus, *values.shape[1:])])
 
-    confidence = materials.confidence and materials.confidence + [Confidence(None, 0.0, False)] * surplus
+    confidence = materials.confidence and materials.confidence + [Confidence(None, 0.0, False, 0.0)] * surplus
     return Result(
         maps=padded(descent.maps),
         spectra=padded(descent.spectra),

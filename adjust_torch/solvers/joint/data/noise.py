@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from adjust_torch.physics.noise import ZERO_COUNT
+
 # Estimates use at most about this many rays.
 _SAMPLE_RAYS = 24_000
 # Noise is never taken to be below this share of a channel's signal: float32 and the tables end there.
@@ -17,7 +19,7 @@ _COUNTING_GROWTH, _DARKEST_COUNT = 0.7, 25.0
 # Nor is it if they have less noise than that by this much, in log variance.
 _QUIETER_THAN_COUNTING = 2.0
 # The logarithm of fewer photons than this is too biased to use.
-_FEWEST_PHOTONS = 5.0
+_FEWEST_PHOTONS, _FEW_PHOTONS = 5.0, 15.0
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,19 @@ class NoiseModel:
         """Remove the bias of the logarithm. For counts, this is adding half a photon."""
         growth = self.growth.clamp_min(1e-12)
         return sinograms - (self.variance(sinograms) * (growth.square() / 2)).log1p() / growth
+
+    def has_few_photons(self, attenuation: Tensor) -> Tensor:
+        """True where `debiased` is not good enough for sums over many rays."""
+        return (self.variance(attenuation) > 1 / _FEW_PHOTONS) & (self.growth == 1)
+
+    def transmission(self, sinograms: Tensor) -> Tensor:
+        """Counts over the open beam's. Half a photon or less stands for none."""
+        transmission = (-sinograms).exp()
+        return transmission * (transmission > 1.01 * ZERO_COUNT * self.open_beam)
+
+    def shortfall(self, sinograms: Tensor, fitted: Tensor) -> Tensor:
+        """(expected - counted) / expected photons: Poisson's residual on the scale of the attenuation."""
+        return 1 - self.transmission(sinograms) * fitted.clamp_max(40).exp()
 
     def is_starved(self, attenuation: Tensor) -> Tensor:
         return self.variance(attenuation) * self.growth.square() > 1 / _FEWEST_PHOTONS

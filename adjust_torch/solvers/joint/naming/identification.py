@@ -5,7 +5,7 @@ constraints on the maps decide. All costs are -2 log likelihood, so a difference
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -50,6 +50,7 @@ class Identification:
         is_crowded: whether the data show more materials than were allowed.
         has_blind_spot: whether some other entry could be present without showing in the spectra.
         may_hide_more: whether some mixed region could as well hold an entry that the bins cannot see.
+        rivals: for each entry, all that are close behind it, with their margins.
     """
 
     entries: Entries
@@ -63,6 +64,7 @@ class Identification:
     is_crowded: bool = False
     has_blind_spot: bool = False
     may_hide_more: bool = False
+    rivals: list[dict[int, float]] = field(default_factory=list)
 
     @property
     def is_exact(self) -> bool:
@@ -217,6 +219,9 @@ def _assessed(search: Search, chosen: Entries, evidence: SpectralEvidence, disco
     rivals = [search.best_addition(without(chosen, entry), barred=[entry]) for entry in chosen]
     next_entry, next_cost = search.best_addition(chosen)
     misfit = float(evidence.unexplained(chosen).max()) if evidence.table_error(chosen).any() else 0.0
+    swaps = [
+        (search.additions(without(chosen, entry), [entry]) - cost).clip(0) / discount for entry in chosen
+    ]
     return Identification(
         entries=chosen,
         runners_up=[entry for entry, _ in rivals],
@@ -227,6 +232,7 @@ def _assessed(search: Search, chosen: Entries, evidence: SpectralEvidence, disco
         misfit=misfit,
         lacks_material=misfit > _MOST_MISFIT
         or (misfit > 0 and evidence.misplaced_edge(chosen) > _MOST_IN_A_CHANNEL),
+        rivals=[{e: float(margin) for e, margin in enumerate(swap) if margin < _CLOSE} for swap in swaps],
     )
 
 

@@ -28,10 +28,15 @@ class Search:
     def cost(self, chosen: Sequence[int]) -> float:
         return self._cost(_entries(chosen)) if len(chosen) else np.inf
 
-    def best_addition(self, base: Sequence[int], barred: Sequence[int] = ()) -> tuple[int | None, float]:
-        """The entry that is best added to `base`, if any is left, and the cost with it."""
+    def additions(self, base: Sequence[int], barred: Sequence[int] = ()) -> np.ndarray:
+        """(D,) cost of `base` with each entry added; infinite for those in it or `barred`."""
         costs = self._costs_with(_entries(base)).copy()
         costs[[*base, *barred]] = np.inf
+        return costs
+
+    def best_addition(self, base: Sequence[int], barred: Sequence[int] = ()) -> tuple[int | None, float]:
+        """The entry that is best added to `base`, if any is left, and the cost with it."""
+        costs = self.additions(base, barred)
         return (int(costs.argmin()), float(costs.min())) if np.isfinite(costs.min()) else (None, np.inf)
 
     def _descend(self, chosen: Entries) -> Entries:

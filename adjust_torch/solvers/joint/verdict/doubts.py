@@ -9,11 +9,13 @@ from adjust_torch.solvers.result import Confidence
 # Twice the log of the odds: 10 is about 150 to 1.
 _CERTAIN_MARGIN = 10.0
 _NEARLY_NEEDED, _TWIN_MARGIN = 5.0, 50.0
-_MISFIT_WORTH_A_WORD = 0.01
 # A fit may leave this share of the data beyond noise, or on a coarse grid this many pixels' worth.
 _MOST_RESIDUAL, _EDGE_PIXELS = 0.08, 4.0
+_MOST_LISTED = 5
 # Stands for an infinite margin, which JSON cannot hold.
 _NO_RIVAL = 1e9
+# Before the data, one material in fifty is taken to lie outside the dictionary, between two of its entries.
+_ODDS_OF_AN_OUTSIDER = 0.02
 
 
 def assess(
@@ -22,35 +24,36 @@ def assess(
     """`names` are those of the whole dictionary; `requested` is the user's `n_materials`."""
     warnings, confidence, count = [], [], len(found.entries)
     # A material that was asked for and not found may be hiding in the other maps.
-    is_suspect = found.lacks_material or (found.may_hide_more and count < (requested or 0))
-    for entry, rival, margin, need in zip(
-        found.entries, found.runners_up, found.margins, found.needs, strict=True
-    ):
-        runner_up = None if rival is None else names[rival]
-        if margin < _CERTAIN_MARGIN:
+    is_suspect = found.may_hide_more and count < (requested or 0)
+    for index, entry in enumerate(found.entries):
+        rival, margin, need = found.runners_up[index], found.margins[index], found.needs[index]
+        rivals = found.rivals[index] if found.rivals else {} if rival is None else {rival: margin}
+        twins = [
+            names[other]
+            for other in sorted(rivals, key=rivals.__getitem__)
+            if rivals[other] < _CERTAIN_MARGIN
+        ]
+        if twins:
             warnings.append(
-                f"These bins cannot tell {names[entry]} from {runner_up} (margin {margin:.1f}); "
-                f"the map named {names[entry]} may be either."
+                f"These bins cannot tell {names[entry]} from {_listed(twins)} (margin {margin:.1f}); "
+                f"the map named {names[entry]} may be {'either' if len(twins) == 1 else 'any of them'}."
             )
         elif need < _CERTAIN_MARGIN:
             warnings.append(f"The other materials explain the data nearly as well without {names[entry]}.")
-        is_certain = min(margin, need) >= _CERTAIN_MARGIN and not is_suspect
-        confidence.append(Confidence(runner_up, margin if math.isfinite(margin) else _NO_RIVAL, is_certain))
+        confidence.append(
+            Confidence(
+                runner_up=None if rival is None else names[rival],
+                margin=margin if math.isfinite(margin) else _NO_RIVAL,
+                certain=min(margin, need) >= _CERTAIN_MARGIN and not is_suspect,
+                probability=_probability([*rivals.values(), need], margin),
+                group=(names[entry], *twins) if twins else (),
+            )
+        )
 
     if found.next_entry is not None and found.is_crowded:
         warnings.append(
             f"The data hold more than n_materials={count} materials, such as {names[found.next_entry]}, so "
             "some maps stand for several. Raise n_materials, or leave it out to have it estimated."
-        )
-    elif found.lacks_material:
-        warnings.append(
-            "The residual shows a material that the dictionary lacks, or an effect that it does not model, "
-            "such as beam hardening or the detector's response. Any name may be a stand-in for it."
-        )
-    elif found.misfit > _MISFIT_WORTH_A_WORD:
-        warnings.append(
-            f"Beyond noise, the spectra miss the data by up to {found.misfit:.0%}. The dictionary may need "
-            "calibrating, or a map may be a similar material that the dictionary lacks."
         )
     elif count != requested and (unseen := _possibly_unseen(found)) is not None:
         warnings.append(f"The count is not certain: the object may also hold {names[unseen]}.")
@@ -59,6 +62,20 @@ def assess(
             f"n_materials={requested} was asked for, but the data show only {count}. Other maps are empty."
         )
     return confidence, warnings
+
+
+def _probability(costs: list[float], margin: float) -> float:
+    """Of a name, from the costs of all accounts without it and the margin of the nearest entry."""
+    odds = sum(math.exp(-max(cost, 0) / 2) for cost in costs)
+    # An outsider passes for this entry only within the noise: that share of the way to the nearest other.
+    passes = math.sqrt(2 * math.pi / (2 * math.pi + min(margin, _NO_RIVAL)))
+    return 1 / (1 + odds + _ODDS_OF_AN_OUTSIDER * passes)
+
+
+def _listed(names: list[str]) -> str:
+    if len(names) > _MOST_LISTED:
+        return f"{', '.join(names[: _MOST_LISTED - 1])} or {len(names) - _MOST_LISTED + 1} others"
+    return " or ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
 def _possibly_unseen(found: Identification) -> int | None:

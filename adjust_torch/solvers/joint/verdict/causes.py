@@ -1,0 +1,161 @@
+"""From the tests of fit to the likeliest cause of a misfit, in words."""
+
+import math
+from dataclasses import dataclass
+
+from adjust_torch.solvers.joint.verdict.spatial import SpatialSums
+from adjust_torch.solvers.joint.verdict.spectral import SIGNIFICANT, SpectralTest
+from adjust_torch.solvers.result import Cause, Result
+
+# No table of attenuation is better than this share. A smaller misfit widens the errors, but is no fault.
+_TABLE_ERROR = 1e-3
+# A grid places edges to within this share of a voxel, once the residual is smoothed.
+_GRID_ERROR = 0.2
+# An unfinished solve may still remove this many times its last step, but no more than this share.
+_STEPS_TO_COME, _MOST_TO_COME = 3.0, 0.1
+# Of the mean attenuation: more at the detector's edge is not air, and more than the second cuts the object.
+_AIR, _CUT_OFF = 0.01, 0.25
+# Share of the object's voxels from which a broken constraint is no artefact.
+_LEAST_AREA = 0.01
+# Share of a misfit's energy that no image explains, from which the views contradict each other.
+_CONTRADICTORY = 0.3
+
+
+@dataclass(frozen=True)
+class Fault:
+    cause: Cause
+    warning: str
+
+
+def find_fault(spatial: SpatialSums, spectral: SpectralTest, result: Result) -> Fault | None:
+    """None if the model explains the data. Each test comes before those that its fault would upset."""
+    is_misplaced = spatial.has_rays and spatial.share > _allowed_share(spatial, result)
+    if spatial.has_rays and (fault := _edge_fault(spatial, is_misplaced)):
+        return fault
+    # A large misfit in space leaks a little into the spectral test, through the weights.
+    leak = spatial.share**2 if is_misplaced else 0.0
+    if spectral.is_significant and (spectral.suspect is not None or spectral.peak > _TABLE_ERROR):
+        if spectral.share > leak:
+            return _spectral_fault(spectral, result, spatial.has_rays)
+    unexplained = f"The maps leave {_percent(spatial.share)} of the data unexplained beyond noise"
+    if is_misplaced and spatial.inconsistent > _CONTRADICTORY * spatial.missed:
+        return _geometry_fault(unexplained)
+    if fault := _constraint_fault(spatial, result, f"{unexplained}. " if is_misplaced else ""):
+        return fault
+    if not is_misplaced:
+        return None
+    if result.stop_reason in ("max_iterations", "callback"):
+        return Fault("iterations", f"{unexplained}: the solver stopped too soon. Allow it more iterations.")
+    if spatial.inconsistent > _CONTRADICTORY / 3 * spatial.missed:
+        return _geometry_fault(unexplained)
+    return Fault(
+        "iterations",
+        f"{unexplained}, although other maps could explain it. Lower the weight of the prior, or the "
+        "tolerance.",
+    )
+
+
+def _allowed_share(spatial: SpatialSums, result: Result) -> float:
+    grid = _GRID_ERROR * math.sqrt(spatial.slope / spatial.signal.clamp_min(1e-300))
+    if result.stop_reason == "converged":
+        return grid
+    last_step = result.history.get("change", [0.0])[-1]
+    return grid + min(_STEPS_TO_COME * last_step, _MOST_TO_COME)
+
+
+def _edge_fault(spatial: SpatialSums, is_misplaced: bool) -> Fault | None:
+    """The outermost rays should cross air. What they cross instead is flat over the channels, or the object."""
+    sums, squares, counts = spatial.edges
+    levels = sums / counts.clamp_min(1)
+    errors = ((squares / counts.clamp_min(1) - levels.square()).relu() / counts.clamp_min(1)).sqrt()
+    # A detector that is moved sideways has the object on one edge, so go by the emptier one.
+    side = int((levels.abs().sum(0) + 1e9 * (counts.sum(0) == 0)).argmin())
+    is_seen = (counts[:, side] > 0) & (spatial.spectrum > 0)
+    level, error, spectrum = levels[is_seen, side], errors[is_seen, side], spatial.spectrum[is_seen]
+    if not len(level):
+        return None
+    spectrum, offset = spectrum / spatial.rays, float(level.mean())
+    filled = float(level @ spectrum / spectrum.square().sum())
+    # A flat field's own noise is the same in all views, and shows only as scatter between the channels.
+    chance = SIGNIFICANT * max(
+        float(error.norm()) / len(level), float(level.std(correction=0)) / len(level) ** 0.5
+    )
+    is_flat = offset < 0 or (level - offset).norm() < 0.5 * (level - filled * spectrum).norm()
+    if is_flat and abs(offset) > max(chance, _AIR * float(spectrum.mean())):
+        return Fault(
+            "flux",
+            f"Air has an attenuation of {offset:+.2g} instead of 0, which the maps take for material: the "
+            "beam's flux differs from the flat field's. Normalise each view by its air, or take new flats.",
+        )
+    if filled > (_CUT_OFF / 5 if is_misplaced else _CUT_OFF):
+        return Fault(
+            "truncation",
+            f"The object leaves the detector: its outermost rays hold {_percent(filled)} of the mean "
+            "attenuation. What lies outside is unexplained and shifts all values, most at the rim. Scan the "
+            "whole object, or make the grid large enough to hold it and use only differences.",
+        )
+    return None
+
+
+def _spectral_fault(spectral: SpectralTest, result: Result, has_rays: bool) -> Fault:
+    unexplained = f"The spectra leave {_percent(spectral.share)} of the data unexplained beyond noise"
+    if (suspect := spectral.suspect) is not None:
+        names = " or ".join(result.dictionary.names[entry] for entry in (suspect.entry, *suspect.rivals[:3]))
+        return Fault(
+            "material",
+            f"{unexplained}. The object holds a material without a map: {names}, or a similar one that the "
+            "dictionary lacks. Give it a map through materials or n_materials.",
+        )
+    if has_rays and spectral.is_flux():
+        return Fault(
+            "flux",
+            f"{unexplained}, alike in all channels: the beam's flux differs from the flat field's. Normalise "
+            "each view by its air, or take new flats.",
+        )
+    if spectral.is_local():
+        return Fault(
+            "material",
+            f"{unexplained}, in part of the object: it holds a material that the dictionary lacks, and any "
+            "name may be a stand-in for it. Extend the dictionary.",
+        )
+    advice = (
+        "Calibrate the scanner" if result.is_polychromatic else "Model wide bins, or calibrate the entries"
+    )
+    return Fault(
+        "scanner",
+        f"{unexplained}, throughout the object: the model of the scanner is off, or the dictionary lacks the "
+        f"object's main material. {advice}.",
+    )
+
+
+def _geometry_fault(unexplained: str) -> Fault:
+    return Fault(
+        "geometry",
+        f"{unexplained}, and the views contradict each other, so the geometry is wrong or the object moved. "
+        "Check the centre, the angles, their order and sense, and that the grid holds the object.",
+    )
+
+
+def _constraint_fault(spatial: SpatialSums, result: Result, opening: str) -> Fault | None:
+    occupied = max(float(spatial.occupied), 1.0)
+    overfull, negative = float(spatial.overfull) / occupied, float(spatial.negative.max()) / occupied
+    if overfull > _LEAST_AREA and result.sum_bound is not None:
+        wanted = result.sum_bound + float(spatial.excess / spatial.overfull)
+        return Fault(
+            "bound",
+            f"{opening}The maps are clipped: in {overfull:.0%} of the object the data ask for a sum of about "
+            f"{wanted:.3g}, but sum_bound is {result.sum_bound:g}. If the object is denser than its entries, "
+            "set sum_bound to None (null); else check that the dictionary's unit suits pixel_size.",
+        )
+    if negative > _LEAST_AREA:
+        name = result.materials[int(spatial.negative.argmax())]
+        return Fault(
+            "material",
+            f"{opening}In {negative:.0%} of the object the data ask for a negative amount of {name}, which "
+            "is left unexplained: that part holds a material without a map, or one that the dictionary lacks.",
+        )
+    return None
+
+
+def _percent(share: float) -> str:
+    return f"{share:.0%}" if share >= 0.1 else f"{100 * share:.2g}%"

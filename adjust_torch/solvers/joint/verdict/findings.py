@@ -1,0 +1,102 @@
+"""All that the verdict needs to know of a scan, gathered whole or part by part."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from adjust_torch.projectors import Projector
+from adjust_torch.solvers.joint.data.measurements import Measurements
+from adjust_torch.solvers.joint.verdict.cells import Cells, Pooling
+from adjust_torch.solvers.joint.verdict.model import FittedModel
+from adjust_torch.solvers.joint.verdict.regions import RegionSums, labels_of, region_sums, uniform_regions
+from adjust_torch.solvers.joint.verdict.residual import split_residual
+from adjust_torch.solvers.joint.verdict.spatial import SpatialSums, deviations, spatial_sums
+from adjust_torch.solvers.joint.verdict.tomography import Tomography
+from adjust_torch.solvers.monitor import State
+
+# Detection limits are those of a rod with this share of the grid's width.
+_ROD_WIDTH = 0.1
+
+
+@dataclass(frozen=True)
+class Findings:
+    """Small tensors on the CPU. Those of the parts of a volume are joined with `+`."""
+
+    cells: Cells
+    spatial: SpatialSums
+    regions: RegionSums
+
+    def __add__(self, other: "Findings") -> "Findings":
+        ours, theirs = self.to_state(), other.to_state()
+        return Findings.from_state(
+            {
+                key: torch.cat([value, theirs[key]], 1) if key.startswith("cells.") else value + theirs[key]
+                for key, value in ours.items()
+            }
+        )
+
+    def to_state(self) -> State:
+        return {
+            f"{name}.{key}": value for name, part in vars(self).items() for key, value in vars(part).items()
+        }
+
+    @classmethod
+    def from_state(cls, state: State) -> "Findings":
+        """The inverse of `to_state`; other keys are ignored."""
+
+        def part(name: str, kind: Any) -> Any:
+            return kind(*(state[f"{name}.{field.name}"] for field in fields(kind)))
+
+        return cls(part("cells", Cells), part("spatial", SpatialSums), part("regions", RegionSums))
+
+
+@dataclass(frozen=True)
+class Gathered:
+    """`Findings`, and the fields of `Result` that are as large as the grid."""
+
+    findings: Findings
+    deviations: Tensor
+    region_labels: Tensor
+
+
+def gather(
+    data: Measurements,
+    projector: Projector,
+    model: FittedModel,
+    maps: Tensor,
+    masks: Sequence[Tensor] | None,
+    core: slice = slice(None),
+    share: float = 1.0,
+) -> Gathered:
+    """Compare the maps with the scan, or with one part of it. This reads the scan once.
+
+    Args:
+        data, projector: the rays of this part.
+        maps: (M, *grid), those of the result, empty ones included.
+        masks: (*grid) boolean, one per region, and False outside `core`; None takes the uniform regions.
+        core: the slices that this part answers for, if it overlaps others.
+        share: of the volume's slices that lie in `core`.
+    """
+    all_maps, maps = maps, maps if all(model.is_used) else maps[model.is_used]
+    tomography, pooling = Tomography(projector, maps), Pooling(projector.geometry, maps, share)
+    lengths = projector(torch.cat([maps, tomography.rod(_ROD_WIDTH)[None]]))
+    residual = split_residual(data, model, lengths[:-1], pooling)
+    means = pooling.means(lengths).cpu()
+    del lengths
+    misfit, by_view, by_column, weights = residual.sums.cpu()
+    cells = Cells(misfit, by_view, by_column, weights, means[:-1], means[-1:])
+    spatial = spatial_sums(maps, residual, tomography, model.bound, core)
+    spread = deviations(residual, tomography)
+    if masks is None:
+        labels = uniform_regions(maps, spread)
+        masks = [labels == number for number in range(1, int(labels.max()) + 1)]
+    else:
+        labels = labels_of(masks, maps[0])
+    findings = Findings(cells, spatial, region_sums(masks, maps, residual, tomography))
+    if len(all_maps) > len(maps):
+        used, spread = spread, torch.zeros_like(all_maps)
+        spread[model.is_used] = used
+    return Gathered(findings, spread, labels)

@@ -1,0 +1,72 @@
+"""The one verdict: whether a result's model explains its scan, and what follows for names and errors."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+
+from adjust_torch.solvers.joint.data.measurements import Measurements
+from adjust_torch.solvers.joint.verdict.causes import Fault, find_fault
+from adjust_torch.solvers.joint.verdict.findings import Findings, gather
+from adjust_torch.solvers.joint.verdict.model import FittedModel
+from adjust_torch.solvers.joint.verdict.spectral import SpectralTest
+from adjust_torch.solvers.problem import Problem
+from adjust_torch.solvers.result import Confidence, Result, Verdict
+
+# Under a misfit, the odds against a name are these at least, and even when the map's own spectrum has
+# strayed by this share of the way to the next entry.
+_ODDS_UNDER_MISFIT, _HALF_WAY = 0.1, 0.3
+
+
+def judged(problem: Problem, result: Result, data: Measurements | None = None) -> Result:
+    """`result` with its verdict, for a scan that is held whole."""
+    model = FittedModel.of(result)
+    if not len(model.spectra):
+        return result
+    masks = None if problem.regions is None else list(problem.regions.values())
+    gathered = gather(data or Measurements(problem), problem.projector, model, result.maps, masks)
+    result = replace(result, deviations=gathered.deviations, region_labels=gathered.region_labels)
+    return judge(gathered.findings, result, None if problem.regions is None else list(problem.regions))
+
+
+def judge(findings: Findings, result: Result, region_names: Sequence[str] | None = None) -> Result:
+    """`result` with the verdict that follows from the findings of all parts. Its maps are not looked at.
+
+    Regions are numbered from 1 unless they have names.
+    """
+    model = FittedModel.of(result)
+    spectral = SpectralTest(findings.cells, model, findings.spatial.has_rays)
+    fault = find_fault(findings.spatial, spectral, result)
+    names = [name for name, is_used in zip(result.materials, model.is_used, strict=True) if is_used]
+
+    means = findings.regions.means
+    calibration = spectral.calibration_errors(means)
+    if fault is not None:
+        calibration = torch.hypot(calibration, findings.spatial.share * means.sum(1, keepdim=True))
+    estimates = findings.regions.estimates(calibration)
+    if region_names is None:
+        region_names = [str(number + 1) for number in range(len(estimates))]
+    limits = zip(result.dictionary.names, spectral.detection_limits().tolist(), strict=True)
+    return replace(
+        result,
+        verdict=Verdict(None if fault is None else fault.cause, spectral.share, findings.spatial.share),
+        confidence=result.confidence if fault is None else _doubted(result.confidence, spectral, fault),
+        warnings=result.warnings + ([] if fault is None else [fault.warning]),
+        regions={
+            region: dict(zip(names, row, strict=True))
+            for region, row in zip(region_names, estimates, strict=True)
+        },
+        detection_limits={name: limit for name, limit in limits if name not in result.materials},
+    )
+
+
+def _doubted(confidence: list[Confidence], spectral: SpectralTest, fault: Fault) -> list[Confidence]:
+    strays = spectral.strays().tolist() if spectral.is_significant else []
+    doubted = []
+    for one, stray in zip(confidence, [*strays, *[0.0] * len(confidence)], strict=False):
+        odds = _ODDS_UNDER_MISFIT + (stray / _HALF_WAY if math.isfinite(stray) else 1.0)
+        doubted.append(
+            replace(one, certain=False, probability=one.probability and one.probability / (1 + odds))
+        )
+    return doubted

@@ -1,0 +1,128 @@
+"""Means of the maps over regions, and their errors.
+
+A region's mean is compared with what the data alone say of it: the same mean after a filtered back
+projection of the residual is added. That is linear in the data, so its noise is known, and it is free of the
+prior and the constraints, so the difference is their bias.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from adjust_torch.solvers.joint.verdict.residual import Residual
+from adjust_torch.solvers.joint.verdict.tomography import Tomography
+from adjust_torch.solvers.result import Estimate
+
+_MOST_REGIONS, _FEWEST_VOXELS = 16, 9
+# As shares of a map's largest value: the step between neighbours that is an edge, and the least content.
+_EDGE, _OCCUPIED = 0.04, 0.1
+# In a noisy or textured map, an edge is this many times the median step.
+_BEYOND_TEXTURE = 4.0
+_RAYS_AT_ONCE = 1 << 21
+
+
+@dataclass(frozen=True)
+class RegionSums:
+    """Float64 on the CPU. They add up over the parts of a volume.
+
+    Attributes:
+        voxels: (R, 1).
+        values: (R, M) sum of each map over each region.
+        shortfalls: (R, M) how much more the data alone put there.
+        variances: (R, M) of what the data alone put there.
+    """
+
+    voxels: Tensor
+    values: Tensor
+    shortfalls: Tensor
+    variances: Tensor
+
+    @property
+    def means(self) -> Tensor:
+        return self.values / self.voxels.clamp_min(1)
+
+    def estimates(self, calibration: Tensor) -> list[list[Estimate]]:
+        """By region and map, given the (R, M) errors of calibration."""
+        voxels = self.voxels.clamp_min(1)
+        noise, bias = self.variances.sqrt() / voxels, self.shortfalls.abs() / voxels
+        error = (noise.square() + calibration.square() + bias.square()).sqrt()
+        table = torch.stack([self.means, error, noise, calibration, bias], -1).tolist()
+        return [[Estimate(*values) for values in row] for row in table]
+
+
+def region_sums(
+    masks: Sequence[Tensor], maps: Tensor, residual: Residual, tomography: Tomography
+) -> RegionSums:
+    """For boolean masks of the grid's shape and the (M, *grid) maps."""
+    sums = torch.zeros(4, len(masks), len(maps), dtype=torch.float64)
+    steps = residual.steps.flatten(1)
+    # The grid's error at edges is noise too, and only the residual itself shows it.
+    variances = torch.stack([residual.variances.flatten(1), steps.square()])
+    rings = _ring_variance(residual) if tomography.has_rays else maps.new_zeros(len(maps))
+    present = [index for index, mask in enumerate(masks) if mask.any()]
+    at_once = _RAYS_AT_ONCE // steps.shape[1] + 1
+    for first in range(0, len(present), at_once):
+        chosen = present[first : first + at_once]
+        images = torch.stack([masks[index] for index in chosen]).to(maps)
+        voxels = images.flatten(1).sum(1, keepdim=True, dtype=torch.float64)
+        readout = tomography.readout(images)
+        noise = (readout.flatten(1).square() @ variances.mT).amax(0)
+        noise += readout.sum(-2).flatten(1).square().sum(1, keepdim=True) * rings
+        values = torch.stack([maps[:, masks[index]].sum(1, dtype=torch.float64) for index in chosen])
+        parts = [voxels.expand_as(values), values, voxels * (readout.flatten(1) @ steps.T), voxels**2 * noise]
+        sums[:, chosen] = torch.stack(parts).cpu()
+    return RegionSums(sums[0, :, :1], sums[1], sums[2], sums[3])
+
+
+def _ring_variance(residual: Residual) -> Tensor:
+    """(M,) of the error that a detector pixel has in all views."""
+    views, columns = residual.steps.shape[-2:]
+    if columns < 2:
+        return residual.steps.new_zeros(len(residual.steps))
+    scatter = residual.steps.mean(-2).diff().square().flatten(1).mean(1) / 2
+    return (scatter - residual.steps.square().flatten(1).mean(1) / views).relu()
+
+
+def uniform_regions(maps: Tensor, deviations: Tensor) -> Tensor:
+    """(*grid) int16: the connected parts in which all (M, *grid) maps are flat, from 1 in order of size."""
+    from scipy import ndimage
+
+    is_occupied = torch.zeros_like(maps[0], dtype=torch.bool)
+    # A map that holds only noise is measured by that, so that it neither fills nor splits a region.
+    scales = maps.flatten(1).amax(1).maximum(deviations.flatten(1).mean(1))
+    for values, scale in zip(maps, scales, strict=True):
+        is_occupied |= values > _OCCUPIED * scale
+    is_flat = is_occupied.clone()
+    for values, scale in zip(maps, scales, strict=True):
+        steps = _largest_step(values)
+        usual = steps[is_occupied].median().nan_to_num()
+        is_flat &= steps <= (_BEYOND_TEXTURE * usual).clamp(_EDGE * scale, 5 * _EDGE * scale)
+    labels, count = ndimage.label(is_flat.cpu().numpy())
+    sizes = np.bincount(labels.ravel(), minlength=count + 1)
+    order = 1 + np.argsort(-sizes[1:], kind="stable")[:_MOST_REGIONS]
+    kept = order[sizes[order] >= _FEWEST_VOXELS]
+    numbers = np.zeros(count + 1, np.int16)
+    numbers[kept] = 1 + np.arange(len(kept))
+    return torch.from_numpy(numbers[labels]).to(maps.device)
+
+
+def _largest_step(image: Tensor) -> Tensor:
+    """From each voxel to any of its neighbours along the axes."""
+    largest = torch.zeros_like(image)
+    for axis, side in enumerate(image.shape):
+        if side > 1:
+            steps = image.diff(dim=axis).abs_()
+            for start in (0, 1):
+                largest.narrow(axis, start, side - 1).clamp_(min=steps)
+    return largest
+
+
+def labels_of(masks: Sequence[Tensor], like: Tensor) -> Tensor:
+    """(*grid) int16, for a (*grid) tensor `like`."""
+    labels = torch.zeros_like(like, dtype=torch.int16)
+    for number, mask in enumerate(masks, start=1):
+        labels.masked_fill_(mask, number)
+    return labels

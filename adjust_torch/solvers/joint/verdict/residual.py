@@ -1,0 +1,110 @@
+"""One pass over a scan, which splits what the maps leave of it in two.
+
+Part of each ray's residual could be removed by other amounts of the materials. It holds the errors of the
+grid, the prior and the geometry. The rest cannot, so it tests the spectral model alone.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from adjust_torch.solvers.joint.data.measurements import Measurements, Piece
+from adjust_torch.solvers.joint.data.terms import typical_covariance
+from adjust_torch.solvers.joint.verdict.cells import Pooling
+from adjust_torch.solvers.joint.verdict.model import FittedModel
+
+# A ray with too few usable channels borrows this share of a typical ray's curvature.
+_LEAST_CURVATURE = 1e-3
+
+
+@dataclass(frozen=True)
+class Residual:
+    """Attributes:
+
+    steps, variances: (M, *sinogram_shape) by how much each ray would have its line integrals changed,
+        and the variance of that from noise.
+    missed, fitted, noise: (*sinogram_shape) the residual, the model and the residual's variance, each of
+        a weighted mean over the channels.
+    sums: (4, C, ...) the fields `misfit`, `by_view`, `by_column` and `weights` of `Cells`.
+    edges: (3, C, 2) weighted sums of the attenuation and its square, and of the weights, in the detector's
+        first and last column.
+    spectrum: (C,) sum of the model over all rays.
+    """
+
+    steps: Tensor
+    variances: Tensor
+    missed: Tensor
+    fitted: Tensor
+    noise: Tensor
+    sums: Tensor
+    edges: Tensor
+    spectrum: Tensor
+
+
+def split_residual(data: Measurements, model: FittedModel, lengths: Tensor, pooling: Pooling) -> Residual:
+    """For the maps' (M, *sinogram_shape) line integrals."""
+    spectra = model.spectra.to(lengths)
+    typical = typical_covariance(data, spectra)
+    shares = data.peak.clamp_min(0) / data.variance
+    shares = (shares / shares.sum()).to(lengths)
+    steps, variances = torch.empty_like(lengths), torch.empty_like(lengths)
+    means = lengths.new_empty(3, *lengths.shape[1:])
+    sums = edges = spectrum = lengths.new_zeros((), dtype=torch.float64)
+    for piece in data.pieces(energies=model.energies):
+        place = piece.place
+        fitted, slopes = model.expanded(lengths[:, place], place)
+        residual, variance = piece.residual(fitted), piece.noise.variance(fitted)
+        weights = variance.reciprocal()
+        if piece.mask is not None:
+            weights, residual = weights.masked_fill(piece.mask, 0), residual.masked_fill(piece.mask, 0)
+        if model.is_polychromatic or piece.mask is not None or data.unusable_share.any():
+            step, variances[:, place] = _weighted_step(residual, weights, slopes, typical)
+        else:
+            step, variances[:, place] = _typical_step(residual, variance, spectra, typical, data.variance)
+        steps[:, place] = step
+        for mean, factors, values in zip(
+            means, (shares, shares, shares.square()), (residual, fitted, variance), strict=True
+        ):
+            mean[place] = torch.tensordot(factors, values, 1)
+        left = residual.sub_(torch.tensordot(slopes, step, 1) if slopes.ndim == 2 else (slopes * step).sum(1))
+        pooled = [pooling.signed_sums(left.mul_(weights), place), pooling.sums(weights, place)[None]]
+        sums, edges = sums + torch.cat(pooled), edges + _edge_sums(piece)
+        spectrum = spectrum + fitted.flatten(1).sum(1)
+    return Residual(steps, variances, means[0], means[1], means[2], sums, edges, spectrum)
+
+
+def _typical_step(
+    residual: Tensor, variance: Tensor, spectra: Tensor, typical: Tensor, usual: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Least squares with each channel's `usual` variance, which is one matrix for all rays."""
+    unmix = typical @ (spectra.double() / usual)
+    # What the channels cannot tell at all does not scatter, but is uncertain all the same.
+    unknown = (typical.diagonal() - unmix.square() @ usual).relu().to(residual)
+    scatter = torch.tensordot(unmix.square().to(variance), variance, 1).movedim(0, -1)
+    return torch.tensordot(unmix.to(residual), residual, 1), (scatter + unknown).movedim(-1, 0)
+
+
+def _weighted_step(
+    residual: Tensor, weights: Tensor, slopes: Tensor, typical: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Least squares with each measurement's own variance."""
+    slopes, weights = slopes.double(), weights.double()
+    if slopes.ndim == 2:
+        curvature = torch.tensordot(weights, slopes[:, None] * slopes[:, :, None], ([0], [0]))
+        pull = torch.tensordot(weights * residual, slopes, ([0], [0]))
+    else:
+        weighted = (slopes * weights[:, None]).movedim((0, 1), (-1, -2))
+        curvature = weighted @ slopes.movedim((0, 1), (-2, -1))
+        pull = (weighted * residual.movedim(0, -1)[..., None, :]).sum(-1)
+    least = _LEAST_CURVATURE * torch.linalg.inv_ex(typical).inverse
+    covariance = torch.linalg.inv_ex(curvature + least).inverse
+    step = (covariance * pull[..., None, :]).sum(-1)
+    variances = covariance.diagonal(dim1=-2, dim2=-1).relu() * weights.any(0)[..., None]
+    return step.movedim(-1, 0).to(residual), variances.movedim(-1, 0).to(residual)
+
+
+def _edge_sums(piece: Piece) -> Tensor:
+    values = piece.attenuation[..., [0, -1]].double()
+    weights = torch.ones_like(values) if piece.mask is None else (~piece.mask[..., [0, -1]]).double()
+    return torch.stack([weights * values, weights * values.square(), weights]).flatten(2, -2).sum(2)

@@ -1,0 +1,120 @@
+"""Whether the maps give the line integrals that the rays ask for, and if not, what stands in the way."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from adjust_torch.solvers.joint.maps.prior import blur
+from adjust_torch.solvers.joint.verdict.residual import Residual
+from adjust_torch.solvers.joint.verdict.tomography import Tomography
+
+# Voxels over which the residual is averaged along the detector. That removes most of the grid's error.
+_SMOOTHED_VOXELS = 3
+# The prior trades some fit for less noise, and the noise itself is only estimated.
+_NOISE_ALLOWANCE = 1.5
+# Widths in voxels at which the maps are compared with the constraints: for inserts, and for a whole body.
+_WIDTHS = (5, 15)
+# Of a blurred image: more than chance gives any of its voxels.
+_DEVIATIONS = 5.0
+# Streaks and ringing reach this share of the largest value that a map, or their sum, is meant to have.
+_ARTEFACTS = 0.01
+
+
+@dataclass(frozen=True)
+class SpatialSums:
+    """Float64 scalars on the CPU, unless stated. They add up over the parts of a volume.
+
+    Attributes:
+        missed: squares of the smoothed residual.
+        inconsistent: the same of the part of it that no image could explain.
+        noise: what noise alone would make of `missed`.
+        slope: what moving every edge by one voxel would make of it.
+        signal: squares of the model.
+        edges: (3, C, 2), as in `Residual`.
+        spectrum, rays: (C,) sum of the attenuation, and the number of rays; 0 if the data are images.
+        occupied: voxels of the object.
+        overfull, excess: voxels in which the data ask for more than the bound, and the sum of how much.
+        negative: (M,) voxels in which they ask for less than nothing.
+    """
+
+    missed: Tensor
+    inconsistent: Tensor
+    noise: Tensor
+    slope: Tensor
+    signal: Tensor
+    edges: Tensor
+    spectrum: Tensor
+    rays: Tensor
+    occupied: Tensor
+    overfull: Tensor
+    excess: Tensor
+    negative: Tensor
+
+    @property
+    def has_rays(self) -> bool:
+        return bool(self.rays > 0)
+
+    @property
+    def share(self) -> float:
+        """The misfit beyond noise, as a share of the model."""
+        return float(
+            ((self.missed - _NOISE_ALLOWANCE * self.noise).relu() / self.signal.clamp_min(1e-300)).sqrt()
+        )
+
+
+def spatial_sums(
+    maps: Tensor, residual: Residual, tomography: Tomography, bound: float | None, core: slice
+) -> SpatialSums:
+    """Voxels count only within `core` of the grid's first axis."""
+    width = 2 * round(max(_SMOOTHED_VOXELS * tomography.rays_per_voxel - 1, 2) / 2) + 1
+    # Dark rays must not drown the others.
+    trust = (residual.noise.median() / residual.noise).clamp_max(1).sqrt()
+    missed = residual.missed * trust
+    explained = tomography.projector(tomography.image(missed))
+    rays = torch.stack([missed, missed - explained, residual.fitted])
+    missed, inconsistent, fitted = blur(rays, 1, width).double()
+    sums = [
+        missed.square().sum(),
+        inconsistent.square().sum(),
+        (residual.noise * trust.square()).double().sum() / width,
+        (fitted.diff() * trust[..., 1:] * tomography.rays_per_voxel).square().sum(),
+        (fitted * trust).square().sum(),
+        residual.edges,
+        residual.spectrum,
+        torch.tensor(missed.numel() * tomography.has_rays),
+        *_violations(maps, residual, tomography, bound, core),
+    ]
+    return SpatialSums(*(value.double().cpu() for value in sums))
+
+
+def _violations(
+    maps: Tensor, residual: Residual, tomography: Tomography, bound: float | None, core: slice
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The last four fields of `SpatialSums`."""
+    steps = torch.cat([residual.steps, residual.steps.sum(0, keepdim=True)])
+    scatter = steps.square().flatten(1).mean(1).sqrt().view(-1, *[1] * (maps.ndim - 1))
+    images = tomography.image(torch.cat([residual.steps, tomography.probe[None]]))
+    shortfall, noise, total = images[:-1], images[-1], maps.sum(0)
+    peaks = maps.flatten(1).amax(1).view(-1, *[1] * (maps.ndim - 1))
+    is_occupied = (maps > 0.1 * peaks).any(0) & tomography.inside
+    overfull, excess = torch.zeros_like(is_occupied), torch.zeros_like(total)
+    negative = torch.zeros_like(maps, dtype=torch.bool)
+    for width in _WIDTHS:
+        chance = _DEVIATIONS * scatter * blur(noise, 2, width)[tomography.inside].square().mean().sqrt()
+        wanted = blur(maps + shortfall, 2, width)
+        negative |= wanted < -(chance[:-1] + _ARTEFACTS * peaks)
+        if bound is not None:
+            above = wanted.sum(0) - bound
+            overfull |= above > chance[-1] + _ARTEFACTS * bound
+            excess = excess.maximum(above)
+    overfull &= is_occupied
+    negative = (negative & is_occupied)[:, core].flatten(1).sum(1)
+    return is_occupied[core].sum(), overfull[core].sum(), (excess * overfull)[core].sum(), negative
+
+
+def deviations(residual: Residual, tomography: Tomography) -> Tensor:
+    """(M, *grid) standard deviation of each voxel in a filtered back projection."""
+    gain = tomography.image(tomography.probe)[tomography.inside].square().mean()
+    gathered = tomography.projector.T(torch.cat([residual.variances, torch.ones_like(residual.noise)[None]]))
+    return gathered[:-1].mul_(gain / gathered[-1].clamp_min(1e-30)).relu_().sqrt_()

@@ -1,0 +1,1 @@
+"""How far results can be trusted: names, probabilities, limits and errors on random scans."""
