@@ -20,6 +20,7 @@ _COUNTING_GROWTH, _DARKEST_COUNT = 0.7, 25.0
 _QUIETER_THAN_COUNTING = 2.0
 # The logarithm of fewer photons than this is too biased to use.
 _FEWEST_PHOTONS, _FEW_PHOTONS = 5.0, 15.0
+_MOST_COUNTS = 10.0
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,9 @@ class NoiseModel:
 
     def shortfall(self, sinograms: Tensor, fitted: Tensor) -> Tensor:
         """(expected - counted) / expected photons: Poisson's residual on the scale of the attenuation."""
-        return 1 - self.transmission(sinograms) * fitted.clamp_max(40).exp()
+        # A count this far above the model's proves it wrong; by how much no longer matters.
+        most = _MOST_COUNTS * (self.open_beam * fitted.clamp_max(40).exp()).clamp_min(1)
+        return 1 - (self.transmission(sinograms) * fitted.clamp_max(40).exp()).minimum(most)
 
     def is_starved(self, attenuation: Tensor) -> Tensor:
         return self.variance(attenuation) * self.growth.square() > 1 / _FEWEST_PHOTONS

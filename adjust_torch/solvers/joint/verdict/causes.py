@@ -12,7 +12,7 @@ _TABLE_ERROR = 1e-3
 # A grid places edges to within this share of a voxel, once the residual is smoothed.
 _GRID_ERROR = 0.2
 # An unfinished solve may still remove this many times its last step, but no more than this share.
-_STEPS_TO_COME, _MOST_TO_COME = 3.0, 0.1
+_STEPS_TO_COME, _MOST_TO_COME = 3.0, 0.25
 # Of the mean attenuation: more at the detector's edge is not air, and more than the second cuts the object.
 _AIR, _CUT_OFF = 0.01, 0.25
 # Share of the object's voxels from which a broken constraint is no artefact.
@@ -29,14 +29,13 @@ class Fault:
 
 def find_fault(spatial: SpatialSums, spectral: SpectralTest, result: Result) -> Fault | None:
     """None if the model explains the data. Each test comes before those that its fault would upset."""
-    is_misplaced = spatial.has_rays and spatial.share > _allowed_share(spatial, result)
+    is_misplaced = spatial.has_rays and _is_misplaced(spatial, result)
     if spatial.has_rays and (fault := _edge_fault(spatial, is_misplaced)):
         return fault
     # A large misfit in space leaks a little into the spectral test, through the weights.
     leak = spatial.share**2 if is_misplaced else 0.0
-    if spectral.is_significant and (spectral.suspect is not None or spectral.peak > _TABLE_ERROR):
-        if spectral.share > leak:
-            return _spectral_fault(spectral, result, spatial.has_rays)
+    if spectral.share > leak and (spectral.suspect is not None or spectral.peak > _TABLE_ERROR):
+        return _spectral_fault(spectral, result, spatial.has_rays)
     unexplained = f"The maps leave {_percent(spatial.share)} of the data unexplained beyond noise"
     if is_misplaced and spatial.inconsistent > _CONTRADICTORY * spatial.missed:
         return _geometry_fault(unexplained)
@@ -55,16 +54,16 @@ def find_fault(spatial: SpatialSums, spectral: SpectralTest, result: Result) -> 
     )
 
 
-def _allowed_share(spatial: SpatialSums, result: Result) -> float:
-    grid = _GRID_ERROR * math.sqrt(spatial.slope / spatial.signal.clamp_min(1e-300))
-    if result.stop_reason == "converged":
-        return grid
-    last_step = result.history.get("change", [0.0])[-1]
-    return grid + min(_STEPS_TO_COME * last_step, _MOST_TO_COME)
+def _is_misplaced(spatial: SpatialSums, result: Result) -> bool:
+    """Whether the maps miss the rays by more than the grid and an early stop explain."""
+    allowed = _GRID_ERROR * math.sqrt(spatial.slope / spatial.signal.clamp_min(1e-300))
+    if result.stop_reason != "converged" and spatial.inconsistent < _CONTRADICTORY * spatial.missed:
+        allowed += min(_STEPS_TO_COME * result.history.get("change", [0.0])[-1], _MOST_TO_COME)
+    return spatial.share > allowed
 
 
 def _edge_fault(spatial: SpatialSums, is_misplaced: bool) -> Fault | None:
-    """The outermost rays should cross air. What they cross instead is flat over the channels, or the object."""
+    """The outermost rays should cross air; a wrong flux is flat over the channels, and the object is not."""
     sums, squares, counts = spatial.edges
     levels = sums / counts.clamp_min(1)
     errors = ((squares / counts.clamp_min(1) - levels.square()).relu() / counts.clamp_min(1)).sqrt()
@@ -152,7 +151,7 @@ def _constraint_fault(spatial: SpatialSums, result: Result, opening: str) -> Fau
         return Fault(
             "material",
             f"{opening}In {negative:.0%} of the object the data ask for a negative amount of {name}, which "
-            "is left unexplained: that part holds a material without a map, or one that the dictionary lacks.",
+            "is left unexplained: it holds a material without a map, or one that the dictionary lacks.",
         )
     return None
 

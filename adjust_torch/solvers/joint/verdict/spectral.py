@@ -103,7 +103,7 @@ class SpectralTest:
         return Suspect(entry, tuple(other for other in is_close.nonzero()[:, 0].tolist() if other != entry))
 
     def is_flux(self) -> bool:
-        """Whether an offset of the attenuation, the same in all channels and columns of a view, explains it."""
+        """Whether an offset, the same in all channels and columns of a view, explains it."""
         offset = self._calmed(self._outside(self._roots)).view(-1, *self._shape)
         misfit = self._misfit.view_as(offset)
         levels = (offset * misfit).sum((0, 1, 3)) / offset.square().sum((0, 1, 3)).clamp_min(1e-300)

@@ -40,7 +40,7 @@ class Tomography:
         return self.projector.T(sinograms) * self._scale
 
     def readout(self, masks: Tensor) -> Tensor:
-        """(R, *sinogram_shape) weights that turn line integrals into the mean over each of (R, *grid) masks."""
+        """(R, *sinogram_shape) weights that turn line integrals into means over (R, *grid) masks."""
         weights, gain = self._filtered(masks)
         return (weights.movedim(0, -1) / gain).movedim(-1, 0)
 
