@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from adjust_torch.errors import InputError
-from adjust_torch.geometry import ConeBeam, DivergentBeam, FanBeam, Geometry, ParallelBeam
-from adjust_torch.projectors.astra_geometry import to_astra, view_vectors
+from adjust_torch.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam, VectorGeometry
+from adjust_torch.projectors.astra_geometry import to_astra
 
 # Fills the sinogram from the volume, or with `adjoint` the volume from the sinogram.
 Call = Callable[[Tensor, Tensor, bool], None]
@@ -48,7 +48,7 @@ class AstraCpuBackend:
             raise InputError("On the CPU, ASTRA projects only 2D grids of square pixels; use backend='auto'.")
         self._geometry, self._astra = geometry, import_astra()
         volume, projection = to_astra(geometry)
-        kind = "line_fanflat" if isinstance(geometry, FanBeam) else "linear"
+        kind = "line_fanflat" if geometry.beam == "fan" else "linear"
         self._id = self._astra.create_projector(kind, projection, volume)
         weakref.finalize(self, self._astra.projector.delete, self._id)
 
@@ -129,7 +129,7 @@ class AstraCudaBackend:
                 "VolumeGeometry": volume_geometry,
                 "ProjectionGeometry": projection_geometry,
                 # A fan's adjoint weights by the magnification, a cone's by its square.
-                "ProjectionKernel": "2d_weighting" if isinstance(self._geometry, FanBeam) else "default",
+                "ProjectionKernel": "2d_weighting" if self._geometry.beam == "fan" else "default",
             }
         )
         weakref.finalize(self, self._astra.projector3d.delete, projector)
@@ -179,33 +179,34 @@ def _in_three_dimensions(geometry: Geometry) -> Geometry:
     if geometry.ndim == 3:
         return geometry
     thickness = geometry.pixel_sizes[0]
-    changes = {
-        "beam": "cone" if isinstance(geometry, FanBeam) else "parallel",
-        "shape": (1, *geometry.shape),
-        "detectors": (1, *geometry.detector_shape),
-        "pixel_size": (thickness, *geometry.pixel_sizes),
-        "detector_spacing": (thickness * geometry.magnification, *geometry.detector_spacings),
-    }
-    return Geometry.from_dict(geometry.to_dict() | changes)
+    frames = replace(geometry.frames, up=geometry.frames.up * thickness * geometry.magnification)
+    return VectorGeometry(
+        (1, *geometry.shape),
+        frames.table(3),
+        (1, *geometry.detector_shape),
+        beam="cone" if frames.is_divergent else "parallel",
+        pixel_size=(thickness, *geometry.pixel_sizes),
+    )
 
 
 def _keeps_slices_apart(scan: Geometry) -> bool:
-    slices = (scan.shape[0], scan.pixel_sizes[0], 0.0)
-    rows = (scan.detector_shape[0], scan.detector_spacings[0], scan.detector_offsets[0])
-    return not isinstance(scan, DivergentBeam) and slices == rows
+    """Whether each detector row sees its own slice and no other."""
+    frames = scan.frames
+    is_level = not any(vectors[:, 2].any() for vectors in (frames.source, frames.centre, frames.across))
+    is_aligned = scan.shape[0] == scan.detector_shape[0] and (frames.up == (0, 0, scan.pixel_sizes[0])).all()
+    return bool(not frames.is_divergent and is_level and is_aligned)
 
 
 def _stacked(scan: Geometry, count: int) -> tuple[dict[str, Any], dict[str, Any]]:
     """ASTRA's dictionaries for `count` volumes on top of each other, in this package's row order."""
-    rows, columns = count * scan.detector_shape[0], scan.detector_shape[1]
-    volume, _ = to_astra(replace(scan, shape=(count * scan.shape[0], *scan.shape[1:])))
-    mirrored = view_vectors(scan) * [1, -1, 1]  # Mirroring the scanner saves flipping every volume.
-    return volume, {
-        "type": "cone_vec" if isinstance(scan, DivergentBeam) else "parallel3d_vec",
-        "DetectorRowCount": rows,
-        "DetectorColCount": columns,
-        "Vectors": mirrored.reshape(scan.views, 12),
-    }
+    stack = replace(
+        scan.to_vectors(),
+        shape=(count * scan.shape[0], *scan.shape[1:]),
+        detectors=(count * scan.detector_shape[0], scan.detector_shape[1]),
+    )
+    volume, projection = to_astra(stack)
+    projection["Vectors"][:, 1:12:3] *= -1  # Mirroring the scanner saves flipping every volume.
+    return volume, projection
 
 
 def _trial_geometries() -> list[Geometry]:

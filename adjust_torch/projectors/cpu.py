@@ -16,23 +16,27 @@ from torch import Tensor
 
 from adjust_torch.geometry import ConeBeam, Geometry
 from adjust_torch.projectors import kernels
-from adjust_torch.projectors.rays import Rays, trace
+from adjust_torch.projectors.lanes import FEWEST_LANES, MOST_LANES, aligned_zeros, lanes_for, threads_for
+from adjust_torch.projectors.oblique import ObliqueRays
+from adjust_torch.projectors.rays import Rays, has_steep_rays, trace
 from adjust_torch.projectors.simd import MOST_STEPS
 from adjust_torch.projectors.symmetry import orbits
 from adjust_torch.threads import run_in_threads
 
 Array = NDArray[Any]
 
-_MOST_LANES = 16
-# Fewer lanes than this would be no faster, and each width is compiled separately.
-_FEWEST_LANES = 4
-_CACHE_LINE = 64
-# Below this many samples, waking a thread costs more than it saves.
-_SAMPLES_FOR_THREADS = 300_000
-
 
 class CpuBackend:
     """Joseph's projector and its exact adjoint, for every geometry, in float32 or float64."""
+
+    def __init__(self, geometry: Geometry) -> None:
+        is_level = geometry.ndim == 2 or (geometry.is_circular and not has_steep_rays(geometry))
+        rays = _LevelRays(geometry) if is_level else ObliqueRays(geometry)
+        self.forward, self.adjoint = rays.forward, rays.adjoint
+
+
+class _LevelRays:
+    """For scans whose detector columns each follow one ray in the plane, which is then set up only once."""
 
     def __init__(self, geometry: Geometry) -> None:
         self._geometry = geometry
@@ -62,7 +66,7 @@ class CpuBackend:
         return result.view(len(sinograms), *self._geometry.shape)
 
     def _run(self, action: Callable[["_Group", int], None], maps: Array, sinograms: Array) -> None:
-        chunks = [slice(first, first + _MOST_LANES) for first in range(0, len(maps), _MOST_LANES)]
+        chunks = [slice(first, first + MOST_LANES) for first in range(0, len(maps), MOST_LANES)]
         groups = [_Group(self._geometry, self._rays(len(maps[c])), maps[c], sinograms[c]) for c in chunks]
         threads = torch.get_num_threads()
         if len(groups) >= 4 * threads:
@@ -70,12 +74,12 @@ class CpuBackend:
             return
         for group in groups:
             samples = len(group.rays.table) * self._detector_rows * max(self._map_shape[1:])
-            action(group, threads if samples >= _SAMPLES_FOR_THREADS else 1)
+            action(group, threads_for(samples))
 
     def _rays(self, maps: int) -> Rays:
         """The fewest rays to walk, given the scan's symmetry and the lanes that `maps` leave free."""
         for turns in (4, 2, 1):
-            if _lanes(maps) * turns > _MOST_LANES:
+            if lanes_for(maps) * turns > MOST_LANES:
                 continue
             if turns not in self._rays_by_turns:
                 found = orbits(self._geometry, turns)
@@ -91,11 +95,11 @@ class _Group:
     def __init__(self, geometry: Geometry, rays: Rays, maps: Array, sinograms: Array) -> None:
         self.geometry, self.rays, self.maps, self.sinograms = geometry, rays, maps, sinograms
         self.turns = rays.places.shape[1]
-        self.map_lanes = _lanes(len(maps))
-        self.lanes = max(self.map_lanes * self.turns, _FEWEST_LANES)
+        self.map_lanes = lanes_for(len(maps))
+        self.lanes = max(self.map_lanes * self.turns, FEWEST_LANES)
 
     def project(self, parts: int) -> None:
-        pixels = _aligned_zeros((self.maps[0].size, self.map_lanes), self.maps.dtype)
+        pixels = aligned_zeros((self.maps[0].size, self.map_lanes), self.maps.dtype)
         self._exchange_pixels(pixels, parts, load=True)
 
         def task(part: int) -> None:
@@ -111,7 +115,7 @@ class _Group:
         run_in_threads(task, parts)
 
     def spread(self, parts: int) -> None:
-        pixels = _aligned_zeros((self.maps[0].size, self.map_lanes), self.maps.dtype)
+        pixels = aligned_zeros((self.maps[0].size, self.map_lanes), self.maps.dtype)
         for by_rows, chosen in self._split(0, len(self.rays.table)):
             self._spread_some(pixels, by_rows, chosen, parts)
         self._exchange_pixels(pixels, parts, load=False)
@@ -171,10 +175,10 @@ class _Group:
     def _band(self, by_rows: bool) -> Array:
         depth = self.maps.shape[1] + 2 if isinstance(self.geometry, ConeBeam) else 1
         shape = (MOST_STEPS, self.maps.shape[-1 if by_rows else -2] + 2, depth, self.lanes)
-        return _aligned_zeros(shape, self.maps.dtype)
+        return aligned_zeros(shape, self.maps.dtype)
 
     def _values(self, rays: slice) -> Array:
-        return _aligned_zeros((rays.stop - rays.start, self.sinograms.shape[1], self.lanes), self.maps.dtype)
+        return aligned_zeros((rays.stop - rays.start, self.sinograms.shape[1], self.lanes), self.maps.dtype)
 
     def _walk(self, band: Array, values: Array, rays: slice, top: int, forward: bool) -> None:
         arguments = (band, values, self.rays.table[rays], top, forward, (0,) * self.lanes)
@@ -184,18 +188,6 @@ class _Group:
             kernels.walk_cone(*arguments, self.rays.reach[rays], heights, thickness)
         else:
             kernels.walk_plane(*arguments)
-
-
-def _lanes(maps: int) -> int:
-    """The next power of two."""
-    return 1 << (maps - 1).bit_length()
-
-
-def _aligned_zeros(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
-    size = math.prod(shape) * dtype.itemsize
-    raw = np.zeros(size + _CACHE_LINE, np.uint8)
-    skip = -raw.ctypes.data % _CACHE_LINE
-    return raw[skip : skip + size].view(dtype).reshape(shape)
 
 
 def _row_weights(geometry: Geometry) -> Tensor | None:

@@ -2,20 +2,21 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
-from adjust_torch.geometry import DivergentBeam, FanBeam, Geometry
+from adjust_torch.geometry import Geometry, ParallelBeam
+from adjust_torch.geometry.frames import Array, centred, unit
+from adjust_torch.projectors.coverage import fan_of, is_on_its_side, missing_columns, row_shares, upright
+from adjust_torch.projectors.coverage import field_of_view as field_of_view
+from adjust_torch.projectors.coverage import ray_shares as ray_shares
+from adjust_torch.projectors.coverage import scanned_share as scanned_share
 
 Adjoint = Callable[[Tensor], Tensor]
 
 _RAYS_PER_SLICE = 2.5
-# A step between views of more than this many typical steps is a missing wedge, not coarse sampling.
-_WIDEST_STEP = 4.0
 _SERIES_TOLERANCE, _MOST_HARMONICS = 1e-3, 12
 
 
@@ -23,17 +24,23 @@ def filtered_back_projection(
     sinograms: Tensor, geometry: Geometry, adjoint_of: Callable[[Geometry], Adjoint]
 ) -> Tensor:
     """(..., *sinogram_shape) to (..., *shape). `adjoint_of` gives a geometry's back projector."""
-    cosines = _ray_cosines(geometry)
-    before = torch.from_numpy(ray_shares(geometry) * cosines).to(sinograms)
-    # Undoes the density of rays per voxel that the adjoint includes.
-    scale = np.prod(geometry.detector_spacings[:-1]) / np.prod(geometry.pixel_sizes)
-    after = torch.from_numpy(cosines * scale / geometry.magnification ** (geometry.ndim - 2)).to(sinograms)
-    filtered = apply_filter(sinograms * before, ramp_response(geometry.detector_shape[-1]).to(sinograms))
-    if isinstance(geometry, FanBeam):
-        return _back_project_fan(filtered * after, geometry, adjoint_of(geometry))
+    if is_on_its_side(geometry):
+        geometry, sinograms = upright(geometry), sinograms.transpose(-1, -3)
+    weights = (ray_shares(geometry), row_shares(geometry), _slant(geometry))
+    weighted = sinograms * math.prod(torch.from_numpy(weight).to(sinograms) for weight in weights)
+    # The filter spreads a view beyond the short side of a shifted detector, and voxels there need that too.
+    before, after = missing_columns(geometry)
+    if before or after:
+        weighted = torch.nn.functional.pad(weighted, (before, after))
+        wider = (*geometry.detector_shape[:-1], weighted.shape[-1])
+        geometry = geometry.with_detector(wider, start=(0, -before)[3 - geometry.ndim :])
+    filtered = apply_filter(weighted, _ramp_of(geometry).to(sinograms))
+    filtered = filtered * torch.from_numpy(_spread(geometry)).to(sinograms)
+    if geometry.beam == "fan":
+        return _back_project_fan(filtered, geometry, adjoint_of(geometry))
     if geometry.ndim == 3:
-        return _back_project_volume(filtered * after, geometry, adjoint_of)
-    return adjoint_of(geometry)(filtered * after)
+        return _back_project_volume(filtered, geometry, adjoint_of)
+    return adjoint_of(geometry)(filtered)
 
 
 def ramp_response(detectors: int) -> Tensor:
@@ -53,67 +60,73 @@ def apply_filter(sinograms: Tensor, response: Tensor) -> Tensor:
     return filtered
 
 
-def scanned_share(geometry: Geometry) -> float:
-    """The share of all directions that the views cover: below 1 if a wedge is missing."""
-    return min(float(ray_shares(geometry).mean(1).sum()) / np.pi, 1.0)
+def _ramp_of(geometry: Geometry) -> Tensor:
+    """On an arc about the source, the ramp's taps fall with the sine of the angle between two rays."""
+    count, frames = geometry.detector_shape[-1], geometry.frames
+    ramp = ramp_response(count)
+    if frames.radius is None:
+        return ramp
+    distance = np.minimum(np.arange(2 * count), 2 * count - np.arange(2 * count))
+    angles = np.minimum(distance * np.mean(frames.arc_constants()[:, 3]), 0.9 * np.pi)
+    return torch.fft.rfft(torch.fft.irfft(ramp) / torch.from_numpy(np.sinc(angles / np.pi) ** 2)).real
 
 
-def field_of_view(geometry: Geometry) -> Tensor:
-    """(*grid) True where every view sees a voxel; elsewhere a back projection is wrong."""
-    reach = np.abs(geometry.detector_positions()).max() / geometry.magnification
-    sides = zip(geometry.shape[-2:], geometry.pixel_sizes[-2:], strict=True)
-    y, x = ((np.arange(side) - (side - 1) / 2) * size for side, size in sides)
-    radius = np.hypot(y[:, None], x)
-    return torch.from_numpy(radius <= max(0.97 * reach, radius.min())).expand(geometry.shape)
+def _typical_rays(geometry: Geometry) -> Array:
+    """([detector_rows,] views, detectors, xyz) from the source to each pixel; one view if all are alike."""
+    frames = geometry.frames
+    rays = frames.centre - frames.source
+    shape = [
+        np.vecdot(a, b)
+        for a in (rays, frames.up, geometry.orbit.axis)
+        for b in (rays, frames.across, frames.up)
+    ]
+    if np.ptp(shape, axis=1).max() < 1e-6 * np.abs(shape).max():
+        frames = frames[:1]
+    rays = frames.column_centres(centred(geometry.detector_shape[-1])) - frames.source[:, None]
+    if geometry.ndim == 3:
+        rays = rays + centred(geometry.detector_shape[0])[:, None, None, None] * frames.up[:, None]
+    return rays
 
 
-def _ray_cosines(geometry: Geometry) -> NDArray[np.float64]:
-    """Cosine of each ray's angle with the central ray, broadcastable to the sinogram."""
-    if not isinstance(geometry, DivergentBeam):
+def _slant(geometry: Geometry) -> Array:
+    """Cosine of each ray's angle with the beam's middle, broadcastable to the sinogram."""
+    if geometry.beam == "parallel":
         return np.ones(1)
-    distance = geometry.source_origin + geometry.origin_detector
-    height = geometry.detector_positions(0)[:, None, None] if geometry.ndim == 3 else 0.0
-    return distance / np.sqrt(distance**2 + geometry.detector_positions() ** 2 + height**2)
+    elevation = np.arcsin(np.clip(unit(_typical_rays(geometry)) @ geometry.orbit.axis, -1, 1))
+    cosines: Array = np.cos(fan_of(geometry)[0]) * np.cos(elevation - geometry.orbit.tilt)
+    return cosines
 
 
-def ray_shares(geometry: Geometry) -> NDArray[np.float64]:
-    """(views, 1 or detectors) radians that each ray stands for, so that every line counts once."""
-    period = 2 * np.pi if isinstance(geometry, DivergentBeam) else np.pi
-    turned = np.round(geometry.angles % period, 6) % np.round(period, 6)
-    distinct, place, repeats = np.unique(turned, return_inverse=True, return_counts=True)
-    steps = np.diff(distinct, append=distinct[0] + period)
-    typical = np.quantile(steps, 0.75, method="lower")
-    is_wedge = (steps > _WIDEST_STEP * typical) & (steps > np.pi / 18)
-    covered = np.where(is_wedge, typical, steps)
-    widths = ((covered + np.roll(covered, 1)) / 2 / repeats)[place, None]
-    if not isinstance(geometry, DivergentBeam):
-        return widths
-    if not is_wedge.any():
-        return widths / 2
-
-    # A short scan sees some lines twice: fade smoothly between the two sightings.
-    gap = int(np.argmax(steps))
-    start, arc = distinct[gap] + steps[gap] - typical / 2, period - steps[gap] + typical
-
-    def window(angles: NDArray[np.float64]) -> NDArray[np.float64]:
-        return np.sin(np.pi * np.minimum((angles - start) % period / arc, 1)) ** 2
-
-    fan = np.arctan(geometry.detector_positions() / (geometry.source_origin + geometry.origin_detector))
-    own, opposite = window(turned[:, None]), window(turned[:, None] + np.pi - 2 * fan)
-    return widths * own / (own + opposite)
+def _spread(geometry: Geometry) -> Array:
+    """Undoes the density of rays per voxel that the adjoint includes; broadcastable to the sinogram."""
+    frames, orbit, voxel = geometry.frames, geometry.orbit, math.prod(geometry.pixel_sizes)
+    if geometry.ndim == 2:
+        return np.cos(fan_of(geometry)[0]) / voxel
+    if not frames.is_divergent:
+        # The distance between rows, at right angles to the rays and to the rows themselves.
+        height = np.abs(np.vecdot(frames.up, unit(np.cross(frames.across, frames.heading)))).mean()
+        return np.full(1, height * np.cos(orbit.tilt) / voxel)
+    radius = np.abs(orbit.in_plane(frames.source - orbit.pivot)).mean()
+    spread: Array = (
+        geometry.detector_spacings[0] * radius / voxel / np.linalg.norm(_typical_rays(geometry), axis=-1)
+    )
+    return spread
 
 
-def _back_project_fan(filtered: Tensor, geometry: FanBeam, adjoint: Adjoint) -> Tensor:
+def _back_project_fan(filtered: Tensor, geometry: Geometry, adjoint: Adjoint) -> Tensor:
     """Back project with the squared magnification that a fan needs; its adjoint has one power only.
 
     The missing factor 1 / (1 - e cos(view - azimuth)), for a pixel at e source distances from the axis, is a
     quickly falling Fourier series in the view angle. Each term is a plain back projection.
     """
-    up, right = (
-        (np.arange(side) - (side - 1) / 2) * size
-        for side, size in zip(geometry.shape, geometry.pixel_sizes, strict=True)
+    down, right = (
+        centred(side) * size for side, size in zip(geometry.shape, geometry.pixel_sizes, strict=True)
     )
-    place = (up[:, None] + 1j * right) / geometry.source_origin
+    orbit = geometry.orbit
+    radius = np.abs(orbit.in_plane(geometry.frames.source - orbit.pivot)).mean()
+    place = (down[:, None] + orbit.pivot[1] + 1j * (right - orbit.pivot[0])) / radius
+    # A grid off the axis may reach beyond the source's path, where nothing can be reconstructed.
+    place = np.where(np.abs(place) < 1, place, 0)
     root = np.sqrt(1 - np.abs(place) ** 2)
     ratio = place / (1 + root)
     image = adjoint(filtered)
@@ -131,14 +144,14 @@ def _back_project_volume(
     filtered: Tensor, geometry: Geometry, adjoint_of: Callable[[Geometry], Adjoint]
 ) -> Tensor:
     """Back project from detector rows so dense that all slices get the same share of rays."""
-    (rows, detectors), (row_spacing, spacing) = geometry.detector_shape, geometry.detector_spacings
-    slices_per_ray = row_spacing / geometry.magnification / geometry.pixel_sizes[0]
-    if not isinstance(geometry, DivergentBeam) and math.isclose(slices_per_ray, 1):
+    (rows, detectors), row_spacing = geometry.detector_shape, geometry.detector_spacings[0]
+    slices_per_ray = (
+        row_spacing / geometry.magnification / geometry.pixel_sizes[2 - np.abs(geometry.orbit.axis).argmax()]
+    )
+    if isinstance(geometry, ParallelBeam) and math.isclose(slices_per_ray, 1):
         return adjoint_of(geometry)(filtered)
     factor = math.ceil(_RAYS_PER_SLICE * slices_per_ray)
-    dense = replace(
-        geometry, detectors=(rows * factor, detectors), detector_spacing=(row_spacing / factor, spacing)
-    )
+    dense = geometry.with_detector((rows * factor, detectors), step=(1 / factor, 1))
     planes = filtered.reshape(-1, 1, rows, geometry.views * detectors)
     planes = torch.nn.functional.interpolate(planes / factor, scale_factor=(factor, 1), mode="bilinear")
     return adjoint_of(dense)(planes.reshape(*filtered.shape[:-3], *dense.sinogram_shape))

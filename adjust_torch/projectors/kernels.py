@@ -126,8 +126,8 @@ def walk_cone(
             continue
         for row in range(len(heights)):
             climb = heights[row] * reach[index, 1]
-            z_start = int((heights[row] * reach[index, 0] + (depth - 1) / 2) * ONE)
-            z_slope = int(climb * ONE)
+            z_start = round((heights[row] * reach[index, 0] + (depth - 1) / 2) * ONE)
+            z_slope = round(climb * ONE)
             first, last = entry, end
             while first < last and not 0 <= z_start + first * z_slope <= ceiling:
                 first += 1

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from adjust_torch.errors import InputError, did_you_mean
-from adjust_torch.geometry import Geometry
+from adjust_torch.geometry import Geometry, ImageGrid
+from adjust_torch.projectors.algebra import Operator
 from adjust_torch.projectors.fbp import filtered_back_projection
 from adjust_torch.tensors import as_float_tensor
 
@@ -32,14 +33,15 @@ class Backend(Protocol):
     def adjoint(self, sinograms: Tensor) -> Tensor: ...
 
 
-class Projector:
+class Projector(Operator):
     """The X-ray transform W of a geometry, differentiable to any order.
 
     `W(x)` takes (..., *geometry.shape) to line integrals (..., *geometry.sinogram_shape) in the geometry's
-    length unit, and `W.T(y)` is its adjoint. Results have the device and precision of the input.
+    length unit, and `W.T(y)` is its adjoint. Results have the device and precision of the input. As an
+    `Operator` it has `W.T @ W`, `W.norm()` and `W.to_scipy()`.
 
     Args:
-        geometry: a `ParallelBeam`, `FanBeam` or `ConeBeam`.
+        geometry: a `ParallelBeam`, `FanBeam`, `ConeBeam` or `VectorGeometry`.
         backend: "auto" takes the compiled kernels for CPU tensors and ASTRA for CUDA tensors; "cpu",
             "astra" and "tomosipo" insist on one.
     """
@@ -47,7 +49,8 @@ class Projector:
     def __init__(self, geometry: Geometry, backend: str = "auto") -> None:
         if not isinstance(geometry, Geometry):
             raise InputError(
-                f"Projector takes a ParallelBeam, FanBeam or ConeBeam, not a {type(geometry).__name__}. "
+                f"Projector takes a ParallelBeam, FanBeam, ConeBeam or VectorGeometry, not a "
+                f"{type(geometry).__name__}. "
                 "For other libraries' geometries use Projector.from_astra or Projector.from_tomosipo."
             )
         if backend not in _BACKENDS:
@@ -80,16 +83,31 @@ class Projector:
     def backend(self) -> str:
         return self._backend
 
+    @property
+    def has_rays(self) -> bool:
+        """False for an `ImageGrid`, whose projector is the identity."""
+        return not isinstance(self._geometry, ImageGrid)
+
+    @property
+    def domain_shape(self) -> tuple[int, ...]:
+        return self._geometry.shape
+
+    @property
+    def range_shape(self) -> tuple[int, ...]:
+        return self._geometry.sinogram_shape
+
     def __call__(self, maps: Any) -> Tensor:
         return self._apply(as_float_tensor(maps, "maps"), adjoint=False)
 
-    def T(self, sinograms: Any) -> Tensor:
+    def adjoint(self, sinograms: Any) -> Tensor:
         return self._apply(as_float_tensor(sinograms, "sinograms"), adjoint=True)
 
     def fbp(self, sinograms: Any) -> Tensor:
         """Filtered back projection (FDK for a cone): (..., *sinogram_shape) to (..., *shape)."""
         sinograms = as_float_tensor(sinograms, "sinograms")
         self._check_shape(sinograms, adjoint=True)
+        if not self.has_rays:
+            return sinograms.clone()
         return filtered_back_projection(
             sinograms, self.geometry, lambda other: Projector(other, self.backend).T
         )
@@ -103,6 +121,8 @@ class Projector:
 
     def _apply(self, values: Tensor, adjoint: bool) -> Tensor:
         self._check_shape(values, adjoint)
+        if not self.has_rays:
+            return values.clone()
         shapes = [self.geometry.shape, self.geometry.sinogram_shape]
         before, after = shapes[adjoint], shapes[not adjoint]
         result = _project(values.reshape(-1, *before), self._description, after, adjoint)

@@ -11,10 +11,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from adjust_torch.geometry import DivergentBeam, Geometry
+from adjust_torch.geometry import Geometry
+from adjust_torch.geometry.frames import centred
 
 FRACTION_BITS = 24
 ONE = 1 << FRACTION_BITS
+# A diagonal ray could step along either axis. This bias, which turns with the ray, outweighs rounding errors
+# and makes all back ends choose alike.
+TIE = 1e-5
 
 RAY = np.dtype(
     [
@@ -57,7 +61,8 @@ def trace(geometry: Geometry, orbits: NDArray[np.int64]) -> Rays:
     point, heading = origin[:, ::-1] * to_grid + (sides - 1) / 2, direction[:, ::-1] * to_grid
 
     each = np.arange(len(point))
-    along = (np.abs(heading[:, 1]) > np.abs(heading[:, 0])).astype(np.int64)
+    bias = 1 + np.copysign(TIE, heading[:, 0] * heading[:, 1])
+    along = (np.abs(heading[:, 1]) > np.abs(heading[:, 0]) * bias).astype(np.int64)
     across = 1 - along
     per_step = 1 / heading[each, along]
     at_first_step = -point[each, along] * per_step
@@ -69,25 +74,36 @@ def trace(geometry: Geometry, orbits: NDArray[np.int64]) -> Rays:
     table["length"] = np.abs(per_step) * np.hypot(*direction.T)
     table["first"], table["last"] = _steps_inside(table["start"], table["slope"], sides[across], sides[along])
 
+    is_hit = table["last"] > table["first"]
+    if geometry.frames.is_divergent:
+        is_hit &= at_first_step + per_step * (table["first"] + table["last"] - 1) / 2 >= 0
+
     view, detector = np.divmod(orbits[:, 0], geometry.detector_shape[-1])
     rank = np.argsort(np.argsort(geometry.angles % (2 * np.pi), kind="stable"))
     order = np.lexsort((detector, rank[view] // _VIEWS_TOGETHER, along))
-    order = order[(table["last"] > table["first"])[order]]
-    is_cone = geometry.ndim == 3 and isinstance(geometry, DivergentBeam)
+    order = order[is_hit[order]]
+    is_cone = geometry.beam == "cone"
     reach = np.stack([at_first_step, per_step], axis=1)[order] if is_cone else np.empty((0, 2))
     return Rays(table[order], orbits[order], int((along[order] == 0).sum()), reach)
 
 
+def has_steep_rays(geometry: Geometry) -> bool:
+    """Whether any ray of a circular 3D scan crosses slices faster than rows and columns."""
+    if geometry.beam == "parallel":
+        return False
+    thickness, *sizes = geometry.pixel_sizes
+    slowest = np.abs(_lines(geometry)[1][:, ::-1] / sizes).max(1).min()
+    return bool(np.abs(geometry.detector_positions(0)).max() / thickness > slowest * (1 + TIE))
+
+
 def _lines(geometry: Geometry) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """A point and a direction, each (views * detectors, 2) in (x, y). A fan's spans source to detector."""
-    sine, cosine = np.sin(geometry.angles), np.cos(geometry.angles)
-    to_source = np.stack([sine, -cosine], axis=1)[:, None]
-    on_detector = np.stack([cosine, sine], axis=1)[:, None] * geometry.detector_positions()[:, None]
-    if isinstance(geometry, DivergentBeam):
-        origin = geometry.source_origin * to_source
-        direction = on_detector - geometry.origin_detector * to_source - origin
-    else:
-        origin, direction = on_detector, -to_source
+    frames = geometry.frames
+    source, pixels = (
+        frames.source[:, None, :2],
+        frames.column_centres(centred(geometry.detector_shape[-1]))[..., :2],
+    )
+    origin, direction = (source, pixels - source) if frames.is_divergent else (pixels, -source)
     origin, direction = np.broadcast_arrays(origin, direction)
     return origin.reshape(-1, 2), direction.reshape(-1, 2)
 

@@ -24,6 +24,8 @@ def orbits(geometry: Geometry, order: int) -> NDArray[np.int64] | None:
     rays = np.arange(geometry.views * geometry.detector_shape[-1])
     if order == 1:
         return rays[:, None]
+    if not geometry.is_circular:
+        return None
     is_square = (
         geometry.shape[-1] == geometry.shape[-2] and geometry.pixel_sizes[-1] == geometry.pixel_sizes[-2]
     )

@@ -11,7 +11,7 @@ from adjust_torch.projectors.astra_geometry import from_astra
 
 
 def geometry_from_tomosipo(operator: Any) -> Geometry:
-    """The 3D geometry of a `tomosipo.operator(...)` for a circular scan.
+    """The 3D geometry of a `tomosipo.operator(...)`.
 
     Sinograms are the same arrays on both sides. Volumes differ by `volume.flip(-2)`, as ASTRA's do.
     """
@@ -44,6 +44,8 @@ class TomosipoBackend(AstraCudaBackend):
         super().__init__(geometry)
 
     def _prepare(self, volume_geometry: dict[str, Any], projection_geometry: dict[str, Any]) -> Call:
+        if projection_geometry["type"] == "cyl_cone_vec":
+            raise InputError("tomosipo has no curved detectors; use backend='auto' or 'astra'.")
         operator = self._tomosipo.operator(
             *map(self._tomosipo.from_astra, (volume_geometry, projection_geometry))
         )

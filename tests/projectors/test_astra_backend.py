@@ -37,6 +37,8 @@ GEOMETRIES = {
         (9, 14, 18), ANGLES, (26, 44), pixel_size=0.7, detector_spacing=0.8, detector_offset=(1, -2), **NEAR
     ),
 }
+GEOMETRIES["helix"] = GEOMETRIES["cone"].helical(4.0).with_volume_at(x=1)
+GEOMETRIES["fan off the axis"] = GEOMETRIES["fan"].with_volume_at(x=1, y=-0.5)
 
 
 def sample(array, indices):
@@ -252,6 +254,7 @@ def tomosipo_operators():
         ts.operator(volume, cone.to_vec()),
         ts.operator(volume.translate((1, 0, 0)), parallel.to_vec()[::2, :, 4:]),
         ts.operator(turn * volume.to_vec(), cone),
+        ts.operator(ts.rotate(pos=0, axis=(0, 1, 1), angles=0.7) * volume.to_vec(), cone),
     ], [ts.operator(volume, parallel), ts.operator(volume, cone)]
 
 

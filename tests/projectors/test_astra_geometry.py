@@ -70,22 +70,37 @@ def test_a_raised_volume_is_a_lowered_detector():
 
 
 @pytest.mark.parametrize(
-    ("pair", "column", "change", "message"),
-    [
-        (3, 2, ANGLES, "source leaves"),  # A helix.
-        (3, 5, ANGLES, "offset changes"),
-        (3, 8, 0.01, "columns are tilted"),
-        (3, 11, -3.0, "rows run against"),
-        (2, 2, 0.3, "oblique"),  # Laminography.
-        (1, 0, np.nan, "finite"),
-    ],
+    ("pair", "column", "change"),
+    [(3, 2, ANGLES), (3, 5, ANGLES), (3, 8, 0.01), (3, 11, -3.0), (2, 2, 0.3), (1, 0, 1.0)],
+    ids=["helix", "moving detector", "tilted columns", "reversed rows", "laminography", "fan"],
 )
-def test_other_trajectories_are_refused(pair, column, change, message):
+def test_other_trajectories_keep_their_vectors(pair, column, change):
     volume, arguments, _ = PAIRS[pair]
     projection = astra.geom_2vec(astra.create_proj_geom(*arguments))
     projection["Vectors"][:, column] += change
-    with pytest.raises(InputError, match=message):
-        from_astra(volume, projection)
+    geometry = from_astra(volume, projection)
+    assert not geometry.is_circular
+    np.testing.assert_equal(to_astra(geometry), (volume, projection))
+
+
+def test_a_curved_detector_both_ways():
+    geometry = PAIRS[3][2].curved()
+    volume, projection = to_astra(geometry)
+    np.testing.assert_equal(projection, astra.create_proj_geom("cyl_cone_vec", 7, 21, geometry.vectors))
+    assert from_astra(volume, projection) == geometry
+
+
+def test_a_grid_off_the_axis_under_wobbling_views_is_astras():
+    volume = astra.create_vol_geom(12, 16, 0, 8, -4, 2)
+    projection = astra.geom_2vec(astra.create_proj_geom("parallel", 0.7, 31, ANGLES))
+    projection["Vectors"] += np.random.default_rng(0).normal(0, 0.05, (9, 6))
+    image, identifier = (
+        np.random.default_rng(1).random((12, 16), np.float32),
+        astra.create_projector("linear", projection, volume),
+    )
+    expected = astra.projector.direct_FP(identifier, image, out=np.zeros((9, 31), np.float32))
+    astra.projector.delete(identifier)
+    np.testing.assert_allclose(Projector.from_astra(volume, projection)(image), expected, atol=1e-3)
 
 
 def test_dictionaries_that_do_not_fit_are_refused():
@@ -93,9 +108,9 @@ def test_dictionaries_that_do_not_fit_are_refused():
     for volume, projection, message in [
         (parallel, FLAT, "first"),
         (SOLID, parallel, "2D volume"),
-        (FLAT, {"type": "cyl_cone_vec"}, "not supported"),
+        (FLAT, {"type": "sparse_matrix"}, "not supported"),
         (FLAT, 3, "dictionaries"),
-        (astra.create_vol_geom(12, 16, 0, 8, -3, 3), parallel, "off the axis"),
+        (FLAT, parallel | {"ProjectionAngles": [np.nan]}, "finite"),
     ]:
         with pytest.raises(InputError, match=message):
             from_astra(volume, projection)
