@@ -261,8 +261,8 @@ class Geometry:
         self, detectors: int | Sequence[int], start: ArrayLike, step: ArrayLike
     ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """Per detector axis, in present pixels: how far the centre moves, and the size of a new pixel."""
-        steps = np.ones(self.ndim - 1) * step
-        return np.add(start, (steps * detectors - self.detector_shape) / 2), steps
+        steps = np.full(self.ndim - 1, step, np.float64)
+        return np.asarray(start, np.float64) + (steps * detectors - self.detector_shape) / 2, steps
 
     def _require_volume(self, what: str) -> None:
         if self.ndim != 3:

@@ -73,7 +73,11 @@ class Frames:
             return turned
 
         return replace(
-            self, **{name: turn(getattr(self, name)) for name in ("source", "centre", "across", "up")}
+            self,
+            source=turn(self.source),
+            centre=turn(self.centre),
+            across=turn(self.across),
+            up=turn(self.up),
         )
 
     def slid(self, columns: ArrayLike, rows: float = 0.0) -> Self:
@@ -159,7 +163,7 @@ def circular_frames(
 
 def centred(count: int) -> Array:
     """The indices of `count` pixels, counted from their middle."""
-    return np.arange(count) - (count - 1) / 2
+    return np.arange(count, dtype=np.float64) - (count - 1) / 2
 
 
 def unit(vectors: Array) -> Array:

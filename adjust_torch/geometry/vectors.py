@@ -216,6 +216,6 @@ def _as_table(value: Any, ndim: int) -> Array:
     return table
 
 
-def _refuse(is_wrong: NDArray[np.bool_], fault: str) -> None:
+def _refuse(is_wrong: NDArray[np.bool_] | np.bool_, fault: str) -> None:
     if is_wrong.any():
         raise InputError(f"The vectors cannot be used: in view {is_wrong.argmax()}, {fault}.")

@@ -25,8 +25,8 @@ class OwnViews(Projector):
         super().__init__(geometry, backend)
         self._ranks = ranks
 
-    def T(self, sinograms: Any) -> Tensor:
-        return self._ranks.sum(super().T(sinograms))
+    def adjoint(self, sinograms: Any) -> Tensor:
+        return self._ranks.sum(super().adjoint(sinograms))
 
 
 class AllViews(Projector):
@@ -47,7 +47,7 @@ class AllViews(Projector):
             whole[..., self.views, :] = self.own(maps)
         return self._ranks.sum(whole)
 
-    def T(self, sinograms: Any) -> Tensor:
+    def adjoint(self, sinograms: Any) -> Tensor:
         if self.own is None:
             leading = sinograms.shape[: -self.geometry.ndim]
             return self._ranks.sum(sinograms.new_zeros(*leading, *self.geometry.shape))
