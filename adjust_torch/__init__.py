@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from adjust_torch.nn import ADJUSTLayer as ADJUSTLayer
     from adjust_torch.physics import Dictionary as Dictionary
     from adjust_torch.pipeline.scan import reconstruct_scan as reconstruct_scan
+    from adjust_torch.physics.scanner import Scanner as Scanner
     from adjust_torch.projectors import Projector as Projector
     from adjust_torch.solvers import Result as Result
     from adjust_torch.solvers import reconstruct as reconstruct
@@ -35,6 +36,7 @@ _HOMES = {
     "ParallelBeam": "geometry",
     "Projector": "projectors",
     "Result": "solvers",
+    "Scanner": "physics.scanner",
     "load_result": "io.results",
     "open_scan": "io.scan",
     "reconstruct": "solvers",

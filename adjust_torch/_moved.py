@@ -8,6 +8,11 @@ from types import ModuleType
 from typing import Any
 
 MOVED = {
+    "cli.channels": "cli._released",
+    "cli.memory": "cli._released",
+    "cli.scan_dictionary": "cli._released",
+    "cli.scan_regions": "cli._released",
+    "cli.simulated": "cli._released",
     "io.alignment": "io.scan.alignment",
     "io.angles": "io.scan.angles",
     "io.attenuation": "io.scan.attenuation",

@@ -1,6 +1,7 @@
 """Sinograms of a phantom."""
 
 import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,11 @@ from adjust_torch.geometry import Geometry
 from adjust_torch.phantoms import Phantom
 from adjust_torch.physics import Dictionary, gaussian_noise, paper_noise, poisson_noise
 from adjust_torch.physics.forward import linear_model, polychromatic_model
+from adjust_torch.physics.model import SpectralModel
 from adjust_torch.physics.noise import checked_photons
+from adjust_torch.physics.scanner import Scanner
+from adjust_torch.physics.scanner.model import DetectorRays
+from adjust_torch.physics.scanner.slabs import Slabs, slants
 from adjust_torch.projectors import Projector
 
 _NOISE_MODELS = ("none", "paper", "poisson")
@@ -28,7 +33,8 @@ class Simulation:
         sinograms: (C, *sinogram_shape) log attenuation.
         truth: (M, *shape) the phantom on the geometry's grid, with materials that are scored as one merged.
         materials: the name of each true map.
-        photons: (C,) open-beam counts if they give the data's variance (Poisson noise alone), else None.
+        photons: (C,) open-beam counts if they give the data's variance (Poisson noise alone), else None. If
+            the scanner's pixels differ, (C, [detector_rows,] 1, detectors).
     """
 
     sinograms: Tensor
@@ -48,7 +54,8 @@ def simulate(
     oversampling: int = 2,
     seed: int = 0,
 ) -> Simulation:
-    """Scan a phantom. The data are polychromatic if the dictionary has a detector response.
+    """Scan a phantom. The data are polychromatic if the dictionary has a detector response, and have
+    all the flaws of its scanner.
 
     Args:
         dictionary: holds the phantom's materials by name.
@@ -64,6 +71,10 @@ def simulate(
         if photons is None:
             raise InputError(f"noise={noise!r} needs photons: the open-beam count per ray and channel.")
         photons = checked_photons(photons, dictionary.channels)
+        if dictionary.scanner is not None and dictionary.scanner.pixels is not None:
+            signal = _open_beam(dictionary.scanner, geometry).flatten(1)
+            relative = (signal / signal.mean(1, keepdim=True)).float() * photons[:, None]
+            photons = relative.unflatten(1, geometry.detector_shape).unsqueeze(-2)
     if missing := [name for name in phantom.materials if name not in dictionary.names]:
         raise InputError(
             f"The phantom holds {', '.join(missing)}, which the dictionary lacks. Add them to the "
@@ -92,11 +103,52 @@ def _attenuation(line_integrals: Tensor, present: Dictionary) -> Tensor:
     fine_spectra, response = present.fine_spectra, present.response
     if fine_spectra is None or response is None:
         return linear_model(line_integrals, present.spectra)
-    return polychromatic_model(line_integrals, fine_spectra, response)
+    if present.scanner is None:
+        return polychromatic_model(line_integrals, fine_spectra, response)
+    model = SpectralModel.of(present, torch.eye(len(present), dtype=torch.float64))
+    if line_integrals.ndim == 3:
+        return torch.cat([model(views.double()).float() for views in line_integrals.split(32, 1)], 1)
+    rows = enumerate(line_integrals.split(1, 1))
+    return torch.cat([model.of_rows(slice(row, row + 1))(lines.double()).float() for row, lines in rows], 1)
+
+
+def simulate_slabs(
+    scanner: Scanner,
+    slabs: Sequence[Mapping[str, float]],
+    geometry: Geometry,
+    photons: float,
+    frames: int = 1000,
+    seed: int = 0,
+) -> tuple[Tensor, Tensor]:
+    """The counts and the flat field that `Scanner.calibrated` takes. Slabs get all flaws but scatter.
+
+    Args:
+        photons: open-beam counts of the mean pixel in one frame, over all channels.
+    """
+    table = Slabs.of(slabs, scanner)
+    lengths = table.thicknesses.T[..., None] * slants(geometry, geometry.detector_shape).flatten()
+    flat = _open_beam(scanner, geometry) * photons
+    pixels = None if scanner.pixels is None else scanner.pixels.flatten(0, -2).double()
+    beam = scanner.beam_of(DetectorRays(pixels, None), lengths)
+    counts = flat[:, None] * beam.attenuation(lengths, table.spectra).neg().exp().unflatten(
+        -1, flat.shape[1:]
+    )
+    generator = torch.Generator().manual_seed(seed)
+    return torch.poisson(counts * frames, generator) / frames, torch.poisson(
+        flat * frames, generator
+    ) / frames
+
+
+def _open_beam(scanner: Scanner, geometry: Geometry) -> Tensor:
+    """(C, *detector_shape), summing to 1 over the channels of the mean pixel."""
+    scanner.check_detector(geometry.detector_shape)
+    signal = scanner.open_beam().double()
+    own = scanner.detector_shape or ()
+    return signal.view(-1, *[1] * (geometry.ndim - 1 - len(own)), *own).expand(-1, *geometry.detector_shape)
 
 
 def _warn_if_opaque(sinograms: Tensor, photons: Tensor) -> None:
-    limits = photons.log().tolist()
+    limits = photons.log()
     starved = sum(int((channel > limit).sum()) for channel, limit in zip(sinograms, limits, strict=True))
     if starved > _MOST_STARVED * sinograms.numel():
         warnings.warn(

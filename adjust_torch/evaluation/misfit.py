@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from adjust_torch.physics.forward import linear_model, polychromatic_model
+from adjust_torch.physics.model import SpectralModel
 from adjust_torch.projectors import Projector
 from adjust_torch.solvers import Result
 
@@ -40,29 +40,22 @@ def misfit(result: Result, sinograms: Tensor, projector: Projector, mask: Tensor
 
 
 def misfit_of_rays(
-    result: Result, sinograms: Tensor, line_integrals: Tensor, mask: Tensor | None
+    result: Result, sinograms: Tensor, line_integrals: Tensor, mask: Tensor | None, first_row: int = 0
 ) -> tuple[Tensor, Tensor]:
     """(2, C) sums of squares of the misfit and of the data, and each ray's root mean square misfit."""
-    line_integrals = line_integrals.flatten(1).cpu()
-    measured = sinograms.flatten(1)
-    bad = None if mask is None else mask.expand_as(sinograms).flatten(1)
-    response, fine_spectra = result.dictionary.response, result.dictionary.fine_spectra
-    if result.details.get("data_term") == "polychromatic" and fine_spectra is not None:
-        spectra = result.coefficients.to(fine_spectra) @ fine_spectra
-    else:
-        spectra, response = result.spectra, None
-    by_ray = torch.empty(measured.shape[1])
-    squares = torch.zeros(2, len(measured), dtype=torch.float64)
-    step = _CHUNK_VALUES // len(measured) + 1
-    for start in range(0, measured.shape[1], step):
-        rays = slice(start, start + step)
-        part, data = line_integrals[:, rays], measured[:, rays].cpu()
-        model = (
-            linear_model(part, spectra) if response is None else polychromatic_model(part, spectra, response)
-        )
-        pair = torch.stack([data - model, data]).square_()
-        if bad is not None:
-            pair.masked_fill_(bad[:, rays].cpu(), 0)
-        squares += pair.sum(2)
-        by_ray[rays] = pair[0].mean(0).sqrt()
-    return squares, by_ray.reshape(sinograms.shape[1:])
+    model = SpectralModel(result.spectra.cpu().to(line_integrals.dtype))
+    if result.details.get("data_term") == "polychromatic":
+        model = SpectralModel.of(result.dictionary, result.coefficients.cpu().to(line_integrals.dtype))
+    model = model.of_rows(slice(first_row, None))
+    by_ray = torch.empty(sinograms.shape[1:])
+    squares = torch.zeros(2, len(sinograms), dtype=torch.float64)
+    step = _CHUNK_VALUES // (max(len(sinograms), model.energies) * sinograms[0, 0].numel()) + 1
+    for start in range(0, sinograms.shape[1], step):
+        place = slice(start, min(start + step, sinograms.shape[1]))
+        data, lines = sinograms[:, place].cpu(), line_integrals[:, place].cpu()
+        pair = torch.stack([data - model.at(data.to(lines), place)(lines), data]).square_()
+        if mask is not None:
+            pair.masked_fill_(mask.expand_as(sinograms)[:, place].cpu(), 0)
+        squares += pair.flatten(2).sum(2)
+        by_ray[place] = pair[0].mean(0).sqrt()
+    return squares, by_ray

@@ -5,7 +5,7 @@ import operator
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import asdict
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
@@ -15,6 +15,9 @@ from adjust_torch.errors import InputError, did_you_mean
 from adjust_torch.physics.energies import Array, checked_edges, checked_energies, edges_around, interpolate
 from adjust_torch.physics.materials import DENSITY_UNIT, LINEAR_UNIT, MASS_UNIT, Material, material_list
 from adjust_torch.tensors import as_float_tensor
+
+if TYPE_CHECKING:
+    from adjust_torch.physics.scanner import Scanner
 
 _UNITS = {"mass": MASS_UNIT, "linear": LINEAR_UNIT, "density": DENSITY_UNIT}
 
@@ -28,7 +31,10 @@ class Dictionary:
         energies: (C,) keV, float64 on the CPU, or None. After `binned`, the mean energy of each channel.
         unit: "cm^2/g", "1/mm", "1/mm per g/ml", or None if it is not known.
         densities: g/cm^3, one per entry; None where it is not known.
+        scanner: the one that sees these materials, if they came from `Scanner.dictionary`.
     """
+
+    scanner: "Scanner | None" = None
 
     def __init__(
         self,
@@ -80,8 +86,11 @@ class Dictionary:
         else:
             edges = checked_edges(bin_edges)
             centres, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
-        entries = material_list(materials)
-        unit = _UNITS[attenuation]
+        return cls.tabulated(material_list(materials), centres, widths, _UNITS[attenuation])
+
+    @classmethod
+    def tabulated(cls, entries: list[Material], centres: Array, widths: Array, unit: str) -> Self:
+        """Averages over the bins of these (C,) centres and widths in keV; a width of 0 is a sample."""
         spectra = np.array([entry.attenuation(centres, unit, widths) for entry in entries], np.float32)
         names, densities = [entry.name for entry in entries], [entry.density for entry in entries]
         dictionary = cls(spectra.reshape(-1, len(centres)), names, centres, unit=unit, densities=densities)
@@ -149,6 +158,7 @@ class Dictionary:
             _bin_widths=self._bin_widths[kept],
             _gain=self._gain[kept],
             _response=self._response[kept],
+            scanner=self.scanner and self.scanner.select_channels(kept.tolist()),
         )
 
     def independent_channels(self, count: int | None = None) -> list[int]:
@@ -172,6 +182,7 @@ class Dictionary:
 
     def shifted(self, offset: float) -> Self:
         """The same entries at `energies + offset` keV: from xraylib if they came from there."""
+        self._refuse_with_scanner("an energy offset")
         energies = self._known_energies()
         moved = checked_energies(energies + float(offset), f"energies shifted by {float(offset):g} keV")
         spectra = self._table() / self._gain
@@ -191,10 +202,14 @@ class Dictionary:
         factors = as_float_tensor(gain, "gain").to(self.spectra)
         if factors.shape not in ((), (self.channels,)) or not (factors.isfinite() & (factors > 0)).all():
             raise InputError(f"gain must be one positive number, or {self.channels}: one per channel.")
+        if self.scanner is not None and self._fine is not None and not factors.ndim:
+            return self._with(spectra=self.spectra * factors, _fine=self._fine.scaled(factors))
+        self._refuse_with_scanner("a gain for each channel")
         return self._with(spectra=self.spectra * factors, _gain=self._gain * factors.numpy(force=True))
 
     def with_entry(self, name: str, spectrum: Any, density: float | None = None) -> Self:
         """One more entry: a (C,) spectrum in this dictionary's unit, and its g/cm^3 if known."""
+        self._refuse_with_scanner("an entry that is known only by channel")
         row = as_float_tensor(spectrum, "spectrum").to(self.spectra)
         if row.shape != (self.channels,):
             raise InputError(f"{name!r} needs {self.channels} values, one a channel, not {tuple(row.shape)}.")
@@ -233,6 +248,12 @@ class Dictionary:
         coarse = type(self)(spectra, self.names, energies, unit=self.unit, densities=self.densities)
         return coarse._with(_fine=self, _response=weights, _materials=self._materials)
 
+    def seen_by(self, scanner: "Scanner") -> Self:
+        """This dictionary, which is tabulated on the scanner's energies or seen by one like it, in its bins."""
+        fine = self if self.scanner is None or self._fine is None else self._fine.select(self.names)
+        seen = fine.binned(scanner.response)._with(scanner=scanner)
+        return self._with(**vars(seen))
+
     def to_dict(self) -> dict[str, Any]:
         """NumPy arrays, JSON values and dictionaries of them; `Dictionary.from_dict` is the inverse."""
         return {
@@ -246,13 +267,17 @@ class Dictionary:
             "gain": self._gain,
             "fine": None if self._fine is None else self._fine.to_dict(),
             "response": self._response,
+            "scanner": self.scanner and self.scanner.to_dict(),
         }
 
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> Self:
+        from adjust_torch.physics.scanner import Scanner
+
         arguments = {key: values[key] for key in ("spectra", "names", "energies", "unit", "densities")}
         return cls(**arguments)._with(
             _materials={entry["name"]: Material(**entry) for entry in values["materials"]},
+            scanner=Scanner.from_dict(values["scanner"]) if values.get("scanner") else None,
             _fine=None if values["fine"] is None else cls.from_dict(values["fine"]),
             **{f"_{key}": np.asarray(values[key], np.float64) for key in ("bin_widths", "gain", "response")},
         )
@@ -284,6 +309,13 @@ class Dictionary:
                 f"{energies.min():g} to {energies.max():g} keV. Extend the table or stay inside it."
             )
         return interpolate(self._table()[self.index(name)] / self._gain, energies, targets)
+
+    def _refuse_with_scanner(self, what: str) -> None:
+        if self.scanner is not None:
+            raise InputError(
+                f"A scanner's dictionary cannot take {what}. Change or calibrate the scanner itself, or give "
+                "Scanner.dictionary a table over energy."
+            )
 
     def _known_energies(self) -> Array:
         if self.energies is None:

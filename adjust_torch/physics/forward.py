@@ -34,12 +34,19 @@ class PileUp:
     sums: Tensor
     flux: Tensor
 
+    def in_air(self, ndim: int = 3) -> Tensor:
+        """(C, ...) the recorded open beam over the true one, with `ndim` axes."""
+        loss, gain = (values.view(-1, *[1] * (ndim - 1)) for values in (self.loss, self.sums.sum(1)))
+        return (-loss * self.flux).exp() * (1 + self.flux * gain).clamp_min(1 - _MOST_TAKEN)
+
     def __call__(self, signal: Tensor, changes: Tensor | None) -> tuple[Tensor, Tensor | None]:
         """The recorded (C, ...) transmission, and the (C, K, ...) `changes` of the true one carried along."""
         loss = _along_channels(self.loss, signal)
-        rate, paired = self.flux * torch.tensordot(self.shares, signal, 1), torch.tensordot(self.sums, signal, 1)
-        in_air = (1 + self.flux * _along_channels(self.sums.sum(1), signal)).clamp_min(1 - _MOST_TAKEN)
-        kept = (loss * (self.flux - rate)).exp() / in_air
+        rate, paired = (
+            self.flux * torch.tensordot(self.shares, signal, 1),
+            torch.tensordot(self.sums, signal, 1),
+        )
+        kept = (-loss * rate).exp() / self.in_air(signal.ndim)
         recorded = kept * (signal + (rate * paired).maximum(-_MOST_TAKEN * signal))
         if changes is None:
             return recorded, None
@@ -69,7 +76,9 @@ class Beam:
         least, transmission = relative_transmission(line_integrals, fine_spectra)
         return self.recorded(least, self.detect(transmission)[:, 0])[0]
 
-    def hardened(self, line_integrals: Tensor, fine_spectra: Tensor, of: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def hardened(
+        self, line_integrals: Tensor, fine_spectra: Tensor, of: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         """The attenuation, and its (C, M, *rays) slopes: the spectra as the hardened beam sees them.
 
         The slopes are those of the (D, E) spectra `of`, if these are given.
@@ -90,7 +99,9 @@ class Beam:
         by_pixel = by_energy.movedim(0, -1).transpose(-2, -3) @ weights.flatten(-3, -2).mT
         return by_pixel.transpose(-2, -3).movedim(-1, 0).unflatten(0, weights.shape[-3:-1])
 
-    def recorded(self, least: Tensor, signal: Tensor, changes: Tensor | None = None) -> tuple[Tensor, Tensor | None]:
+    def recorded(
+        self, least: Tensor, signal: Tensor, changes: Tensor | None = None
+    ) -> tuple[Tensor, Tensor | None]:
         """Log attenuation of the (C, *rays) transmission `signal * exp(-least)`, and its (C, K, *rays) slopes."""
         if self.pile_up is not None or self.scatter is not None:
             brightness = least.clamp(-_DARKEST[torch.float32], _DARKEST[signal.dtype] / 2).neg().exp()

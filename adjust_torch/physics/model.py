@@ -32,7 +32,11 @@ class SpectralModel:
     @classmethod
     def of(cls, dictionary: Dictionary, coefficients: Tensor, polychromatic: bool = True) -> Self:
         """For maps of the (M, D) mixtures of entries, on the device and in the precision of those."""
-        spectra, fine, response = dictionary.spectra.to(coefficients), dictionary.fine_spectra, dictionary.response
+        spectra, fine, response = (
+            dictionary.spectra.to(coefficients),
+            dictionary.fine_spectra,
+            dictionary.response,
+        )
         if not polychromatic or fine is None or response is None:
             return cls(coefficients @ spectra)
         fine, response = fine.to(coefficients), response.to(coefficients)
@@ -49,17 +53,25 @@ class SpectralModel:
             return self
         return replace(self, beam=self.scanner.beam(measured, place if measured.ndim == 4 else slice(None)))
 
+    def of_rows(self, rows: slice) -> Self:
+        """For a block of these rows of the detector."""
+        return replace(self, scanner=self.scanner and self.scanner.select_rows(rows))
+
     def __call__(self, line_integrals: Tensor) -> Tensor:
         if self.fine_spectra is None:
             return linear_model(line_integrals, self.spectra)
         return self._beam(line_integrals).attenuation(line_integrals, self.fine_spectra)
 
-    def with_slopes(self, line_integrals: Tensor) -> tuple[Tensor, Tensor]:
-        """The attenuation, and its (C, M, *rays) derivatives by the line integrals at a fixed scatter."""
+    def with_slopes(self, line_integrals: Tensor, of: "SpectralModel | None" = None) -> tuple[Tensor, Tensor]:
+        """The attenuation, and its (C, M, *rays) derivatives by the line integrals at a fixed scatter.
+
+        With `of`, they are the derivatives by that model's materials, as if traces of those were added.
+        """
+        of = of or self
         if self.fine_spectra is None:
-            slopes = self.spectra.T[(..., *[None] * (line_integrals.ndim - 1))]
-            return self(line_integrals), slopes.expand(-1, *line_integrals.shape)
-        return self._beam(line_integrals).hardened(line_integrals, self.fine_spectra)
+            slopes = of.spectra.T[(..., *[None] * (line_integrals.ndim - 1))]
+            return self(line_integrals), slopes.expand(-1, -1, *line_integrals.shape[1:])
+        return self._beam(line_integrals).hardened(line_integrals, self.fine_spectra, of.fine_spectra)
 
     def scanner_errors(self, line_integrals: Tensor, measured: Tensor, place: slice = slice(None)) -> Tensor:
         """(C, Q, *rays) independent errors of the attenuation that the scanner's uncertainty allows.

@@ -25,7 +25,7 @@ def poisson_noise(sinograms: Any, photons: Any, seed: int = 0, *, out: Tensor | 
     """Physical counting noise: -log(Poisson(photons exp(-y)) / photons).
 
     Args:
-        photons: open-beam counts per ray: one number, or (C,).
+        photons: open-beam counts per ray: one number, (C,), or a tensor with the axes of the sinograms.
     """
     return _counted(sinograms, photons, seed, out, rescale=False)
 
@@ -72,7 +72,10 @@ def checked_photons(photons: Any, channels: int) -> Tensor:
 def _counted(sinograms: Any, photons: Any, seed: int, out: Tensor | None, rescale: bool) -> Tensor:
     clean, generator = _checked(sinograms), _generator(seed, stream=0)
     noisy = torch.empty_like(clean) if out is None else out
-    for index, open_beam in enumerate(checked_photons(photons, len(clean)).tolist()):
+    is_per_pixel = isinstance(photons, Tensor) and photons.ndim == clean.ndim
+    for index, open_beam in enumerate(
+        photons.cpu() if is_per_pixel else checked_photons(photons, len(clean)).tolist()
+    ):
         channel = clean[index].cpu()
         scale = float(channel.max()) if rescale else 1.0
         if scale <= 0:

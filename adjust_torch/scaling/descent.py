@@ -7,9 +7,8 @@ from torch import Tensor
 
 from adjust_torch.scaling.reduction import Reducer
 from adjust_torch.solvers import State
-from adjust_torch.solvers.joint.data.subspace import Subspace
-from adjust_torch.solvers.joint.data.terms import LineIntegrals
-from adjust_torch.solvers.joint.maps.descent import Descent
+from adjust_torch.solvers.joint.data.terms import Expansion, LineIntegrals, SpectralModel
+from adjust_torch.solvers.joint.maps.descent import MapDescent
 from adjust_torch.solvers.joint.maps.fit import MapFit
 from adjust_torch.solvers.joint.naming.materials import Materials
 
@@ -23,8 +22,41 @@ class Spectra:
     polychromatic: bool
 
 
-class PartDescent(Descent):
-    """R stays as it is given. The measures of progress are over the cores of all the reducer's peers."""
+class PartOfScan:
+    """The `DataSource` of one part. The measures of progress are over the cores of all the reducer's peers."""
+
+    def __init__(self, reducer: Reducer, weigh_rays: bool) -> None:
+        self._reducer, self._weigh_rays = reducer, weigh_rays
+        part = reducer.part
+        self._core: tuple[slice, ...] = (slice(None), part.inner) if part.core != part.rows else ()
+
+    def term(self, model: SpectralModel, expansion: Expansion | None) -> LineIntegrals:
+        return self._reducer.term(model, self._weigh_rays, expansion)
+
+    def objective(self, misfit: Tensor, penalty: Tensor) -> Tensor:
+        # Ranks that share the views each hold the same maps; ranks with slabs each hold their own.
+        part, peers = self._reducer.part, self._reducer.peers
+        share = len(part.views) / self._reducer.source.geometry.views
+        return peers.sum(misfit + share * penalty.sum(dtype=torch.float64))
+
+    def residual(self, model: SpectralModel, line_integrals: Tensor, term: LineIntegrals) -> Tensor:
+        """Of the attenuation that the line integrals stand for; the channels themselves are not at hand."""
+        metric, target = torch.linalg.qr(model.spectra.T).R, term.target[self._core].flatten(1)
+        return self._ratio(metric @ (line_integrals[self._core].flatten(1) - target), metric @ target)
+
+    def change(self, step: Tensor, maps: Tensor) -> Tensor:
+        return self._ratio(step[self._core], maps[self._core])
+
+    def refit(self, atoms: Tensor, coefficients: Tensor, line_integrals: Tensor) -> None:
+        return None
+
+    def _ratio(self, above: Tensor, below: Tensor) -> Tensor:
+        squares = self._reducer.peers.sum(torch.stack([above.square().sum(), below.square().sum()]))
+        return (squares[0] / squares[1].clamp_min(1e-30)).sqrt()
+
+
+class PartDescent(MapDescent):
+    """R stays as it is given."""
 
     def __init__(
         self,
@@ -35,32 +67,13 @@ class PartDescent(Descent):
         weight: float,
         resume: State | None,
     ) -> None:
-        self._reducer, self._fit, self._weigh_rays = reducer, fit, weigh_rays
-        part = reducer.part
-        self._core: tuple[slice, ...] = (slice(None), part.inner) if part.core != part.rows else ()
-        self._name(spectra.materials, spectra.polychromatic, fit.scale)
-        self.coefficients = spectra.coefficients.to(fit.scale)
-        self._metric = torch.linalg.qr((self.spectra * fit.scale[:, None]).T).R
-        self._begin(None, weight, resume)
-
-    @property
-    def change(self) -> Tensor:
-        maps = self._iterate.maps[self._core]
-        return self._ratio(self._iterate.ahead[self._core] - maps, maps)
-
-    def residual(self) -> Tensor:
-        """Of the attenuation that the line integrals stand for; the channels themselves are not at hand."""
-        target = self._iteration.target[self._core].flatten(1)
-        misfit = self._fit.projector(self._iterate.maps)[self._core].flatten(1) - target
-        return self._ratio(self._metric @ misfit, self._metric @ target)
-
-    def _ratio(self, above: Tensor, below: Tensor) -> Tensor:
-        squares = self._reducer.peers.sum(torch.stack([above.square().sum(), below.square().sum()]))
-        return (squares[0] / squares[1].clamp_min(1e-30)).sqrt()
-
-    def _refit(self, subspace: Subspace) -> None:
-        return None
-
-    def _term(self) -> LineIntegrals:
-        anchor = self._anchor if self._anchor.numel() else None
-        return self._reducer.term(self._model(), self._weigh_rays, anchor)
+        source = PartOfScan(reducer, weigh_rays)
+        super().__init__(
+            source,
+            fit,
+            spectra.materials,
+            spectra.coefficients,
+            polychromatic=spectra.polychromatic,
+            weight=weight,
+            resume=resume,
+        )

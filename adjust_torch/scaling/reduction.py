@@ -12,10 +12,11 @@ from adjust_torch.scaling.source import Source
 from adjust_torch.solvers import Result
 from adjust_torch.solvers.joint.data.measurements import Measurements
 from adjust_torch.solvers.joint.data.terms import (
+    Expansion,
     LineIntegrals,
     SpectralModel,
     linear_term,
-    polychromatic_term,
+    poisson_term,
 )
 
 
@@ -28,24 +29,30 @@ class Reducer:
     part: Part
     peers: Ranks
 
-    def term(self, model: SpectralModel, weigh_rays: bool, anchor: Tensor | None = None) -> LineIntegrals:
-        """The linear term, or the polychromatic one around (M, *sinogram_shape) `anchor`."""
+    def term(
+        self, model: SpectralModel, weigh_rays: bool, expansion: Expansion | None = None
+    ) -> LineIntegrals:
+        """The linear term, or the Poisson term of an `expansion`."""
         part, count = self.part, len(model.spectra)
         shape = (len(part.rows), len(part.views), self.source.geometry.detector_shape[-1])
         target, sharings = model.spectra.new_empty(count, *shape), []
-        excess = target.new_empty(*shape, count, count) if weigh_rays or anchor is not None else None
+        excess = target.new_empty(*shape, count, count) if weigh_rays or expansion is not None else None
+        misfit = target.new_zeros((), dtype=torch.float64)
         for rows, views, block in self.source.blocks(part.rows, part.views, target.device):
             data = self.sample.of_part(*block)
-            if anchor is None:
+            if expansion is None:
                 term = linear_term(data, model.spectra, weigh_rays)
             else:
-                term = polychromatic_term(data, model, anchor.reshape(target.shape)[:, rows, views])
+                here = replace(expansion, anchor=expansion.anchor.reshape(target.shape)[:, rows, views])
+                seen = part.rows[rows]
+                term = poisson_term(data, model.of_rows(slice(seen.start, seen.stop)), here)
+                misfit = misfit + term.misfit
             target[:, rows, views] = term.target
             if excess is not None and term.excess is not None:
                 excess[rows, views] = term.excess
                 sharings.append((rows, views, term.shared))
         shape_of_part = part.geometry(self.source.geometry).sinogram_shape
-        term = replace(term, target=target.view(count, *shape_of_part))
+        term = replace(term, target=target.view(count, *shape_of_part), misfit=misfit)
         if excess is None:
             return term
 
@@ -66,7 +73,9 @@ def misfit_sums(source: Source, part: Part, result: Result, line_integrals: Tens
     squares = torch.zeros(2, source.channels, dtype=torch.float64)
     by_ray = torch.zeros(geometry.sinogram_shape[-2:], dtype=torch.float64)
     for rows, views, block in source.blocks(part.core, part.views, torch.device("cpu")):
-        of_block, of_rays = misfit_of_rays(result, block.sinograms, of_core[:, rows, views], block.mask)
+        of_block, of_rays = misfit_of_rays(
+            result, block.sinograms, of_core[:, rows, views], block.mask, part.core[rows].start
+        )
         squares += of_block
         by_ray[part.views.start :][views] += of_rays.square().sum(0)
     return {"squares": squares, "by_ray": by_ray}

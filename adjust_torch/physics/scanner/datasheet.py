@@ -28,10 +28,22 @@ _MODE_ERROR, _MOST_MODES, _PIXELS_FOR_MODES = 2e-4, 32, 2048
 
 
 def counting_design(
-    bin_edges: Any, kvp: float, filters: Any, anode: str, sensor: str, thickness: Any, resolution: Any, sharing: Any
+    bin_edges: Any,
+    kvp: float,
+    filters: Any,
+    anode: str,
+    sensor: str,
+    thickness: Any,
+    resolution: Any,
+    sharing: Any,
 ) -> Design:
     edges = checked_edges(bin_edges)
-    for name, value in {"kvp": kvp, "thickness": thickness, "resolution": resolution, "charge_sharing": sharing}.items():
+    for name, value in {
+        "kvp": kvp,
+        "thickness": thickness,
+        "resolution": resolution,
+        "charge_sharing": sharing,
+    }.items():
         if value is not None or name == "kvp":
             _check_positive(value, name)
     if edges[-2] >= kvp:
@@ -54,7 +66,9 @@ def counting_design(
 
 def integrating_design(tubes: Any, scintillator: Mapping[str, float] | None) -> Design:
     is_listed = isinstance(tubes, list | tuple) and len(tubes) > 0
-    if not is_listed or not all(isinstance(t, Mapping) and "kvp" in t and set(t) <= {"anode", "kvp", "filters"} for t in tubes):
+    if not is_listed or not all(
+        isinstance(t, Mapping) and "kvp" in t and set(t) <= {"anode", "kvp", "filters"} for t in tubes
+    ):
         raise InputError("tubes must be a list such as [{'kvp': 80, 'anode': 'W', 'filters': {'Al': 1.0}}].")
     for tube in tubes:
         _check_positive(tube["kvp"], "kvp")

@@ -54,7 +54,9 @@ class Design:
         channels = len(source) if source.ndim == 2 else len(others["thresholds"]) - 1
         others = {"widths": torch.zeros(len(energies), dtype=torch.float64)} | others
         kept = torch.arange(channels)
-        return cls(torch.from_numpy(energies), source=source, filters=torch.from_numpy(filters), kept=kept, **others)
+        return cls(
+            torch.from_numpy(energies), source=source, filters=torch.from_numpy(filters), kept=kept, **others
+        )
 
     @property
     def channels(self) -> int:
@@ -66,7 +68,7 @@ class Design:
         """How far each parameter of a scanner usually lies from its datasheet."""
         by_channel, by_threshold = len(knots(self.channels)), len(knots(self.channels + 1))
         groups = {
-            "filter": [self._thickness(0, 0.1)] * (1 if self.counts_photons else self.channels),
+            "filter": [self._thickness(0, 0.2)] * (1 if self.counts_photons else self.channels),
             "anode": [self._thickness(1, 0.03)],
             "spectrum": [0.07] * _SPECTRUM_BUMPS,
             "channel_shape": [0.03] * (by_channel * _CHANNEL_BUMPS),
@@ -154,7 +156,9 @@ class Design:
     def _above(self, named: Mapping[str, Tensor], offsets: Tensor) -> Tensor:
         """(..., C + 1, E) signal above each threshold, when all are higher by `offsets` keV."""
         if self.counts_photons:
-            offsets = offsets + named["threshold_offset"] + named["threshold_errors"] @ knots(self.channels + 1)
+            offsets = (
+                offsets + named["threshold_offset"] + named["threshold_errors"] @ knots(self.channels + 1)
+            )
         if self.sensor is not None and self.thresholds is not None:
             thresholds = self.thresholds * (1 + named["threshold_gain"]) + offsets
             source = self.source + self._lines * named["lines"].expm1()
@@ -183,7 +187,9 @@ class Design:
     @cached_property
     def _lines(self) -> Tensor:
         window = 2 * round(_LINE_WINDOW / float(self.widths[0]) / 2) + 1
-        return (self.source - torch.from_numpy(median_filter(self.source.numpy(), window, mode="nearest"))).relu()
+        return (
+            self.source - torch.from_numpy(median_filter(self.source.numpy(), window, mode="nearest"))
+        ).relu()
 
     def _thickness(self, index: int, attenuation: float) -> float:
         """Millimetres of the filter or the anode that attenuate the mean photon by this much."""

@@ -29,13 +29,17 @@ def read_scanner(name: str | Path, build: Callable[[dict[str, Any]], Built]) -> 
 
     path = Path(name).expanduser()
     if not path.is_file():
-        raise InputError(f"There is no scanner file at {path}. Write one with Scanner.save or by calibrating.")
+        raise InputError(
+            f"There is no scanner file at {path}. Write one with Scanner.save or by calibrating."
+        )
     try:
         with h5py.File(path, "r") as file:
             if isinstance(file.get("dictionary/scanner"), h5py.Group):
                 return build(read_tree(file["dictionary/scanner"]))
             if _VERSION_KEY not in file.attrs:
-                raise InputError(f"{path} is an HDF5 file, but holds no scanner. Give the file of a calibration.")
+                raise InputError(
+                    f"{path} is an HDF5 file, but holds no scanner. Give the file of a calibration."
+                )
             if (version := int(file.attrs[_VERSION_KEY])) > FORMAT_VERSION:
                 raise InputError(
                     f"{path} has format version {version}, but adjust_torch {__version__} reads only up to "
@@ -45,4 +49,6 @@ def read_scanner(name: str | Path, build: Callable[[dict[str, Any]], Built]) -> 
     except InputError:
         raise
     except (OSError, KeyError, TypeError, ValueError) as error:
-        raise InputError(f"{path} cannot be read as a scanner; is it cut short or of another format? ({error})") from None
+        raise InputError(
+            f"{path} cannot be read as a scanner; is it cut short or of another format? ({error})"
+        ) from None

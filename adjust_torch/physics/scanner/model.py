@@ -20,6 +20,7 @@ from adjust_torch.physics.scanner import datasheet, files
 from adjust_torch.physics.scanner.design import Design
 from adjust_torch.physics.scanner.parameters import knots
 from adjust_torch.physics.scanner.scatter import scatter_amplitudes, scatter_fields
+from adjust_torch.physics.source import transmission
 from adjust_torch.tensors import as_float_tensor
 
 if TYPE_CHECKING:
@@ -57,12 +58,14 @@ class Scanner:
         values: (Q,) float64 deviations from the design; `parameters` has them by name.
         covariance: (Q, Q) of those.
         pixels: ([detector_rows,] detectors, K) each pixel's own numbers; None if all pixels are alike.
+        covered: (C,) the highest attenuation among the slabs that it was calibrated on, if any.
     """
 
     design: Design
     values: Tensor
     covariance: Tensor
     pixels: Tensor | None = None
+    covered: Tensor | None = None
 
     @classmethod
     def from_datasheet(
@@ -90,11 +93,15 @@ class Scanner:
                 pixels, and 0.1 where the detector sums shared charge.
             uncertainty: multiplies the usual standard deviation of every parameter; 0 fixes them.
         """
-        design = datasheet.counting_design(bin_edges, kvp, filters, anode, sensor, thickness, resolution, charge_sharing)
+        design = datasheet.counting_design(
+            bin_edges, kvp, filters, anode, sensor, thickness, resolution, charge_sharing
+        )
         return cls._nominal(design, uncertainty)
 
     @classmethod
-    def from_response(cls, response: Any, energies: Any, *, counts_photons: bool = True, uncertainty: float = 1.0) -> Self:
+    def from_response(
+        cls, response: Any, energies: Any, *, counts_photons: bool = True, uncertainty: float = 1.0
+    ) -> Self:
         """A scanner whose response has been measured or simulated elsewhere.
 
         Args:
@@ -108,7 +115,11 @@ class Scanner:
 
     @classmethod
     def from_tubes(
-        cls, tubes: Sequence[Mapping[str, Any]], scintillator: Mapping[str, float] | None = None, *, uncertainty: float = 1.0
+        cls,
+        tubes: Sequence[Mapping[str, Any]],
+        scintillator: Mapping[str, float] | None = None,
+        *,
+        uncertainty: float = 1.0,
     ) -> Self:
         """An energy-integrating detector that takes one scan at each setting of the tube.
 
@@ -122,7 +133,7 @@ class Scanner:
     def load(cls, path: str | Path) -> Self:
         return files.read_scanner(path, cls.from_dict)
 
-    def save(self, path: str | Path, overwrite: bool = True) -> None:
+    def save(self, path: str | Path, overwrite: bool = False) -> None:
         """Write an HDF5 file of arrays and JSON, atomically."""
         files.write_scanner(path, self.to_dict(), overwrite)
 
@@ -147,7 +158,9 @@ class Scanner:
         """
         from adjust_torch.physics.scanner.calibration import calibrate
 
-        return calibrate(self, counts, slabs, flat=flat, geometry=geometry, frames=frames, mask=mask).announced()
+        return calibrate(
+            self, counts, slabs, flat=flat, geometry=geometry, frames=frames, mask=mask
+        ).announced()
 
     def dictionary(self, materials: Any) -> Dictionary:
         """Candidate materials as this scanner sees them. Their maps are densities in g/ml.
@@ -202,7 +215,9 @@ class Scanner:
         named = self.parameters
         for name, given in groups.items():
             if name not in named:
-                raise InputError(f"This scanner has no {name!r}; it has {', '.join(named)}.{did_you_mean(name, named)}")
+                raise InputError(
+                    f"This scanner has no {name!r}; it has {', '.join(named)}.{did_you_mean(name, named)}"
+                )
             values = as_float_tensor(np.float64(given) if isinstance(given, Real) else given, name)
             values = values.cpu().double().reshape(-1)
             if len(values) > len(named[name]) or not values.isfinite().all():
@@ -219,16 +234,24 @@ class Scanner:
             thresholds: keV by which each of the C + 1 thresholds of each pixel is too high.
         """
         given = {"filter": filter, "anode": anode, "thresholds": thresholds}
-        own = {name: as_float_tensor(v, name).detach().cpu().float() for name, v in given.items() if v is not None}
+        own = {
+            name: as_float_tensor(v, name).detach().cpu().float()
+            for name, v in given.items()
+            if v is not None
+        }
         own = {name: values if name == "thresholds" else values[..., None] for name, values in own.items()}
         shapes = {tuple(values.shape[:-1]) for values in own.values()} | {self.detector_shape or ()} - {()}
         if len(shapes) != 1 or len(shape := shapes.pop()) not in (1, 2):
-            raise InputError("Give filter, anode or thresholds for each pixel of one ([detector_rows,] detectors).")
+            raise InputError(
+                "Give filter, anode or thresholds for each pixel of one ([detector_rows,] detectors)."
+            )
         if not all(values.isfinite().all() for values in own.values()):
             raise InputError("The pixels' filter, anode and thresholds must be finite.")
         if "thresholds" in own:
             if not self.design.counts_photons or own["thresholds"].shape[-1] != self.design.channels + 1:
-                raise InputError(f"thresholds needs a counting detector, and its {self.design.channels + 1} edges last.")
+                raise InputError(
+                    f"thresholds needs a counting detector, and its {self.design.channels + 1} edges last."
+                )
             own["thresholds"] = own["thresholds"] @ torch.linalg.pinv(knots(self.design.channels + 1)).float()
         layout = self.design.pixel_layout
         pixels = torch.zeros(*shape, len(layout)) if self.pixels is None else self.pixels.clone()
@@ -240,19 +263,40 @@ class Scanner:
         return changed
 
     def open_beam(self) -> Tensor:
-        """(C, [[detector_rows,] detectors]) each pixel's relative signal without an object or pile-up."""
+        """(C, [[detector_rows,] detectors]) signal without an object, summing to 1 in the mean pixel."""
         if self.pixels is None:
-            return self.response.sum(1)
+            return self.open_signal(None)[:, 0] / self.open_signal(None).sum()
         lines = self.pixels.reshape(-1, *self.pixels.shape[-2:])
-        signal = torch.stack([self.pixel_responses(line).sum(-1) for line in lines])
-        return (signal / signal.sum(-1).mean()).view(*self.pixels.shape[:-1], -1).movedim(-1, 0)
+        signal = torch.cat([self.open_signal(line) for line in lines], 1)
+        return (signal / signal.sum(0).mean()).unflatten(1, self.pixels.shape[:-1])
+
+    def open_signal(self, pixels: Tensor | None) -> Tensor:
+        """(C, P) signal of pixels with these (P, K) numbers, pile-up included, on the design's scale."""
+        response = self.design.response(self.values)[None] if pixels is None else self.pixel_responses(pixels)
+        pile_up = self._around(response, DetectorRays(pixels, None), self.values).pile_up
+        return response.sum(-1).T * (1.0 if pile_up is None else pile_up.in_air().flatten(1))
+
+    def behind(self, filters: Mapping[str, float]) -> Self:
+        """The same scanner with so many more millimetres of each material in its beam."""
+        passed = torch.from_numpy(transmission(filters, self.energies.numpy()))
+        return replace(self, design=replace(self.design, source=self.design.source * passed))
+
+    def refined_like(self, other: "Scanner") -> Self:
+        """With the parameters of a scanner that differs from this one only in its pixels."""
+        return replace(self, values=other.values, covariance=other.covariance)
 
     def select_channels(self, channels: Any) -> Self:
-        return replace(self, design=self.design.selected(channels))
+        return replace(
+            self,
+            design=self.design.selected(channels),
+            covered=None if self.covered is None else self.covered[channels],
+        )
 
     def select_rows(self, rows: slice | int) -> Self:
         """For a scan of only these rows of the detector. One row gives the scanner of a slice."""
-        return self if self.pixels is None or self.pixels.ndim < 3 else replace(self, pixels=self.pixels[rows])
+        return (
+            self if self.pixels is None or self.pixels.ndim < 3 else replace(self, pixels=self.pixels[rows])
+        )
 
     def pooled(self, rows: int, columns: int) -> Self:
         """For a scan in which so many neighbouring pixels are averaged; the last group may be smaller."""
@@ -265,7 +309,9 @@ class Scanner:
     def check_detector(self, shape: tuple[int, ...]) -> None:
         """A scanner that was calibrated on one row serves every row of a detector."""
         own = self.detector_shape
-        if own is not None and not (own[-1] == shape[-1] and math.prod(own[:-1]) in (1, math.prod(shape[:-1]))):
+        if own is not None and not (
+            own[-1] == shape[-1] and math.prod(own[:-1]) in (1, math.prod(shape[:-1]))
+        ):
             raise InputError(
                 f"The scanner describes {' x '.join(map(str, own))} pixels, but the scan has "
                 f"{' x '.join(map(str, shape))}. Calibrate with the scan's binning and rows, or use select_rows."
@@ -273,8 +319,12 @@ class Scanner:
 
     def pixel_responses(self, pixels: Tensor) -> Tensor:
         """(..., C, E) open-beam signal of pixels with these (..., K) numbers."""
-        is_spread = self.design.counts_photons and bool(self.design.pixel_layout.split(pixels)["thresholds"].any())
-        return self.design.pixel_responses(self.values, pixels, self._threshold_table() if is_spread else None)
+        is_spread = self.design.counts_photons and bool(
+            self.design.pixel_layout.split(pixels)["thresholds"].any()
+        )
+        return self.design.pixel_responses(
+            self.values, pixels, self._threshold_table() if is_spread else None
+        )
 
     def rays(self, measured: Tensor, rows: slice = slice(None), scatter: bool = True) -> DetectorRays:
         """Those with the (C, [rows,] views, detectors) `measured` attenuation."""
@@ -290,19 +340,23 @@ class Scanner:
         return self.beam_of(self.rays(measured, rows, self.scatters), measured)
 
     def beam_of(self, rays: DetectorRays, like: Tensor) -> Beam:
-        response = self.design.response(self.values) if rays.pixels is None else self.pixel_responses(rays.pixels)
+        response = (
+            self.design.response(self.values) if rays.pixels is None else self.pixel_responses(rays.pixels)
+        )
         response = response / response.sum(-1, keepdim=True).clamp_min(1e-30)
         # Shares that no count could show would only slow float32 down.
         return self._around(torch.where(response > 1e-15, response, 0).to(like), rays, self.values)
 
-    def slopes(self, rays: DetectorRays, line_integrals: Tensor, fine_spectra: Tensor, directions: Tensor) -> Tensor:
+    def slopes(
+        self, rays: DetectorRays, line_integrals: Tensor, fine_spectra: Tensor, directions: Tensor
+    ) -> Tensor:
         """(C, K, *rays) change of the attenuation along each of the (Q, K) `directions` of the parameters."""
         beam, values = self.beam_of(rays, line_integrals), self.values.detach()
-        least, transmission = relative_transmission(line_integrals, fine_spectra)
-        sums = beam.detect(transmission)
+        least, passed = relative_transmission(line_integrals, fine_spectra)
+        sums = beam.detect(passed)
         changes = self.response_slopes(directions).to(line_integrals)
-        in_air = beam.detect(torch.ones_like(transmission[..., :1, :]), changes)
-        slopes = beam.recorded(least, sums[:, 0], beam.detect(transmission, changes) - sums * in_air)[1]
+        in_air = beam.detect(torch.ones_like(passed[..., :1, :]), changes)
+        slopes = beam.recorded(least, sums[:, 0], beam.detect(passed, changes) - sums * in_air)[1]
         assert slopes is not None
         # The rest is nearly linear in its few parameters, so a whole standard deviation is a small step.
         steps = self.design.layout.filled({n: self.design.deviations.get(n, 0.0) for n in AFTER_THE_RESPONSE})
@@ -315,8 +369,22 @@ class Scanner:
             return self._around(response, rays, values).recorded(least, signal)[0]
 
         here, steps = recorded(values), _STEP**2 * steps
-        rest = torch.stack([(recorded(values + step) - here) / step.sum() for step in steps.diag()[moving]], 1)
+        rest = torch.stack(
+            [(recorded(values + step) - here) / step.sum() for step in steps.diag()[moving]], 1
+        )
         return slopes + torch.einsum("cq...,qk->ck...", rest.to(slopes), directions[moving].to(slopes))
+
+    def share_slopes(self, pixels: Tensor | None, directions: Tensor) -> Tensor:
+        """(C, K) change of the log share of each bin in the open beam, for one pixel's (1, K) numbers."""
+        response = self.design.response(self.values) if pixels is None else self.pixel_responses(pixels)[0]
+        slopes = (self.response_slopes(directions) * response[:, None]).sum(-1) / response.sum(
+            1, keepdim=True
+        )
+        if self.design.counts_photons:
+            named = self.design.layout.split(directions.T)
+            by_channel = named["channel_pile_up"] @ knots(self.design.channels)[:, self.design.kept]
+            slopes = slopes + (named["pile_up"][:, 1:] * self._pairs[1].sum(1) - by_channel).T
+        return slopes - slopes.mean(0)
 
     def response_slopes(self, directions: Tensor) -> Tensor:
         """(C, K, E) relative change of the response along each of the (Q, K) `directions`."""
@@ -343,15 +411,18 @@ class Scanner:
             "values": self.values.numpy(force=True),
             "covariance": self.covariance.numpy(),
             "pixels": None if self.pixels is None else self.pixels.numpy(force=True),
+            "covered": None if self.covered is None else self.covered.numpy(),
         }
 
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> Self:
         design = Design.from_dict(values["design"])
         if list(map(tuple, values["groups"])) != list(design.layout.sizes.items()):
-            raise InputError("This scanner has parameters that this release does not know. Upgrade adjust_torch.")
-        pixels = None if values["pixels"] is None else torch.from_numpy(values["pixels"])
-        return cls(design, torch.from_numpy(values["values"]), torch.from_numpy(values["covariance"]), pixels)
+            raise InputError(
+                "This scanner has parameters that this release does not know. Upgrade adjust_torch."
+            )
+        arrays = {name: values[name] for name in ("values", "covariance", "pixels", "covered")}
+        return cls(design, **{name: torch.from_numpy(v) for name, v in arrays.items() if v is not None})
 
     def __repr__(self) -> str:
         pixels = "alike" if self.detector_shape is None else " x ".join(map(str, self.detector_shape))
@@ -359,7 +430,11 @@ class Scanner:
 
     @classmethod
     def _nominal(cls, design: Design, uncertainty: float, trust: float = 1.0) -> Self:
-        if isinstance(uncertainty, bool) or not isinstance(uncertainty, Real) or not 0 <= uncertainty < math.inf:
+        if (
+            isinstance(uncertainty, bool)
+            or not isinstance(uncertainty, Real)
+            or not 0 <= uncertainty < math.inf
+        ):
             raise InputError(f"uncertainty must be 0 or a positive factor, not {uncertainty!r}.")
         deviations = design.layout.filled(design.deviations) * uncertainty
         is_separate = design.layout.filled(dict.fromkeys(AFTER_THE_RESPONSE, 1.0)) > 0
@@ -404,7 +479,9 @@ class Scanner:
         # The highest bin has no upper threshold if it reaches the tube's voltage.
         centre, spread = (low + top) / 2, (top - low).square() / 12
         limits = torch.stack([low, torch.where(high >= self.energies[-1], 4 * high, high)])
-        below = torch.special.ndtr((limits[..., None, None] - centre[:, None] - centre) / (spread[:, None] + spread + 1).sqrt())
+        below = torch.special.ndtr(
+            (limits[..., None, None] - centre[:, None] - centre) / (spread[:, None] + spread + 1).sqrt()
+        )
         landing = (below[1] - below[0]) @ shares
         return shares, landing * shares / shares[:, None].clamp_min(1e-4)
 

@@ -37,7 +37,9 @@ class Layout:
 def knots(count: int) -> Tensor:
     """(K, count) interpolates linearly between K evenly spread places; the identity for a small count."""
     places = np.linspace(0, count - 1, min(count, _MOST_KNOTS))
-    return torch.from_numpy(np.array([np.interp(np.arange(count), places, row) for row in np.eye(len(places))]))
+    return torch.from_numpy(
+        np.array([np.interp(np.arange(count), places, row) for row in np.eye(len(places))])
+    )
 
 
 def bumps(energies: Tensor, count: int) -> Tensor:

@@ -47,4 +47,7 @@ def scatter_fields(attenuation: Tensor, flux: Tensor) -> Tensor:
         return values @ (bell / bell.sum(0)) @ (bell / bell.sum(1, keepdim=True)).T
 
     fields = [blurred(signal, _FAR), blurred(signal, _NEAR), signal.mean(-1, keepdim=True).expand_as(signal)]
-    return torch.stack([*fields, blurred(signal * attenuation, _FROM_THE_OBJECT), torch.ones_like(signal)]) / flux
+    return (
+        torch.stack([*fields, blurred(signal * attenuation, _FROM_THE_OBJECT), torch.ones_like(signal)])
+        / flux
+    )

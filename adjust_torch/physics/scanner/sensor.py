@@ -54,7 +54,9 @@ class Sensor:
     sharing: float
 
     @classmethod
-    def of(cls, name: str, energies: Array, thickness: float | None, resolution: float, sharing: float) -> Self:
+    def of(
+        cls, name: str, energies: Array, thickness: float | None, resolution: float, sharing: float
+    ) -> Self:
         if not isinstance(name, str) or name not in _SENSORS:
             hint = did_you_mean(str(name), _SENSORS)
             raise InputError(f"Unknown sensor {name!r}; choose from {', '.join(_SENSORS)}.{hint}")
@@ -98,10 +100,14 @@ class Sensor:
         widening = one("escape", 3).exp()
         for line, area in zip(self.lines, self.escape, strict=True):
             area = area * (one("escape") + one("escape", 1) * log_kev).exp()
-            counts = counts + area * (peak(kev - line, widening) + one("escape", 2).exp() * peak(line, widening))
+            counts = counts + area * (
+                peak(kev - line, widening) + one("escape", 2).exp() * peak(line, widening)
+            )
             whole = whole + area
         ramps = [ramp(step * kev) for step in TAIL_STEPS]
-        height = self.sharing / kev * (one("charge_sharing") + (0.5 + one("charge_sharing", 1)) * log_kev).exp()
+        height = (
+            self.sharing / kev * (one("charge_sharing") + (0.5 + one("charge_sharing", 1)) * log_kev).exp()
+        )
         for index, (low, high) in enumerate(zip(TAIL_STEPS, TAIL_STEPS[1:], strict=False)):
             step = height * one("tail_shape", index).exp()
             counts = counts + step * (ramps[index + 1] - ramps[index])

@@ -5,22 +5,24 @@ F diag(1 / variance) F^T. For the linear model that is exact. For the polychroma
 Fisher-scoring step, whose fixed point is the minimum of the Kullback-Leibler divergence.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from adjust_torch.physics.forward import linear_model
+from adjust_torch.physics.forward import Beam, linear_model
+from adjust_torch.physics.model import SpectralModel
+from adjust_torch.physics.noise import ZERO_COUNT
 from adjust_torch.solvers.joint.data.measurements import Measurements, Piece
 
 # No measurement counts for more than twice its channel's typical one. That only touches rays through air.
 _LEAST_RELATIVE_VARIANCE = 0.5
 # A ray with no usable channel keeps this share of a typical ray's weight, so that its covariance is finite.
 _LEAST_WEIGHT = 1e-5
-# A count this many e-folds above its expectation pulls no harder.
-_LARGEST_LOG_EXCESS = 3.0
-# Keeps products of a transmission clear of float32's slow subnormal numbers.
-_DARKEST = 50.0
+# A count more than this many times its expectation sets the curvature itself, which keeps the step short.
+_LARGEST_EXCESS = 3.0
+# Added to the diagonal of each ray's covariance, as a share of it, so that float32 keeps it positive.
+_ROUNDING = 1e-6
 # Line integrals that are negative by this many deviations count, once they make this share of the data.
 _BEYOND_NOISE, _MOST_NEGATIVE = 3.0, 0.03
 
@@ -34,27 +36,29 @@ class LineIntegrals:
         typical: (M, M) float64 covariance of that estimate on a typical ray.
         shared: (M, M) float64, the part of the covariance that all rays have.
         excess: (*sinogram_shape, M, M) the rest of each ray's covariance; None if there is none.
+        misfit: of a Poisson term, the deviance at its anchor less what the grid's own error explains.
     """
 
     target: Tensor
     typical: Tensor
     shared: Tensor
     excess: Tensor | None = None
+    misfit: Tensor | None = None
 
 
 @dataclass(frozen=True)
-class SpectralModel:
-    """(M, C) spectra and, for the polychromatic model, (M, E) fine spectra and the (C, E) response."""
+class Expansion:
+    """Where the Poisson term is expanded, and how far that is trusted.
 
-    spectra: Tensor
-    fine_spectra: Tensor | None = None
-    response: Tensor | None = None
+    Attributes:
+        anchor: (M, *sinogram_shape) line integrals.
+        grid_error: (M,) standard deviation that the grid adds to each.
+        reach: (M,) a step of this length costs as much as one deviation of the data.
+    """
 
-    def __call__(self, line_integrals: Tensor) -> Tensor:
-        if self.fine_spectra is None or self.response is None:
-            return linear_model(line_integrals, self.spectra)
-        least, transmission = _transmission(line_integrals, self.fine_spectra)
-        return least - torch.tensordot(self.response, transmission, 1).log()
+    anchor: Tensor
+    grid_error: Tensor
+    reach: Tensor
 
 
 def typical_covariance(data: Measurements, spectra: Tensor) -> Tensor:
@@ -101,49 +105,46 @@ def linear_term(data: Measurements, spectra: Tensor, weigh_rays: bool) -> LineIn
     )
 
 
-def polychromatic_term(data: Measurements, model: SpectralModel, line_integrals: Tensor) -> LineIntegrals:
-    """The Poisson misfit of the polychromatic model, expanded around (M, *sinogram_shape) line integrals."""
-    assert model.fine_spectra is not None and model.response is not None
-    typical = typical_covariance(data, model.spectra)
-    target, curvatures = line_integrals.clone(), []
-    for piece in data.pieces(energies=model.response.shape[1]):
-        fitted, slopes = hardened(line_integrals[:, piece.place], model.fine_spectra, model.response)
-        weights, slopes = _poisson_weights(piece, fitted), slopes.double()
-        # (expected - counted) / expected photons, which is Poisson's working residual.
-        residual = -(fitted - piece.attenuation).clamp_max(_LARGEST_LOG_EXCESS).expm1()
-        curvatures.append(
-            ((slopes * weights[:, None])[:, None] * slopes[:, :, None]).sum(0).movedim((0, 1), (-2, -1))
-        )
-        pull = (slopes * (weights * residual)[:, None]).sum(0)
+def poisson_term(data: Measurements, model: SpectralModel, expansion: Expansion) -> LineIntegrals:
+    """The Poisson misfit of either model, by a damped step of Fisher scoring on each ray."""
+    typical, anchor = typical_covariance(data, model.spectra), expansion.anchor
+    damping, grid = (
+        deviation.double().pow(-2).diag() for deviation in (expansion.reach, expansion.grid_error)
+    )
+    target, curvatures, misfit = anchor.clone(), [], anchor.new_zeros((), dtype=torch.float64)
+    for piece in data.pieces(energies=model.energies):
+        fitted, slopes = model.at(piece.attenuation, piece.place).with_slopes(anchor[:, piece.place])
+        weights, ratio = _poisson_weights(piece, fitted), _counted_over_expected(piece, fitted)
+        slopes = slopes.double()
+        bent = slopes * (weights * (ratio / _LARGEST_EXCESS).clamp_min(1))[:, None]
+        curvature = torch.einsum("cm...,cn...->...mn", bent, slopes)
+        pull = (slopes * (weights * (1 - ratio))[:, None]).sum(0)
+        curvatures.append(curvature + damping)
         target[:, piece.place] += _newton_step(curvatures[-1], pull, typical).to(target)
-    return _with_ray_weights(target, typical, curvatures)
+        deviance = 2 * (weights * (torch.xlogy(ratio, ratio) - ratio + 1)).sum(0, dtype=torch.float64)
+        misfit = (
+            misfit + (deviance - (pull * _newton_step(curvature + grid, pull, typical)).sum(0)).abs().sum()
+        )
+    return replace(_with_ray_weights(target, typical, curvatures), misfit=misfit)
+
+
+def polychromatic_term(data: Measurements, model: SpectralModel, line_integrals: Tensor) -> LineIntegrals:
+    """The undamped `poisson_term` around (M, *sinogram_shape) line integrals."""
+    endless = line_integrals.new_full((len(line_integrals),), torch.inf)
+    return poisson_term(data, model, Expansion(line_integrals, endless, endless))
 
 
 def hardened(line_integrals: Tensor, fine_spectra: Tensor, response: Tensor) -> tuple[Tensor, Tensor]:
     """(C, ...) polychromatic attenuation, and its (C, M, ...) slopes: the hardened spectra."""
-    least, transmission = _transmission(line_integrals, fine_spectra)
-    signal = torch.tensordot(response, transmission, 1)
-    slopes = torch.tensordot(response[:, None] * fine_spectra, transmission, 1) / signal[:, None]
-    return least - signal.log(), slopes
-
-
-def _transmission(line_integrals: Tensor, fine_spectra: Tensor) -> tuple[Tensor, Tensor]:
-    """Each ray's least attenuation, and the (E, ...) transmission relative to that.
-
-    Unlike `physics.forward.polychromatic_model` this works in place and in the data's precision, which is
-    several times faster. What it cuts off is far darker than any count.
-    """
-    exponents = torch.tensordot(-fine_spectra.T, line_integrals, 1)
-    highest = exponents.amax(0)
-    return -highest, exponents.sub_(highest).clamp_min_(-_DARKEST).exp_()
+    return Beam(response).hardened(line_integrals, fine_spectra)
 
 
 def relative_residual(data: Measurements, model: SpectralModel, line_integrals: Tensor) -> Tensor:
     """Norm of the misfit over the norm of the data, without masked values."""
     misfit = energy = line_integrals.new_zeros((), dtype=torch.float64)
-    for piece in data.pieces(energies=0 if model.response is None else model.response.shape[1]):
+    for piece in data.pieces(energies=model.energies):
         measured = data.sinograms[:, piece.place]
-        difference = model(line_integrals[:, piece.place]) - measured
+        difference = model.at(piece.attenuation, piece.place)(line_integrals[:, piece.place]) - measured
         if piece.mask is not None:
             difference = difference.masked_fill(piece.mask, 0)
         misfit, energy = misfit + difference.square().sum(), energy + measured.square().sum()
@@ -153,6 +154,14 @@ def relative_residual(data: Measurements, model: SpectralModel, line_integrals: 
 def _poisson_weights(piece: Piece, fitted: Tensor) -> Tensor:
     weights = 1 / piece.noise.variance(fitted)
     return weights if piece.mask is None else weights.masked_fill(piece.mask, 0)
+
+
+def _counted_over_expected(piece: Piece, fitted: Tensor) -> Tensor:
+    counts = piece.noise.growth / piece.noise.variance(piece.attenuation)
+    is_zero = (piece.noise.growth == 1) & (
+        (counts - ZERO_COUNT).abs() < 1e-3
+    )  # It stands for no photon at all.
+    return (fitted - piece.attenuation).clamp_max(30).exp().masked_fill(is_zero, 0)
 
 
 def _regularised(curvature: Tensor, typical: Tensor) -> Tensor:
@@ -175,4 +184,6 @@ def _with_ray_weights(target: Tensor, typical: Tensor, curvatures: list[Tensor])
     excess = [
         (torch.linalg.inv_ex(_regularised(part, typical)).inverse - shared).to(target) for part in curvatures
     ]
-    return LineIntegrals(target, typical, shared, torch.cat(excess))
+    every = torch.cat(excess)
+    every.diagonal(dim1=-2, dim2=-1).mul_(1 + _ROUNDING)
+    return LineIntegrals(target, typical, shared, every)

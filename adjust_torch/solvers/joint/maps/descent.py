@@ -1,19 +1,20 @@
 """The second stage of the default solver: the joint descent in the maps A and the coefficients R."""
 
-from typing import Literal
+from dataclasses import replace
+from typing import Literal, Protocol
 
 import torch
 from torch import Tensor
 
+from adjust_torch.physics.model import SpectralModel
 from adjust_torch.projectors import Projector
 from adjust_torch.solvers.joint.data.measurements import Measurements
-from adjust_torch.solvers.joint.data.subspace import Subspace
 from adjust_torch.solvers.joint.data.terms import (
+    Expansion,
     LineIntegrals,
-    SpectralModel,
     is_infeasible,
     linear_term,
-    polychromatic_term,
+    poisson_term,
     relative_residual,
 )
 from adjust_torch.solvers.joint.maps.coefficients import refit_coefficients
@@ -24,10 +25,13 @@ from adjust_torch.solvers.monitor import State
 
 # The prior looks for edges after these iterations, and then stays fixed so that the descent can converge.
 _EDGE_SEARCHES = (10, 15, 25, 35)
-# R, or the expansion of the polychromatic term, is renewed this often.
+# R, or the expansion of the Poisson term, is renewed this often.
 _REVISE_EVERY = 10
 # Rays whose variances differ by less than this are weighted alike, which costs a few percent of noise.
 _EVEN_ENOUGH = 3.0
+# A primal-dual iteration does not fall at every step. A rise of the objective by this factor is more than
+# its ripple, and is taken back; the trust in each later expansion is then divided by the second.
+_RIPPLE, _DISTRUST = 1.2, 4.0
 
 
 def weighs_rays(data: Measurements, fit: MapFit, is_masked: bool) -> bool:
@@ -36,60 +40,69 @@ def weighs_rays(data: Measurements, fit: MapFit, is_masked: bool) -> bool:
     return is_damaged or (fit.is_noisy and data.unevenness > _EVEN_ENOUGH)
 
 
-class Descent:
+class DataSource(Protocol):
+    """All that the descent asks of a scan, which may be in memory, on disk or shared between ranks."""
+
+    def term(self, model: SpectralModel, expansion: Expansion | None) -> LineIntegrals:
+        """The Poisson term, or without an expansion the linear one."""
+
+    def objective(self, misfit: Tensor, penalty: Tensor) -> Tensor:
+        """A term's `misfit` plus the sum of the prior's (M, *grid) `penalty`; the same on all ranks."""
+
+    def residual(self, model: SpectralModel, line_integrals: Tensor, term: LineIntegrals) -> Tensor:
+        """Norm of the misfit over the norm of the data."""
+
+    def change(self, step: Tensor, maps: Tensor) -> Tensor:
+        """Norm of the step over the norm of the maps."""
+
+    def refit(self, atoms: Tensor, coefficients: Tensor, line_integrals: Tensor) -> Tensor | None:
+        """Better coefficients, or None."""
+
+
+class MapDescent:
     """Holds the state of the solve. Only `revise` and the construction wait for the device.
+
+    Args:
+        polychromatic: use the dictionary's response, and with it the Poisson term.
+        poisson: use the Poisson term even for the linear model, as few counts need.
+        term: the linear term, if it is at hand.
 
     Attributes:
         coefficients: (M, D), R.
         weight: of the total-variation prior.
-        change: norm of the maps' last step over their norm.
         is_settled: False while the data term is still provisional, so that a small change means nothing.
     """
 
     def __init__(
         self,
-        data: Measurements,
-        projector: Projector,
+        source: DataSource,
+        fit: MapFit,
         materials: Materials,
+        coefficients: Tensor | None = None,
         *,
-        weight: float | None,
         polychromatic: bool,
-        row_sum: Literal["equal", "at_most"],
+        weight: float | None,
+        poisson: bool = False,
         resume: State | None = None,
+        term: LineIntegrals | None = None,
     ) -> None:
-        self._data, self._row_sum = data, row_sum
-        self._name(materials, polychromatic, data.sinograms)
-        term = linear_term(data, self.spectra, weigh_rays=False)
-        scale = amplitudes(projector, term.target, materials.bound)
-        infeasible = not polychromatic and is_infeasible(data, self.spectra)
-        self._fit = MapFit.of(projector, term.typical, scale, materials.bound, infeasible)
-        self._weigh_rays = weighs_rays(data, self._fit, data.mask is not None)
-        self._begin(None if self._weigh_rays else term, weight, resume)
-
-    def _name(self, materials: Materials, polychromatic: bool, like: Tensor) -> None:
-        self._materials, self._polychromatic = materials, polychromatic
-        self._atoms = materials.dictionary.spectra.detach().to(like)
-        self.coefficients = torch.eye(len(self._atoms))[materials.entries].to(like)
-        # The line integrals that the polychromatic term is expanded around; empty during the linear start.
-        self._anchor = like.new_zeros(0)
-
-    def _begin(self, term: LineIntegrals | None, weight: float | None, resume: State | None) -> None:
-        """Set up the first step, or the one after `resume`. `term` is the data term if it is at hand."""
-        like = self.coefficients
+        self._source, self._fit, self._materials = source, fit, materials
+        self._polychromatic, self._poisson = polychromatic, polychromatic or poisson
+        self._atoms = materials.dictionary.spectra.detach().to(like := fit.scale)
+        named = torch.eye(len(self._atoms))[materials.entries] if coefficients is None else coefficients
+        self.coefficients = named.to(like)
+        # The maps that the Poisson term is expanded around, with their misfit; none during the linear start.
+        self._accepted, self._trust, self._flatness = like.new_zeros(0), 1.0, like.new_zeros(())
         if resume is not None:
             state = {name: value.to(like) for name, value in resume.items()}
-            self.coefficients, self._anchor, self._flatness = (
-                state["coefficients"],
-                state["anchor"],
-                state["flatness"],
-            )
-            weight = float(resume["weight"])
-        if term is None or resume is not None:
-            term = self._term()
-        self.weight = self._fit.choose_weight(term) if weight is None else weight
-        self._iteration = self._fit.iteration(term)
+            self.coefficients, self._flatness = state["coefficients"], state["flatness"]
+            # A snapshot without these is from the linear start, or goes through it once more.
+            self._accepted, self._trust = state.get("accepted", self._accepted), float(state.get("trust", 1))
+            weight, term = float(resume["weight"]), None
+        self._use(self._term(self._accepted) if term is None else term)
+        self.weight = fit.choose_weight(self._data_term) if weight is None else weight
         if resume is None:
-            self._iterate, self._flatness = self._iteration.start(), like.new_zeros(())
+            self._iterate = self._iteration.start()
         else:
             self._iterate = Iterate(*(state[name] for name in Iterate._fields))
         self._denoise = self._denoiser()
@@ -104,17 +117,25 @@ class Descent:
         return self.coefficients @ self._atoms
 
     @property
+    def model(self) -> SpectralModel:
+        return SpectralModel.of(self._materials.dictionary, self.coefficients, self._polychromatic)
+
+    @property
     def change(self) -> Tensor:
-        maps = self._iterate.maps
-        return (self._iterate.ahead - maps).norm() / maps.norm().clamp_min(1e-30)
+        """Norm of the maps' last step over their norm."""
+        return self._source.change(self._iterate.ahead - self._iterate.maps, self._iterate.maps)
 
     def residual(self) -> Tensor:
-        return relative_residual(self._data, self._model(), self._fit.projector(self.maps))
+        return self._source.residual(self.model, self._fit.projector(self.maps), self._data_term)
 
     def state(self) -> State:
-        weight = torch.tensor(self.weight, dtype=torch.float64)
-        rest = {"coefficients": self.coefficients, "anchor": self._anchor, "flatness": self._flatness}
-        return self._iterate._asdict() | rest | {"weight": weight}
+        numbers = {"weight": self.weight, "trust": self._trust}
+        rest = {"coefficients": self.coefficients, "accepted": self._accepted, "flatness": self._flatness}
+        return (
+            self._iterate._asdict()
+            | rest
+            | {k: torch.tensor(v, dtype=torch.float64) for k, v in numbers.items()}
+        )
 
     def step(self) -> None:
         self._iterate = self._iteration.step(self._iterate, self._denoise)
@@ -124,34 +145,112 @@ class Descent:
         if self.weight and iteration in _EDGE_SEARCHES and self._fit.prior.adapts:
             self._flatness = self._fit.prior.flatness(self._iterate.maps)
             self._denoise = self._denoiser()
-        subspace, is_due = self._materials.subspace, iteration % _REVISE_EVERY == 0
-        self.is_settled = iteration > 3 * _REVISE_EVERY or not (self._polychromatic or subspace)
-        if is_due and self._polychromatic:
-            self._anchor = self._fit.projector(self.maps)
-            self._iteration = self._fit.iteration(self._term())
-        elif is_due and subspace is not None and (better := self._refit(subspace)) is not None:
-            self.coefficients, self.is_settled = better, False
-            self._iteration = self._fit.iteration(self._term())
+        may_move = self._materials.subspace is not None
+        self.is_settled = iteration > 3 * _REVISE_EVERY or not (self._poisson or may_move)
+        if iteration % _REVISE_EVERY:
+            return
+        if self._poisson:
+            self._expand()
+        elif may_move:
+            better = self._source.refit(self._atoms, self.coefficients, self._fit.projector(self.maps))
+            if better is not None:
+                self.coefficients, self.is_settled = better, False
+                self._use(self._term(self._accepted))
 
-    def _refit(self, subspace: Subspace) -> Tensor | None:
-        line_integrals = self._fit.projector(self.maps)
-        return refit_coefficients(
-            self._data, subspace, self._atoms, self.coefficients, line_integrals, self._row_sum
+    def _expand(self) -> None:
+        """Expand around the present maps if the objective has not risen; else go back, and trust less."""
+        maps = self._iterate.maps
+        term = self._term(maps)
+        if self._accepted.numel():
+            before, now = self._objective(self._data_term, self._accepted), self._objective(term, maps)
+            if not now <= _RIPPLE * before:
+                self._trust, maps = self._trust / _DISTRUST, self._accepted
+                self._use(self._term(maps))
+                self._iterate, self.is_settled = self._iteration.start(maps), False
+                return
+        self._accepted = maps
+        self._use(term)
+
+    def _objective(self, term: LineIntegrals, maps: Tensor) -> float:
+        assert term.misfit is not None
+        return float(
+            self._source.objective(term.misfit, self._fit.prior.penalty(maps, self.weight, self._flatness))
         )
+
+    def _term(self, maps: Tensor) -> LineIntegrals:
+        return self._source.term(self.model, self._fit.expansion(maps, self._trust) if maps.numel() else None)
+
+    def _use(self, term: LineIntegrals) -> None:
+        self._iteration = self._fit.iteration(term)
+        # Only the choice of the weight needs each ray's covariance again, and only at the start.
+        self._data_term = replace(term, excess=None) if hasattr(self, "weight") else term
 
     def _denoiser(self) -> Denoiser | None:
         return self._fit.prior.denoiser(self.weight, self._flatness) if self.weight else None
 
-    def _model(self) -> SpectralModel:
-        dictionary = self._materials.dictionary
-        if not self._polychromatic:
-            return SpectralModel(self.spectra)
-        fine_spectra, response = dictionary.fine_spectra, dictionary.response
-        assert fine_spectra is not None and response is not None
-        like = self.coefficients
-        return SpectralModel(self.spectra, like @ fine_spectra.to(like), response.to(like))
 
-    def _term(self) -> LineIntegrals:
-        if self._anchor.numel():
-            return polychromatic_term(self._data, self._model(), self._anchor)
-        return linear_term(self._data, self.spectra, self._weigh_rays)
+class WholeScan:
+    """The `DataSource` of a scan that is in memory."""
+
+    def __init__(
+        self, data: Measurements, materials: Materials, weigh_rays: bool, row_sum: Literal["equal", "at_most"]
+    ) -> None:
+        self._data, self._subspace, self._weigh_rays, self._row_sum = (
+            data,
+            materials.subspace,
+            weigh_rays,
+            row_sum,
+        )
+
+    def term(self, model: SpectralModel, expansion: Expansion | None) -> LineIntegrals:
+        if expansion is None:
+            return linear_term(self._data, model.spectra, self._weigh_rays)
+        return poisson_term(self._data, model, expansion)
+
+    def objective(self, misfit: Tensor, penalty: Tensor) -> Tensor:
+        return misfit + penalty.sum(dtype=torch.float64)
+
+    def residual(self, model: SpectralModel, line_integrals: Tensor, term: LineIntegrals) -> Tensor:
+        return relative_residual(self._data, model, line_integrals)
+
+    def change(self, step: Tensor, maps: Tensor) -> Tensor:
+        return step.norm() / maps.norm().clamp_min(1e-30)
+
+    def refit(self, atoms: Tensor, coefficients: Tensor, line_integrals: Tensor) -> Tensor | None:
+        assert self._subspace is not None
+        return refit_coefficients(
+            self._data, self._subspace, atoms, coefficients, line_integrals, self._row_sum
+        )
+
+
+class Descent(MapDescent):
+    """The descent on a scan that is in memory."""
+
+    def __init__(
+        self,
+        data: Measurements,
+        projector: Projector,
+        materials: Materials,
+        *,
+        weight: float | None,
+        polychromatic: bool,
+        row_sum: Literal["equal", "at_most"],
+        poisson: bool = False,
+        resume: State | None = None,
+    ) -> None:
+        spectra = materials.dictionary.spectra.detach()[materials.entries].to(data.sinograms)
+        term = linear_term(data, spectra, weigh_rays=False)
+        scale = amplitudes(projector, term.target, materials.bound)
+        infeasible = not (polychromatic or poisson) and is_infeasible(data, spectra)
+        fit = MapFit.of(projector, term.typical, scale, materials.bound, infeasible)
+        weigh_rays = weighs_rays(data, fit, data.mask is not None)
+        super().__init__(
+            WholeScan(data, materials, weigh_rays, row_sum),
+            fit,
+            materials,
+            polychromatic=polychromatic,
+            poisson=poisson,
+            weight=weight,
+            resume=resume,
+            term=None if weigh_rays else term,
+        )

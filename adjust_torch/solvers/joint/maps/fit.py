@@ -12,7 +12,7 @@ from torch import Tensor
 from adjust_torch.geometry import Geometry, ParallelBeam
 from adjust_torch.projectors import Projector
 from adjust_torch.projectors.fbp import apply_filter
-from adjust_torch.solvers.joint.data.terms import LineIntegrals
+from adjust_torch.solvers.joint.data.terms import Expansion, LineIntegrals
 from adjust_torch.solvers.joint.maps.iteration import Iterate, Iteration, prepare, ramp_preconditioner
 from adjust_torch.solvers.joint.maps.prior import USUAL_WEIGHT, Prior, blur, grid_variance, prior_for
 
@@ -65,6 +65,14 @@ class MapFit:
             model_error = model_error * (_MODEL_ERROR / torch.linalg.matrix_norm(model_error))
         step_size, scale, bound = self.prior.step_size, self.scale, self.bound
         return prepare(self.projector, ramp, target, covariance, step_size, scale, bound, excess, model_error)
+
+    def expansion(self, maps: Tensor, trust: float) -> Expansion:
+        """Around the iteration's own maps. At full trust a ray may step as if it crossed the whole grid."""
+        geometry = self.projector.geometry
+        grid_error = self.scale * math.sqrt(grid_variance(geometry))
+        return Expansion(
+            self.projector(maps * self._scale), grid_error, grid_error * 4 * max(geometry.shape) * trust
+        )
 
     def maps(self, iterate: Iterate) -> Tensor:
         """(M, *grid) in the dictionary's units."""

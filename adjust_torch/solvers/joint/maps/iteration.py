@@ -67,9 +67,10 @@ class Iteration:
     slack_gain: Tensor | None
     retention: Tensor | None
 
-    def start(self) -> Iterate:
-        """From a back projection that is filtered down to where the noise allows."""
-        maps = self._feasible(self.projector.T(self._precondition(self.target) * self.step_size))[0]
+    def start(self, maps: Tensor | None = None) -> Iterate:
+        """From feasible `maps`, or from a back projection that is filtered down to where the noise allows."""
+        if maps is None:
+            maps = self._feasible(self.projector.T(self._precondition(self.target) * self.step_size))[0]
         ndim, dual = self.projector.geometry.ndim, torch.zeros_like(self.target)
         surplus = torch.zeros_like(maps.narrow(-ndim - 1, 0, 1))
         slack = dual.new_zeros(()) if self.slack_gain is None else dual

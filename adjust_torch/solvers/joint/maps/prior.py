@@ -67,6 +67,11 @@ class Prior:
         slopes = gradient(blur(mix(self.whitening, maps, self.ndim), self.ndim), self.ndim)
         return 1 / (1 + slopes.square().sum((0, -self.ndim - 1)).unsqueeze(-self.ndim - 1) / _EDGE_SLOPE**2)
 
+    def penalty(self, maps: Tensor, weight: float, flatness: Tensor) -> Tensor:
+        """Each voxel's part of the prior, on the scale of a deviance."""
+        strength = self.at_edges.lerp(self.where_flat, flatness) * weight / self.step_size
+        return 2 * strength * gradient(maps, self.ndim).square().sum(0).sqrt()
+
     def denoiser(self, weight: Tensor | float, flatness: Tensor) -> Denoiser:
         radius = self.at_edges.lerp(self.where_flat, flatness) * weight
         return lambda maps, flux: smooth(maps, flux, radius, _DUAL_STEPS)
