@@ -11,14 +11,16 @@ if TYPE_CHECKING:
     from adjust_torch.errors import InputError as InputError
     from adjust_torch.geometry import ConeBeam as ConeBeam
     from adjust_torch.geometry import FanBeam as FanBeam
+    from adjust_torch.geometry import ImageGrid as ImageGrid
     from adjust_torch.geometry import ParallelBeam as ParallelBeam
+    from adjust_torch.geometry import VectorGeometry as VectorGeometry
     from adjust_torch.io.results import load_result as load_result
     from adjust_torch.io.results import save_result as save_result
     from adjust_torch.io.scan import open_scan as open_scan
     from adjust_torch.nn import ADJUSTLayer as ADJUSTLayer
     from adjust_torch.physics import Dictionary as Dictionary
-    from adjust_torch.pipeline.scan import reconstruct_scan as reconstruct_scan
     from adjust_torch.physics.scanner import Scanner as Scanner
+    from adjust_torch.pipeline.scan import reconstruct_scan as reconstruct_scan
     from adjust_torch.projectors import Projector as Projector
     from adjust_torch.solvers import Result as Result
     from adjust_torch.solvers import reconstruct as reconstruct
@@ -37,6 +39,8 @@ _HOMES = {
     "Projector": "projectors",
     "Result": "solvers",
     "Scanner": "physics.scanner",
+    "VectorGeometry": "geometry",
+    "ImageGrid": "geometry",
     "load_result": "io.results",
     "open_scan": "io.scan",
     "reconstruct": "solvers",

@@ -249,7 +249,7 @@ class Dictionary:
         return coarse._with(_fine=self, _response=weights, _materials=self._materials)
 
     def seen_by(self, scanner: "Scanner") -> Self:
-        """This dictionary, which is tabulated on the scanner's energies or seen by one like it, in its bins."""
+        """In the scanner's bins. This must be tabulated on its energies, or be seen by one like it."""
         fine = self if self.scanner is None or self._fine is None else self._fine.select(self.names)
         seen = fine.binned(scanner.response)._with(scanner=scanner)
         return self._with(**vars(seen))

@@ -102,7 +102,7 @@ class Beam:
     def recorded(
         self, least: Tensor, signal: Tensor, changes: Tensor | None = None
     ) -> tuple[Tensor, Tensor | None]:
-        """Log attenuation of the (C, *rays) transmission `signal * exp(-least)`, and its (C, K, *rays) slopes."""
+        """Log attenuation of the (C, *rays) transmission `signal / exp(least)`; (C, K, *rays) slopes."""
         if self.pile_up is not None or self.scatter is not None:
             brightness = least.clamp(-_DARKEST[torch.float32], _DARKEST[signal.dtype] / 2).neg().exp()
             signal, changes = signal * brightness, None if changes is None else changes * brightness

@@ -48,7 +48,7 @@ class SpectralModel:
         return 0 if self.response is None else self.response.shape[1]
 
     def at(self, measured: Tensor, place: slice = slice(None)) -> Self:
-        """The model of the rays `sinograms[:, place]`, whose `measured` attenuation tells how they scatter."""
+        """The model of the rays `sinograms[:, place]`, whose `measured` attenuation gives the scatter."""
         if self.scanner is None:
             return self
         return replace(self, beam=self.scanner.beam(measured, place if measured.ndim == 4 else slice(None)))

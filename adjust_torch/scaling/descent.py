@@ -23,7 +23,7 @@ class Spectra:
 
 
 class PartOfScan:
-    """The `DataSource` of one part. The measures of progress are over the cores of all the reducer's peers."""
+    """The `DataSource` of one part. Progress is measured over the cores of all the reducer's peers."""
 
     def __init__(self, reducer: Reducer, weigh_rays: bool) -> None:
         self._reducer, self._weigh_rays = reducer, weigh_rays

@@ -130,6 +130,8 @@ def _check_shape(sinograms: Tensor, projector: Projector, dictionary: Dictionary
             f"sinograms have shape {tuple(sinograms.shape)}, but the geometry needs (channels, {axes}) = "
             f"{(dictionary.spectra.shape[1], *expected)}. Reorder the axes or correct the geometry."
         )
+    if dictionary.scanner is not None:
+        dictionary.scanner.check_detector(projector.geometry.detector_shape)
     if len(sinograms) != dictionary.spectra.shape[1]:
         raise InputError(
             f"sinograms have {len(sinograms)} channels but the dictionary has "

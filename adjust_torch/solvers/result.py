@@ -6,6 +6,7 @@ from typing import Any, Literal
 from torch import Tensor
 
 from adjust_torch.physics import Dictionary
+from adjust_torch.physics.scanner import Scanner
 
 Cause = Literal["scanner", "material", "geometry", "flux", "truncation", "bound", "iterations"]
 
@@ -121,3 +122,7 @@ class Result:
         """The bound that the sum of the maps was held to, if any."""
         bound: float | None = self.details.get("sum_bound")
         return bound
+
+    def scanner(self) -> Scanner | None:
+        """The dictionary's scanner, as this scan has refined it."""
+        return self.dictionary.scanner

@@ -200,20 +200,21 @@ def _doubts(record: SlabCalibration, fit: SharedFit, data: PixelData) -> list[st
         measured, modelled = record.measured[:, slab], record.measured[:, slab] - record.residual[:, slab]
         factor = float(measured @ modelled / modelled.square().sum().clamp_min(1e-12))
         doubts.append(
-            f"Slab {slab + 1} (slabs[{slab}]: {record.slabs.describe(slab)}) is an outlier and was left out: it "
-            f"attenuates {factor:.2f} times as much as the others predict. Check its thickness and material."
+            f"Slab {slab + 1} (slabs[{slab}]: {record.slabs.describe(slab)}) is an outlier and was "
+            f"left out: it attenuates {factor:.2f} times as much as the others predict. Check its thickness."
         )
     noise = float(fit.mean_variance(data).nan_to_num(posinf=0).mean().sqrt())
     if record.misfit > _POOR_FIT + 2 * noise:
         doubts.append(
-            f"The scanner misses the slabs by {record.misfit:.1%} of their counts, so do not trust it. Check the "
-            "slabs' order and densities, the thresholds and the voltage, and that the flat has their exposure."
+            f"The scanner misses the slabs by {record.misfit:.1%} of their counts, so do not trust it. "
+            "Check the slabs' order and densities, the thresholds, the voltage and the flat's exposure."
         )
     distinct = len(record.slabs.thicknesses[record.slabs.thicknesses.any(1)].unique(dim=0))
     if distinct < _FEWEST_SLABS or len(record.slabs.names) < 2:
         doubts.append(
-            f"{distinct} different slabs of {', '.join(record.slabs.names)} are too few to fix the scanner, so much "
-            "of it still rests on the datasheet. Use a dozen or more, of a plastic and a metal, and some foils."
+            f"{distinct} different slabs of {', '.join(record.slabs.names)} are too few to fix the "
+            "scanner, so much of it still rests on the datasheet. Use a dozen or more, of a plastic and a "
+            "metal, and some foils."
         )
     if count := int(record.is_broken.sum()):
         doubts.append(

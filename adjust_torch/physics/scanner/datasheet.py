@@ -48,8 +48,8 @@ def counting_design(
             _check_positive(value, name)
     if edges[-2] >= kvp:
         raise InputError(
-            f"The bin from {edges[-2]:g} keV gets no photons at {kvp:g} kVp. Give bin_edges in keV, and leave "
-            "out the bins above the tube's voltage."
+            f"The bin from {edges[-2]:g} keV gets no photons at {kvp:g} kVp. Give bin_edges in keV, and "
+            "leave out the bins above the tube's voltage."
         )
     lowest = max(edges[0] - _BELOW_THRESHOLD, min(_SOFTEST_KEV, edges[0] / 2))
     count = int(np.clip((kvp - lowest) / np.diff(edges).min() * 1.5, _CELLS, _MOST_CELLS))

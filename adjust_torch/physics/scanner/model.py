@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -22,9 +22,6 @@ from adjust_torch.physics.scanner.parameters import knots
 from adjust_torch.physics.scanner.scatter import scatter_amplitudes, scatter_fields
 from adjust_torch.physics.source import transmission
 from adjust_torch.tensors import as_float_tensor
-
-if TYPE_CHECKING:
-    from adjust_torch.geometry import Geometry
 
 # A tabulated response is trusted this much more than a datasheet.
 _TRUST_IN_A_RESPONSE = 0.3
@@ -143,7 +140,7 @@ class Scanner:
         slabs: Sequence[Mapping[str, float]],
         *,
         flat: Any,
-        geometry: "Geometry | None" = None,
+        geometry: Any = None,
         frames: float = 1,
         mask: Any = None,
     ) -> "Scanner":
@@ -189,7 +186,7 @@ class Scanner:
 
     @property
     def parameters(self) -> dict[str, Tensor]:
-        """The deviations from the design. Many trade against each other, so only their joint effect is a fact."""
+        """Deviations from the design. They trade against each other: only their joint effect is a fact."""
         return self.design.layout.split(self.values)
 
     @property
@@ -314,7 +311,7 @@ class Scanner:
         ):
             raise InputError(
                 f"The scanner describes {' x '.join(map(str, own))} pixels, but the scan has "
-                f"{' x '.join(map(str, shape))}. Calibrate with the scan's binning and rows, or use select_rows."
+                f"{' x '.join(map(str, shape))}. Calibrate with the scan's binning and rows."
             )
 
     def pixel_responses(self, pixels: Tensor) -> Tensor:
@@ -467,7 +464,7 @@ class Scanner:
         response = self.design.response(self.values)
         shares, edges = response.sum(1) / response.sum(), self.design.thresholds
         if edges is None:
-            # Thresholds lie about halfway between the energies at which each channel takes most of the signal.
+            # Thresholds lie about halfway between the energies at which each channel takes the most.
             own = (response / response.sum(0).clamp_min(1e-300)).pow(4) * response
             centres = own @ self.energies / own.sum(1)
             middles = (centres[1:] + centres[:-1]) / 2

@@ -109,7 +109,7 @@ class SlabScan:
         return cls(shape, counts, flat, bad, is_broken, slants(geometry, shape).flatten(), float(frames))
 
     def attenuation(self, pixels: Tensor) -> tuple[Tensor, Tensor]:
-        """(C, S, p) log attenuation of some pixels, and its variance, which is infinite where it is unusable."""
+        """(C, S, p) log attenuation of some pixels, and its variance: infinite where it is unusable."""
         counts, flat = (
             self.counts[..., pixels].double() * self.frames,
             self.flat[:, None, pixels].double() * self.frames,

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from adjust_torch.errors import InputError
+from adjust_torch.physics.materials import DENSITY_UNIT
 from adjust_torch.solvers.joint.data.measurements import Measurements
 from adjust_torch.solvers.joint.maps.bound import overfull_share
 from adjust_torch.solvers.joint.maps.descent import Descent
@@ -66,10 +67,11 @@ def materials_and_bound(
     problem: Problem, data: Measurements, options: Options, polychromatic: bool
 ) -> Materials:
     """Name the materials, and settle the bound on the sum of their maps."""
-    bound = 1.0 if options.sum_bound == "auto" else options.sum_bound
+    usual = None if problem.dictionary.unit == DENSITY_UNIT else 1.0
+    bound = usual if options.sum_bound == "auto" else options.sum_bound
     materials = choose_materials(problem, data, options.materials, options.calibrate, bound, polychromatic)
     # Beam hardening alone raises the sum of the linear maps that this looks at.
-    if options.sum_bound == "auto" and not polychromatic:
+    if options.sum_bound == "auto" and bound and not polychromatic:
         spectra = materials.dictionary.spectra.detach()[materials.entries].to(data.sinograms)
         if share := overfull_share(data, problem.projector, spectra):
             # Names that the spectra left open were decided under the bound.

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adjust_torch.geometry import Geometry, ParallelBeam
+from adjust_torch.geometry import Geometry, ImageGrid, ParallelBeam
 from adjust_torch.projectors import Projector
 from adjust_torch.projectors.fbp import apply_filter
 from adjust_torch.solvers.joint.data.terms import Expansion, LineIntegrals
@@ -81,7 +81,12 @@ class MapFit:
     @property
     def tries_weights(self) -> bool:
         """Whether `choose_weight` looks at the data."""
-        return self.is_noisy and self.projector.geometry.views >= _FEWEST_VIEWS_TO_HOLD_OUT
+        geometry = self.projector.geometry
+        return (
+            self.is_noisy
+            and not isinstance(geometry, ImageGrid)
+            and geometry.views >= _FEWEST_VIEWS_TO_HOLD_OUT
+        )
 
     def choose_weight(self, data: LineIntegrals, total: Callable[[Tensor], Tensor] = torch.sum) -> float:
         """The weight of the prior that best predicts views which are left out of a short solve.

@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from adjust_torch.constraints import project_maps
-from adjust_torch.geometry import Geometry
+from adjust_torch.geometry import Geometry, ImageGrid
 from adjust_torch.projectors import Projector
 from adjust_torch.projectors.fbp import apply_filter, ramp_response, ray_shares
 
@@ -157,6 +157,8 @@ def ramp_preconditioner(projector: Projector, like: Tensor) -> Tensor:
 
 def _ramp(geometry: Geometry) -> Tensor:
     """A ramp up to the frequency at which neighbouring views stop overlapping, and flat above."""
+    if isinstance(geometry, ImageGrid):
+        return torch.ones(1, geometry.shape[-1] + 1)
     shares = ray_shares(geometry).mean(1, keepdims=True)
     size = min(geometry.pixel_sizes[-2:])
     across = max(np.multiply(geometry.shape, geometry.pixel_sizes)[-2:])

@@ -12,7 +12,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from adjust_torch.geometry import Geometry
+from adjust_torch.geometry import Geometry, ImageGrid
 from adjust_torch.priors.total_variation import gradient, smooth
 from adjust_torch.projectors.fbp import scanned_share
 from adjust_torch.solvers.joint.maps.iteration import Denoiser, mix
@@ -21,6 +21,8 @@ from adjust_torch.solvers.joint.maps.iteration import Denoiser, mix
 USUAL_WEIGHT = 0.7
 # No grid can fit the rays through an edge better than about this many pixel lengths.
 _GRID_ERROR = 0.25
+# Nor is a reconstructed voxel more exact than this share of its amplitude.
+_IMAGE_ERROR = 0.005
 # How far the prior may move a voxel in one step, as a share of its map's amplitude; this sets the step size.
 # Short strides flatten noise soonest, long ones fill in what missing views leave open.
 _SHORTEST_STRIDE, _LONGEST_STRIDE = 0.015, 0.045
@@ -83,9 +85,8 @@ def prior_for(geometry: Geometry, covariance: Tensor, stride: Tensor | float | N
     The `stride` is `stride_for(geometry)` unless one is given, which may be learned.
     """
     axes = (..., *[None] * geometry.ndim)
-    size = _pixel_size(geometry)
     # Norm of one voxel's projections: how much of the rays' noise a back projection gathers there.
-    gathered = size * math.sqrt(geometry.views * _rays_per_pixel(geometry))
+    gathered = _gathered(geometry)
     # Where the channels say next to nothing of a map, the prior must still act on it.
     spread = covariance.diagonal(dim1=-2, dim2=-1).sqrt().clamp_max(2 * gathered)
     whitening = torch.linalg.inv_ex(torch.linalg.cholesky_ex(covariance).L).inverse * gathered
@@ -104,6 +105,8 @@ def prior_for(geometry: Geometry, covariance: Tensor, stride: Tensor | float | N
 
 def grid_variance(geometry: Geometry) -> float:
     """Variance that the grid adds to a line integral of a map of amplitude 1. Keeps clean data well posed."""
+    if isinstance(geometry, ImageGrid):
+        return _IMAGE_ERROR**2
     return (_GRID_ERROR * _pixel_size(geometry)) ** 2 * max(_rays_per_pixel(geometry), 1)
 
 
@@ -120,11 +123,17 @@ def blur(maps: Tensor, ndim: int, width: int = _BLUR_WIDTH) -> Tensor:
 
 def sampled_share(geometry: Geometry) -> float:
     """1 if the views cover all directions densely; less if they are sparse or a wedge is missing."""
-    return min(scanned_share(geometry), 4 * geometry.views / max(geometry.shape[-2:]))
+    return min(scanned_share(geometry), 4 * geometry.views_per_voxel / max(geometry.shape[-2:]))
 
 
 def stride_for(geometry: Geometry) -> float:
     return _LONGEST_STRIDE + (_SHORTEST_STRIDE - _LONGEST_STRIDE) * sampled_share(geometry)
+
+
+def _gathered(geometry: Geometry) -> float:
+    if isinstance(geometry, ImageGrid):
+        return 1.0
+    return _pixel_size(geometry) * math.sqrt(geometry.views_per_voxel * _rays_per_pixel(geometry))
 
 
 def _pixel_size(geometry: Geometry) -> float:
