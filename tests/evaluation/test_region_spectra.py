@@ -20,8 +20,8 @@ def misnamed(result_with):
     """A rod of iodine in water, and a result that has 20% too little of it and calls it barium."""
     dictionary = adj.Dictionary.from_materials(["water", "Ba", "I"], ENERGIES, attenuation="density")
     y, x = np.mgrid[-15.5:16, -15.5:16]
-    body, rod = torch.tensor(np.hypot(x, y) < 14), torch.tensor(np.hypot(x - 5, y) < 5)
-    labels = torch.tensor((np.hypot(x + 6, y) < 4) + 2 * (np.hypot(x - 5, y) < 3.5), dtype=torch.int16)
+    body, rod = torch.tensor(np.hypot(x, y) < 14), torch.tensor(np.hypot(x - 5, y) < 6)
+    labels = torch.tensor((np.hypot(x + 6, y) < 4) + 2 * (np.hypot(x - 5, y) < 2.5), dtype=torch.int16)
     means = {"background": (1, 0), "rod": (1, 0.008)}
     result = result_with(
         dictionary,
