@@ -20,7 +20,7 @@ backend: auto  # of the projector: auto, cpu, astra or tomosipo
 
 output_dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S.%f}
 overwrite: false  # replace an earlier result in output_dir
-units: native  # of the TIFF files, figures and report: native, fraction or mg/ml
+units: auto  # shows each map as a fraction, g/ml or mg/ml, and exports it as stored; native, fraction or mg/ml do both
 monoenergetic: []  # keV of virtual monoenergetic images
 hounsfield: []  # keV of monoenergetic images in HU
 without: []  # agents to leave out: one more image for each, at each energy in hounsfield

@@ -7,6 +7,7 @@ import yaml
 
 from adjust_torch.cli.config import Config
 from adjust_torch.errors import InputError
+from adjust_torch.io.results_export import earlier_images
 from adjust_torch.pipeline.settings import CHECKPOINT as CHECKPOINT
 from adjust_torch.pipeline.settings import PARTS as PARTS
 
@@ -16,14 +17,14 @@ CONFIGURATION = "resolved_config.yaml"
 OVERVIEW = "maps.png"
 REPORT = "report.html"
 SPECTRA = "fitted_spectra.csv"
+REGIONS = "regions.csv"
 TIFFS = "tiff"
 
 
 def earlier_files(folder: Path) -> list[Path]:
     """What an earlier run has written there, apart from its checkpoint."""
-    named = [folder / name for name in (RESULT, SUMMARY, CONFIGURATION, OVERVIEW, REPORT, SPECTRA)]
-    tiffs = [*folder.glob(f"{TIFFS}/map_[0-9][0-9]*.tif"), *folder.glob(f"{TIFFS}/monoenergetic_*keV.tif")]
-    return [path for path in named + tiffs if path.exists()]
+    named = [folder / name for name in (RESULT, SUMMARY, CONFIGURATION, OVERVIEW, REPORT, SPECTRA, REGIONS)]
+    return [path for path in named if path.exists()] + earlier_images(folder)
 
 
 def check_folder(folder: Path, overwrite: bool) -> None:

@@ -2,17 +2,20 @@
 
 import shutil
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 from adjust_torch.cli import folder as names
 from adjust_torch.cli import settings
 from adjust_torch.cli.config import Config
 from adjust_torch.cli.inputs import Inputs, announce
-from adjust_torch.cli.outputs import write_outputs
-from adjust_torch.cli.presentation import check_presentation
+from adjust_torch.cli.outputs import OutputPlan, write_outputs
 from adjust_torch.cli.progress import supervised
-from adjust_torch.cli.stages import is_scale_free, is_told_materials, load
-from adjust_torch.cli.summary import Summary
+from adjust_torch.cli.stages import is_scale_free, is_told_materials, load, score
+from adjust_torch.cli.summary import RunLabel, Summary
+from adjust_torch.derived.presentation import Request, check_request
+from adjust_torch.devices import resolve_device
+from adjust_torch.io.export import checked_formats
 from adjust_torch.pipeline.job import Workplace
 from adjust_torch.pipeline.solve import solve
 from adjust_torch.scaling.ranks import joined
@@ -28,8 +31,10 @@ def run_job(config: Config, overrides: Sequence[str] = ()) -> Summary | None:
         # The first rank's, because the default one is named after the moment at which a process starts.
         folder = ranks.on_first(lambda: _checked_folder(config["output_dir"], resources.overwrite))
         place, is_first = Workplace(resources, ranks, folder), ranks.rank == 0
+        label = RunLabel(method.solver, str(resolve_device(resources.device)), overrides)
+        plan = OutputPlan(folder, resources.overwrite, *_images(config), label, config)
         inputs = load(config, place)
-        check_presentation(config, inputs.dictionary)
+        check_request(plan.request, inputs.dictionary, is_scale_free(config))
         if is_first:
             _announce(config, inputs)
         with supervised(method.solver, is_first) as supervision:
@@ -41,10 +46,16 @@ def run_job(config: Config, overrides: Sequence[str] = ()) -> Summary | None:
         inputs.notes.append(note)
         print(note)
     folder.mkdir(parents=True, exist_ok=True)
-    summary = write_outputs(folder, config, inputs, solved, overrides)
+    summary = write_outputs(plan, inputs, solved, partial(score, config, inputs))
     shutil.rmtree(folder / names.PARTS, ignore_errors=True)
     print(f"Wrote {folder / names.REPORT} and the results beside it.")
     return summary
+
+
+def _images(config: Config) -> tuple[Request, list[str]]:
+    keys = settings.picked(settings.ImageKeys, config)
+    request = Request(keys.units, keys.monoenergetic, keys.hounsfield, keys.without, keys.derived)
+    return request, checked_formats(keys.export)
 
 
 def _checked_folder(name: str, overwrite: bool) -> Path:

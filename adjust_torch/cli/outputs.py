@@ -1,100 +1,122 @@
 """The last stage of a run: its files."""
 
 import json
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import Any
 
 import yaml
 
 from adjust_torch.cli import folder as names
-from adjust_torch.cli.config import Config
 from adjust_torch.cli.inputs import Inputs, warn
-from adjust_torch.cli.presentation import Presentation, native_unit, presented
-from adjust_torch.cli.stages import score
-from adjust_torch.cli.summary import Summary, facts, materials_table, package_versions, summarise
+from adjust_torch.cli.summary import RunLabel, Summary, facts, package_versions, summarise, terminal_text
+from adjust_torch.derived.presentation import Presentation, Request, native_unit, present
+from adjust_torch.evaluation.metrics import Scores
 from adjust_torch.evaluation.misfit import Misfit
-from adjust_torch.geometry import Geometry
+from adjust_torch.evaluation.statements import region_amounts
 from adjust_torch.io.atomic import write_bytes, write_text
+from adjust_torch.io.export import export_images
 from adjust_torch.io.results import save_result
-from adjust_torch.io.results_export import file_name_part, save_spectra, save_tiff
+from adjust_torch.io.results_export import save_csv, save_spectra
 from adjust_torch.pipeline.solve import Solved
 from adjust_torch.solvers import Result
 
 
+@dataclass(frozen=True)
+class OutputPlan:
+    """Attributes:
+
+    formats: of the images, besides TIFF.
+    record: the run's configuration, which is stored and never read.
+    """
+
+    folder: Path
+    overwrite: bool
+    request: Request
+    formats: Sequence[str]
+    label: RunLabel
+    record: Mapping[str, Any]
+
+
 def write_outputs(
-    folder: Path, config: Config, inputs: Inputs, solved: Solved, overrides: Sequence[str]
+    plan: OutputPlan, inputs: Inputs, solved: Solved, score: Callable[[Result], Scores | None]
 ) -> Summary:
-    """Everything after the solve: the result, what is printed of it, and the files that show it."""
-    shown, unit_warnings = presented(config, solved.result)
-    result = replace(solved.result, warnings=[*inputs.warnings, *solved.result.warnings, *unit_warnings])
-    write_result(folder, config, inputs, result)
-    unexplained, scores = solved.misfit(), score(config, inputs, result)
-    summary = summarise(config, inputs, result, scores, unexplained.relative, solved.seconds, overrides)
-    print(f"\n{materials_table(result, shown)}\n")
-    print("  ".join(f"{heading}: {value}" for heading, value in facts(summary).items()), flush=True)
-    warn([*solved.result.warnings, *unit_warnings])
-    write_views(folder, config, inputs, result, shown, unexplained, summary)
+    """Everything after the solve. The summary is written last, and so marks a finished run."""
+    shown = present(solved.result, plan.request)
+    warnings = [*solved.result.warnings, *shown.warnings]
+    result = replace(solved.result, warnings=[*inputs.warnings, *warnings])
+    _write_result(plan, inputs, result)
+    unexplained = solved.misfit()
+    summary = summarise(plan.label, inputs, result, score(result), unexplained.relative, solved.seconds)
+    print(terminal_text(result, shown, summary), flush=True)
+    warn(warnings)
+
+    recorded = {**plan.record, "versions": package_versions()}
+    configuration = yaml.safe_dump(recorded, sort_keys=False, allow_unicode=True)
+    write_text(plan.folder / names.CONFIGURATION, configuration)
+    _write_tables(plan.folder, result, shown)
+    export_images(plan.folder, result, inputs.projector.geometry, ["tiff", *plan.formats], shown)
+    _write_pictures(
+        plan.folder, inputs, replace(solved, result=result), shown, unexplained, summary, configuration
+    )
+    write_text(plan.folder / names.SUMMARY, json.dumps(summary, indent=2, allow_nan=False) + "\n")
     return summary
 
 
-def write_result(folder: Path, config: Config, inputs: Inputs, result: Result) -> None:
+def _write_result(plan: OutputPlan, inputs: Inputs, result: Result) -> None:
     """Save what the solve has cost before anything else can fail, then clear away what it replaces."""
     provenance = {
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
         "versions": package_versions(),
-        "config": config,
+        "config": plan.record,
         "notes": inputs.notes,
     }
-    unit, overwrite = native_unit(config, result.dictionary), config["overwrite"]
-    save_result(folder / names.RESULT, result, inputs.projector.geometry, provenance, unit, overwrite)
-    replaced = set(names.earlier_files(folder)) - {folder / names.RESULT} if overwrite else set()
-    for path in (*replaced, folder / names.CHECKPOINT):
-        path.unlink(missing_ok=True)
+    path = plan.folder / names.RESULT
+    save_result(path, result, inputs.projector.geometry, provenance, native_unit(result), plan.overwrite)
+    replaced = set(names.earlier_files(plan.folder)) - {path} if plan.overwrite else set()
+    for earlier in (*replaced, plan.folder / names.CHECKPOINT):
+        earlier.unlink(missing_ok=True)
 
 
-def write_views(
+def _write_tables(folder: Path, result: Result, shown: Presentation) -> None:
+    save_spectra(folder / names.SPECTRA, result)
+    rows = [
+        [region, amount.material, amount.mean, amount.error, amount.unit]
+        for region, amounts in region_amounts(result, shown.shown).items()
+        for amount in amounts
+    ]
+    if rows:
+        save_csv(folder / names.REGIONS, [["region", "material", "mean", "standard error", "unit"], *rows])
+
+
+def _write_pictures(
     folder: Path,
-    config: Config,
     inputs: Inputs,
-    result: Result,
+    solved: Solved,
     shown: Presentation,
     misfit: Misfit,
     summary: Summary,
+    configuration: str,
 ) -> None:
-    """Everything that is derived from the result. The summary comes last, and so marks a finished run."""
-    from adjust_torch.evaluation.figures import overview_figure, png
-    from adjust_torch.evaluation.report import render_report
+    from adjust_torch.evaluation import figures, report
+    from adjust_torch.evaluation.region_spectra import region_spectra
 
-    geometry = inputs.projector.geometry
-    recorded = config | {"versions": package_versions()}
-    configuration = yaml.safe_dump(recorded, sort_keys=False, allow_unicode=True)
-    write_text(folder / names.CONFIGURATION, configuration)
-    save_spectra(folder / names.SPECTRA, result)
-    _write_tiffs(folder / names.TIFFS, result, shown, geometry)
-    overview = overview_figure(result, geometry, shown.maps, shown.unit, inputs.dictionary)
-    write_bytes(folder / names.OVERVIEW, png(overview))
-    report = render_report(
+    result, geometry = solved.result, inputs.projector.geometry
+    measured = region_spectra(result, [])
+    overview = figures.overview_figure(result, geometry, result.maps, shown, inputs.dictionary, measured)
+    write_bytes(folder / names.OVERVIEW, figures.png(overview))
+    page = report.render_report(
         result,
         geometry,
-        maps=shown.maps,
-        unit=shown.unit,
+        maps=result.maps,
+        unit=shown,
         tabulated=inputs.dictionary,
         misfit=misfit,
         facts=facts(summary),
         notes=inputs.notes,
         configuration=configuration,
+        measured=measured,
     )
-    write_text(folder / names.REPORT, report)
-    write_text(folder / names.SUMMARY, json.dumps(summary, indent=2, allow_nan=False) + "\n")
-
-
-def _write_tiffs(folder: Path, result: Result, shown: Presentation, geometry: Geometry) -> None:
-    folder.mkdir(exist_ok=True)
-    for number, (name, image) in enumerate(zip(result.materials, shown.maps, strict=True), start=1):
-        stem = f"map_{number:02}_{file_name_part(name)}".rstrip("_")
-        save_tiff(folder / f"{stem}.tif", image, geometry, f"{name} ({shown.unit})")
-    for energy, image in shown.monoenergetic.items():
-        description = f"Attenuation at {energy} keV (1/mm)"
-        save_tiff(folder / f"monoenergetic_{energy}keV.tif", image, geometry, description)
+    write_text(folder / names.REPORT, page)

@@ -30,13 +30,31 @@ class _RunKeys(Checked):
     output_dir: Annotated[
         str, Rule(lambda value: isinstance(value, str) and value != "", "the path of a folder")
     ]
+
+
+def _names(example: str) -> Rule:
+    def holds(value: Any) -> bool:
+        return isinstance(value, list) and all(isinstance(one, str) for one in value)
+
+    return Rule(holds, f"a list of names such as {example}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ImageKeys(Checked):
+    """The fields of `derived.presentation.Request`, and the formats to export."""
+
     units: Literal["auto", "native", "fraction", "mg/ml"]
     monoenergetic: Annotated[list[float], kev_list("[40,70]")]
+    hounsfield: Annotated[list[float], kev_list("[40,70]")]
+    without: Annotated[list[str], _names("[I]")]
+    derived: Annotated[list[str], _names("[effective_z,electron_density]")]
+    export: Annotated[list[str], _names("[nifti,ome-tiff]")]
 
 
 def check_settings(config: Config) -> None:
     """Solvers, phantoms, sources and readers check their own options later."""
     picked(_RunKeys, config)
+    picked(ImageKeys, config)
     for build in (spectral_settings, method, resources, phantom_scan):
         build(config)
 

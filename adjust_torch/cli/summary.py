@@ -3,16 +3,15 @@
 import math
 import platform
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from importlib.metadata import distributions
 from typing import Any
 
 from adjust_torch import __version__
-from adjust_torch.cli.config import Config
 from adjust_torch.cli.inputs import Inputs
-from adjust_torch.cli.presentation import Presentation
-from adjust_torch.cli.table import text_table
-from adjust_torch.devices import resolve_device
+from adjust_torch.cli.table import one_line, text_table
+from adjust_torch.derived.presentation import Presentation, native_unit
+from adjust_torch.evaluation import statements
 from adjust_torch.evaluation.digits import three_digits
 from adjust_torch.evaluation.metrics import Scores
 from adjust_torch.solvers import Result
@@ -20,32 +19,49 @@ from adjust_torch.solvers import Result
 Summary = dict[str, Any]
 
 _PACKAGES = ("torch", "numpy", "numba", "xraylib", "spekpy", "torchmetrics", "hydra-core", "astra-toolbox")
+_MOST_REGIONS = 12
+
+
+@dataclass(frozen=True)
+class RunLabel:
+    """What sets a run apart from the others of a sweep. `overrides` are its command-line arguments."""
+
+    solver: str
+    device: str
+    overrides: Sequence[str]
 
 
 def summarise(
-    config: Config,
+    label: RunLabel,
     inputs: Inputs,
     result: Result,
     scores: Scores | None,
     residual: float,
     seconds: float,
-    overrides: Sequence[str],
 ) -> Summary:
     """Values that strict JSON can hold. `seconds` are those of the solve."""
     summary = {
         "materials": result.materials,
         "seconds": seconds,
         **({} if scores is None else {"true_materials": inputs.true_materials, **asdict(scores)}),
-        "solver": config["solver"]["name"],
-        "device": str(resolve_device(config["device"])),
+        "solver": label.solver,
+        "device": label.device,
         "iterations": int(max(result.history.get("iteration", []), default=0)),
         "stop_reason": result.stop_reason,
         "residual": residual,
         "confidence": [asdict(one) for one in result.confidence],
+        "headline": statements.headline(result).sentence,
+        "verdict": result.verdict and {"fits": result.verdict.fits, **asdict(result.verdict)},
+        "unit": native_unit(result),
+        "regions": {
+            region: {name: asdict(estimate) for name, estimate in estimates.items()}
+            for region, estimates in result.regions.items()
+        },
+        "detection_limits": result.detection_limits,
         "warnings": result.warnings,
         "notes": inputs.notes,
         "details": result.details,
-        "overrides": list(overrides),
+        "overrides": list(label.overrides),
         "history": result.history,
     }
     summary.pop("matching", None)
@@ -65,18 +81,40 @@ def facts(summary: Summary) -> dict[str, str]:
     return found
 
 
-def materials_table(result: Result, shown: Presentation) -> str:
-    header = ["map", "material", f"largest ({shown.unit})"]
+def terminal_text(result: Result, shown: Presentation, summary: Summary) -> str:
+    """The maps, the regions and the solve, and last of all the verdict."""
+    blocks = [
+        _materials_table(result, shown),
+        _regions_table(result, shown),
+        "  ".join(f"{heading}: {value}" for heading, value in facts(summary).items()),
+        one_line(summary["headline"]),
+    ]
+    return "".join(f"\n{block}\n" for block in blocks if block).rstrip()
+
+
+def _materials_table(result: Result, shown: Presentation) -> str:
+    header = ["map", "material", "largest"]
     rows = [
-        [str(number), name, three_digits(float(image.max()))]
-        for number, (name, image) in enumerate(zip(result.materials, shown.maps, strict=True), start=1)
+        [str(index + 1), result.materials[index], f"{three_digits(largest * unit.factor)} {unit.name}"]
+        for index, (largest, unit) in enumerate(zip(shown.largest, shown.shown, strict=True))
     ]
     if result.confidence:
         header += ["naming", "runner-up", "margin"]
         for row, one in zip(rows, result.confidence, strict=True):
             rival = ["-", "-"] if one.runner_up is None else [one.runner_up, three_digits(one.margin)]
-            row += ["certain" if one.certain else "DOUBTFUL", *rival]
+            row += [statements.naming(one) if one.certain else statements.naming(one).upper(), *rival]
     return text_table([header, *rows])
+
+
+def _regions_table(result: Result, shown: Presentation) -> str:
+    """Only what is clearly there; the report has every mean."""
+    rows = [
+        [region, ", ".join(f"{one.material} {one} {one.unit}" for one in amounts if one.is_present) or "-"]
+        for region, amounts in statements.region_amounts(result, shown.shown).items()
+    ]
+    if len(rows) > _MOST_REGIONS:
+        rows[_MOST_REGIONS:] = [["...", f"and {len(rows) - _MOST_REGIONS} more in the report"]]
+    return text_table([["region", "mean ± standard error"], *rows]) if rows else ""
 
 
 def package_versions() -> dict[str, str]:

@@ -25,6 +25,8 @@ MOST_REGIONS = 12
 _PRESENT = 0.1
 # No channel weighs more in a fit than one with this relative error.
 _LEAST_ERROR = 1e-3
+# Voxels of blur after which the projector's own blur changes the gain by under 2%.
+_SMOOTH = 3.0
 
 # The slices of a part of the grid, its projector, and its (C, *sinogram_shape) residual, 0 where masked.
 Part = tuple[slice, Projector, Tensor]
@@ -68,9 +70,7 @@ def region_spectra(result: Result, parts: Iterable[Part]) -> list[RegionSpectrum
             voxels[batch] += masks.flatten(1).sum(1).numpy()
             amounts[batch] += np.array([maps[:, mask].sum(1).tolist() for mask in masks])
             probes = _sharpened(projector(masks.to(residual)), projector).flatten(1)
-            # What the probes read of a value of 1 that reaches beyond their blur.
-            ones = projector(_widened(masks).to(residual)).flatten(1)
-            weight[batch] += (probes * ones).sum(1).numpy(force=True)
+            weight[batch] += _gain(masks, projector, residual) * masks.flatten(1).sum(1).numpy()
             for channel, values in enumerate(residual.flatten(1)):
                 excess[batch, channel] += (probes @ values).numpy(force=True)
             probes.square_()
@@ -118,10 +118,12 @@ class _Regions:
         return torch.stack([labels == key for key in keys])
 
 
-def _widened(masks: Tensor) -> Tensor:
-    """By two voxels within each slice."""
-    size = (1,) * (masks.ndim - 2) + (5, 5)
-    return torch.from_numpy(ndimage.maximum_filter(masks.numpy(), size))
+def _gain(masks: Tensor, projector: Projector, like: Tensor) -> Array:
+    """What projecting, sharpening and projecting back does to a smooth image where each mask is."""
+    smooth = torch.from_numpy(ndimage.gaussian_filter(masks.float().numpy(), _SMOOTH, axes=(-2, -1))).to(like)
+    shadows = projector(smooth)
+    energy = (_sharpened(shadows, projector) * shadows).flatten(1).sum(1)
+    return (energy / smooth.square().flatten(1).sum(1).clamp_min(1e-30)).numpy(force=True)
 
 
 def _sharpened(shadows: Tensor, projector: Projector) -> Tensor:
