@@ -51,7 +51,7 @@ def _run(composed: DictConfig) -> None:
             print(f"warning: Not used with data=file, only in a simulation: {unused}.", file=sys.stderr)
         if is_sweep:
             config["output_dir"] = launch.runtime.output_dir
-            if not config["overwrite"] and is_finished(Path(config["output_dir"]), config):
+            if not config["overwrite"] and is_finished(Path(config["output_dir"]), config, overrides):
                 print(f"{config['output_dir']} already holds this run.")
                 return
 

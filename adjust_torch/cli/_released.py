@@ -12,6 +12,7 @@ from adjust_torch.geometry import Geometry
 from adjust_torch.io.scan import Scan
 from adjust_torch.physics import Dictionary
 from adjust_torch.pipeline import channels, dictionary, simulated
+from adjust_torch.pipeline.known_regions import KnownMasks
 from adjust_torch.pipeline.settings import DictionarySettings, Orbit, SpectrumSettings
 from adjust_torch.scaling.budget import TooLarge  # noqa: F401
 
@@ -36,7 +37,10 @@ def tabulated_dictionary(config: Config, energies: Any = None, bin_edges: Any = 
 
 
 def scan_dictionary(config: Config, scan: Scan) -> tuple[Dictionary, list[str]]:
-    spectral, known = settings.spectral_settings(config), settings.known_regions(config)
+    spectral, known = (
+        settings.spectral_settings(config),
+        KnownMasks.of(settings.known_regions(config), scan.geometry),
+    )
     return dictionary.scan_dictionary(scan, spectral, known, config["backend"])
 
 

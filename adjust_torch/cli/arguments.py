@@ -13,10 +13,10 @@ from omegaconf import OmegaConf
 from adjust_torch.cli.config import Config, compose_unchecked, flattened, group_choices
 from adjust_torch.errors import InputError, did_you_mean
 
-_PATH_KEYS = re.compile(r"\+*(output_dir|.*\.path|detector\.response)")
+_PATH_KEYS = re.compile(r"\+*(output_dir|regions|.*\.path|detector\.response)")
 # Where a key that is added with "+" is either used or refused by the code that reads it.
 _OPEN_KEYS = re.compile(
-    r"(solver|phantom|hydra|dictionary\.materials)\..*"
+    r"(solver|phantom|hydra|regions|dictionary\.materials)\..*"
     r"|(data\.(measured|reference)|spectrum\.(anode|kvp|filters|tubes|scintillator))(\..*)?"
 )
 _SIMULATION_KEYS = re.compile(r"size|views|detector\.keep|(noise|phantom)(\..*)?")

@@ -1,11 +1,12 @@
 """The names of the files in a run's folder, and the check that the folder can take them."""
 
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 
 import yaml
 
-from adjust_torch.cli.config import Config
+from adjust_torch.cli.config import Config, flattened
 from adjust_torch.errors import InputError
 from adjust_torch.io.results_export import earlier_images
 from adjust_torch.pipeline.settings import CHECKPOINT as CHECKPOINT
@@ -44,9 +45,21 @@ def check_folder(folder: Path, overwrite: bool) -> None:
         raise InputError(f"Cannot write to {folder}: {error.strerror}. Choose another output_dir.") from None
 
 
-def is_finished(folder: Path, config: Config) -> bool:
-    """Whether the folder holds a complete run of this very configuration."""
+def is_finished(folder: Path, config: Config, overrides: Sequence[str] = ()) -> bool:
+    """Whether the folder holds a complete run of this very configuration.
+
+    A run of an earlier release lacks the newer keys, and may have another default of `units`. Those count
+    only if they are among the `overrides`.
+    """
     if not ((folder / SUMMARY).exists() and (folder / CONFIGURATION).exists()):
         return False
     recorded = yaml.safe_load((folder / CONFIGURATION).read_text(encoding="utf-8"))
-    return all(recorded.get(key) == config[key] for key in config.keys() - {"overwrite", "output_dir"})
+    recorded.pop("versions", None)
+    then, now = dict(flattened(recorded)), dict(flattened(config))
+    compared = then.keys() | now.keys()
+    if config.keys() > recorded.keys():
+        # A group that was only chosen, as in solver=adjust, brings no new key with it.
+        typed = {word.lstrip("+").partition("=")[0] for word in overrides} - (recorded.keys() - then.keys())
+        is_typed = {key for key in now if key in typed or key.partition(".")[0] in typed}
+        compared = (then.keys() - {"units"}) | is_typed
+    return all(then.get(key) == now.get(key) for key in compared - {"overwrite", "output_dir"})

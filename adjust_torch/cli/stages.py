@@ -21,7 +21,11 @@ def configured_job(config: Config) -> Job:
 
     scan = settings.phantom_scan(config) or open_configured_scan(config["data"], config["geometry"])
     return Job(
-        scan, settings.spectral_settings(config), settings.method(config), settings.known_regions(config)
+        scan,
+        settings.spectral_settings(config),
+        settings.method(config),
+        settings.known_regions(config),
+        config.get("regions"),
     )
 
 

@@ -12,8 +12,8 @@ from adjust_torch.physics import Dictionary
 from adjust_torch.physics.energies import edges_around
 from adjust_torch.physics.materials import LINEAR_UNIT, MASS_UNIT, MM_PER_CM
 from adjust_torch.pipeline.channels import ChannelModel, candidates, channel_model
-from adjust_torch.pipeline.known_regions import with_measured
-from adjust_torch.pipeline.settings import DictionarySettings, KnownRegions, SpectralSettings
+from adjust_torch.pipeline.known_regions import KnownMasks, with_measured
+from adjust_torch.pipeline.settings import DictionarySettings, SpectralSettings
 from adjust_torch.pipeline.tube_filters import fitted_tubes
 
 _UNITS = {
@@ -25,7 +25,7 @@ _UNITS = {
 
 
 def scan_dictionary(
-    scan: Scan, settings: SpectralSettings, known: KnownRegions, backend: str = "auto"
+    scan: Scan, settings: SpectralSettings, known: KnownMasks, backend: str = "auto"
 ) -> tuple[Dictionary, list[str]]:
     """The dictionary, and notes on what was read and assumed."""
     notes, options, spectrum = [], settings.dictionary, settings.spectrum
@@ -63,7 +63,9 @@ def scan_dictionary(
         notes.append("Assumed that the source is equally bright at all energies within a bin; see spectrum.")
     if known.measured:
         dictionary = with_measured(dictionary, scan, known.measured, backend)
-        notes.append(f"Measured {', '.join(known.measured)} in a reconstruction of each channel.")
+        notes.append(
+            f"Measured {', '.join(one.name for one in known.measured)} in a reconstruction of each channel."
+        )
     return dictionary, notes
 
 

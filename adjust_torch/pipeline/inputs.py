@@ -18,6 +18,7 @@ class Inputs:
         notes: what was read and assumed, a sentence each.
         warnings: doubts about the data, a sentence each.
         phantom, truth, true_materials: of a simulation; `truth` is (M, *shape).
+        regions: named (*shape) masks, in which the maps' means are wanted.
         source: the scan, if it stays on disk to be solved in parts. `sinograms` are then empty.
     """
 
@@ -32,4 +33,5 @@ class Inputs:
     phantom: Phantom | None = None
     truth: Tensor | None = None
     true_materials: list[str] | None = None
+    regions: dict[str, Tensor] | None = None
     source: Source | None = None

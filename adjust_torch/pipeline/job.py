@@ -24,10 +24,13 @@ from adjust_torch.solvers.joint.maps.fit import is_stack
 
 @dataclass(frozen=True)
 class Job:
+    """`regions` are those whose means are wanted, in any form that `named_regions` takes."""
+
     scan: ScanSource | PhantomScan
     spectral: SpectralSettings
     method: Method
     known: KnownRegions = KnownRegions()
+    regions: Any = None
 
 
 @dataclass(frozen=True)
@@ -57,7 +60,7 @@ class Workplace:
                     "or add overwrite=true to discard it."
                 )
             if is_begun or self.ranks.size > 1 or budget.slab is not None:
-                _check_split(budget, solver)
+                _check_split(budget, solver, maps)
                 return True
         try:
             # Whether rays need weights of their own shows only in the data.
@@ -65,6 +68,7 @@ class Workplace:
         except TooLarge:
             if self.folder is None or solver != "adjust":
                 raise
+            _check_split(budget, solver, maps)
             return True
         return False
 
@@ -74,10 +78,11 @@ def checked_options(method: Method) -> Any:
     return solver_options(method.solver, **method.options)
 
 
-def _check_split(budget: Budget, solver: str) -> None:
+def _check_split(budget: Budget, solver: str, maps: int | None) -> None:
     if solver != "adjust":
         raise InputError(
             f"solver={solver} needs the whole scan at once. Use solver=adjust, or drop torchrun and slab."
         )
     if budget.slab is not None and not is_stack(budget.geometry):
         raise InputError("slab needs a parallel-beam volume with a detector row per slice. Set slab=null.")
+    budget.thickest(maps or 1, weigh_rays=False)

@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from adjust_torch.errors import InputError
+from adjust_torch.geometry import Geometry
 from adjust_torch.io.scan import ScanSource
 from adjust_torch.pipeline.inputs import Inputs
 from adjust_torch.pipeline.job import Job, Workplace, checked_options
@@ -24,15 +26,21 @@ def load(job: Job, place: Workplace) -> Inputs:
 
 def _read(job: Job, source: ScanSource, place: Workplace) -> Inputs:
     from adjust_torch.pipeline.dictionary import scan_dictionary
-    from adjust_torch.pipeline.known_regions import least_to_read
+    from adjust_torch.pipeline.known_regions import KnownMasks, least_to_read
 
     maps, backend = job.method.n_materials, place.resources.backend
     if isinstance(maps, str):
         raise InputError("A scan has no phantom; set n_materials to a number, or to null to estimate it.")
-    in_parts = place.splits(place.budget(source.stated_geometry, source.shape[0]), job.method.solver, maps)
+
+    def splits(geometry: Geometry) -> bool:
+        return place.splits(place.budget(geometry, source.shape[0]), job.method.solver, maps)
+
+    splits(source.stated_geometry)  # The data are asked for their geometry only if they can fit at all.
+    in_parts, regions = splits(source.geometry), _masks(job, source.geometry)
 
     def read() -> Inputs:
-        scan, known = least_to_read(source, job.known) if in_parts else (source.read(), job.known)
+        known = KnownMasks.of(job.known, source.geometry)
+        scan, known = least_to_read(source, known) if in_parts else (source.read(), known)
         dictionary, notes = scan_dictionary(scan, job.spectral, known, backend)
         # What is masked in a small part says nothing of the whole, which the survey counts.
         notes, warnings = (
@@ -43,7 +51,9 @@ def _read(job: Job, source: ScanSource, place: Workplace) -> Inputs:
         inputs = Inputs(scan.sinograms, projector, dictionary, maps, scan.photons, scan.mask, notes, warnings)
         return replace(inputs, sinograms=torch.empty(0), photons=None, mask=None) if in_parts else inputs
 
-    return replace(place.ranks.on_first(read), source=scan_source(source) if in_parts else None)
+    return replace(
+        place.ranks.on_first(read), regions=regions, source=scan_source(source) if in_parts else None
+    )
 
 
 def _simulated(job: Job, scan: PhantomScan, place: Workplace) -> Inputs:
@@ -53,6 +63,7 @@ def _simulated(job: Job, scan: PhantomScan, place: Workplace) -> Inputs:
     maps, channels = len(setup.phantom.materials), setup.dictionary.channels
     budget = place.budget(setup.geometry, channels)
     in_parts = place.splits(budget, job.method.solver, maps)
+    regions = _masks(job, setup.geometry)
     path = place.folder / PARTS / "simulated.npy" if in_parts and place.folder else None
 
     def simulate() -> Inputs:
@@ -67,9 +78,17 @@ def _simulated(job: Job, scan: PhantomScan, place: Workplace) -> Inputs:
         kept["truth"] = inputs.truth  # Only the first rank scores, so it is not sent.
         return replace(inputs, sinograms=torch.empty(0), truth=None)
 
-    inputs = place.ranks.on_first(simulate)
+    inputs = replace(place.ranks.on_first(simulate), regions=regions)
     if path is None:
         return inputs
     return replace(
         inputs, truth=kept.get("truth"), source=array_source(path, setup.geometry, channels, inputs.photons)
     )
+
+
+def _masks(job: Job, geometry: Geometry) -> dict[str, Tensor] | None:
+    if job.regions is None:
+        return None
+    from adjust_torch.pipeline.regions import named_regions
+
+    return {one.name: torch.from_numpy(one.mask) for one in named_regions(job.regions, "regions", geometry)}

@@ -45,6 +45,7 @@ def reconstruct_scan(
     unit: str | None = None,
     spectrum: Mapping[str, Any] | str | Path | None = None,
     detector: Mapping[str, Any] | None = None,
+    regions: Mapping[str, Any] | str | Path | None = None,
     measured: Mapping[str, Any] | None = None,
     reference: Mapping[str, Any] | None = None,
     device: Any = "auto",
@@ -68,7 +69,9 @@ def reconstruct_scan(
         unit: of a table that does not state it: "cm^2/g", "1/mm" or "1/cm".
         spectrum: the source, as {"kvp": 120, "filters": {"Al": 2}}, {"tubes": [...]} or the path of a table.
         detector: the keys of the group `detector`, such as {"resolution": 4.0}.
-        measured, reference: regions of known material, as the keys of the group `data`.
+        regions: where the maps' means are wanted: the path of a label image, or names with a boolean mask,
+            a box {"rows": [10, 20], "columns": [10, 20]} or a circle {"centre": [15, 15], "radius": 5} each.
+        measured, reference: such regions by the material that fills them, as the keys of the group `data`.
         memory_gb: per process. A larger scan is solved in parts; None is the memory that is free.
         slab: the most slices that are solved at a time.
         folder: for checkpoints, from which a repeated call resumes. Without it, a scan in parts works in a
@@ -97,6 +100,7 @@ def reconstruct_scan(
         spectral,
         method,
         KnownRegions(measured, reference),
+        regions,
     )
 
     with ExitStack() as stack:

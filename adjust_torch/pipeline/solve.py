@@ -91,6 +91,7 @@ def call_solver(
             inputs.n_materials,
             photons=inputs.photons,
             mask=inputs.mask,
+            regions=inputs.regions,
             callback=callback,
             resume=resume,
             **solver_arguments(method, inputs),
@@ -116,7 +117,6 @@ def _in_parts(
 
     assert place.folder is not None
     budget, folder, ranks = place.budget(source.geometry, source.channels), place.folder / PARTS, place.ranks
-    budget.thickest(inputs.n_materials or 1, weigh_rays=False)  # Refuses before the scan is read.
     if ranks.size > 1:
         ranks.on_first(lambda: folder.mkdir(parents=True, exist_ok=True))
         if not ranks.min(torch.tensor(int(folder.is_dir()))):

@@ -1,7 +1,6 @@
 """The filtration of a scan's tubes, from a region of one known material."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -12,7 +11,7 @@ from adjust_torch.io.scan import Scan
 from adjust_torch.physics import material
 from adjust_torch.physics.materials import LINEAR_UNIT
 from adjust_torch.pipeline.channels import channel_model
-from adjust_torch.pipeline.known_regions import boxes
+from adjust_torch.pipeline.regions import Region
 from adjust_torch.pipeline.settings import DetectorSettings, SpectrumSettings
 from adjust_torch.projectors import Projector
 
@@ -20,13 +19,12 @@ _THICKEST_FILTER = 20.0
 
 
 def fitted_tubes(
-    scan: Scan, spectrum: SpectrumSettings, reference: Any, backend: str
+    scan: Scan, spectrum: SpectrumSettings, regions: list[Region], backend: str
 ) -> tuple[SpectrumSettings, str]:
     """The tubes, each with its last filter as thick as makes the box of `data.reference` pure, and a note.
 
     A tube's stated filters leave out its window, the air and the detector's cover, which matter as much.
     """
-    regions = list(boxes(reference, "reference", scan.geometry.shape))
     if len(regions) != 1 or spectrum.kind != "tubes":
         raise InputError("data.reference takes one material, and needs a tube per channel (spectrum.tubes).")
     channel_model(spectrum, DetectorSettings())  # Refuses tubes that are not well formed.
@@ -34,7 +32,7 @@ def fitted_tubes(
         raise InputError(
             f"The scan has {len(scan.sinograms)} channels, but spectrum lists {len(tubes)} tubes."
         )
-    name, region, _ = regions[0]
+    name, region = regions[0].name, regions[0].mask
     fitted = [list(tube.get("filters") or ["Al"])[-1] for tube in tubes]
 
     def with_filters(thicknesses: list[float]) -> SpectrumSettings:

@@ -1,20 +1,17 @@
 """The memory model: whether a job fits in one piece, and how much of it a process may take on at a time."""
 
 import math
-from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 
-import psutil
 import torch
 
 from adjust_torch.errors import InputError
 from adjust_torch.geometry import Geometry
+from adjust_torch.io.limits import GB, free_memory
 from adjust_torch.scaling.parts import HALO
 from adjust_torch.scaling.ranks import ranks_on_this_machine
 from adjust_torch.solvers.joint.maps.fit import is_stack
 
-GB = 1e9
 # What Python, torch and the other libraries take of `memory_gb`.
 _LIBRARIES = 0.7 * GB
 # Bytes per map at the peak of an iteration: for a voxel, for a ray, and for a weighted ray per further map.
@@ -25,7 +22,6 @@ _PER_HELD_VALUE, _PER_READ_VALUE = 12, 48
 _READING_SHARE, _BLOCK_VALUES = 0.12, (1 << 18, 1 << 25)
 # Assumed while the number of materials is still to be estimated.
 _USUAL_MATERIALS = 6
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 class TooLarge(InputError):
@@ -109,12 +105,9 @@ def available_bytes(memory_gb: float | None, device: torch.device) -> tuple[floa
         left = max(memory_gb * GB - _LIBRARIES, 0)
         return left, f"memory_gb allows {left / GB:.3g} GB beside the {_LIBRARIES / GB:g} GB of the libraries"
     sharers = ranks_on_this_machine()
-    limits = [(psutil.virtual_memory().available / sharers, "the machine's free memory is")]
-    for path in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):  # No container, or one without a limit.
-            left = int(Path(path).read_text()) / sharers - _LIBRARIES
-            limits.append((max(left, 0), "the container's limit leaves"))
+    left, limit = free_memory()
+    limits = [(left / sharers, limit + f" for {sharers} ranks" * (sharers > 1))]
     if device.type == "cuda":
-        limits.append((torch.cuda.mem_get_info(device)[0], f"the free memory of {device} is"))
-    left, place = min(limits)
-    return left, f"{place} {left / GB:.3g} GB" + " a rank" * (sharers > 1)
+        left = torch.cuda.mem_get_info(device)[0]
+        limits.append((left, f"the free memory of {device} is {left / GB:.3g} GB"))
+    return min(limits)
