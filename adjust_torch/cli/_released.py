@@ -7,11 +7,12 @@ from torch import Tensor
 
 from adjust_torch.cli import settings
 from adjust_torch.cli.config import Config
-from adjust_torch.cli.stages import load as simulated_inputs  # noqa: F401
+from adjust_torch.cli.stages import load
 from adjust_torch.geometry import Geometry
 from adjust_torch.io.scan import Scan
 from adjust_torch.physics import Dictionary
 from adjust_torch.pipeline import channels, dictionary, simulated
+from adjust_torch.pipeline.inputs import Inputs
 from adjust_torch.pipeline.known_regions import KnownMasks
 from adjust_torch.pipeline.settings import DictionarySettings, Orbit, SpectrumSettings
 from adjust_torch.scaling.budget import TooLarge  # noqa: F401
@@ -52,3 +53,8 @@ def simulated_geometry(config: Config) -> Geometry:
     return simulated.simulated_geometry(
         settings.picked(Orbit, config["geometry"]), config["size"], config["views"]
     )
+
+
+def simulated_inputs(config: Config, in_parts: bool = False) -> Inputs:
+    """If it is to be solved `in_parts`, it is not refused for the memory that a whole solve takes."""
+    return load(config | {"memory_gb": 1e9} if in_parts else config)
