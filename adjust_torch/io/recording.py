@@ -41,6 +41,17 @@ _LENGTHS = (
 MM_PER_UNIT = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "µm": 1e-3, "micron": 1e-3, "nm": 1e-6}
 
 
+@dataclass(frozen=True)
+class AxisHint:
+    """Attributes:
+    statement: what the file says, such as "x_rotation_axis_pixel_position=5.25".
+    columns: the detector columns that this can mean, the likeliest first.
+    """
+
+    statement: str
+    columns: tuple[float, ...]
+
+
 @dataclass
 class Recording:
     """Fields are None where the file does not say.
@@ -51,12 +62,20 @@ class Recording:
         usual_axes: the order that the format documents, for when nothing contradicts it.
         signal: "counts", "transmission" or "attenuation".
         flat, dark: open-beam and no-beam readings; repeats lie along the axis of the views.
+        flat_times: (repeats,) rising; when each flat field was taken, counted in views.
         mask: true where a measurement is bad.
         photons: open-beam counts of data that is no longer counts.
         energies, bin_edges: keV.
         geometry: any of the fields of `GeometryOptions`; lengths in millimetres.
+        axis_hint: a position of the rotation axis whose convention is in doubt.
+        turns_backwards: the stage counts its angles the other way than `Geometry`. `angles` allow for it.
+        name_angles: numbers in the names of the views' files that may be their angles.
+        voltage: the tube's kVp, if known.
         tubes: for each channel, the anode, kvp and filters with which it was scanned.
         file_per_channel: the first axis of `data` runs over files.
+        file_axes: how many of the first axes of `data` run over files.
+        is_order_guessed: the channels are files whose names do not tell their order.
+        counts_photons: whether the detector does, if the format or the files' names tell.
         arrays: the file's arrays by name, for options that refer to one.
     """
 
@@ -66,6 +85,7 @@ class Recording:
     usual_axes: tuple[str, ...] | None = None
     signal: str | None = None
     flat: Array | None = None
+    flat_times: NDArray[np.float64] | None = None
     dark: Array | None = None
     mask: Array | None = None
     photons: Array | None = None
@@ -74,8 +94,15 @@ class Recording:
     energies: NDArray[np.float64] | None = None
     bin_edges: NDArray[np.float64] | None = None
     geometry: dict[str, Any] = field(default_factory=dict)
+    axis_hint: AxisHint | None = None
+    turns_backwards: bool = False
+    name_angles: NDArray[np.float64] | None = None
+    voltage: float | None = None
     tubes: list[dict[str, Any]] = field(default_factory=list)
     file_per_channel: bool = False
+    file_axes: int = 0
+    is_order_guessed: bool = False
+    counts_photons: bool | None = None
     arrays: Mapping[str, Array] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)

@@ -17,10 +17,14 @@ data:
   slices: null  # of images: one slice, or [start, stop]
   dataset: null  # the array that holds the scan, if the file has several
   axes: null  # its order out of channels, rows, views and detectors, as in views:channels:detectors
+  frame: null  # of raw files: [rows, columns]; null: from a name such as view_640x480.raw
+  dtype: null  # of raw files, as uint16 or >f4; null: from the name, the size and the values
+  header: 0  # of raw files: bytes before the first frame
   signal: null  # counts, transmission or attenuation
   flat: null  # open-beam counts: an array's name, a file, one number per channel, or one number
   dark: null  # counts without the beam, in the same forms
   mask: null  # true where a measurement or a pixel is bad: an array's name or a file
+  flux: auto  # normalise by the air beside the object: auto (where it is clearly off), air (always) or flat (never)
   photon_counting: null  # whether counts are photons; null: if one file holds several channels
 
   angles: null  # an array's name, a file or a list

@@ -9,3 +9,5 @@ origin_detector: null  # or from the rotation axis to the detector
 centre: null  # detector column of the rotation axis, counted from 0, or auto
 detector_offset: null  # or how far the detector is moved towards its higher columns
 centre_row: null  # detector row that a cone's central ray hits; null is the middle
+tilt: null  # degrees by which the rotation axis leans towards higher columns as the rows rise; null: from the data
+vectors: null  # or, for any orbit, a table or an array with ASTRA's 12 numbers per view (6 in 2D)

@@ -11,11 +11,16 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from adjust_torch.io.scan.defects import filled
+
 _TURN = 2 * np.pi
 _COMPARED_VIEWS = 48
 _COARSE_CANDIDATES = 64
 # The ends of half a turn say too little about each other if the object turns further than this per view.
 _WIDEST_SEAM = np.deg2rad(3.1)
+_WORST_FIT = 0.2
+# Columns that must lie on each side of the axis.
+_LEAST_OVERLAP = 3
 
 
 @dataclass(frozen=True)
@@ -37,7 +42,8 @@ def find_alignment(
     """None if no opposite rays agree: the scan is shorter than half a turn, too sparse, or too noisy.
 
     Args:
-        sinogram: (views, detectors) log attenuation. The axis must lie in the middle half of the detector.
+        sinogram: (views, detectors) log attenuation, NaN where it is bad. With less than a full turn, the
+            axis must lie in the middle half of the detector.
         focal_length: distance from source to detector in detector pixels; infinite for a parallel beam.
     """
     if min(sinogram.shape) < 16:
@@ -51,10 +57,11 @@ def find_alignment(
     clearly = 0.6 if senses[0].is_full_turn else 0.25
     is_reversed = fits[-1][1] < clearly * fits[0][1] and fits[0][1] > 1e-5
     opposites, (centre, mismatch) = senses[is_reversed], fits[is_reversed]
-    if not mismatch < 0.2:
+    if not mismatch < _WORST_FIT:
         return None
     # How far the centre must move to add half as much mismatch again: wide for noisy or featureless scans.
-    rise = np.mean([opposites.mismatch(centre + shift) for shift in (-1, 1)]) - mismatch
+    beside = [value for shift in (-1, 1) if (value := opposites.mismatch(centre + shift)) < math.inf]
+    rise = np.mean(beside or [mismatch]) - mismatch
     uncertainty = 0.2 + math.sqrt(mismatch / max(rise, 1e-12) / opposites.independent_rays) * 3
     if not opposites.is_full_turn:
         # The object turns a step between the two ends, which shifts the estimate. Dropping a view at each end
@@ -63,6 +70,26 @@ def find_alignment(
         shift = (further - centre) / 2
         centre, uncertainty = centre - shift, uncertainty + 0.3 + 2 * abs(shift)
     return Alignment(centre, uncertainty, bool(is_reversed)) if uncertainty < sinogram.shape[1] / 16 else None
+
+
+def is_full_turn(angles: NDArray[np.float64]) -> bool:
+    turned = np.unique((angles % _TURN).round(6))
+    gaps = np.diff(turned, append=turned[0] + _TURN)
+    return bool(len(turned) > 4 and gaps.max() <= 3 * (_TURN - gaps.max()) / (len(turned) - 1))
+
+
+def disagreement(
+    sinogram: NDArray, angles: NDArray[np.float64], focal_length: float, centre: float | None = None
+) -> float | None:
+    """How much more opposite rays differ than noise and the step between views explain; about 1 if unrelated.
+
+    Without a `centre`, the best one counts. None if the scan has no opposite rays.
+    """
+    if min(sinogram.shape) < 16:
+        return None
+    opposites = _Opposites(sinogram, angles, focal_length)
+    mismatch = opposites.best_centre()[1] if centre is None else opposites.mismatch(centre)
+    return None if mismatch == math.inf else mismatch - 3 * opposites.step_mismatch(centre)
 
 
 class _Opposites:
@@ -77,7 +104,7 @@ class _Opposites:
         self.sinogram, self.angles = sinogram[angles.argsort()].astype(np.float32), np.sort(angles)
         self.focal_length = focal_length
         self.step = self.angles[-1] / (len(np.unique(self.angles.round(6))) - 1 or 1)
-        self.is_full_turn = gaps.max() <= 3 * self.step
+        self.is_full_turn = is_full_turn(angles)
         # How far beyond its last view the scan is taken to reach.
         self.margin = 1.01 * reach * self.step
         self.independent_rays = 1
@@ -98,10 +125,21 @@ class _Opposites:
         return _Opposites(self.sinogram[1:-1], self.angles[1:-1], self.focal_length, reach=3)
 
     def best_centre(self) -> tuple[float, float]:
-        """The centre and its mismatch, searched from coarse to fine."""
+        """The centre and its mismatch."""
         width = self.sinogram.shape[1]
         step = max(0.5, width / 2 / _COARSE_CANDIDATES)
-        candidates = (width - 1) / 2 + np.arange(-(width // 4), width // 4 + step / 2, step)
+        shifts = np.arange(-(width // 4), width // 4 + step / 2, step)
+        best = self._searched((width - 1) / 2 + shifts, step)
+        if self.is_full_turn and best[1] > _WORST_FIT / 20:
+            # Half acquisition. A narrow overlap can agree by chance, so it has to be clearly better.
+            shifts = np.arange(width // 4, width / 2, step)
+            outer = self._searched((width - 1) / 2 + np.concatenate([-shifts, shifts]), step)
+            if outer[1] < 0.5 * best[1]:
+                return outer
+        return best
+
+    def _searched(self, candidates: NDArray[np.float64], step: float) -> tuple[float, float]:
+        """From coarse to fine."""
         while True:
             mismatches = [self.mismatch(centre, blur=max(1.0, step)) for centre in candidates]
             centre = float(candidates[np.argmin(mismatches)])
@@ -110,13 +148,31 @@ class _Opposites:
             step /= 3
             candidates = centre + step * np.arange(-4, 5)
 
-    def mismatch(self, centre: float, blur: float = 1.0) -> float:
-        """Squared difference between opposite rays over their variance: 0 if equal, about 1 if unrelated."""
-        from scipy.ndimage import gaussian_filter1d, map_coordinates
+    def step_mismatch(self, centre: float | None) -> float:
+        """As `mismatch`, but of each ray with that of the next view."""
+        width = self.sinogram.shape[1]
+        half = width if centre is None else min(centre, width - 1 - centre)
+        rays = self._blurred(1.0)[:, np.abs(np.arange(width) - (centre or 0)) <= half]
+        return float(np.nanmean(np.diff(rays, axis=0) ** 2) / (2 * np.nanvar(rays)))
+
+    def _blurred(self, blur: float) -> NDArray[np.float32]:
+        """NaN where bad values would weigh in. Single bad pixels are bridged."""
+        from scipy.ndimage import gaussian_filter1d
 
         if blur not in self._smoothed:
-            self._smoothed[blur] = gaussian_filter1d(self.sinogram, blur, mode="nearest")
+            is_bad = np.isnan(self.sinogram)
+            values = gaussian_filter1d(filled(self.sinogram, is_bad), blur, mode="nearest")
+            values[gaussian_filter1d(is_bad.astype(np.float32), blur, mode="nearest") > 0.45] = np.nan
+            self._smoothed[blur] = values
+        return self._smoothed[blur]
+
+    def mismatch(self, centre: float, blur: float = 1.0) -> float:
+        """Squared difference between opposite rays over their variance: 0 if equal, about 1 if unrelated."""
+        from scipy.ndimage import map_coordinates
+
         half = int(min(centre, self.sinogram.shape[1] - 1 - centre) / blur)
+        if half < _LEAST_OVERLAP:
+            return math.inf
         offsets, views = np.meshgrid(blur * np.arange(-half, half + 1), self.views)
         opposite = self.angles[views] + np.pi - 2 * np.arctan(offsets / self.focal_length)
         opposite = opposite % _TURN if self.is_full_turn else opposite
@@ -125,7 +181,10 @@ class _Opposites:
             return math.inf
         opposite_views = np.interp(opposite[inside], self.angles, np.arange(len(self.angles)))
         rays = [views[inside], centre + offsets[inside]], [opposite_views, centre - offsets[inside]]
-        there, back = (map_coordinates(self._smoothed[blur], ray, order=1, mode="nearest") for ray in rays)
-        self.independent_rays = max(1, inside.sum() // 32)
+        pairs = np.array([map_coordinates(self._blurred(blur), ray, order=1, mode="nearest") for ray in rays])
+        there, back = pairs[:, np.isfinite(pairs).all(0)]
+        if len(there) < max(8, inside.sum() / 4):
+            return math.inf
+        self.independent_rays = max(1, len(there) // 32)
         spread = float(there.var() + back.var())
         return float(np.mean((there - back) ** 2)) / spread if spread > 0 else math.inf

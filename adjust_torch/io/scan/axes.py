@@ -2,20 +2,32 @@
 
 from itertools import permutations
 
+import numpy as np
+
 from adjust_torch.errors import InputError
-from adjust_torch.io.arrays import AXES, Array, Labelled, Stacked, axis_names
+from adjust_torch.io.arrays import ALL, AXES, Array, Labelled, axis_names, load
 from adjust_torch.io.recording import Recording
+from adjust_torch.io.scan.defects import ignoring_nan
+from adjust_torch.io.scan.plausibility import Look, look_of
+
+_FEWEST_DETECTORS = 16
+_LARGEST_IMAGE = 8192
 
 
 def labelled_data(
-    recording: Recording, given: str | list[str] | None, name: str
+    recording: Recording, given: str | list[str] | None, name: str, is_scan: bool = True
 ) -> tuple[Labelled, list[str]]:
-    """The scan's array with named axes, and a note if their order was assumed."""
+    """The scan's array with named axes, and a note if their order was assumed.
+
+    If it `is_scan`, and not some other exposures, one plane may be read to tell views from detectors.
+    """
     shape = recording.data.shape
     axes = recording.axes if given is None else axis_names(given)
     if axes is not None:
         if recording.file_per_channel and len(axes) == len(shape) - 1:
             axes = ("channels", *axes)
+        elif recording.file_per_channel and recording.file_axes == 2 and axes[:2] == ("views", "channels"):
+            axes = ("channels", "views", *axes[2:])  # The names have told which files are channels.
         if len(axes) != len(shape) or len(set(axes)) != len(axes):
             raise InputError(
                 f"{name} has shape {shape}, which the axes {':'.join(axes)} do not fit. Correct data.axes."
@@ -31,8 +43,18 @@ def labelled_data(
         if {"views", "detectors"} <= set(order) and (order[0] == "channels" or not recording.file_per_channel)
     ]
     fitting = [order for order in orders if _fits(dict(zip(order, shape, strict=True)), lengths)]
-    if recording.usual_axes in fitting:
-        fitting = [recording.usual_axes]
+    usual = recording.usual_axes
+    if usual is not None and usual in fitting and _is_likely(dict(zip(usual, shape, strict=True))):
+        fitting = [usual, *(order for order in fitting if order == swapped(usual))]
+    if len(fitting) == 2 and fitting[1] == swapped(fitting[0]):
+        look = _look(Labelled(recording.data, fitting[0])) if is_scan else Look.UNCLEAR
+        if look is Look.TRANSPOSED or (look is Look.SINOGRAM and usual != fitting[0]):
+            order = fitting[look is Look.TRANSPOSED]
+            return Labelled(recording.data, order), [
+                f"Took the axes {shape} for {':'.join(order)}, as then all views have the same sum "
+                "(data.axes)."
+            ]
+        fitting = fitting[:1] if usual == fitting[0] else fitting
     if len({_without_single(order, shape) for order in fitting}) == 1:
         return Labelled(recording.data, fitting[0]), [
             f"Took the axes {shape} for {':'.join(fitting[0])} (data.axes)."
@@ -50,14 +72,34 @@ def labelled_data(
             f"{name} has shape {shape}, which does not fit {known or 'a scan'}. Check angles and energies."
         )
     # The example is only that, but a folder's files are most often its views, and detectors are many.
-    is_folder = isinstance(recording.data, Stacked)
     example = max(
-        fitting, key=lambda order: (is_folder and order[0] == "views", shape[order.index("detectors")])
+        fitting,
+        key=lambda order: (
+            recording.file_axes > 0
+            and order[recording.file_per_channel and recording.file_axes > 1] == "views",
+            shape[order.index("detectors")],
+            recording.file_axes > 0 and order[-2:] == ("rows", "detectors"),
+        ),
     )
     raise InputError(
         f"Cannot tell the axes of {name}, of shape {shape}. Name them in order, out of {', '.join(AXES)}; "
         f"for instance data.axes={':'.join(example)}."
     )
+
+
+def swapped(axes: tuple[str, ...]) -> tuple[str, ...]:
+    """With views for detectors, and detectors for views."""
+    return tuple({"views": "detectors", "detectors": "views"}.get(axis, axis) for axis in axes)
+
+
+def holds_images(array: Array) -> bool:
+    """Whether the last two axes are square and look like a reconstruction."""
+    *leading, rows, columns = (1, 1, *array.shape)
+    if rows != columns or not 8 <= rows <= _LARGEST_IMAGE:
+        return False
+    middle = tuple(slice(size // 2, size // 2 + 1) for size in leading[2:])
+    with ignoring_nan():
+        return look_of(array[(*middle, ALL, ALL)].reshape(rows, columns).astype(np.float32)) is Look.IMAGE
 
 
 def labelled_like(array: Array | None, data: Labelled, role: str) -> Labelled | None:
@@ -82,10 +124,36 @@ def labelled_like(array: Array | None, data: Labelled, role: str) -> Labelled | 
             size in (1, sizes[axis]) or axis == free for axis, size in zip(order, array.shape, strict=True)
         ):
             return Labelled(array, order)
+    # MATLAB has no vectors but matrices of one row or column.
+    if (
+        len(array.shape) == 2
+        and 1 in array.shape
+        and max(array.shape) in (sizes["channels"], sizes["detectors"])
+    ):
+        return labelled_like(load(array).ravel(), data, role)
     raise InputError(
         f"The {role} has shape {array.shape}, which does not fit data of shape {data.array.shape} "
         f"({':'.join(data.axes)}). Give it the axes {':'.join(frame)}, or one value per channel."
     )
+
+
+def _is_likely(sizes: dict[str, int]) -> bool:
+    """A few detectors beside more channels are rather a few channels that come last."""
+    return sizes["detectors"] >= min(_FEWEST_DETECTORS, sizes.get("channels", 1))
+
+
+def _look(data: Labelled) -> Look:
+    channels, rows, views, detectors = data.shape
+    if views * detectors > _LARGEST_IMAGE**2:
+        return Look.UNCLEAR
+    plane = data.read(*(slice(size // 2, size // 2 + 1) for size in (channels, rows)))[0, 0].astype(
+        np.float32
+    )
+    with ignoring_nan():
+        # Whichever the signal, two opposite borders are air, and the corners lie on both.
+        corner = np.nanmedian(plane[[0, 0, -1, -1], [0, -1, 0, -1]])
+        is_bright = corner > np.nanmean(plane)
+        return look_of(np.where(plane > 0, -np.log(plane), np.nan) if is_bright else plane)
 
 
 def _known_lengths(recording: Recording) -> dict[str, int]:

@@ -49,7 +49,7 @@ def read_counts(path: Paths, **options: Any) -> Counts:
     chosen, name = make_options(DataOptions, options), name_of(path)
     recording = gather(path, chosen)
     recording.angles = None
-    data, axis_notes = labelled_data(recording, chosen.axes, name)
+    data, axis_notes = labelled_data(recording, chosen.axes, name, is_scan=False)
     measurements, notes = interpret(recording, data, chosen, name)
     rows = index_range(chosen.rows, "data.rows", data.shape[1])
     with np.errstate(invalid="ignore"):

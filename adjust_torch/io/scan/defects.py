@@ -3,6 +3,9 @@
 Pixels are compared only with neighbours in their own row, so a slab of rows gives what the whole scan gives.
 """
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from enum import IntEnum
 
 import numpy as np
@@ -11,7 +14,7 @@ from numpy.typing import NDArray
 _NEIGHBOURS = 9
 # A pixel this many times darker or brighter than its neighbours in the open beam is not trusted.
 _GAIN_LIMIT = 5.0
-_FEWEST_VIEWS = 8
+FEWEST_VIEWS = 8
 # An edge is where the mean over the views bends this many times more than usual.
 _EDGE_BEND = 6
 
@@ -39,6 +42,14 @@ _WORDS = {
     Fault.ZERO: "zero",
     Fault.FAINT: "below min_transmission",
 }
+
+
+@contextmanager
+def ignoring_nan() -> Iterator[None]:
+    """Bad measurements are NaN while a scan is examined, and whole rows or channels may be bad."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore", RuntimeWarning)
+        yield
 
 
 def mark(faults: NDArray[np.uint8], where: NDArray[np.bool_], fault: Fault) -> None:
@@ -74,19 +85,19 @@ def pixel_faults(
         is_physical: the values came from counts, so that a difference of log 2 is a factor of two in them.
     """
     found = np.zeros_like(faults[:, :, :1])
-    if attenuation.shape[2] < _FEWEST_VIEWS:
+    if attenuation.shape[2] < FEWEST_VIEWS:
         return found
     is_good = faults == 0
     highest = attenuation.max(2, keepdims=True, where=is_good, initial=-np.inf)
     swing = (highest - attenuation.min(2, keepdims=True, where=is_good, initial=np.inf)).clip(0)
     neighbours_move = _local_median(swing) > 1e-3 * swing.max(-1, keepdims=True) + 1e-4 * highest.clip(0)
-    mark(
-        found, (swing == 0) & (is_good.sum(2, keepdims=True) >= _FEWEST_VIEWS) & neighbours_move, Fault.STUCK
-    )
+    mark(found, (swing == 0) & (is_good.sum(2, keepdims=True) >= FEWEST_VIEWS) & neighbours_move, Fault.STUCK)
     if is_physical:
         # A pixel that died after the flat field was taken shows only the dark field's noise.
         silent = ((faults == Fault.ZERO) | (faults == Fault.NEGATIVE)).mean(2, np.float32, keepdims=True)
         mark(found, (silent > 0.3) & (_local_median(silent) < 0.01), Fault.DEAD)
+        # Counts are negative only where that is all there is, so then a gap of any width can be told.
+        mark(found, (faults == Fault.NEGATIVE).mean(2, np.float32, keepdims=True) > 0.3, Fault.DEAD)
         mean = _view_mean(attenuation, is_good)
         mark(found, mean < _local_median(mean, 5) - np.log(2), Fault.HOT)
     return found

@@ -1,4 +1,4 @@
-"""A scan's geometry from the file's values, the user's values and defaults, checked against the data."""
+"""A scan's geometry from the file's values, the user's values and defaults."""
 
 import math
 from collections.abc import Mapping
@@ -9,18 +9,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from adjust_torch.errors import InputError
-from adjust_torch.geometry import BEAMS, DivergentBeam, Geometry, ParallelBeam
-from adjust_torch.io.scan.alignment import find_alignment
+from adjust_torch.geometry import BEAMS, Geometry, ParallelBeam
 from adjust_torch.io.scan.options import GeometryOptions, make_options
 
 _ALTERNATIVES = (("centre", "detector_offset"), ("origin_detector", "source_detector"))
+_BESIDE_VECTORS = {"vectors", "beam", "shape", "pixel_size"}
 
 
 def merged_options(from_file: Mapping[str, Any], from_user: Mapping[str, Any]) -> GeometryOptions:
     given = {name: value for name, value in from_user.items() if value is not None}
     replaced = {name for pair in _ALTERNATIVES if given.keys() & pair for name in pair}
+    if "vectors" in given:
+        replaced = from_file.keys() - {"shape", "pixel_size"}
     kept = {name: value for name, value in from_file.items() if name not in replaced}
-    return make_options(GeometryOptions, kept | given)
+    options = make_options(GeometryOptions, kept | given)
+    if options.vectors is not None and (unused := sorted(given.keys() - _BESIDE_VECTORS)):
+        raise InputError(
+            f"The geometry's vectors say where the rays go, so geometry.{unused[0]} cannot be set."
+        )
+    return options
 
 
 def build_geometry(
@@ -52,18 +59,9 @@ def build_geometry(
     extent = (
         np.array([len(rows) * height + 2 * abs(rise), detectors * width, detectors * width]) / magnification
     )
-    sizes = np.array([height, width, width]) / magnification
-    if options.pixel_size is not None:
-        sizes = _per_axis(options.pixel_size, sizes, square_only=False)
-    shape = (extent / sizes).round().clip(1)
+    shape, sizes = grid(options, extent, np.array([height, width, width]) / magnification, is_volume)
     if options.shape is None:
         assumed.append("a square grid as wide as the detector")
-    else:
-        shape = _per_axis(options.shape, shape, square_only=True)
-        if (shape % 1).any() or (np.size(options.shape) == 3 and not is_volume):
-            raise InputError(
-                f"geometry.shape={options.shape} does not suit a scan with {len(rows)} detector rows."
-            )
     if assumed:
         listed = " and ".join(filter(None, [", ".join(assumed[:-1]), assumed[-1]]))
         notes.insert(0, f"Assumed {listed}; the geometry options change this.")
@@ -77,15 +75,31 @@ def build_geometry(
         offset = ((detectors - 1) / 2 - options.centre) * width
     axes = slice(0 if is_volume else 1, None)
     geometry = BEAMS[("cone" if is_volume else "fan") if distances else "parallel"](
-        shape=tuple(shape[axes].astype(int).tolist()),
+        shape=shape,
         angles=angles,
         detectors=(len(rows), detectors)[axes],
-        pixel_size=_one_if_equal(sizes[axes].tolist()),
+        pixel_size=sizes,
         detector_spacing=_one_if_equal([height, width][axes]),
         detector_offset=(rise, offset) if is_volume and rise else offset,
         **distances,
     )
     return geometry, notes
+
+
+def grid(
+    options: GeometryOptions, extent: NDArray[np.float64], sizes: NDArray[np.float64], is_volume: bool
+) -> tuple[tuple[int, ...], float | tuple[float, ...]]:
+    """The shape and pixel size, from the options or else to cover `extent` with `sizes`, both (z, y, x)."""
+    if options.pixel_size is not None:
+        sizes = _per_axis(options.pixel_size, sizes, square_only=False)
+    shape = (extent / sizes).round().clip(1)
+    if options.shape is not None:
+        shape = _per_axis(options.shape, shape, square_only=True)
+        if (shape % 1).any() or (np.size(options.shape) == 3 and not is_volume):
+            rows = "several detector rows" if is_volume else "one detector row"
+            raise InputError(f"geometry.shape={options.shape} does not suit a scan with {rows}.")
+    axes = slice(0 if is_volume else 1, None)
+    return tuple(shape[axes].astype(int).tolist()), _one_if_equal(sizes[axes].tolist())
 
 
 def centre_column(geometry: Geometry) -> float:
@@ -95,52 +109,9 @@ def centre_column(geometry: Geometry) -> float:
     ]
 
 
-def aligned(
-    geometry: Geometry, options: GeometryOptions, sinogram: NDArray
-) -> tuple[Geometry, list[str], list[str]]:
-    """The geometry with the centre of rotation that `sinogram` (views, detectors) shows, notes and warnings.
-
-    A centre that the file or the user states is kept, but checked.
-    """
-    width, stated = geometry.detector_spacings[-1], centre_column(geometry)
-    focal_length = math.inf
-    if isinstance(geometry, DivergentBeam):
-        focal_length = (geometry.source_origin + geometry.origin_detector) / width
-    found = find_alignment(sinogram, geometry.angles, focal_length)
-    is_stated = isinstance(options.centre, float) or options.detector_offset is not None
-    if found is None:
-        if options.centre == "auto":
-            raise InputError(
-                "Cannot find the centre of rotation: that needs half a turn or more of closely spaced views "
-                "whose opposite rays agree. Check the angles, or give geometry.centre as a column."
-            )
-        unchecked = (
-            "Assumed that the rotation axis is in the middle of the detector; the data cannot confirm it."
-        )
-        return geometry, [] if is_stated else [unchecked], []
-
-    notes, warnings = [], []
-    if found.looks_reversed:
-        warnings.append(
-            "The rotation sense looks reversed: opposite rays fit the other one better. Switch data.reverse."
-        )
-    difference = abs(found.centre - stated)
-    estimate = f"column {found.centre:.2f} +- {found.uncertainty:.2f}"
-    if is_stated:
-        if difference > found.uncertainty + 0.3:
-            warnings.append(
-                f"The rotation axis is set at column {stated:.2f}, but the data shows {estimate}. "
-                "Try geometry.centre=auto."
-            )
-    elif options.centre == "auto" or difference > found.uncertainty:
-        offsets = (*geometry.detector_offsets[:-1], (stated - found.centre) * width)
-        geometry = replace(geometry, detector_offset=offsets)
-        notes.append(f"Found the rotation axis at {estimate}; the middle is {stated:g} (geometry.centre).")
-    else:
-        notes.append(
-            f"Assumed that the rotation axis is in the middle, {stated:g}; the data shows {estimate}."
-        )
-    return geometry, notes, warnings
+def central_row(geometry: Geometry) -> int:
+    """The detector row nearest to the plane in which the source moves."""
+    return int(np.abs(geometry.detector_positions(0)).argmin()) if geometry.ndim == 3 else 0
 
 
 def with_rows(geometry: Geometry, rows: range) -> Geometry:
@@ -157,6 +128,8 @@ def with_rows(geometry: Geometry, rows: range) -> Geometry:
         and math.isclose(geometry.pixel_sizes[0], geometry.detector_spacings[0])
     ):
         return replace(geometry, shape=(len(rows), *geometry.shape[1:]), detectors=detectors)
+    if not geometry.is_circular:
+        return geometry.with_detector(detectors, start=(rows.start, 0))
     rise = float(geometry.detector_positions(0)[rows.start : rows.stop].mean())
     return replace(geometry, detectors=detectors, detector_offset=(rise, geometry.detector_offsets[1]))
 

@@ -26,10 +26,15 @@ class DataOptions:
         slices: of images: one slice, or (start, stop).
         dataset: the array that holds the scan, if the file has several.
         axes: its axis order out of channels, rows, views and detectors, such as "views:channels:detectors".
+        frame: (rows, columns) of the frames in raw files.
+        dtype: of their pixels, as NumPy spells it: "uint16", ">f4".
+        header: bytes before the first frame of each raw file.
         signal: "counts", "transmission" or "attenuation" (the negative logarithm of transmission).
         flat: open-beam counts: images, one number per channel, or one number.
         dark: counts without the beam, in the same forms.
         mask: true where a measurement, or a detector pixel, is bad.
+        flux: "auto" normalises by the air beside the object where the beam's strength clearly differs from
+            the flat field's, "air" always and in each channel, and "flat" never.
         photon_counting: whether counts are photons, and so tell the noise. By default they are taken to be
             if one file holds several channels.
         angles: one per view.
@@ -53,10 +58,14 @@ class DataOptions:
     slices: Any = None
     dataset: str | None = None
     axes: Any = None
+    frame: Any = None
+    dtype: str | None = None
+    header: int = 0
     signal: str | None = None
     flat: Any = None
     dark: Any = None
     mask: Any = None
+    flux: str = "auto"
     photon_counting: bool | None = None
     angles: Any = None
     angle_range: Any = None
@@ -76,10 +85,11 @@ class DataOptions:
     def __post_init__(self) -> None:
         _choice(self.domain, "data.domain", "projections", "images")
         _choice(self.signal, "data.signal", "counts", "transmission", "attenuation")
+        _choice(self.flux, "data.flux", "auto", "air", "flat")
         _choice(self.angle_unit, "data.angle_unit", "degrees", "radians")
         for name in ("photon_counting", "reverse", "cumulative", "rings"):
             _choice(getattr(self, name), f"data.{name}", True, False)
-        for name in ("angle_range", "energy_grid", "energy_range"):
+        for name in ("angle_range", "energy_grid", "energy_range", "frame"):
             if getattr(self, name) is not None:
                 numbers(getattr(self, name), f"data.{name}", 2)
         if not isinstance(self.dataset, str | None):
@@ -106,6 +116,9 @@ class GeometryOptions:
         centre: the detector column, counted from 0, onto which the rotation axis falls, or "auto". An
             alternative to `detector_offset`.
         centre_row: the detector row that the central ray of a cone hits.
+        tilt: degrees by which the rotation axis leans towards the higher columns as the rows rise.
+        vectors: for any orbit, a row per view as `VectorGeometry` takes them, or a file of those. They
+            replace the angles and all but the beam and the grid.
     """
 
     beam: str | None = None
@@ -118,12 +131,14 @@ class GeometryOptions:
     source_detector: float | None = None
     centre: float | str | None = None
     centre_row: float | None = None
+    tilt: float | None = None
+    vectors: Any = None
 
     def __post_init__(self) -> None:
         _choice(self.beam, "geometry.beam", "parallel", "fan", "cone")
         counts = {"shape": (1, 2, 3), "pixel_size": (1, 2, 3), "detector_spacing": (1, 2)}
         for name, value in vars(self).items():
-            if name == "beam" or value is None or (name == "centre" and str(value) == "auto"):
+            if name in ("beam", "vectors") or value is None or (name == "centre" and str(value) == "auto"):
                 continue
             lengths = numbers(value, f"geometry.{name}", *counts.get(name, (1,)))
             if lengths.min() <= 0 and name in (*counts, "source_origin", "source_detector"):

@@ -13,19 +13,18 @@ from torch import Tensor
 from adjust_torch.errors import InputError
 from adjust_torch.geometry import Geometry
 from adjust_torch.io.arrays import ALL
-from adjust_torch.io.recording import Recording
-from adjust_torch.io.scan.angles import repeats_first_view, to_radians
-from adjust_torch.io.scan.attenuation import Block, interpret, signal_warnings
-from adjust_torch.io.scan.axes import labelled_data
+from adjust_torch.io.limits import require_memory
 from adjust_torch.io.scan.channels import Channels
-from adjust_torch.io.scan.defects import describe_faults, filled, pixel_faults, ring_offsets
+from adjust_torch.io.scan.defects import describe_faults, filled
+from adjust_torch.io.scan.examination import Examination, examine
 from adjust_torch.io.scan.gather import Paths, gather, name_of
-from adjust_torch.io.scan.geometry import aligned, build_geometry, merged_options, with_rows
-from adjust_torch.io.scan.options import DataOptions, index_range, make_options, numbers
+from adjust_torch.io.scan.geometry import central_row, with_rows
+from adjust_torch.io.scan.options import DataOptions, make_options
+from adjust_torch.io.scan.statement import describe
 
-# Faulty pixels are told from about this many views, the same ones whichever views are asked for.
-_JUDGED_VIEWS = 64
 _WORRYING_MASKED_SHARE = 0.2
+# At the peak of a read: the file's value, its attenuation, its fault, and their comparisons.
+_BYTES_PER_VALUE = 12
 
 
 @dataclass(frozen=True)
@@ -62,7 +61,14 @@ class Scan:
         """The sinograms with masked values interpolated, for methods that take no mask."""
         if self.mask is None:
             return self.sinograms
-        return torch.from_numpy(filled(self.sinograms.numpy(), self.mask.numpy()))
+        values, is_bad = self.sinograms.numpy(), self.mask.numpy()
+        # Along the detector; a line that is bad throughout comes from other views, or else from other rows.
+        for axis in range(values.ndim - 1, 0, -1):
+            if is_bad.any():
+                is_bad = np.broadcast_to(is_bad, values.shape)
+                values = filled(values.swapaxes(axis, -1), is_bad.swapaxes(axis, -1)).swapaxes(axis, -1)
+                is_bad = is_bad.all(axis, keepdims=True)
+        return torch.from_numpy(np.ascontiguousarray(values))
 
 
 class ScanSource:
@@ -71,7 +77,7 @@ class ScanSource:
     Attributes:
         shape: (C, *sinogram_shape) of the whole scan.
         energies: (C,) keV, or None.
-        stated_geometry: `geometry` before the data has been asked for its centre of rotation.
+        stated_geometry: `geometry` before the data has told the rotation axis and the object's width.
     """
 
     def __init__(self, path: Paths, options: DataOptions, geometry: Mapping[str, Any]) -> None:
@@ -83,155 +89,99 @@ class ScanSource:
                 "data.unit and data.slices describe images; set data.domain=images, or for a scan data.rows."
             )
         recording = gather(path, options)
-        self._notes = [f"Read {name} ({recording.description}).", *recording.notes]
-        self._warnings = list(recording.warnings)
-        data, axis_notes = labelled_data(recording, options.axes, name)
-        self._measurements, notes = interpret(recording, data, options, name)
-        self._notes += axis_notes + notes
-        _, all_rows, views, detectors = self._measurements.data.shape
-        self._rows = index_range(options.rows, "data.rows", all_rows)
-        self._geometry_options = merged_options(recording.geometry, geometry)
-        angles = self._angles(recording, options, views, name)
-        self.stated_geometry, notes = build_geometry(
-            self._geometry_options, angles, self._rows, all_rows, detectors
-        )
-        self._notes += notes
-
-        channels = self._measurements.channels
+        self._statement, self._findings = describe(recording, name, options, geometry)
+        self.stated_geometry = self._statement.geometry
+        channels = self._statement.measurements.channels
         self.shape = (len(channels), *self.stated_geometry.sinogram_shape)
         self.energies = channels.energies
-        self._rings = options.rings
         has_all_tubes = len(recording.tubes) == channels.in_file
         self._tubes = recording.tubes[channels.kept.start : channels.kept.stop] if has_all_tubes else []
-        self._counts_photons = options.photon_counting
-        if options.photon_counting is None:
-            is_spectral = channels.in_file > 1 and not recording.file_per_channel
-            self._counts_photons = is_spectral or self._measurements.signal != "counts"
-            if is_spectral and self._measurements.signal == "counts":
-                self._notes.append(
-                    "Assumed that the counts are photons, for their noise (data.photon_counting)."
-                )
 
     @property
     def geometry(self) -> Geometry:
-        """The whole scan's geometry. The first use reads one detector row, to check the rotation axis."""
-        return self._checked[0]
+        """The whole scan's geometry. The first use reads up to eight detector rows, to examine the scan."""
+        return self._examination.geometry
 
     @property
     def central_row(self) -> int:
         """The detector row nearest to the plane in which the source moves."""
-        geometry = self.stated_geometry
-        return int(np.abs(geometry.detector_positions(0)).argmin()) if geometry.ndim == 3 else 0
+        return central_row(self.stated_geometry)
+
+    @property
+    def clearest_row(self) -> int:
+        """`central_row`, unless that lies in a gap or misses the object."""
+        return self._examination.clearest_row
 
     def read(self, rows: slice = ALL, views: slice = ALL) -> Scan:
         """A run of detector rows and any rising slice of views: the values that the whole scan has there.
 
         Besides its own views a share reads about 64 others, or with `rings` all, to judge the pixels.
         """
-        chosen_rows, chosen_views = range(len(self._rows))[rows], range(self.shape[-2])[views]
+        chosen_rows, chosen_views = range(len(self._statement.rows))[rows], range(self.shape[-2])[views]
         if not chosen_rows or not chosen_views or chosen_rows.step != 1 or chosen_views.step < 1:
             raise InputError(
                 f"rows={rows} and views={views} must be rising and not empty, and rows have no step."
             )
-        geometry, notes, warnings = self._checked
-        notes, warnings = self._notes + notes, self._warnings + warnings
-        attenuation, faults, open_beam = self._corrected(chosen_rows, chosen_views)
+        scan = self._statement
+        require_memory(
+            _BYTES_PER_VALUE * self.shape[0] * len(chosen_rows) * len(chosen_views) * self.shape[-1],
+            f"Reading {len(chosen_rows)} rows and {len(chosen_views)} views of {scan.name} at once",
+            "Keep fewer rows or channels (data.rows, data.channels, data.rebin).",
+        )
+        geometry, found = self.geometry, self._examination.findings
+        notes, warnings = self._findings.notes + found.notes, self._findings.warnings + found.warnings
+        attenuation, faults, open_beam = self._examination.corrections.read(
+            slice(scan.rows[chosen_rows[0]], scan.rows[chosen_rows[-1]] + 1),
+            slice(chosen_views.start, chosen_views.stop, chosen_views.step),
+        )
         mask = faults != 0
         if mask.all() and mask.size == np.prod(self.shape):
             raise InputError(
                 f"{describe_faults(faults)} Nothing is left; check data.signal, data.flat and data.dark."
             )
         if mask.any():
-            (warnings if mask.mean() > _WORRYING_MASKED_SHARE else notes).append(describe_faults(faults))
+            empty = [scan.rows[chosen_rows[row]] for row in np.flatnonzero(mask.all((0, 2, 3)))]
+            gap = (
+                f" No measurement is left in {len(empty)} of the rows, from row {empty[0]} on."
+                if empty
+                else ""
+            )
+            (warnings if mask.mean() > _WORRYING_MASKED_SHARE else notes).append(
+                describe_faults(faults) + gap
+            )
 
         def tensor(values: NDArray) -> Tensor:
             return torch.from_numpy(values[:, 0] if geometry.ndim == 2 else values)
 
-        photons = None
-        if open_beam is not None and self._counts_photons:
-            photons = tensor(np.where(np.isfinite(open_beam) & (open_beam > 0), open_beam, np.float32(1)))
         return Scan(
             sinograms=tensor(attenuation),
             geometry=with_rows(geometry, chosen_rows).subset(views),
-            photons=photons,
+            photons=tensor(np.array(open_beam)) if open_beam is not None and scan.counts_photons else None,
             mask=tensor(mask) if mask.any() else None,
-            channels=self._measurements.channels,
+            channels=scan.measurements.channels,
             shares=self._shares,
             tubes=self._tubes,
-            notes=notes + ["Suppressed rings."] * self._rings,
+            notes=notes + ["Suppressed rings."] * scan.options.rings,
             warnings=warnings,
         )
 
-    def _angles(
-        self, recording: Recording, options: DataOptions, views: int, name: str
-    ) -> NDArray[np.float64]:
-        if options.angle_range is not None:
-            first, end = numbers(options.angle_range, "data.angle_range")
-            angles = np.deg2rad(np.linspace(first, end, views, endpoint=False))
-        elif recording.angles is None:
-            raise InputError(
-                " ".join([*recording.warnings, f"{name} gives no angles."])
-                + " Set data.angles to a file, or data.angle_range=[0,180] or [0,360] in degrees."
-            )
-        elif len(recording.angles) != views:
-            raise InputError(
-                f"{name} has {views} views but {len(recording.angles)} angles. Check data.angles and axes."
-            )
-        else:
-            angles, notes, warnings = to_radians(recording.angles, recording.angle_unit, options.angle_unit)
-            self._notes += notes
-            self._warnings += warnings
-        if repeats_first_view(angles):
-            angles = angles[:-1]
-            self._notes.append("Dropped the last view, which repeats the first a whole turn later.")
-        elif len(angles) > 2 and np.isclose(abs(angles[-1] - angles[0]), np.pi):
-            self._notes.append("Kept the last view, which faces the first from half a turn later.")
-        if options.reverse:
-            angles = angles.min() + angles.max() - angles
-            self._notes.append("Reversed the sense of rotation.")
-        return angles
-
-    def _corrected(self, rows: range, views: range) -> Block:
-        file_rows = slice(self._rows[rows[0]], self._rows[rows[-1]] + 1)
-        block = self._measurements.read(file_rows, slice(views.start, views.stop, views.step))
-        total = self.shape[-2]
-        judged = slice(0, total, 1 if self._rings else max(1, total // _JUDGED_VIEWS))
-        if len(views) == total:
-            sample, sample_faults = block.attenuation[:, :, judged], block.faults[:, :, judged]
-        else:
-            sample, sample_faults, _ = self._measurements.read(file_rows, judged)
-        pixels = pixel_faults(sample, sample_faults, is_physical=self._measurements.signal != "attenuation")
-        if self._rings:
-            block.attenuation[...] -= ring_offsets(sample, (sample_faults == 0) & (pixels == 0))
-        np.copyto(block.faults, pixels, where=pixels != 0)
-        block.attenuation[block.faults != 0] = 0
-        return block
-
     @cached_property
-    def _checked(self) -> tuple[Geometry, list[str], list[str]]:
-        """The geometry, notes and warnings that come of looking at the central row."""
-        attenuation, faults, _ = self._corrected(
-            range(self.central_row, self.central_row + 1), range(self.shape[-2])
+    def _examination(self) -> Examination:
+        require_memory(
+            2 * _BYTES_PER_VALUE * self.shape[0] * self.shape[-2] * self.shape[-1],
+            f"Examining one detector row of {self._statement.name}",
+            "Keep fewer channels (data.channels, data.energy_range).",
         )
-        sinogram = np.mean([filled(*pair)[0] for pair in zip(attenuation, faults != 0, strict=True)], axis=0)
-        geometry, notes, warnings = aligned(self.stated_geometry, self._geometry_options, sinogram)
-        warnings += signal_warnings(self._measurements)
-        # Nothing else makes the last view so much more like the first than its own neighbour is.
-        if len(sinogram) > 2:
-            to_first, to_previous = (np.abs(sinogram[-1] - sinogram[view]).mean() for view in (0, -2))
-            if to_first < 0.5 * to_previous and to_previous > 1e-3 * np.abs(sinogram).mean():
-                warnings.append(
-                    "The last view looks like the first, but its angle differs. Check the last angle."
-                )
-        return geometry, notes, warnings
+        return examine(self._statement)
 
     @cached_property
     def _shares(self) -> NDArray[np.float64]:
-        channels = self._measurements.channels
+        measurements = self._statement.measurements
+        channels = measurements.channels
         levels = np.ones(len(channels.kept))
-        if self._measurements.signal == "counts" and channels.rebin > 1:
-            row = self._rows[self.central_row]
-            open_beam = np.nan_to_num(self._measurements.open_beam(slice(row, row + 1)))
+        if measurements.signal == "counts" and channels.rebin > 1:
+            row = self._statement.rows[self.clearest_row]
+            open_beam = np.nan_to_num(measurements.open_beam(slice(row, row + 1)))
             levels = np.median(open_beam.reshape(len(levels), -1), axis=1).clip(1e-12)
         grouped = levels.reshape(-1, channels.rebin)
         return grouped / grouped.sum(1, keepdims=True)

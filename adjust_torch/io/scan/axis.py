@@ -1,0 +1,187 @@
+"""The rotation axis that the data shows, against the one that is stated."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from adjust_torch.errors import InputError
+from adjust_torch.geometry import DivergentBeam, Geometry
+from adjust_torch.io.recording import AxisHint
+from adjust_torch.io.scan.alignment import Alignment, disagreement, find_alignment, is_full_turn
+from adjust_torch.io.scan.corrections import Corrections
+from adjust_torch.io.scan.findings import Findings
+from adjust_torch.io.scan.geometry import centre_column
+from adjust_torch.io.scan.sample import Sample
+from adjust_torch.io.scan.statement import Statement
+from adjust_torch.io.scan.tilt import find_tilt
+
+# No stage is mounted worse than this, so a larger tilt points to a wrong spacing of the rows.
+_STEEPEST_TILT = 15.0
+_WORRYING_DISAGREEMENT = 0.01
+# Opposite rays of a cone part as the row leaves the source's plane. In radians.
+_NEAR_PLANE = 0.01
+
+
+def aligned(
+    scan: Statement, sample: Sample, row: int, corrections: Corrections, is_sound: bool, findings: Findings
+) -> tuple[Geometry, float]:
+    """The geometry with its centre of rotation, and the tilt in degrees. What is stated is only checked.
+
+    Args:
+        row: the sampled row to go by.
+        is_sound: nothing is known to be wrong with the scan, so that what does not fit is news.
+    """
+    geometry, options, sinogram = scan.geometry, scan.geometry_options, sample.sinograms[row]
+    distance = math.inf
+    if isinstance(geometry, DivergentBeam):
+        distance = geometry.source_origin + geometry.origin_detector
+    focal_length = distance / geometry.detector_spacings[-1]
+    found = find_alignment(sinogram, geometry.angles, focal_length)
+    tilt = options.tilt or 0.0
+    if found is not None and found.looks_reversed:
+        findings.warnings.append(
+            "The rotation sense looks reversed: opposite rays fit the other one better. Switch data.reverse."
+        )
+    elif is_sound:
+        height = geometry.detector_positions(0)[sample.rows[row]] if geometry.ndim == 3 else 0.0
+        leaning = None
+        if found is not None and geometry.ndim == 3:
+            leaning = find_tilt(scan, sample, corrections, focal_length)
+        if leaning is not None:
+            tilt = _chosen_tilt(leaning.degrees, leaning.uncertainty, options.tilt, geometry, findings)
+        if found is not None and (tilt or leaning):
+            slope = math.tan(math.radians(tilt)) / geometry.detector_spacings[-1]
+            found = replace(found, centre=leaning.centre if leaning else found.centre - slope * height)
+        elif abs(height) < _NEAR_PLANE * distance and sample.contrasts[row]:
+            _check_span(sinogram, geometry.angles, focal_length, found, findings)
+    column = _chosen_centre(scan, found, findings)
+    if column != (stated := centre_column(geometry)):
+        offset = geometry.detector_offsets[-1] + (stated - column) * geometry.detector_spacings[-1]
+        geometry = replace(geometry, detector_offset=(*geometry.detector_offsets[:-1], offset))
+    return geometry, tilt
+
+
+def tilted(geometry: Geometry, degrees: float) -> Geometry:
+    """With the axis tilted sideways. A single row cannot show that."""
+    return (
+        geometry.with_axis_tilt(sideways=math.radians(degrees))
+        if degrees and geometry.ndim == 3
+        else geometry
+    )
+
+
+def _chosen_centre(scan: Statement, found: Alignment | None, findings: Findings) -> float:
+    options, stated = scan.geometry_options, centre_column(scan.geometry)
+    is_stated = isinstance(options.centre, float) or options.detector_offset is not None
+    if found is None:
+        if options.centre == "auto":
+            raise InputError(
+                "Cannot find the centre of rotation: that needs opposite rays that agree, from a full turn "
+                "with the axis at least 3 columns inside the detector, or from half a turn of closely "
+                "spaced views with the axis in its middle half. Check the angles, or give geometry.centre "
+                "as a column."
+            )
+        if scan.axis_hint and not is_stated:
+            return _hinted_centre(scan.axis_hint, stated, findings)
+        if not is_stated:
+            findings.notes.append(
+                "Assumed that the rotation axis is in the middle of the detector; the data cannot confirm it."
+            )
+        return stated
+
+    difference = abs(found.centre - stated)
+    estimate = f"column {found.centre:.2f} +- {found.uncertainty:.2f}"
+    if is_stated:
+        if difference > found.uncertainty + 0.3:
+            findings.warnings.append(
+                f"The rotation axis is set at column {stated:.2f}, but the data shows {estimate}. "
+                "Try geometry.centre=auto."
+            )
+        return stated
+    if scan.axis_hint and options.centre != "auto":
+        nearest = min(scan.axis_hint.columns, key=lambda column: abs(column - found.centre))
+        if abs(nearest - found.centre) <= found.uncertainty:
+            findings.notes.append(
+                f"Took the rotation axis at column {nearest:.2f} from the file's {scan.axis_hint.statement}; "
+                f"the data shows {estimate}."
+            )
+            return nearest
+        findings.notes.append(f"The data does not bear out the file's {scan.axis_hint.statement}.")
+    if options.centre == "auto" or difference > found.uncertainty:
+        findings.notes.append(
+            f"Found the rotation axis at {estimate}; the middle is {stated:g} (geometry.centre)."
+        )
+        return found.centre
+    findings.notes.append(
+        f"Assumed that the rotation axis is in the middle, {stated:g}; the data shows {estimate}."
+    )
+    return stated
+
+
+def _hinted_centre(hint: AxisHint, middle: float, findings: Findings) -> float:
+    inside = [column for column in hint.columns if 0 <= column <= 2 * middle]
+    likely = [column for column in inside if abs(column - middle) <= middle / 2]
+    column = (likely or inside or [middle])[0]
+    line = f"Took the rotation axis at column {column:.2f} for the file's {hint.statement}."
+    if likely and np.ptp(likely) < 0.5:
+        findings.notes.append(f"{line} The data cannot confirm it.")
+    else:
+        findings.warnings.append(
+            f"{line} Scanners count that in different ways, and the data cannot tell. Look at the preview, "
+            "and set geometry.centre."
+        )
+    return column
+
+
+def _chosen_tilt(
+    found: float, uncertainty: float, stated: float | None, geometry: Geometry, findings: Findings
+) -> float:
+    (height, width), rows = geometry.detector_spacings, geometry.detector_shape[0]
+    columns = abs(math.tan(math.radians(found))) * (rows - 1) * height / width
+    seen = f"tilted by {found:.2f} degrees, {columns:.1f} columns from the first row to the last"
+    if stated is not None:
+        if abs(found - stated) > uncertainty:
+            findings.warnings.append(f"geometry.tilt is {stated:g}, but the rotation axis looks {seen}.")
+        return stated
+    if abs(found) > _STEEPEST_TILT:
+        findings.warnings.append(
+            f"The rotation axis looks {seen}. That is too much to be likely, and was not corrected. Check "
+            "the rows' spacing (geometry.detector_spacing=[between rows,between columns]), or set "
+            "geometry.tilt."
+        )
+        return 0.0
+    findings.warnings.append(
+        f"The rotation axis is {seen}. The geometry was tilted to match, and the maps' slices are normal to "
+        f"the axis. Confirm it with geometry.tilt={found:.2f}, or keep the axis upright with "
+        "geometry.tilt=0."
+    )
+    return found
+
+
+def _check_span(
+    sinogram: np.ndarray, angles: np.ndarray, focal_length: float, found: Alignment | None, findings: Findings
+) -> None:
+    """Opposite rays that disagree, and whether half or twice the turn explains that."""
+    excess = disagreement(sinogram, angles, focal_length, found and found.centre)
+    is_full = is_full_turn(angles)
+    if excess is None or not excess > _WORRYING_DISAGREEMENT:
+        return
+    other = (angles - angles.min()) * (0.5 if is_full else 2)
+    is_better = False
+    if abs(np.ptp(angles) / np.pi - 1 - is_full) < 0.15 and (
+        fit := find_alignment(sinogram, other, focal_length)
+    ):
+        rest = disagreement(sinogram, other, focal_length, fit.centre)
+        is_better = rest is not None and rest < _WORRYING_DISAGREEMENT / 2
+    if is_better:
+        findings.warnings.append(
+            f"Opposite rays disagree, but agree if the views span {180 if is_full else 360} degrees. "
+            "Check data.angles or data.angle_range."
+        )
+    elif is_full:
+        beam = "the beam (is it a fan or a cone?)" if focal_length == math.inf else "the distances"
+        findings.warnings.append(
+            f"Opposite rays disagree wherever the rotation axis is put. Check the angles and {beam}, and "
+            "whether the object moved or the flux changed."
+        )

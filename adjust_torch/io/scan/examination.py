@@ -1,0 +1,124 @@
+"""One look at a few rows of a scan, which settles its corrections and its geometry, and names its flaws."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from adjust_torch.errors import InputError
+from adjust_torch.geometry import Geometry
+from adjust_torch.io.scan import plausibility
+from adjust_torch.io.scan.attenuation import signal_warnings
+from adjust_torch.io.scan.axes import swapped
+from adjust_torch.io.scan.axis import aligned, tilted
+from adjust_torch.io.scan.corrections import Corrections
+from adjust_torch.io.scan.defects import ignoring_nan
+from adjust_torch.io.scan.extent import fitted_grid
+from adjust_torch.io.scan.findings import Findings
+from adjust_torch.io.scan.flux import Air, find_air, find_flux
+from adjust_torch.io.scan.geometry import central_row
+from adjust_torch.io.scan.plausibility import Look
+from adjust_torch.io.scan.sample import Sample, take_sample
+from adjust_torch.io.scan.statement import Statement
+
+
+@dataclass(frozen=True)
+class Examination:
+    """Attributes:
+    clearest_row: the sampled row nearest to the source's plane that shows the object.
+    """
+
+    geometry: Geometry
+    corrections: Corrections
+    clearest_row: int
+    findings: Findings
+
+
+def examine(scan: Statement) -> Examination:
+    geometry, options, findings = scan.geometry, scan.options, Findings()
+    central = central_row(geometry)
+    with ignoring_nan():
+        sample, corrections = take_sample(
+            scan.measurements, scan.rows, central, geometry.views, options.rings, options.flux != "flat"
+        )
+        if corrections.follows_flats:
+            findings.notes.append(
+                "Interpolated between the flat fields, which change in the course of the scan."
+            )
+        is_clear = np.isfinite(sample.sinograms).mean((1, 2)) > 0.3
+        is_clear = is_clear * (1 + (sample.contrasts > 0))
+        clearest = min(range(len(sample.rows)), key=lambda k: (-is_clear[k], abs(sample.rows[k] - central)))
+        doubts = signal_warnings(scan.measurements)
+        findings.warnings += doubts
+        # On another orbit the object may come and go.
+        is_readable = bool(is_clear.any()) and (
+            not geometry.is_circular or _is_sinogram(scan, sample.sinograms[clearest], findings)
+        )
+
+        air = find_air(sample, options.flux == "air") if is_readable else None
+        if air is not None and options.flux != "flat" and not doubts:
+            flux = find_flux(air, options.flux, scan.are_separate, sample.contrasts.max(), findings)
+            if flux is not None:
+                corrections = replace(corrections, flux=flux.astype(np.float32))
+                sample = sample.without(flux)
+        if is_readable:
+            _check_channels(scan, sample, clearest, air, findings)
+        if geometry.is_circular:
+            is_sound = is_readable and _check_views(sample.sinograms[clearest], geometry.angles, findings)
+            geometry, tilt = aligned(scan, sample, clearest, corrections, is_sound and not doubts, findings)
+            if is_readable and not doubts:
+                sees_air = np.zeros((len(sample.rows), 2), bool) if air is None else air.sides
+                geometry = fitted_grid(
+                    geometry, sample, sees_air, scan.geometry_options.shape is None, findings
+                )
+            geometry = tilted(geometry, tilt)
+    return Examination(geometry, corrections, sample.rows[clearest], findings)
+
+
+def _is_sinogram(scan: Statement, plane: np.ndarray, findings: Findings) -> bool:
+    look = plausibility.look_of(plane)
+    if look is Look.IMAGE:
+        seen = (
+            f"{scan.name} looks like reconstructed images: its first and last views are faint, and its sum "
+            f"changes from view to view. A scan needs projections. {plausibility.IMAGES_ADVICE}"
+        )
+        if plane.shape[0] == plane.shape[1]:
+            raise InputError(seen)
+        findings.warnings.append(seen)
+    elif look is Look.TRANSPOSED:
+        axes = ":".join(swapped(scan.measurements.data.axes))
+        findings.warnings.append(
+            "Views and detectors look swapped: every view of an object has about the same sum, and here the "
+            f"detectors have. Try data.axes={axes}."
+        )
+    else:
+        plausibility.check_empty_views(plane, findings)
+    return look not in (Look.IMAGE, Look.TRANSPOSED)
+
+
+def _check_channels(
+    scan: Statement, sample: Sample, clearest: int, air: Air | None, findings: Findings
+) -> None:
+    measurements = scan.measurements
+    if sample.contrasts.any():
+        values, channels = sample.judged[:, clearest], measurements.channels
+        plausibility.check_channel_order(values, channels.energies, scan.is_order_guessed, findings)
+        if measurements.signal == "counts" and not (measurements.cumulative or scan.are_separate):
+            row = scan.rows[sample.rows[clearest]]
+            counts = measurements.merged_open_beam(slice(row, row + 1))[:, 0] * np.exp(-values)
+            plausibility.check_thresholds(counts, air and air.pixels, findings)
+
+
+def _check_views(sinogram: np.ndarray, angles: np.ndarray, findings: Findings) -> bool:
+    """False if the views do not follow their angles."""
+    if not plausibility.check_view_order(sinogram, angles, findings):
+        return False
+    # Nothing else makes the last view so much more like the first than its own neighbour is.
+    if len(sinogram) > 2:
+        to_first, to_previous = (np.nanmean(np.abs(sinogram[-1] - sinogram[view])) for view in (0, -2))
+        turn = np.exp(1j * angles[[0, -2]]) - np.exp(1j * angles[-1])
+        is_further = abs(turn[0]) > 0.9 * abs(turn[1])
+        if is_further and to_first < 0.5 * to_previous and to_previous > 1e-3 * np.nanmean(np.abs(sinogram)):
+            findings.warnings.append(
+                "The last view looks like the first, but its angle differs. Check the last angle."
+            )
+    return True

@@ -1,0 +1,113 @@
+"""A grid that holds the whole object, also where the detector is offset or too narrow."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from adjust_torch.geometry import DivergentBeam, Geometry
+from adjust_torch.io.scan.alignment import is_full_turn
+from adjust_torch.io.scan.findings import Findings
+from adjust_torch.io.scan.sample import Sample
+
+# A ray is in the shadow above this log attenuation, this share of the object's, and six times the noise.
+_FAINTEST, _FAINTEST_SHARE = 0.02, 0.05
+# The radius of a truncated object's grid, in radii of the field of view.
+_LEAST_PADDING, _MOST_PADDING = 1.1, 2.0
+
+
+def fitted_grid(
+    geometry: Geometry, sample: Sample, sees_air: NDArray[np.bool_], may_grow: bool, findings: Findings
+) -> Geometry:
+    """`geometry` on a wider grid, if the object needs one and it `may_grow`.
+
+    Args:
+        sees_air: (K, 2) the ends of the sampled rows that are known to lie outside the object.
+    """
+    rows = np.flatnonzero(sample.contrasts)
+    if not rows.size or geometry.views < 8:
+        return geometry
+    sinograms = sample.sinograms[rows]
+    body = np.nanquantile(sinograms, 0.75, (1, 2))
+    faintest = np.maximum(np.maximum(_FAINTEST_SHARE * body, 6 * sample.noise[rows]), _FAINTEST)
+    ends = [sample.columns[0], sample.columns[-1]]
+    air = np.where(sees_air[rows], np.nanmean(sinograms[..., ends], 1), np.nan)
+    faintest += np.nan_to_num(np.nanmax(air, 1)).clip(0)
+    is_shadowed = (sinograms > faintest[:, None, None]).sum(1) >= max(2, 0.02 * geometry.views)
+    is_covered = (is_shadowed[:, ends] & ~sees_air[rows]).any(0)
+
+    radii = _radii(geometry)
+    pitch = geometry.detector_spacings[-1] / geometry.magnification
+    reach = radii[ends].max() + pitch / 2
+    # In a full turn the end that is further from the axis sees all that the nearer one misses.
+    is_cut = is_covered & (radii[ends] > reach - 1.5 * pitch) if is_full_turn(geometry.angles) else is_covered
+    held = min(np.multiply(geometry.shape, geometry.pixel_sizes)[-2:]) / 2
+    if is_cut.any():
+        estimates = [_outer_radius(sinograms, radii, sample.columns, side) for side in np.flatnonzero(is_cut)]
+        wanted = max(*estimates, reach)
+    elif radii[is_shadowed.any(0)].max(initial=0) > held or (is_covered.any() and reach > held + pitch):
+        wanted = np.abs(geometry.detector_positions()).max() / geometry.magnification + pitch / 2
+    else:
+        return geometry
+
+    grown = _grown(geometry, wanted) if may_grow else geometry
+    grid = " by ".join(map(str, grown.shape[-2:]))
+    if is_cut.any():
+        remedy = f"The grid was padded to {grid} pixels to hold it" if grown != geometry else ""
+        needed = _grown(geometry, wanted).shape[-1]
+        remedy = remedy or f"The grid should hold all of it, about geometry.shape={needed}"
+        findings.warnings.append(
+            f"The object leaves the detector, so the projections are truncated. {remedy}, but the maps are "
+            f"not measured beyond {radii[ends][is_cut].min():.3g} from the axis, and their values are "
+            "biased within."
+        )
+    elif grown != geometry:
+        findings.notes.append(
+            f"Widened the grid to {grid} pixels, the field of view of the offset detector (geometry.shape)."
+        )
+    elif (
+        radii[is_shadowed.any(0)].max(initial=0)
+        > math.hypot(*np.multiply(geometry.shape, geometry.pixel_sizes)[-2:]) / 2
+    ):
+        findings.warnings.append(
+            f"The object is wider than the grid of {grid} pixels, which biases the maps. "
+            f"Set geometry.shape={_grown(geometry, wanted).shape[-1]}, or leave it out."
+        )
+    return grown
+
+
+def _radii(geometry: Geometry) -> NDArray[np.float64]:
+    """(detectors,) how far from the axis each column's ray passes."""
+    positions = np.abs(geometry.detector_positions())
+    if not isinstance(geometry, DivergentBeam):
+        return positions
+    return (
+        geometry.source_origin
+        * positions
+        / np.hypot(positions, geometry.source_origin + geometry.origin_detector)
+    )
+
+
+def _outer_radius(sinograms: NDArray, radii: NDArray[np.float64], columns: range, side: int) -> float:
+    """Where the shadow would end. A round body's squared chord is linear in the squared radius."""
+    outer = np.array(columns[:: 1 - 2 * side][: max(4, len(columns) // 10)])
+    lines = sinograms[..., outer].reshape(-1, len(outer)).astype(np.float64)
+    lines = lines[np.isfinite(lines).all(1)]
+    end = radii[outer[0]]
+    if not len(lines):
+        return _MOST_PADDING * end
+    slopes, offsets = np.polyfit(radii[outer] ** 2, lines.T**2, 1)
+    estimates = np.sqrt(np.where(slopes < 0, -offsets / slopes, np.inf).clip(0, (_MOST_PADDING * end) ** 2))
+    # Inserts near the end make single views err either way, and the deepest shadows reach furthest.
+    deepest = lines[:, 0] >= np.median(lines[:, 0])
+    return float(np.clip(1.05 * np.median(estimates[deepest]), _LEAST_PADDING * end, _MOST_PADDING * end))
+
+
+def _grown(geometry: Geometry, radius: float) -> Geometry:
+    sizes = np.array(geometry.pixel_sizes[-2:])
+    sides = np.ceil(2 * radius / sizes - 1e-6)
+    if isinstance(geometry, DivergentBeam):
+        sides = np.minimum(sides, np.floor(0.98 * math.sqrt(2) * geometry.source_origin / sizes))
+    sides = np.maximum(sides, geometry.shape[-2:]).astype(int)
+    return replace(geometry, shape=(*geometry.shape[:-2], *sides.tolist()))

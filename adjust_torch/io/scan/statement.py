@@ -1,0 +1,153 @@
+"""A scan as its files and its user describe it, before its data is examined."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from adjust_torch.errors import InputError
+from adjust_torch.geometry import Geometry
+from adjust_torch.io.arrays import AXES
+from adjust_torch.io.limits import check_lengths
+from adjust_torch.io.recording import AxisHint, Recording
+from adjust_torch.io.scan.angles import repeats_first_view, to_radians
+from adjust_torch.io.scan.attenuation import Measurements, interpret
+from adjust_torch.io.scan.axes import holds_images, labelled_data
+from adjust_torch.io.scan.findings import Findings
+from adjust_torch.io.scan.geometry import build_geometry, merged_options
+from adjust_torch.io.scan.options import DataOptions, GeometryOptions, index_range, numbers
+from adjust_torch.io.scan.plausibility import IMAGES_ADVICE
+from adjust_torch.io.scan.vectors import read_vectors, vector_geometry
+
+
+@dataclass(frozen=True)
+class Statement:
+    """See `Recording` for the other fields.
+
+    Attributes:
+        rows: those of the file that are used.
+        counts_photons: the open beam tells the noise.
+        are_separate: each channel is an exposure of its own.
+    """
+
+    name: str
+    measurements: Measurements
+    rows: range
+    geometry: Geometry
+    options: DataOptions
+    geometry_options: GeometryOptions
+    axis_hint: AxisHint | None
+    counts_photons: bool
+    are_separate: bool
+    is_order_guessed: bool
+
+
+def describe(
+    recording: Recording, name: str, options: DataOptions, geometry: Mapping[str, Any]
+) -> tuple[Statement, Findings]:
+    """`geometry` holds the user's fields of `GeometryOptions`."""
+    findings = Findings([f"Read {name} ({recording.description}).", *recording.notes], [*recording.warnings])
+    chosen = merged_options(recording.geometry, geometry)
+    vectors = None if chosen.vectors is None else read_vectors(chosen.vectors, recording.arrays)
+    if vectors is not None:
+        if options.angles is not None or options.angle_range is not None or options.reverse:
+            raise InputError(
+                "The geometry's vectors replace data.angles, angle_range and reverse; unset those."
+            )
+        recording.angles = np.zeros(len(vectors))  # Only their number matters, to tell the axes.
+    try:
+        data, axis_notes = labelled_data(recording, options.axes, name)
+        check_lengths(dict(zip(AXES, data.shape, strict=True)), name)
+        measurements, notes = interpret(recording, data, options, name)
+        findings.notes += axis_notes + notes
+        _, all_rows, views, detectors = data.shape
+        if vectors is None:
+            angles = _angles(recording, options, views, name, findings)
+    except InputError as error:
+        if recording.angles is None and holds_images(recording.data):
+            raise InputError(
+                f"{name} looks like reconstructed images, but a scan needs projections. {IMAGES_ADVICE} If "
+                f"not: {error}"
+            ) from None
+        raise
+    rows = index_range(options.rows, "data.rows", all_rows)
+    if vectors is None:
+        built, notes = build_geometry(chosen, angles, rows, all_rows, detectors)
+    elif len(vectors) != views:
+        raise InputError(f"{name} has {views} views but {len(vectors)} rows of vectors. Check data.axes.")
+    else:
+        built, chosen, notes = vector_geometry(vectors, chosen, rows, all_rows, detectors)
+    findings.notes += notes
+
+    is_spectral = measurements.channels.in_file > 1 and not recording.file_per_channel
+    known = recording.counts_photons if options.photon_counting is None else options.photon_counting
+    if known is None and is_spectral and measurements.signal == "counts":
+        findings.notes.append("Assumed that the counts are photons, for their noise (data.photon_counting).")
+    counts_photons = is_spectral or measurements.signal != "counts" if known is None else known
+    are_separate = recording.file_per_channel and not recording.counts_photons
+    statement = Statement(
+        name,
+        measurements,
+        rows,
+        built,
+        options,
+        chosen,
+        recording.axis_hint,
+        counts_photons,
+        are_separate,
+        recording.is_order_guessed,
+    )
+    return statement, findings
+
+
+def _angles(
+    recording: Recording, options: DataOptions, views: int, name: str, findings: Findings
+) -> NDArray[np.float64]:
+    if options.angle_range is not None:
+        first, end = numbers(options.angle_range, "data.angle_range")
+        angles = np.deg2rad(np.linspace(first, end, views, endpoint=False))
+    elif recording.angles is None:
+        raise InputError(
+            " ".join([*recording.warnings, f"{name} gives no angles."])
+            + " Set data.angles to a file, or data.angle_range=[0,180] or [0,360] in degrees."
+        )
+    elif len(recording.angles) != views:
+        raise InputError(
+            f"{name} has {views} views but {len(recording.angles)} angles. Check data.angles and axes."
+        )
+    else:
+        angles, notes, warnings = to_radians(recording.angles, recording.angle_unit, options.angle_unit)
+        findings.notes += notes
+        findings.warnings += warnings
+    if options.angles is not None or options.angle_range is not None:
+        angles = _matched_to_names(angles, recording.name_angles, findings)
+        # Whoever gives falling angles, or asks to reverse them, has allowed for the stage already.
+        if recording.turns_backwards and not options.reverse and np.median(np.diff(angles)) > 0:
+            angles = -angles
+            findings.notes.append("Took the given angles for the stage's, which turns the other way.")
+    if repeats_first_view(angles):
+        angles = angles[:-1]
+        findings.notes.append("Dropped the last view, which repeats the first a whole turn later.")
+    elif len(angles) > 2 and np.isclose(abs(angles[-1] - angles[0]), np.pi):
+        findings.notes.append("Kept the last view, which faces the first from half a turn later.")
+    if options.reverse:
+        angles = angles.min() + angles.max() - angles
+        findings.notes.append("Reversed the sense of rotation.")
+    return angles
+
+
+def _matched_to_names(
+    angles: NDArray[np.float64], named: NDArray[np.float64] | None, findings: Findings
+) -> NDArray[np.float64]:
+    """If the files' names hold the same angles in another order, each file gets the angle of its name."""
+    if named is None or len(named) != len(angles) or len(angles) < 3:
+        return angles
+    paired = np.sort(angles)[np.argsort(np.argsort(named, kind="stable"))]
+    tolerance = max(0.3 * float(np.median(np.diff(np.sort(angles)))), 1e-6)
+    is_same_set = any(np.abs(paired - radians).max() < tolerance for radians in (np.deg2rad(named), named))
+    if not is_same_set or np.abs(paired - angles).max() < tolerance:
+        return angles
+    findings.notes.append("The angles are listed in another order than the files; went by the files' names.")
+    return paired
