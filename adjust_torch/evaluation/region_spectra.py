@@ -25,8 +25,8 @@ MOST_REGIONS = 12
 _PRESENT = 0.1
 # No channel weighs more in a fit than one with this relative error.
 _LEAST_ERROR = 1e-3
-# Voxels of blur after which the projector's own blur changes the gain by under 2%.
-_SMOOTH = 3.0
+# Voxels of blur after which the projector's own blur changes the gain by under 3%.
+_SMOOTH = 2.0
 
 # The slices of a part of the grid, its projector, and its (C, *sinogram_shape) residual, 0 where masked.
 Part = tuple[slice, Projector, Tensor]

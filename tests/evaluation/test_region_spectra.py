@@ -12,6 +12,8 @@ from adjust_torch.solvers.result import Estimate
 ANGLES = np.arange(48) * np.pi / 24
 PLANE = adj.ParallelBeam((32, 32), ANGLES / 2, 48, pixel_size=0.5, detector_spacing=0.5)
 FAN = adj.FanBeam((32, 32), ANGLES, 48, 60, 30, pixel_size=0.5, detector_spacing=0.75)
+# The residual is read to 3%, and between the edges of iodine and barium it is 45% of the value.
+TOLERANCE = 0.03 * 0.45
 ENERGIES = np.linspace(28, 44, 9)
 
 
@@ -50,14 +52,14 @@ def test_the_measured_spectrum_is_the_objects_and_not_the_results(misnamed, geom
     background, rod = region_spectra(result, [(slice(None), projector, residual)])
     assert (background.subject, rod.subject, rod.runner_up, background.rival) == (0, 1, "I", None)
     true = images[:, 16, 20].numpy()
-    np.testing.assert_allclose(background.measured, images[:, 16, 9], rtol=0.01)
-    np.testing.assert_allclose(rod.measured, true, rtol=0.01)
-    np.testing.assert_allclose(rod.rival, true, rtol=0.01)
+    np.testing.assert_allclose(background.measured, images[:, 16, 9], rtol=TOLERANCE)
+    np.testing.assert_allclose(rod.measured, true, rtol=TOLERANCE)
+    np.testing.assert_allclose(rod.rival, true, rtol=TOLERANCE)
     assert np.abs(rod.named / true - 1).max() > 0.2
 
     without_regions = region_spectra(replace(result, regions={}), [(slice(None), projector, residual)])
     assert without_regions[1].region == "where Ba is strongest"
-    np.testing.assert_allclose(without_regions[1].measured, true, rtol=0.01)
+    np.testing.assert_allclose(without_regions[1].measured, true, rtol=TOLERANCE)
 
 
 def test_the_errors_are_those_of_the_noise_and_a_masked_channel_is_left_out(misnamed):
@@ -87,4 +89,4 @@ def test_slabs_give_what_the_whole_volume_gives(misnamed):
     whole = region_spectra(result, [part(slice(None))])[1]
     pieces = region_spectra(result, [part(slice(0, 2)), part(slice(2, 3))])[1]
     np.testing.assert_allclose([pieces.measured, pieces.error], [whole.measured, whole.error], 1e-4, 1e-9)
-    np.testing.assert_allclose(whole.measured, images[:, 16, 20], rtol=0.01)
+    np.testing.assert_allclose(whole.measured, images[:, 16, 20], rtol=TOLERANCE)

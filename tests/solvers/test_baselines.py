@@ -38,7 +38,7 @@ def test_conjugate_gradients_are_those_of_scipy_for_each_channel(scan):
 
 def test_the_factorisation_on_gram_matrices_is_plain_alternating_least_squares():
     values = torch.rand(7, 50_000, dtype=torch.float64, generator=torch.Generator().manual_seed(1)) ** 3
-    method = Factorisation(values, 3, TwoStepOptions(starts=2))
+    method = Factorisation(values, 3, TwoStepOptions(starts=2, max_iterations=4))
     expected, residuals = method.state["spectra"].numpy().copy(), []
     for _ in range(4):
         method.iterate()
@@ -51,6 +51,22 @@ def test_the_factorisation_on_gram_matrices_is_plain_alternating_least_squares()
     amounts, spectra = method.best()
     assert float((values - spectra.T @ amounts).norm() / values.norm()) == pytest.approx(min(residuals))
     assert float(method.measures()["residual"]) == pytest.approx(min(residuals))
+
+
+def test_the_factorisation_begins_with_lee_and_seungs_updates_and_goes_on_from_the_best_start():
+    values = torch.rand(7, 50_000, dtype=torch.float64, generator=torch.Generator().manual_seed(1)) ** 3
+    method = Factorisation(values, 3, TwoStepOptions(starts=2, max_iterations=5, als_iterations=1))
+    spectra, amounts = (method.state[name].numpy().copy() for name in ("spectra", "amounts"))
+    for _ in range(3):
+        spectra *= (amounts @ values.numpy().T) / (amounts @ amounts.mT @ spectra)
+        amounts *= (spectra @ values.numpy()) / (spectra @ spectra.mT @ amounts)
+    for _ in range(4):
+        method.iterate()
+    np.testing.assert_allclose(method.state["amounts"], amounts, atol=1e-9)
+    residuals = np.linalg.norm(values.numpy() - spectra.mT @ amounts, axis=(1, 2)) / float(values.norm())
+    assert float(method.measures()["residual"]) == pytest.approx(residuals.min())
+    method.iterate()
+    np.testing.assert_allclose(method.best()[1], spectra[residuals.argmin()], atol=1e-9)
 
 
 @pytest.mark.parametrize("solver", ["ru", "ur", "cjoint"])

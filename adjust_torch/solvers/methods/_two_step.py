@@ -1,5 +1,6 @@
 """The halves of the two-step methods: reconstruction by conjugate gradients, and blind unmixing."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -9,6 +10,9 @@ from torch import Tensor
 from adjust_torch.projectors import Projector
 from adjust_torch.solvers.methods._loop import chunks, inner, uniform
 from adjust_torch.solvers.options import SolverOptions
+
+# Multiplying never leaves zero, and a processor is slow on the numbers just above it.
+_FAINTEST = 1e-12
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,20 +34,23 @@ class ReconstructionOptions(SolverOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class TwoStepOptions(ReconstructionOptions):
-    """The options of RU and UR. The defaults are the published settings.
+    """The options of RU and UR. The defaults are the settings of the authors' code.
 
     Attributes:
         max_iterations: of the factorisation.
+        als_iterations: how many of those, at the end, are alternating least squares. The others are
+            multiplicative updates.
         starts: random starts of the factorisation, of which the best is kept.
     """
 
     scale_free: ClassVar[bool] = True
-    max_iterations: int = 100
+    max_iterations: int = 130
+    als_iterations: int = 30
     starts: int = 10
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.require_positive("starts")
+        self.require_positive("starts", "als_iterations")
 
 
 class ConjugateGradients:
@@ -81,39 +88,70 @@ class ConjugateGradients:
 class Factorisation:
     """(C, N) `values` as non-negative (M, C) spectra times non-negative (M, N) amounts.
 
-    This is alternating least squares with negative values cut off (Berry et al. 2007). All starts share each
-    pass over the values, and the amounts are kept only as Gram matrices. Cutting can raise the residual, so
-    the best spectra seen are remembered.
+    Multiplicative updates (Lee and Seung 2001) descend slowly but steadily from all starts, which share each
+    pass over the values. The best start goes on by alternating least squares with negative values cut off
+    (Berry et al. 2007). On its own that is chaotic: cutting can raise the residual, and rounding then decides
+    where it ends. The best spectra that it sees are remembered.
     """
 
     def __init__(self, values: Tensor, count: int, options: TwoStepOptions) -> None:
         self._values = values
         self._energy = _energies(values).double().sum().clamp(min=1e-300)
+        self._multiplicative = max(options.max_iterations - options.als_iterations, 0)
         generator = torch.Generator().manual_seed(options.seed)
         spectra = uniform(generator, self._energy, options.starts, count, len(values))
-        self.state = {"spectra": spectra, "best_spectra": spectra[0], "best": self._energy.new_ones(())}
+        self.state = {
+            "spectra": spectra,
+            "amounts": uniform(
+                generator, values, options.starts, count, values.shape[1] * bool(self._multiplicative)
+            ),
+            "best_spectra": spectra[0],
+            "best": self._energy.new_ones(()),
+            "steps": torch.zeros((), dtype=torch.int64),
+        }
 
     def iterate(self) -> None:
-        spectra = self.state["spectra"]
-        unmixing = _least_squares(spectra @ spectra.mT, spectra).to(self._values)
+        state, steps = self.state, int(self.state["steps"])
+        if steps == self._multiplicative > 0:
+            # Least squares work the amounts out afresh, and leave another residual.
+            state |= {"spectra": state["best_spectra"][None], "amounts": state["amounts"].new_zeros(0)}
+            state["best"] = torch.ones_like(state["best"])
+        spectra, is_multiplicative = state["spectra"], steps < self._multiplicative
+        update = self._multiplied_amounts if is_multiplicative else self._fitted_amounts
         gram, correlation = spectra.new_zeros(*spectra.shape[:2], spectra.shape[1]), torch.zeros_like(spectra)
-        for columns in chunks(self._values):
-            values = self._values[:, columns]
-            amounts = (unmixing.flatten(0, 1) @ values).relu_()
-            correlation += (amounts @ values.T).view_as(spectra)
-            amounts = amounts.unflatten(0, spectra.shape[:2])
+        for values, amounts in update(spectra):
+            correlation += (amounts.flatten(0, 1) @ values.T).view_as(spectra)
             gram += amounts @ amounts.mT
         misfits = 1 + (spectra * (gram @ spectra - 2 * correlation)).sum((1, 2)) / self._energy
         least, start = misfits.min(0, keepdim=True)
-        is_best = least[0] < self.state["best"]
-        self.state["best_spectra"] = spectra.index_select(0, start)[0].where(
-            is_best, self.state["best_spectra"]
-        )
-        self.state["best"] = least[0].where(is_best, self.state["best"])
+        is_best = least[0] < state["best"]
+        state["best_spectra"] = spectra.index_select(0, start)[0].where(is_best, state["best_spectra"])
+        state["best"], state["steps"] = least[0].where(is_best, state["best"]), state["steps"] + 1
+        if is_multiplicative:
+            fitted = spectra * correlation / (gram @ spectra + 1e-300)
+            state["spectra"] = fitted.maximum(_FAINTEST * fitted.amax())
+            return
         # A spectrum that was cut to nothing would never come back, so it keeps its last value.
         fitted = _least_squares(gram, correlation).relu_()
         lengths = fitted.norm(dim=2, keepdim=True)
-        self.state["spectra"] = (fitted / lengths).where(lengths > 0, spectra)
+        state["spectra"] = (fitted / lengths).where(lengths > 0, spectra)
+
+    def _multiplied_amounts(self, spectra: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """Chunks of the values, each with the (starts, M, n) amounts after their update."""
+        gram, stacked = (spectra @ spectra.mT).to(self._values), spectra.flatten(0, 1).to(self._values)
+        for columns in chunks(self._values):
+            values, amounts = self._values[:, columns], self.state["amounts"][..., columns].contiguous()
+            if self.state["steps"] > 0:  # The spectra move first, and so take on the scale of the values.
+                modelled = (gram @ amounts).clamp_(min=torch.finfo(gram.dtype).tiny)
+                amounts.mul_((stacked @ values).view_as(amounts).div_(modelled)).clamp_(min=_FAINTEST)
+                self.state["amounts"][..., columns] = amounts
+            yield values, amounts
+
+    def _fitted_amounts(self, spectra: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        unmixing = _least_squares(spectra @ spectra.mT, spectra).to(self._values).flatten(0, 1)
+        for columns in chunks(self._values):
+            values = self._values[:, columns]
+            yield values, (unmixing @ values).relu_().unflatten(0, spectra.shape[:2])
 
     def measures(self) -> dict[str, Tensor]:
         return {"residual": self.state["best"].clamp(min=0).sqrt()}
