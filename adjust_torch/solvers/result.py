@@ -123,6 +123,7 @@ class Result:
         bound: float | None = self.details.get("sum_bound")
         return bound
 
+    @property
     def scanner(self) -> Scanner | None:
         """The dictionary's scanner, as this scan has refined it."""
         return self.dictionary.scanner
