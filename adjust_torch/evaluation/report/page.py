@@ -4,18 +4,17 @@ import base64
 import hashlib
 import json
 from collections.abc import Mapping, Sequence
-from importlib.resources import files
 
-from jinja2 import Environment, StrictUndefined
 from torch import Tensor
 
 from adjust_torch.derived.presentation import Presentation
 from adjust_torch.evaluation import figures, statements
-from adjust_torch.evaluation.digits import raised, three_digits
+from adjust_torch.evaluation.digits import raised
 from adjust_torch.evaluation.misfit import Misfit
 from adjust_torch.evaluation.region_spectra import RegionSpectrum
 from adjust_torch.evaluation.report.pictures import address, still_pictures
 from adjust_torch.evaluation.report.stack import viewer_stack
+from adjust_torch.evaluation.report.templates import filled, resource
 from adjust_torch.geometry import Geometry
 from adjust_torch.physics import Dictionary
 from adjust_torch.solvers import Result
@@ -66,13 +65,10 @@ def render_report(
         {"name": one.name, "unit": raised(one.unit), "colour": one.colour, "window": [one.black, one.white]}
         for one in layers
     ]
-    script = _resource("report.js")
+    script = resource("report.js")
     limits, unlimited = statements.unseen_amounts(result)
-    environment = Environment(
-        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    environment.filters |= {"digits": three_digits, "raised": raised, "naming": statements.naming}
-    return environment.from_string(_resource("report.html")).render(
+    return filled(
+        "report.html",
         result=result,
         headline=statements.headline(result),
         amounts=statements.region_amounts(result, shown.shown),
@@ -87,7 +83,6 @@ def render_report(
         stack=stack,
         # Within a script element, only "<" could end it.
         stack_text=json.dumps(stack, separators=(",", ":")).replace("<", "\\u003c"),
-        style=_resource("report.css"),
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         facts=facts,
@@ -104,7 +99,3 @@ def _departs_from_table(result: Result, tabulated: Dictionary) -> bool:
         for name, spectrum in zip(result.materials, result.spectra, strict=True)
         if name in tabulated.names
     )
-
-
-def _resource(name: str) -> str:
-    return files(__package__).joinpath(name).read_text("utf-8")
