@@ -6,9 +6,10 @@ defaults:
   - dictionary: elements
   - noise: paper
   - solver: adjust
-  # These two come last because they choose among the groups above.
+  # These come last because they choose among the groups above, or set their keys.
   - phantom: disks
   - data: simulated
+  - scanner: none
   - override hydra/job_logging: none
 
 size: 512  # pixels along each side of a simulated grid

@@ -13,11 +13,11 @@ from omegaconf import OmegaConf
 from adjust_torch.cli.config import Config, compose_unchecked, flattened, group_choices
 from adjust_torch.errors import InputError, did_you_mean
 
-_PATH_KEYS = re.compile(r"\+*(output_dir|regions|.*\.path|detector\.response)")
+_PATH_KEYS = re.compile(r"\+*(output_dir|regions|slabs|.*\.path|detector\.response)")
 # Where a key that is added with "+" is either used or refused by the code that reads it.
 _OPEN_KEYS = re.compile(
     r"(solver|phantom|hydra|regions|dictionary\.materials)\..*"
-    r"|(data\.(measured|reference)|spectrum\.(anode|kvp|filters|tubes|scintillator))(\..*)?"
+    r"|(data\.(measured|reference|flaws)|scanner\.filters|spectrum\.(anode|kvp|filters|tubes|scintillator))(\..*)?"
 )
 _SIMULATION_KEYS = re.compile(r"size|views|detector\.keep|(noise|phantom)(\..*)?")
 
@@ -37,7 +37,9 @@ def check_added_keys(overrides: Sequence[str], groups: Collection[str], config: 
     for key in added:
         if key not in groups and not _OPEN_KEYS.fullmatch(key):
             known = [name for name, _ in flattened(config) if name not in added]
-            advice = _file_advice(key) or did_you_mean(key, [*known, *group_choices()])
+            advice = _file_advice(key, "scanner.kvp" in known) or did_you_mean(
+                key, [*known, *group_choices()]
+            )
             raise InputError(f"Unknown key {key!r}.{advice}")
 
 
@@ -77,10 +79,14 @@ def _unknown_key(key: str, words: Sequence[str]) -> str:
         known += dict(flattened(cast(Config, OmegaConf.to_container(compose_unchecked(*chosen)))))
     if key in known:
         return f"Not every run of the sweep has the key {key!r}; sweep only over choices that have it."
-    if advice := _file_advice(key):
+    if advice := _file_advice(key, "scanner.kvp" in known):
         return f"Unknown key {key!r}.{advice}"
     group, _, name = key.rpartition(".")
-    if group and _OPEN_KEYS.fullmatch(key) and group.startswith(("spectrum.", "dictionary.", "data.")):
+    if (
+        group
+        and _OPEN_KEYS.fullmatch(key)
+        and group.startswith(("spectrum.", "scanner.", "dictionary.", "data."))
+    ):
         return f"{group} has no entry {name!r}; add one with +{key}=..."
     siblings = [other.rpartition(".")[2] for other in known if other.rpartition(".")[0] == group]
     if group and siblings:
@@ -91,7 +97,9 @@ def _unknown_key(key: str, words: Sequence[str]) -> str:
     return f"Unknown key {key!r}.{advice or ' --help lists the keys.'}"
 
 
-def _file_advice(key: str) -> str:
+def _file_advice(key: str, has_scanner: bool) -> str:
+    if key.startswith("scanner.") and key != "scanner.path" and not has_scanner:
+        return f" To give a datasheet, write scanner=datasheet {key}=..."
     group = key.removesuffix(".path")
     is_path = key.endswith(".path") and "file" in group_choices().get(group, [])
     return f" To read a file, write {group}=file {key}=..." if is_path and group != "geometry" else ""

@@ -1,6 +1,6 @@
 """The scan that the groups `data` and `geometry` describe."""
 
-from adjust_torch.cli.settings import Config, reading_options
+from adjust_torch.cli.settings import Config, reading_options, scan_path
 from adjust_torch.errors import InputError
 from adjust_torch.io.scan import ScanSource, open_scan
 
@@ -11,6 +11,4 @@ def open_configured_scan(data: Config, geometry: Config) -> ScanSource:
             "That geometry=NAME describes a simulation. Drop it: a scan's beam is parallel, or a fan or cone "
             "if you set geometry.source_origin, geometry.source_detector and geometry.detector_spacing."
         )
-    # A folder named by a date reaches us as a number.
-    path = str(data["path"]) if isinstance(data["path"], int) else data["path"]
-    return open_scan(path, geometry=geometry, **reading_options(data))
+    return open_scan(scan_path(data), geometry=geometry, **reading_options(data))

@@ -15,6 +15,7 @@ from adjust_torch.pipeline.settings import (
     Orbit,
     PhantomScan,
     Resources,
+    ScannerSettings,
     SpectralSettings,
     SpectrumSettings,
 )
@@ -64,6 +65,7 @@ def spectral_settings(config: Config) -> SpectralSettings:
         picked(DictionarySettings, config["dictionary"]),
         picked(SpectrumSettings, config["spectrum"]),
         picked(DetectorSettings, config["detector"]),
+        picked(ScannerSettings, config.get("scanner", {})),
     )
 
 
@@ -93,6 +95,11 @@ def phantom_scan(config: Config) -> PhantomScan | None:
         raise InputError(f"Choose the beam as geometry=fan or geometry=cone, not as {geometry['beam']!r}.")
     groups = {"orbit": picked(Orbit, geometry), "noise": picked(NoiseSettings, config["noise"])}
     return picked(PhantomScan, config | data | groups)
+
+
+def scan_path(data: Config) -> Any:
+    # A folder named by a date reaches us as a number.
+    return str(data["path"]) if isinstance(data["path"], int) else data["path"]
 
 
 def reading_options(data: Config) -> dict[str, Any]:

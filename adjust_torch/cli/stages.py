@@ -49,10 +49,11 @@ def score(config: Config, inputs: Inputs, result: Result) -> "Scores | None":
     if inputs.phantom is None:
         return None
     from adjust_torch.evaluation import metrics
+    from adjust_torch.pipeline.simulated import as_in_phantom
 
     normalise = is_scale_free(config)
     # The names that a scale-free baseline gives are guesses, so they do not decide what is scored as one.
-    maps = result.maps if normalise else inputs.phantom.merge(result.maps, result.materials)[0]
+    maps = result.maps if normalise else as_in_phantom(result, inputs.phantom)
     return metrics.score(maps, inputs.truth, normalise)
 
 

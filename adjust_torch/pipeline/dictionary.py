@@ -13,6 +13,7 @@ from adjust_torch.physics.energies import edges_around
 from adjust_torch.physics.materials import LINEAR_UNIT, MASS_UNIT, MM_PER_CM
 from adjust_torch.pipeline.channels import ChannelModel, candidates, channel_model
 from adjust_torch.pipeline.known_regions import KnownMasks, with_measured
+from adjust_torch.pipeline.scanners import described_scanner, on_channels, tabulated_for
 from adjust_torch.pipeline.settings import DictionarySettings, SpectralSettings
 from adjust_torch.pipeline.tube_filters import fitted_tubes
 
@@ -34,6 +35,9 @@ def scan_dictionary(
         spectrum = replace(spectrum, kind="tubes", tubes=scan.tubes)
         voltages = ", ".join(f"{tube['kvp']:g}" for tube in scan.tubes)
         notes.append(f"Modelled the file's tube settings ({voltages} kVp) on an energy-integrating detector.")
+    if settings.has_scanner:
+        dictionary, seen = _seen_by_scanner(scan, replace(settings, spectrum=spectrum), known)
+        return dictionary, notes + seen
     if known.reference:
         spectrum, note = fitted_tubes(scan, spectrum, known.reference, backend)
         notes.append(note)
@@ -49,10 +53,7 @@ def scan_dictionary(
                 "data.energy_grid or data.bin_edges, or use dictionary=file."
             )
         dictionary = _merged(_channels_of(scan, settings).tabulate(candidates(options), options), scan)
-        names = (
-            dictionary.names if len(dictionary) <= 8 else [*dictionary.names[:3], "...", dictionary.names[-1]]
-        )
-        notes.append(f"Tabulated {', '.join(names)} in {dictionary.unit} (dictionary.materials).")
+        notes.append(_tabulated(dictionary))
     if dictionary.channels != len(scan.sinograms):
         raise InputError(
             f"The scan has {len(scan.sinograms)} channels, but spectrum and detector "
@@ -80,6 +81,39 @@ def file_dictionary(options: DictionarySettings, energies: Any = None) -> tuple[
         return table, notes
     table, moved = on_energies(table, energies, options.path)
     return table, notes + moved
+
+
+def _seen_by_scanner(
+    scan: Scan, settings: SpectralSettings, known: KnownMasks
+) -> tuple[Dictionary, list[str]]:
+    options, kind = settings.dictionary, settings.scanner.kind
+    if known.measured:
+        raise InputError(
+            "data.measured does not go with a scanner, which needs each material at all energies."
+        )
+    if settings.spectrum.kind in ("tube", "file"):
+        raise InputError(
+            "A scanner has its own source. Drop spectrum, and set scanner.kvp and scanner.filters."
+        )
+    scanner = options.materials.scanner if kind == "none" else described_scanner(settings, scan.channels)
+    scanner, notes = on_channels(scanner, scan.channels), []
+    if kind == "none":
+        return options.materials.seen_by(scanner), notes
+    if isinstance(options.materials, Dictionary):
+        dictionary = scanner.dictionary(options.materials)
+    elif options.kind == "file":
+        table, notes = file_dictionary(options, scanner.energies)
+        dictionary = table.seen_by(scanner)
+    else:
+        dictionary = tabulated_for(scanner, candidates(options), options)
+        notes.append(_tabulated(dictionary))
+    origin = "which was calibrated on slabs" if scanner.covered is not None else "which no slabs have checked"
+    return dictionary, [f"Modelled {scanner}, {origin}.", *notes]
+
+
+def _tabulated(dictionary: Dictionary) -> str:
+    names = dictionary.names if len(dictionary) <= 8 else [*dictionary.names[:3], "...", dictionary.names[-1]]
+    return f"Tabulated {', '.join(names)} in {dictionary.unit} (dictionary.materials)."
 
 
 def _matched(table: Dictionary, scan: Scan, settings: SpectralSettings) -> tuple[Dictionary, list[str]]:

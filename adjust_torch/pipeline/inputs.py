@@ -19,6 +19,7 @@ class Inputs:
         warnings: doubts about the data, a sentence each.
         phantom, truth, true_materials: of a simulation; `truth` is (M, *shape).
         regions: named (*shape) masks, in which the maps' means are wanted.
+        known: such masks by the material that fills them, to refine a scanner.
         source: the scan, if it stays on disk to be solved in parts. `sinograms` are then empty.
     """
 
@@ -34,4 +35,5 @@ class Inputs:
     truth: Tensor | None = None
     true_materials: list[str] | None = None
     regions: dict[str, Tensor] | None = None
+    known: dict[str, Tensor] | None = None
     source: Source | None = None

@@ -27,6 +27,7 @@ def load(job: Job, place: Workplace) -> Inputs:
 def _read(job: Job, source: ScanSource, place: Workplace) -> Inputs:
     from adjust_torch.pipeline.dictionary import scan_dictionary
     from adjust_torch.pipeline.known_regions import KnownMasks, least_to_read
+    from adjust_torch.pipeline.scanners import on_rows
 
     maps, backend = job.method.n_materials, place.resources.backend
     if isinstance(maps, str):
@@ -37,11 +38,22 @@ def _read(job: Job, source: ScanSource, place: Workplace) -> Inputs:
 
     splits(source.stated_geometry)  # The data are asked for their geometry only if they can fit at all.
     in_parts, regions = splits(source.geometry), _masks(job, source.geometry)
+    to_fit, known = KnownMasks.of(job.known, source.geometry), None
+    if job.spectral.has_scanner:  # The solver then fits it to these regions.
+        known = {one.name: torch.from_numpy(one.mask) for one in to_fit.reference}
+        to_fit = replace(to_fit, reference=[])
 
     def read() -> Inputs:
-        known = KnownMasks.of(job.known, source.geometry)
-        scan, known = least_to_read(source, known) if in_parts else (source.read(), known)
-        dictionary, notes = scan_dictionary(scan, job.spectral, known, backend)
+        scan, cut = least_to_read(source, to_fit) if in_parts else (source.read(), to_fit)
+        dictionary, notes = scan_dictionary(scan, job.spectral, cut, backend)
+        if dictionary.scanner is not None:
+            scanner = on_rows(
+                dictionary.scanner,
+                source._statement.rows,
+                source._statement.measurements.data.shape[1],
+                source.geometry,
+            )
+            dictionary = dictionary.seen_by(scanner)
         # What is masked in a small part says nothing of the whole, which the survey counts.
         notes, warnings = (
             [line for line in lines if not (in_parts and line.startswith("Masked "))]
@@ -52,7 +64,10 @@ def _read(job: Job, source: ScanSource, place: Workplace) -> Inputs:
         return replace(inputs, sinograms=torch.empty(0), photons=None, mask=None) if in_parts else inputs
 
     return replace(
-        place.ranks.on_first(read), regions=regions, source=scan_source(source) if in_parts else None
+        place.ranks.on_first(read),
+        regions=regions,
+        known=known,
+        source=scan_source(source) if in_parts else None,
     )
 
 

@@ -24,6 +24,7 @@ from adjust_torch.pipeline.settings import (
     KnownRegions,
     Method,
     Resources,
+    ScannerSettings,
     SpectralSettings,
     SpectrumSettings,
 )
@@ -43,6 +44,7 @@ def reconstruct_scan(
     *,
     attenuation: str = "mass",
     unit: str | None = None,
+    scanner: Any = None,
     spectrum: Mapping[str, Any] | str | Path | None = None,
     detector: Mapping[str, Any] | None = None,
     regions: Mapping[str, Any] | str | Path | None = None,
@@ -67,6 +69,8 @@ def reconstruct_scan(
         attenuation: of listed materials: "mass" (cm^2/g), "linear" (1/mm, for maps of volume fractions) or
             "density" (for maps in g/ml).
         unit: of a table that does not state it: "cm^2/g", "1/mm" or "1/cm".
+        scanner: a `Scanner`, the path of its file, or a datasheet such as {"kvp": 120, "sensor": "CZT"}. It
+            stands for the next two, and the maps come in g/ml unless the attenuation is linear.
         spectrum: the source, as {"kvp": 120, "filters": {"Al": 2}}, {"tubes": [...]} or the path of a table.
         detector: the keys of the group `detector`, such as {"resolution": 4.0}.
         regions: where the maps' means are wanted: the path of a label image, or names with a boolean mask,
@@ -92,6 +96,7 @@ def reconstruct_scan(
         _candidates(options.get("materials") if dictionary is None else dictionary, attenuation, unit),
         _source(spectrum),
         record(DetectorSettings, detector or {}),
+        _scanner(scanner),
     )
     method = Method(solver=solver, options=options, n_materials=n_materials)
     resources = Resources(device=device, backend=backend, memory_gb=memory_gb, slab=slab)
@@ -136,6 +141,12 @@ def _candidates(dictionary: Any, attenuation: str, unit: str | None) -> Dictiona
     if unit is not None:
         raise InputError("unit describes a table in a file. Listed materials take attenuation=... instead.")
     return DictionarySettings(materials=dictionary, attenuation=attenuation)
+
+
+def _scanner(scanner: Any) -> ScannerSettings:
+    if isinstance(scanner, Mapping):
+        return record(ScannerSettings, {"kind": "datasheet", **scanner})
+    return ScannerSettings() if scanner is None else ScannerSettings(kind="file", path=scanner)
 
 
 def _source(spectrum: Mapping[str, Any] | str | Path | None) -> SpectrumSettings:

@@ -61,6 +61,23 @@ class DetectorSettings(Checked):
     keep: Count | None = None
 
 
+@dataclass(frozen=True, kw_only=True)
+class ScannerSettings(Checked):
+    """The arguments of `Scanner.from_datasheet`, or a scanner's file. `path` may also be a `Scanner`."""
+
+    prefix = "scanner."
+    kind: Literal["none", "datasheet", "tubes", "file"] = "none"
+    kvp: Positive | None = None
+    anode: Any = "W"
+    filters: Any = None
+    sensor: Any = "CdTe"
+    thickness: Positive | None = None
+    resolution: Positive | None = None
+    charge_sharing: Positive | None = None
+    uncertainty: NotNegative = 1.0
+    path: Any = None
+
+
 @dataclass(frozen=True)
 class SpectralSettings:
     """All that decides the dictionary, but for the scan itself."""
@@ -68,6 +85,11 @@ class SpectralSettings:
     dictionary: DictionarySettings
     spectrum: SpectrumSettings = SpectrumSettings()
     detector: DetectorSettings = DetectorSettings()
+    scanner: ScannerSettings = ScannerSettings()
+
+    @property
+    def has_scanner(self) -> bool:
+        return self.scanner.kind != "none" or getattr(self.dictionary.materials, "scanner", None) is not None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,7 +120,10 @@ class NoiseSettings(Checked):
 
 @dataclass(frozen=True, kw_only=True)
 class PhantomScan(Checked):
-    """A scan that is to be simulated. `phantom` holds the arguments of `make_phantom`."""
+    """A scan that is to be simulated. `phantom` holds the arguments of `make_phantom`.
+
+    With a scanner, the data are made by one with these `flaws`, and the solver's is calibrated on `slabs`.
+    """
 
     phantom: Mapping[str, Any]
     size: Count
@@ -107,6 +132,11 @@ class PhantomScan(Checked):
     noise: NoiseSettings
     oversampling: Count = field(default=2, metadata={"key": "data.oversampling"})
     seed: Seed = 0
+    flaws: Annotated[Any, Rule(lambda value: isinstance(value, Mapping), "like {scatter:0.05}")] | None = (
+        field(default=None, metadata={"key": "data.flaws"})
+    )
+    slabs: Any = None
+    slab_frames: Count = field(default=1000, metadata={"key": "data.slab_frames"})
 
 
 @dataclass(frozen=True)

@@ -10,11 +10,14 @@ from adjust_torch.errors import AdjustWarning, InputError
 from adjust_torch.geometry import Geometry
 from adjust_torch.phantoms import Phantom, make_phantom
 from adjust_torch.physics import Dictionary
+from adjust_torch.physics.materials import DENSITY_UNIT
 from adjust_torch.pipeline.channels import candidates, channel_model
 from adjust_torch.pipeline.inputs import Inputs
-from adjust_torch.pipeline.settings import Orbit, PhantomScan, SpectralSettings
+from adjust_torch.pipeline.scanners import described_scanner, flawed, tabulated_for
+from adjust_torch.pipeline.settings import DictionarySettings, Orbit, PhantomScan, SpectralSettings
 from adjust_torch.projectors import Projector
-from adjust_torch.simulation import simulate
+from adjust_torch.simulation import simulate, simulate_slabs
+from adjust_torch.solvers import Result
 
 
 @dataclass(frozen=True)
@@ -50,10 +53,11 @@ def simulated_inputs(setup: Setup, backend: str) -> Inputs:
             oversampling=setup.scan.oversampling,
             seed=setup.scan.seed,
         )
+        dictionary = _calibrated(setup) if setup.scan.slabs else setup.dictionary
     return Inputs(
         scan.sinograms,
         projector,
-        setup.dictionary,
+        dictionary,
         len(scan.materials),
         scan.photons,
         notes=setup.notes,
@@ -91,6 +95,10 @@ def simulated_geometry(options: Orbit, size: int, views: int) -> Geometry:
 
 def set_up(scan: PhantomScan, settings: SpectralSettings) -> Setup:
     phantom, geometry = make_phantom(**scan.phantom), simulated_geometry(scan.orbit, scan.size, scan.views)
+    if settings.has_scanner:
+        return _with_scanner(scan, settings, phantom, geometry)
+    if scan.flaws or scan.slabs:
+        raise InputError("data.flaws and data.slabs need a scanner; add scanner=datasheet scanner.kvp=...")
     options, channels = settings.dictionary, channel_model(settings.spectrum, settings.detector)
     notes: list[str] = []
     if options.kind == "file":
@@ -115,3 +123,42 @@ def set_up(scan: PhantomScan, settings: SpectralSettings) -> Setup:
             "Choose a spectrum that covers the detector's energies."
         )
     return Setup(scan, phantom, geometry, dictionary, present, flux, notes)
+
+
+def as_in_phantom(result: Result, phantom: Phantom) -> Tensor:
+    """The maps as the truth has them: in fractions of the phantom's substances, some of them merged."""
+    maps = result.maps
+    if result.dictionary.unit == DENSITY_UNIT:
+        own = {substance.name: substance.density for substance in phantom.substances}
+        listed = dict(zip(result.dictionary.names, result.dictionary.densities, strict=True))
+        densities = [own.get(name) or listed.get(name) or 1.0 for name in result.materials]
+        maps = maps / maps.new_tensor(densities).view(-1, *[1] * (maps.ndim - 1))
+    return phantom.merge(maps, result.materials)[0]
+
+
+def _with_scanner(
+    scan: PhantomScan, settings: SpectralSettings, phantom: Phantom, geometry: Geometry
+) -> Setup:
+    options, stated = settings.dictionary, described_scanner(settings)
+    if options.kind == "file" or scan.noise.kind == "paper":
+        raise InputError("A simulated scanner needs tabulated materials, and noise=poisson or noise=none.")
+    true = flawed(stated, scan.flaws or {}, geometry, scan.seed)
+    dictionary = tabulated_for(stated, candidates(options, phantom.substances), options)
+    present = tabulated_for(true, phantom.substances, DictionarySettings(attenuation="linear"))
+    signal = true.response.sum(1)
+    told = f"calibrated on {len(scan.slabs)} slabs" if scan.slabs else "as it is stated"
+    note = f"Simulated {true} with {', '.join(scan.flaws or ['no flaws'])}. The solver gets it {told}."
+    return Setup(scan, phantom, geometry, dictionary, present, (signal / signal.mean()).float(), [note])
+
+
+def _calibrated(setup: Setup) -> Dictionary:
+    """The solver's dictionary, after slabs have been scanned as the phantom was."""
+    scan, stated, true = setup.scan, setup.dictionary.scanner, setup.present.scanner
+    assert stated is not None and true is not None
+    if scan.noise.photons is None:
+        raise InputError("data.slabs needs counts; choose noise=poisson.")
+    photons, frames = scan.noise.photons * true.channels, scan.slab_frames
+    counts, flat = simulate_slabs(true, scan.slabs, setup.geometry, photons, frames, scan.seed + 1)
+    return setup.dictionary.seen_by(
+        stated.calibrated(counts, scan.slabs, flat=flat, geometry=setup.geometry, frames=frames)
+    )

@@ -95,6 +95,7 @@ def call_solver(
             callback=callback,
             resume=resume,
             **solver_arguments(method, inputs),
+            **({"known": inputs.known} if inputs.known else {}),
         )
 
 
@@ -133,7 +134,12 @@ def _in_parts(
 
 
 def _identity(inputs: Inputs, method: Method) -> Fingerprint:
+    scanner = inputs.dictionary.scanner
+    # Left out where there are none, so that the checkpoints of earlier releases still fit.
+    extras = {} if scanner is None else {"scanner": scanner.covariance, "pixels": scanner.pixels}
     return fingerprint(
+        **extras,
+        **{f"region of {name}": mask for name, mask in (inputs.known or {}).items()},
         sinograms=inputs.sinograms,
         photons=inputs.photons,
         mask=inputs.mask,

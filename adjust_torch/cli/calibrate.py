@@ -1,0 +1,102 @@
+"""`python -m adjust_torch.cli.calibrate`: fit a scanner to slabs, and write it with a page on the fit."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hydra.errors import HydraException
+from omegaconf.errors import OmegaConfBaseException
+
+from adjust_torch.cli import settings
+from adjust_torch.cli.arguments import check_added_keys, hint, quoted
+from adjust_torch.cli.config import Config, checked_config, compose_unchecked, group_choices
+from adjust_torch.cli.folder import check_folder
+from adjust_torch.cli.table import one_line
+from adjust_torch.errors import InputError
+from adjust_torch.pipeline.checks import Checked, Positive
+
+SCANNER, PAGE = "scanner.h5", "calibration.html"
+
+_OWN_KEYS = ("+slabs=null", "+frames=null")
+_KEYS = """\
+  adjust-calibrate data.path=slabs.npz slabs=slabs.csv scanner.kvp=120 +scanner.filters.Al=2 output_dir=cal
+
+keys:
+  data.path, data.*  the counts behind the slabs and the flat field, read as a scan whose views are the slabs
+  geometry.*         the distances of a fan or cone, which give each ray's slant through the slabs
+  slabs              a table with a row for each slab and a column of mm for each material, headed as in
+                     C5H8O2@1.18,Al; null takes the arrays materials, densities and thicknesses of the file
+  frames             how many each exposure is the mean of; null takes the file's array frames, or else 1
+  scanner.*          the datasheet: kvp, anode, filters, sensor, thickness, resolution, charge_sharing;
+                     scanner=file scanner.path=... starts from an earlier calibration instead
+  output_dir         for scanner.h5 and calibration.html; overwrite=true replaces earlier ones"""
+
+
+@dataclass(frozen=True)
+class _SlabKeys(Checked):
+    slabs: Any
+    frames: Positive | None
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        prog="adjust-calibrate",
+        description="Fit a scanner to the counts behind slabs of known materials.",
+        epilog=_KEYS,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("words", nargs="*", metavar="KEY=VALUE")
+    try:
+        _calibrate(_config(parser.parse_args(argv).words))
+    except (InputError, OSError) as error:
+        print(f"error: {one_line(str(error))}", file=sys.stderr)
+        return 1
+    return 0
+
+
+def _config(typed: list[str]) -> Config:
+    words = ["data=file", "scanner=datasheet", *quoted(typed)]
+    try:
+        config = checked_config(compose_unchecked(*_OWN_KEYS, *words))
+    except (HydraException, OmegaConfBaseException) as error:
+        raise InputError(hint(error, [*_OWN_KEYS, *words])) from None
+    check_added_keys(words, group_choices(), config)
+    if config["slab"] is not None or config["scanner"]["kind"] == "none":
+        raise InputError("A calibration takes slabs=table.csv and a scanner; --help lists its keys.")
+    return config
+
+
+def _calibrate(config: Config) -> None:
+    folder, overwrite = Path(config["output_dir"]).expanduser(), config["overwrite"]
+    check_folder(folder, overwrite=True)
+    if not overwrite and (earlier := [name for name in (SCANNER, PAGE) if (folder / name).exists()]):
+        raise InputError(
+            f"{folder} already holds {earlier[0]}. Choose another output_dir, or add overwrite=true."
+        )
+    keys, data = settings.picked(_SlabKeys, config), config["data"]
+
+    from adjust_torch.cli.inputs import warn
+    from adjust_torch.pipeline.calibration import calibrate_from_files
+
+    fit, notes = calibrate_from_files(
+        settings.scan_path(data),
+        settings.spectral_settings(config),
+        keys.slabs,
+        keys.frames,
+        config["geometry"],
+        **settings.reading_options(data),
+    )
+    folder.mkdir(parents=True, exist_ok=True)
+    fit.scanner.save(folder / SCANNER, overwrite)
+    print(*map(one_line, notes), sep="\n")
+    kept = fit.residual.shape[1] - len(fit.outliers)
+    print(f"\n{fit.scanner} misses {kept} slabs by {fit.misfit:.2%} of their counts.", flush=True)
+    warn(fit.warnings)
+    print(f"Solve with scanner=file scanner.path={folder / SCANNER}")
+
+
+if __name__ == "__main__":
+    sys.exit(main())
