@@ -79,6 +79,8 @@ def _calibrate(config: Config) -> None:
     keys, data = settings.picked(_SlabKeys, config), config["data"]
 
     from adjust_torch.cli.inputs import warn
+    from adjust_torch.evaluation.report import render_calibration
+    from adjust_torch.io.atomic import write_text
     from adjust_torch.pipeline.calibration import calibrate_from_files
 
     fit, notes = calibrate_from_files(
@@ -95,7 +97,8 @@ def _calibrate(config: Config) -> None:
     kept = fit.residual.shape[1] - len(fit.outliers)
     print(f"\n{fit.scanner} misses {kept} slabs by {fit.misfit:.2%} of their counts.", flush=True)
     warn(fit.warnings)
-    print(f"Solve with scanner=file scanner.path={folder / SCANNER}")
+    write_text(folder / PAGE, render_calibration(fit, notes), overwrite)
+    print(f"Wrote {folder / PAGE}. Solve with scanner=file scanner.path={folder / SCANNER}")
 
 
 if __name__ == "__main__":

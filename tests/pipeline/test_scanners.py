@@ -92,7 +92,9 @@ def test_the_command_calibrates_and_names_a_mistyped_slab(nominal, capsys):
 
     assert calibrate.main(words) == 1 and "Add slabs=table.csv" in capsys.readouterr().err
     assert calibrate.main([*words, "slabs=slabs.csv"]) == 0
-    assert "Slab 5 " in capsys.readouterr().err
+    assert "Slab 5 " in capsys.readouterr().err and "Slab 5 " in Path("out/calibration.html").read_text(
+        "utf-8"
+    )
     found, truth, stated = (
         one.dictionary("H2O").spectra for one in (adj.Scanner.load("out/scanner.h5"), true, nominal)
     )
