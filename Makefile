@@ -4,7 +4,7 @@ ARGS ?= +experiment=disks
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: run test lint
+.PHONY: run test lint docs
 
 run: .venv/.installed
 	$(BIN)/python -m adjust_torch.run $(ARGS)
@@ -18,6 +18,9 @@ lint: .venv/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+docs: .venv/.installed-docs
+	$(BIN)/python -m mkdocs build --strict --config-file docs/site/mkdocs.yml
+
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; (3, 11) <= sys.version_info < (3, 14) or sys.exit("Python 3.11 to 3.13 is needed; name one, as in: make run PYTHON=python3.12")'
 	$(PYTHON) -m venv .venv
@@ -26,6 +29,10 @@ $(BIN)/pip:
 	$(INSTALL) .
 	touch $@
 
+.venv/.installed-docs: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) '.[docs]'
+	touch .venv/.installed $@
+
 .venv/.installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
 	$(INSTALL) '.[dev]'
-	touch .venv/.installed $@
+	touch .venv/.installed .venv/.installed-docs $@

@@ -1,0 +1,28 @@
+"""What the site adds to the pages: the README as its first one, and equations that need no script."""
+
+import html
+import re
+from pathlib import Path
+
+from latex2mathml.converter import convert
+from mkdocs.config.defaults import MkDocsConfig
+from mkdocs.structure.files import File, Files
+
+_EQUATION = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+
+
+def on_files(files: Files, config: MkDocsConfig) -> Files:
+    readme = Path(config.docs_dir).with_name("README.md").read_text("utf-8")
+    # The repository's other files are not on the site, so a link to one is left as text.
+    readme = re.sub(r"\[([^\]]*)\]\((?!docs/|#|\w+:)[^)]*\)", r"\1", readme).replace("](docs/", "](")
+    files.append(File.generated(config, "index.md", content=readme))
+    return files
+
+
+def on_page_content(content: str, **_: object) -> str:
+    def as_mathml(found: re.Match[str]) -> str:
+        is_inline = found[1] == "span"
+        equation = convert(html.unescape(found[2]), display="inline" if is_inline else "block")
+        return equation if is_inline else f'<p style="overflow-x: auto; padding: .3em 0">{equation}</p>'
+
+    return _EQUATION.sub(as_mathml, content)
