@@ -59,7 +59,7 @@ def _free_name(path: str) -> Path:
 
 def _inspect(config: Config, preview: Path, overwrite: bool) -> None:
     from adjust_torch.cli.scan import open_configured_scan
-    from adjust_torch.cli.scan_preview import draw_preview
+    from adjust_torch.cli.scan_preview import draw_preview, previewed_rows
 
     source = open_configured_scan(config["data"], config["geometry"])
     is_volume = len(source.shape) == 4
@@ -70,10 +70,12 @@ def _inspect(config: Config, preview: Path, overwrite: bool) -> None:
         else f"{source.energies[0]:.4g} to {source.energies[-1]:.4g} keV"
     )
     print(f"Shape     {source.shape} ({axes})\nEnergies  {energies}", flush=True)
-    # One row tells enough, and keeps this quick for a volume of any size.
-    scan = source.read(rows=slice(source.central_row, source.central_row + 1))
-    print(f"Geometry  {source.geometry}")
-    part = f" in detector row {source.central_row}" if is_volume else ""
+    # The rows of one slice tell enough, and keep this quick for a volume of any size.
+    print(f"Geometry  {source.geometry}", flush=True)
+    rows = previewed_rows(source)
+    scan = source.read(rows=slice(rows.start, rows.stop))
+    named = f"row {rows[0]}" if len(rows) == 1 else f"rows {rows[0]} to {rows[-1]}"
+    part = f" in detector {named}" if is_volume else ""
     print(f"Values    log attenuation from {scan.sinograms.min():.3g} to {scan.sinograms.max():.3g}{part}")
     for label, lines in (("Note", scan.notes), ("Warning", scan.warnings)):
         for line in lines:

@@ -1,5 +1,6 @@
 """A quick picture of one detector row: its sinogram, a reconstruction, and its mean spectrum."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,25 +9,35 @@ from matplotlib.ticker import MaxNLocator
 
 from adjust_torch.errors import InputError
 from adjust_torch.geometry import Geometry
+from adjust_torch.geometry.slabs import Sight
 from adjust_torch.io.atomic import atomic_path
-from adjust_torch.io.scan import Scan
+from adjust_torch.io.scan import Scan, ScanSource
 from adjust_torch.io.scan.geometry import centre_column
 from adjust_torch.projectors import Projector
+
+
+def previewed_rows(source: ScanSource) -> range:
+    """One row of a circular scan; otherwise those that see the grid's middle slice."""
+    geometry, row = source.geometry, source.clearest_row
+    if geometry.ndim == 2 or geometry.is_circular:
+        return range(row, row + 1)
+    return Sight.of(_middle_slice(geometry)).rays_through(range(1))[0] or range(row, row + 1)
 
 
 def draw_preview(scan: Scan, path: Path, overwrite: bool) -> None:
     if path.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"The preview {path} must end in .png, .pdf or .svg.")
-    geometry = _plane(scan.geometry)
-    sinograms = scan.filled().reshape(-1, *geometry.sinogram_shape)
-    sinogram = sinograms.mean(0)
+    geometry, plane = scan.geometry, scan.sinograms.shape[-2:]
+    volume = scan.filled().reshape(len(scan.sinograms), -1, *plane)
+    row = volume.shape[1] // 2
+    sinograms, sinogram = volume[:, row], volume[:, row].mean(0)
     figure = Figure(figsize=(13 if len(sinograms) > 1 else 9.5, 4.2), layout="constrained")
     left, middle, *right = figure.subplots(1, 3 if len(sinograms) > 1 else 2)
 
     left.imshow(sinogram.numpy(), cmap="gray", aspect="auto")
     title = "Sinogram, mean of the channels"
     if scan.mask is not None:
-        share = scan.mask.reshape(sinograms.shape).float().mean(0).numpy()
+        share = scan.mask.reshape(volume.shape)[:, row].float().mean(0).numpy()
         red = np.broadcast_to([1.0, 0.2, 0.1], (*share.shape, 3))
         left.imshow(np.dstack([red, np.sqrt(share)]), aspect="auto")
         title += "\nred: masked (faint: in few channels)"
@@ -36,7 +47,10 @@ def draw_preview(scan: Scan, path: Path, overwrite: bool) -> None:
     left.legend(loc="upper right")
     left.set(title=title, xlabel="detector column", ylabel="view")
 
-    image = Projector(geometry).fbp(sinogram).numpy()
+    if geometry.ndim == 2 or geometry.is_circular:
+        image = Projector(_plane(geometry)).fbp(sinogram).numpy()
+    else:
+        image = Projector(_middle_slice(geometry)).fbp(volume.mean(0))[0].numpy()
     lowest, highest = np.percentile(image, [1, 99.8])
     shown = middle.imshow(image, cmap="gray", vmin=lowest, vmax=highest)
     figure.colorbar(shown, label="attenuation per unit length", shrink=0.85)
@@ -51,8 +65,14 @@ def draw_preview(scan: Scan, path: Path, overwrite: bool) -> None:
         figure.savefig(temporary, dpi=110)
 
 
+def _middle_slice(geometry: Geometry) -> Geometry:
+    return replace(geometry, shape=(1, *geometry.shape[1:]))
+
+
 def _plane(geometry: Geometry) -> Geometry:
     """The 2D geometry of a volume's central row."""
+    if geometry.ndim == 2:
+        return geometry
     values = geometry.to_dict() | {
         "shape": geometry.shape[-2:],
         "detectors": geometry.detector_shape[-1],

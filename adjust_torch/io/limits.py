@@ -10,9 +10,7 @@ from adjust_torch.errors import InputError
 GB = 1e9
 # Far above any scanner's; a larger number means that the axes or a header are wrong.
 LONGEST_AXES = {"channels": 16_384, "rows": 65_536, "views": 1_000_000, "detectors": 131_072}
-MOST_FILES = 1_000_000
-# Of a vendor's settings, or of a text frame.
-LARGEST_TEXT = 64_000_000
+MOST_FILES = 200_000
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -50,10 +48,3 @@ def check_lengths(lengths: dict[str, int], name: str) -> None:
                 f"{name} has {length:,} {axis}, but at most {LONGEST_AXES[axis]:,} are read. "
                 "Check data.axes, or bin the scan."
             )
-
-
-def check_text_size(path: Path, kind: str) -> None:
-    if (size := path.stat().st_size) > LARGEST_TEXT:
-        raise InputError(
-            f"{path} has {size / 1e6:.0f} MB, but {kind} may have {LARGEST_TEXT / 1e6:.0f} MB. Is it one?"
-        )

@@ -1,5 +1,6 @@
 """What a reader finds in a file, before any of it is interpreted."""
 
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -29,16 +30,31 @@ _COMPANIONS = {
     "energies": ("energies", "energy", "energies_kev"),
     "bin_edges": ("bin_edges",),
 }
-_LENGTHS = (
-    "pixel_size",
-    "detector_spacing",
-    "detector_offset",
-    "source_origin",
-    "origin_detector",
-    "source_detector",
-    "centre",
-)
-MM_PER_UNIT = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "µm": 1e-3, "micron": 1e-3, "nm": 1e-6}
+# In lower case and without underscores: ours, and those of TIGRE, ASTRA's users and the Helsinki data sets.
+_LENGTHS = {
+    "pixel_size": "voxelsize",
+    "detector_spacing": "detectorpixelsize detpixelsize detectorpitch pixelpitch detspacing ddetector",
+    "detector_offset": "",
+    "source_origin": "sod dso sid sad distancesourceorigin distanceoriginsource distancesourceobject "
+    "sourceobjectdistance sourceorigindistance sourcetoobject srctoobject sourcetoorigin",
+    "origin_detector": "odd dod distanceorigindetector distancedetectororigin distanceobjectdetector "
+    "objectdetectordistance origindetectordistance origindet objecttodetector origintodetector",
+    "source_detector": "sdd dsd distancesourcedetector distancedetectorsource sourcedetectordistance "
+    "sourcetodetector srctodetector",
+    "centre": "",
+}
+_PREFIXES = {
+    ("", ""): 1e3,
+    ("c", "centi"): 10.0,
+    ("m", "milli"): 1.0,
+    ("u", "micro"): 1e-3,
+    ("n", "nano"): 1e-6,
+}
+MM_PER_UNIT = {
+    unit: size
+    for (short, long), size in _PREFIXES.items()
+    for unit in (f"{short}m", f"{long}meter", f"{long}metre")
+} | {"µm": 1e-3, "μm": 1e-3, "micron": 1e-3}
 
 
 @dataclass(frozen=True)
@@ -63,6 +79,7 @@ class Recording:
         signal: "counts", "transmission" or "attenuation".
         flat, dark: open-beam and no-beam readings; repeats lie along the axis of the views.
         flat_times: (repeats,) rising; when each flat field was taken, counted in views.
+        is_flat_nominal: the format keeps no open beam, or only its full scale, so air has to tell it.
         mask: true where a measurement is bad.
         photons: open-beam counts of data that is no longer counts.
         energies, bin_edges: keV.
@@ -86,6 +103,7 @@ class Recording:
     signal: str | None = None
     flat: Array | None = None
     flat_times: NDArray[np.float64] | None = None
+    is_flat_nominal: bool = False
     dark: Array | None = None
     mask: Array | None = None
     photons: Array | None = None
@@ -114,9 +132,13 @@ def vector(array: Array) -> NDArray[np.float64]:
 
 def in_our_unit(array: Array, factors: Mapping[str, float]) -> NDArray[np.float64]:
     """Millimetres or keV, from the array's `units` attribute if it has one."""
-    unit = getattr(array, "units", "").lower().removesuffix("s")
+    unit = getattr(array, "units", "").strip().lower().removesuffix("s")
+    unit = re.sub(r"electron[ _-]?volt", "ev", unit).replace("kilo", "k")
     if unit and unit not in factors:
-        raise InputError(f"{array} has the unit {unit!r}, which is none of {', '.join(factors)}.")
+        raise InputError(
+            f"{array} has the unit {unit!r}, which is none of "
+            f"{', '.join(one for one in factors if len(one) < 4)}."
+        )
     return vector(array) * factors.get(unit, 1.0)
 
 
@@ -147,11 +169,46 @@ def from_named_arrays(path: Path, kind: str, arrays: Mapping[str, Array], datase
             setattr(recording, role, in_our_unit(arrays[found], KEV_PER_UNIT))
         else:
             setattr(recording, role, arrays[found])
-    for length in _LENGTHS:
-        if found := beside(length):
-            values = vector(arrays[found]) if length == "centre" else in_our_unit(arrays[found], MM_PER_UNIT)
-            recording.geometry[length] = values.squeeze().tolist()
+    _add_geometry(recording, {other: array for other, array in arrays.items() if other != name}, group)
+    if found := beside("vectors"):
+        recording.geometry = {
+            key: recording.geometry[key] for key in recording.geometry.keys() & {"pixel_size"}
+        }
+        recording.geometry["vectors"] = load(arrays[found]).tolist()
     return recording
+
+
+def _add_geometry(recording: Recording, arrays: Mapping[str, Array], group: str) -> None:
+    """Lengths beside the data or at the top of the file, or else in a group of settings."""
+    small = [name for name, array in arrays.items() if math.prod(array.shape) <= 3]
+    near = [name for folder in (group, "") for name in small if name.rpartition("/")[0] == folder]
+    near += [name for name in small if re.search(r"(^|/)(geo\w*|param\w*|settings)/[^/]+$", name.lower())]
+    names = {re.sub(r"_mm$|_", "", name.rpartition("/")[2].lower()): name for name in reversed(near)}
+    geometry, taken = recording.geometry, {}
+    for key, others in _LENGTHS.items():
+        if found := next(filter(None, map(names.get, (key.replace("_", ""), *others.split()))), None):
+            values = vector(arrays[found]) if key == "centre" else in_our_unit(arrays[found], MM_PER_UNIT)
+            geometry[key], taken[key] = values.squeeze().tolist(), found.rpartition("/")[2]
+    # Other programs' pixelSize is the detector's.
+    is_foreign = taken.get("pixel_size", "").lower() == "pixelsize" and np.size(geometry["pixel_size"]) < 3
+    if is_foreign and "detector_spacing" not in geometry:
+        geometry["detector_spacing"], taken["detector_spacing"] = (
+            geometry.pop("pixel_size"),
+            taken.pop("pixel_size"),
+        )
+    if geometry.keys() >= {"source_detector", "origin_detector"}:
+        total = geometry.pop("source_detector")
+        geometry.setdefault("source_origin", total - geometry["origin_detector"])
+    if renamed := [f"{name} for geometry.{key}" for key, name in taken.items() if name.lower() != key]:
+        recording.notes.append(f"Took {', '.join(renamed)}, in mm unless the file gives a unit.")
+    unknown = [
+        name for word, name in names.items() if re.search(r"(source|src).*dist|dist.*(source|src)", word)
+    ]
+    if unknown and "source_origin" not in geometry:
+        recording.warnings.append(
+            f"{', '.join(unknown)} in the file was not understood. For a fan or a cone, set "
+            "geometry.source_origin, source_detector and detector_spacing."
+        )
 
 
 def angle_unit(text: str) -> str | None:
@@ -178,6 +235,8 @@ def _data_name(path: Path, arrays: Mapping[str, Array], dataset: str | None) -> 
     companions = {leaf for leaves in _COMPANIONS.values() for leaf in leaves}
     candidates = [name for name in images if leaves[name] in _SIGNAL_BY_NAME]
     candidates = candidates or [name for name in images if leaves[name] not in companions]
+    # HDF5 can link one array under several names.
+    candidates = list({getattr(arrays[name], "identity", name): name for name in candidates[::-1]}.values())
     if not candidates:
         raise InputError(f"{path} holds no array of numbers with views and detectors; it has {listing}.")
     if len(candidates) > 1:

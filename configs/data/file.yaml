@@ -27,7 +27,7 @@ data:
   flux: auto  # normalise by the air beside the object: auto (where it is clearly off), air (always) or flat (never)
   photon_counting: null  # whether counts are photons; null: if one file holds several channels
 
-  angles: null  # an array's name, a file or a list
+  angles: null  # an array's name, a file, a list, or names: the numbers in the names of the views' files
   angle_range: null  # or [first, end] in degrees, for even steps that stop one before the end
   angle_unit: null  # degrees or radians
   reverse: false  # the object turned the other way

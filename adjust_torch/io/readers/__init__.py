@@ -7,17 +7,23 @@ A reader is a public module here that defines
   of the array that the user chose, or None.
 
 A reader for one scanner's layout inside a general format also sets `IS_LAYOUT = True`, and is asked first.
+A format of bare frames, a file for each view, also defines `frames(files, layout) -> Frames`.
 """
 
 import pkgutil
+from functools import cache
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
 
 
 def find_reader(path: Path, layouts: bool = True) -> ModuleType | None:
-    names = sorted(module.name for module in pkgutil.iter_modules(__path__) if module.name[0] != "_")
-    readers = [import_module(f"{__name__}.{name}") for name in names]
-    specific = [reader for reader in readers if getattr(reader, "IS_LAYOUT", False)]
-    general = [reader for reader in readers if reader not in specific]
+    specific = [reader for reader in _readers() if getattr(reader, "IS_LAYOUT", False)]
+    general = [reader for reader in _readers() if reader not in specific]
     return next((reader for reader in specific * layouts + general if reader.recognises(path)), None)
+
+
+@cache
+def _readers() -> list[ModuleType]:
+    names = sorted(module.name for module in pkgutil.iter_modules(__path__) if module.name[0] != "_")
+    return [import_module(f"{__name__}.{name}") for name in names]

@@ -1,5 +1,6 @@
 """MAT files. Arrays have the axis order that MATLAB shows, whichever version stores them."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,8 +10,11 @@ from numpy.typing import NDArray
 
 from adjust_torch.io.arrays import Array
 from adjust_torch.io.files import reading
+from adjust_torch.io.limits import require_memory
 from adjust_torch.io.readers import hdf5
 from adjust_torch.io.recording import Recording, from_named_arrays
+
+_BYTES = {"single": 4, "int32": 4, "uint32": 4, "int16": 2, "uint16": 2, "int8": 1, "uint8": 1, "logical": 1}
 
 
 @dataclass(frozen=True)
@@ -42,8 +46,15 @@ def variables(path: Path) -> dict[str, Array]:
             is_hdf5 = stream.read(10) == b"MATLAB 7.3"
         if is_hdf5:
             return {name: _Transposed(array) for name, array in hdf5.datasets(path).items()}
-        from scipy.io import loadmat
+        from scipy.io import loadmat, whosmat
 
+        # A struct shows no size, but is no smaller than the file.
+        values = sum(math.prod(shape) * _BYTES.get(kind, 8) for _, shape, kind in whosmat(path))
+        require_memory(
+            2 * max(values, path.stat().st_size),
+            f"Reading {path}, which its format allows only as a whole,",
+            "Save it with -v7.3, which is read in parts.",
+        )
         return _flattened(loadmat(path), "")
 
 

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from adjust_torch.errors import InputError
 from adjust_torch.io.arrays import axis_names, load
 from adjust_torch.io.files import reading
+from adjust_torch.io.limits import require_memory
 from adjust_torch.io.recording import Recording, from_named_arrays
 
 _KIND = "a NumPy file"
@@ -34,6 +35,11 @@ class _Stored:
     def __getitem__(self, index: tuple[slice, ...]) -> NDArray[Any]:
         with reading(self.path, _KIND):
             if self.offset is None:
+                require_memory(
+                    math.prod(self.shape) * self.dtype.itemsize,
+                    f"Unpacking {self.member} of {self.path}",
+                    "Save it with numpy.savez, not savez_compressed, or as HDF5; those are read in parts.",
+                )
                 with np.load(self.path, allow_pickle=False) as archive:
                     return archive[self.member][index]
             flat = np.memmap(self.path, self.dtype, "r", self.offset, math.prod(self.shape))

@@ -1,7 +1,6 @@
-"""TIFF stacks, and folders of TIFF images in natural order."""
+"""TIFF images and stacks."""
 
 import logging
-import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,11 +12,10 @@ from numpy.typing import NDArray
 
 from adjust_torch.errors import InputError
 from adjust_torch.io.arrays import Stacked
-from adjust_torch.io.files import reading, visible_files
+from adjust_torch.io.files import reading
+from adjust_torch.io.readers._frames import Frames, RawLayout
 from adjust_torch.io.recording import Recording
-
-_FLAT = re.compile(r"flat|white|^(ff|ob|io)[\W\d_]", re.IGNORECASE)
-_DARK = re.compile(r"dark|^(df|di)[\W\d_]", re.IGNORECASE)
+from adjust_torch.io.series import missing_number as missing_number
 
 
 @dataclass(frozen=True)
@@ -43,7 +41,7 @@ class _Images:
 
 
 def recognises(path: Path) -> bool:
-    return any(map(is_tiff, visible_files(path))) if path.is_dir() else is_tiff(path)
+    return is_tiff(path) and not path.is_dir()
 
 
 def is_tiff(path: Path) -> bool:
@@ -51,41 +49,17 @@ def is_tiff(path: Path) -> bool:
 
 
 def read(path: Path, dataset: str | None) -> Recording:
-    if path.is_file():
-        return Recording("TIFF", _Images(path, file_shape(path)))
-    files = list(filter(is_tiff, visible_files(path)))
-    flats, darks = ([file for file in files if kind.search(file.name)] for kind in (_FLAT, _DARK))
-    images = [file for file in files if file not in flats + darks]
-    series = sorted({re.sub(r"\d+", "*", file.name) for file in images})
-    if len(series) != 1:
-        found = f"the series {', '.join(series[:5])}" if series else "only flat and dark fields"
-        raise InputError(
-            f"{path} holds {found}. Give the scan's files as a pattern, such as data.path=folder/view_*.tif."
-        )
-    recording = read_files(images)
-    recording.flat, recording.dark = (stack(files) if files else None for files in (flats, darks))
-    return recording
+    return Recording("TIFF", _Images(path, file_shape(path)))
 
 
-def read_files(files: Sequence[Path]) -> Recording:
-    """One file per view or per channel; the order of the axes will tell."""
-    recording = Recording(f"{len(files)} TIFF files, {files[0].name} to {files[-1].name}", stack(files))
-    if missing := missing_number(files):
-        recording.warnings.append(f"The numbering in {files[0].parent} skips {missing}. Is a file missing?")
-    return recording
+def frames(files: Sequence[Path], layout: RawLayout) -> Frames:
+    return Frames("TIFF", stack(files).parts)
 
 
 def stack(files: Sequence[Path]) -> Stacked:
     """The files along a new first axis. Only the first is opened now."""
     shape = file_shape(files[0])
     return Stacked([_Images(file, shape) for file in files])
-
-
-def missing_number(files: Sequence[Path]) -> int | None:
-    """The first gap in the files' numbers, where they otherwise count in ones."""
-    numbers = np.array([int((re.findall(r"\d+", file.stem) or [0])[-1]) for file in files])
-    steps = np.diff(numbers)
-    return int(numbers[(steps > 1).argmax()]) + 1 if (steps > 1).any() and np.median(steps) == 1 else None
 
 
 def file_shape(path: Path) -> tuple[int, ...]:

@@ -1,11 +1,14 @@
 """View angles: reading them from a table, and telling degrees from radians."""
 
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from adjust_torch.errors import InputError
+from adjust_torch.io.files import existing_path
+from adjust_torch.io.readers import nikon
 from adjust_torch.io.recording import angle_unit
 from adjust_torch.io.tables import read_table
 
@@ -16,6 +19,9 @@ _SURELY_DEGREES = 45.0
 
 def read_angles(path: str | Path) -> tuple[NDArray[np.float64], str | None]:
     """The angles as a table lists them, and "degrees" or "radians" if its header says which."""
+    if nikon.is_angle_list(Path(path)):
+        with suppress(InputError):  # Other programs' .ang files are plain tables.
+            return nikon.listed_angles(existing_path(path)), "degrees"
     table = read_table(path)
     if len(table.values) == 1 and not any(table.names):
         return table.values[0], None

@@ -154,18 +154,24 @@ def interpret(
         labelled_like(getattr(recording, role), data, role) for role in ("flat", "dark", "mask", "photons")
     )
     stated = options.signal or (recording.signal if options.flat is None else "counts")
-    if flat is None and options.flux == "air" and (stated or apparent_signal(data)) == "counts":
+    may_use_air = options.flux == "air" or (recording.is_flat_nominal and options.flux == "auto")
+    if flat is None and may_use_air and (stated or apparent_signal(data)) == "counts":
         # Air will tell the open beam, so any level near it serves.
         stated, flat = "counts", Labelled(np.array([np.nanmedian(_plane(data).max(1))]), ("channels",))
     signal, notes = choose_signal(data, stated, flat is not None, name)
-    if signal == "counts":
+    if signal == "counts" and (recording.flat is None or recording.is_flat_nominal):
+        notes.append(
+            "The files give no open beam, so each channel's is taken from the air beside the object."
+        )
+    elif signal == "counts":
         repeats = [field.shape[2] if field else "no" for field in (flat, dark)]
         notes.append("Corrected the counts with {} flat and {} dark fields.".format(*repeats))
     if options.cumulative and (signal != "counts" or (flat and flat.shape[0] != data.shape[0])):
         raise InputError("data.cumulative needs counts, and a flat field for each threshold.")
     channels, channel_notes = select_channels(data.shape[0], recording, options)
     notes += channel_notes + ["Turned the cumulative thresholds into bins."] * options.cumulative
-    times = recording.flat_times if signal == "counts" and options.flat is None else None
+    times = recording.flat_times if signal == "counts" else None
+    times = None if times is None else times.clip(-0.5, data.shape[2] - 0.5)
     if flat is None or times is None or len(times) != flat.shape[2] or np.ptp(times) == 0:
         times = None
     measurements = Measurements(

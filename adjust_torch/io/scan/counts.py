@@ -25,6 +25,7 @@ class Counts:
         flat: (C, [rows,] detectors); zero where it is not finite.
         mask: like `counts`, True where `data.mask` says so or a value is not finite; None if nowhere.
         channels: how the C channels derive from the file's, with their energies and edges.
+        rows, rows_in_file: the detector rows that were read, and how many the file has.
         geometry: the fields of `GeometryOptions` that the file states.
         arrays: the file's numeric arrays by name, for `io.arrays.load`.
         notes, warnings: as in `Scan`.
@@ -34,6 +35,8 @@ class Counts:
     flat: NDArray[np.float32]
     mask: NDArray[np.bool_] | None
     channels: Channels
+    rows: range
+    rows_in_file: int
     geometry: Mapping[str, Any]
     arrays: Mapping[str, Array]
     notes: list[str]
@@ -49,6 +52,10 @@ def read_counts(path: Paths, **options: Any) -> Counts:
     chosen, name = make_options(DataOptions, options), name_of(path)
     recording = gather(path, chosen)
     recording.angles = None
+    if recording.flat is None or recording.is_flat_nominal:
+        raise InputError(
+            f"{name} has no flat field, but counts and a flat field are needed here. Give data.flat."
+        )
     data, axis_notes = labelled_data(recording, chosen.axes, name, is_scan=False)
     measurements, notes = interpret(recording, data, chosen, name)
     rows = index_range(chosen.rows, "data.rows", data.shape[1])
@@ -68,6 +75,8 @@ def read_counts(path: Paths, **options: Any) -> Counts:
         flat=by_exposure(flat)[:, 0].copy(),
         mask=by_exposure(mask) if mask.any() else None,
         channels=measurements.channels,
+        rows=rows,
+        rows_in_file=data.shape[1],
         geometry=recording.geometry,
         arrays=recording.arrays,
         notes=[f"Read {name} ({recording.description}).", *recording.notes, *axis_notes, *notes],

@@ -55,8 +55,14 @@ def examine(scan: Statement) -> Examination:
         )
 
         air = find_air(sample, options.flux == "air") if is_readable else None
-        if air is not None and options.flux != "flat" and not doubts:
-            flux = find_flux(air, options.flux, scan.are_separate, sample.contrasts.max(), findings)
+        if air is None and scan.is_flat_nominal:
+            findings.warnings.append(
+                "The files give no open-beam level, and no air was found beside the object to tell it. The "
+                "log attenuation is off by a constant; give data.flat."
+            )
+        elif air is not None and options.flux != "flat" and not doubts:
+            mode = "air" if scan.is_flat_nominal else options.flux
+            flux = find_flux(air, mode, scan.are_separate, sample.contrasts.max(), findings)
             if flux is not None:
                 corrections = replace(corrections, flux=flux.astype(np.float32))
                 sample = sample.without(flux)
@@ -115,8 +121,8 @@ def _check_views(sinogram: np.ndarray, angles: np.ndarray, findings: Findings) -
     # Nothing else makes the last view so much more like the first than its own neighbour is.
     if len(sinogram) > 2:
         to_first, to_previous = (np.nanmean(np.abs(sinogram[-1] - sinogram[view])) for view in (0, -2))
-        turn = np.exp(1j * angles[[0, -2]]) - np.exp(1j * angles[-1])
-        is_further = abs(turn[0]) > 0.9 * abs(turn[1])
+        turns = np.abs(np.exp(1j * angles[[0, -2]]) - np.exp(1j * angles[-1]))
+        is_further = 0.9 * turns[1] < turns[0] and turns[1] < 2 * np.median(np.diff(np.sort(angles)))
         if is_further and to_first < 0.5 * to_previous and to_previous > 1e-3 * np.nanmean(np.abs(sinogram)):
             findings.warnings.append(
                 "The last view looks like the first, but its angle differs. Check the last angle."

@@ -37,7 +37,7 @@ class DataOptions:
             the flat field's, "air" always and in each channel, and "flat" never.
         photon_counting: whether counts are photons, and so tell the noise. By default they are taken to be
             if one file holds several channels.
-        angles: one per view.
+        angles: one per view, or "names" for the numbers in the names of the views' files.
         angle_range: (first, end) in degrees, for evenly spaced views that stop one step before the end.
         angle_unit: "degrees" or "radians".
         reverse: the object turned the other way.
@@ -92,6 +92,12 @@ class DataOptions:
         for name in ("angle_range", "energy_grid", "energy_range", "frame"):
             if getattr(self, name) is not None:
                 numbers(getattr(self, name), f"data.{name}", 2)
+        if self.frame is not None and not all(isinstance(side, Integral) and side > 0 for side in self.frame):
+            raise InputError(f"data.frame must be [rows,columns] in whole pixels, not {self.frame!r}.")
+        if not isinstance(self.header, Integral) or self.header < 0:
+            raise InputError(f"data.header must be a number of bytes, not {self.header!r}.")
+        if not isinstance(self.dtype, str | None) or self.dtype == "":
+            raise InputError(f"data.dtype must be a name such as uint16 or >f4, not {self.dtype!r}.")
         if not isinstance(self.dataset, str | None):
             raise InputError(f"data.dataset must be the name of an array, not {self.dataset!r}.")
         if not isinstance(self.axes, str | list | tuple | None):

@@ -77,6 +77,7 @@ class ScanSource:
     Attributes:
         shape: (C, *sinogram_shape) of the whole scan.
         energies: (C,) keV, or None.
+        rows, rows_in_file: the detector rows that are read, and how many the file has.
         stated_geometry: `geometry` before the data has told the rotation axis and the object's width.
     """
 
@@ -91,6 +92,7 @@ class ScanSource:
         recording = gather(path, options)
         self._statement, self._findings = describe(recording, name, options, geometry)
         self.stated_geometry = self._statement.geometry
+        self.rows, self.rows_in_file = self._statement.rows, self._statement.measurements.data.shape[1]
         channels = self._statement.measurements.channels
         self.shape = (len(channels), *self.stated_geometry.sinogram_shape)
         self.energies = channels.energies

@@ -42,6 +42,7 @@ class Statement:
     counts_photons: bool
     are_separate: bool
     is_order_guessed: bool
+    is_flat_nominal: bool
 
 
 def describe(
@@ -80,13 +81,18 @@ def describe(
     else:
         built, chosen, notes = vector_geometry(vectors, chosen, rows, all_rows, detectors)
     findings.notes += notes
+    if measurements.signal == "counts" and recording.flat is None and options.flux != "air":
+        findings.warnings.append(
+            "Without a flat field, the pixels' gains and the beam's profile are not corrected. Give "
+            "data.flat, or accept that with data.flux=air."
+        )
 
     is_spectral = measurements.channels.in_file > 1 and not recording.file_per_channel
     known = recording.counts_photons if options.photon_counting is None else options.photon_counting
     if known is None and is_spectral and measurements.signal == "counts":
         findings.notes.append("Assumed that the counts are photons, for their noise (data.photon_counting).")
     counts_photons = is_spectral or measurements.signal != "counts" if known is None else known
-    are_separate = recording.file_per_channel and not recording.counts_photons
+    are_separate = recording.file_per_channel and data.axes[0] == "channels" and not recording.counts_photons
     statement = Statement(
         name,
         measurements,
@@ -97,7 +103,8 @@ def describe(
         recording.axis_hint,
         counts_photons,
         are_separate,
-        recording.is_order_guessed,
+        recording.is_order_guessed and data.axes[0] == "channels",
+        measurements.signal == "counts" and (recording.is_flat_nominal or recording.flat is None),
     )
     return statement, findings
 
@@ -112,6 +119,7 @@ def _angles(
         raise InputError(
             " ".join([*recording.warnings, f"{name} gives no angles."])
             + " Set data.angles to a file, or data.angle_range=[0,180] or [0,360] in degrees."
+            + " If the files' names hold them, set data.angles=names." * (recording.name_angles is not None)
         )
     elif len(recording.angles) != views:
         raise InputError(
