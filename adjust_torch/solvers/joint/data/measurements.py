@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from adjust_torch.solvers.joint.data.image_noise import image_variance
 from adjust_torch.solvers.joint.data.noise import NoiseModel, noise_model
 from adjust_torch.solvers.problem import Problem
 
@@ -68,7 +69,12 @@ class Measurements:
             for values in (problem.photons, problem.mask)
         )
         self.sinograms = problem.sinograms[index]
-        self.noise = noise_model(self.sinograms, photons, self.mask)
+        self.is_image = not problem.projector.has_rays
+        if self.is_image:
+            bound = image_variance(problem.sinograms, problem.mask).to(self.sinograms).view(-1, 1, 1)
+            self.noise = NoiseModel(bound, torch.zeros_like(bound))
+        else:
+            self.noise = noise_model(self.sinograms, photons, self.mask)
         stride = self.sinograms[0].numel() // _AVERAGED_RAYS | 1
         sample = self.sample = self._piece(slice(min(stride, self.sinograms.shape[1]) // 2, None, stride))
         usable = ~sample.unusable(sample.attenuation).flatten(1)

@@ -13,7 +13,7 @@ _SAMPLE_RAYS = 24_000
 # Noise is never taken to be below this share of a channel's signal: float32 and the tables end there.
 _LEAST_NOISE = 1e-5
 _LEVELS = 6
-_MEDIAN_OF_CHI_SQUARED = 0.4549
+MEDIAN_OF_CHI_SQUARED = 0.4549
 # Variance that grows faster than this is counting noise, unless rays are darker than any count allows.
 _COUNTING_GROWTH, _DARKEST_COUNT = 0.7, 25.0
 # Nor is it if they have less noise than that by this much, in log variance.
@@ -154,4 +154,4 @@ def _profile(level: Tensor, rough: Tensor, unshared: Tensor, floor: float) -> tu
     groups = level.argsort()[len(level) % _LEVELS :].view(_LEVELS, -1)
     # Either estimate can only be too high: one by the object's texture, the other by other channels' noise.
     medians = torch.stack([rough[groups], unshared[groups]]).square().median(-1).values.amin(0)
-    return level[groups].median(-1).values, (medians / _MEDIAN_OF_CHI_SQUARED).clamp_min(floor).log()
+    return level[groups].median(-1).values, (medians / MEDIAN_OF_CHI_SQUARED).clamp_min(floor).log()

@@ -64,6 +64,9 @@ def find_subspace(data: Measurements) -> Subspace:
     expected = (2 * math.sqrt(blocks * len(channels)) + len(channels)) * math.sqrt(size / max(size - 1, 1))
     # Noise that reaches further than expected is stronger than its model says.
     inflation = max(1.2 * _reach_of_noise(energies, expected) / expected, 1)
+    if data.is_image:
+        # Neighbouring voxels share their noise, which adds up to 1 a block.
+        inflation = max(inflation, blocks / expected)
     threshold = 1.4 * expected * inflation
     # Features a pixel wide can make neighbours disagree, and an eigenvalue of the signal negative.
     energies, order = energies.abs().sort(descending=True)

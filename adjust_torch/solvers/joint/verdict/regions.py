@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from adjust_torch.solvers.joint.maps.prior import blur
 from adjust_torch.solvers.joint.verdict.residual import Residual
 from adjust_torch.solvers.joint.verdict.tomography import Tomography
 from adjust_torch.solvers.result import Estimate
@@ -21,6 +22,9 @@ _MOST_REGIONS, _FEWEST_VOXELS = 16, 9
 _EDGE, _OCCUPIED = 0.04, 0.1
 # In a noisy or textured map, an edge is this many times the median step.
 _BEYOND_TEXTURE = 4.0
+# A grid rings for a few voxels beside an edge, by this share of what a blur of that width would change.
+_RINGING, _RINGING_WIDTH = 0.05, 5
+_SURE_BIAS = 3.0
 _RAYS_AT_ONCE = 1 << 21
 
 
@@ -32,7 +36,7 @@ class RegionSums:
         voxels: (R, 1).
         values: (R, M) sum of each map over each region.
         shortfalls: (R, M) how much more the data alone put there.
-        variances: (R, M) of what the data alone put there.
+        variances: (R, M) of what the data alone put there, from noise and from the grid.
     """
 
     voxels: Tensor
@@ -47,7 +51,9 @@ class RegionSums:
     def estimates(self, calibration: Tensor) -> list[list[Estimate]]:
         """By region and map, given the (R, M) errors of calibration."""
         voxels = self.voxels.clamp_min(1)
-        noise, bias = self.variances.sqrt() / voxels, self.shortfalls.abs() / voxels
+        noise, shortfall = self.variances.sqrt() / voxels, self.shortfalls.abs() / voxels
+        # A shortfall within a few times its own noise is mostly that noise, which is counted already.
+        bias = (shortfall**3 / (shortfall.square() + (_SURE_BIAS * noise).square())).nan_to_num()
         error = (noise.square() + calibration.square() + bias.square()).sqrt()
         table = torch.stack([self.means, error, noise, calibration, bias], -1).tolist()
         return [[Estimate(*values) for values in row] for row in table]
@@ -59,8 +65,7 @@ def region_sums(
     """For boolean masks of the grid's shape and the (M, *grid) maps."""
     sums = torch.zeros(4, len(masks), len(maps), dtype=torch.float64)
     steps = residual.steps.flatten(1)
-    # The grid's error at edges is noise too, and only the residual itself shows it.
-    variances = torch.stack([residual.variances.flatten(1), steps.square()])
+    variances, edges = residual.variances.flatten(1), maps - blur(maps, 2, _RINGING_WIDTH)
     rings = _ring_variance(residual) if tomography.has_rays else maps.new_zeros(len(maps))
     present = [index for index, mask in enumerate(masks) if mask.any()]
     at_once = _RAYS_AT_ONCE // steps.shape[1] + 1
@@ -69,8 +74,9 @@ def region_sums(
         images = torch.stack([masks[index] for index in chosen]).to(maps)
         voxels = images.flatten(1).sum(1, keepdim=True, dtype=torch.float64)
         readout = tomography.readout(images)
-        noise = (readout.flatten(1).square() @ variances.mT).amax(0)
+        noise = readout.flatten(1).square() @ variances.T
         noise += readout.sum(-2).flatten(1).square().sum(1, keepdim=True) * rings
+        noise += (_RINGING * images.flatten(1) @ edges.flatten(1).T / voxels).square().to(noise)
         values = torch.stack([maps[:, masks[index]].sum(1, dtype=torch.float64) for index in chosen])
         parts = [voxels.expand_as(values), values, voxels * (readout.flatten(1) @ steps.T), voxels**2 * noise]
         sums[:, chosen] = torch.stack(parts).cpu()

@@ -10,12 +10,14 @@ import torch
 from torch import Tensor
 
 from adjust_torch.solvers.joint.data.measurements import Measurements, Piece
+from adjust_torch.solvers.joint.data.noise import MEDIAN_OF_CHI_SQUARED
 from adjust_torch.solvers.joint.data.terms import typical_covariance
 from adjust_torch.solvers.joint.verdict.cells import Pooling
 from adjust_torch.solvers.joint.verdict.model import FittedModel
 
 # A ray with too few usable channels borrows this share of a typical ray's curvature.
 _LEAST_CURVATURE = 1e-3
+_NOISE_SAMPLES = 50_000
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,23 @@ def split_residual(data: Measurements, model: FittedModel, lengths: Tensor, pool
         pooled = [pooling.signed_sums(left.mul_(weights), place), pooling.sums(weights, place)[None]]
         sums, edges = sums + torch.cat(pooled), edges + _edge_sums(piece)
         spectrum = spectrum + fitted.flatten(1).sum(1)
+    variances *= _excess_noise(steps, variances)
+    means[2] *= _excess_noise(means[:1], means[2:])[0]
     return Residual(steps, variances, means[0], means[1], means[2], sums, edges, spectrum)
+
+
+def _excess_noise(values: Tensor, variances: Tensor) -> Tensor:
+    """(K, 1, ...) how many times their `variances` the (K, ...) values scatter from view to view; at least 1.
+
+    More than 1 is usual if `photons` is in a detector's own units.
+    """
+    views = values.shape[-2] // 2 * 2
+    stride = min(values[0].numel() // _NOISE_SAMPLES, values.shape[-1] // 16) | 1
+    first, second = (slice(start, views, 2) for start in (0, 1))
+    steps = values[..., first, ::stride] - values[..., second, ::stride]
+    ratios = steps.square() / (variances[..., first, ::stride] + variances[..., second, ::stride])
+    factors = ratios.flatten(1).nanmedian(1).values if views else values.new_zeros(len(values))
+    return (factors / MEDIAN_OF_CHI_SQUARED).nan_to_num(1, 1).clamp_min(1).view(-1, *[1] * (values.ndim - 1))
 
 
 def _typical_step(

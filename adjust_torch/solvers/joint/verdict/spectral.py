@@ -11,6 +11,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from adjust_torch.solvers.joint.data.noise import MEDIAN_OF_CHI_SQUARED
 from adjust_torch.solvers.joint.verdict.cells import Cells
 from adjust_torch.solvers.joint.verdict.model import FittedModel
 
@@ -18,7 +19,6 @@ from adjust_torch.solvers.joint.verdict.model import FittedModel
 SIGNIFICANT = 4.5
 # A detection limit lies this many further, so that such an amount shows nine times in ten.
 _POWER = 1.3
-_MEDIAN_OF_CHI_SQUARED = 0.4549
 # Variance below this share of the noise model's is rounding.
 _QUIETEST = 0.05
 # A hypothesis accounts for a misfit if it leaves less than this share of its energy.
@@ -274,7 +274,7 @@ def _spread(count: int) -> float:
 def _robust_variance(values: Tensor) -> Tensor:
     """Along the last axis. Between sparse views a misfit differs too, but only in a few cells."""
     squares = values.square()
-    typical = squares.median(-1).values / _MEDIAN_OF_CHI_SQUARED
+    typical = squares.median(-1).values / MEDIAN_OF_CHI_SQUARED
     return squares.mean(-1).minimum(2 * typical)
 
 

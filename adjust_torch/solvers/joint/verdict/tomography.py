@@ -20,7 +20,7 @@ class Tomography:
 
     def __init__(self, projector: Projector, like: Tensor) -> None:
         self.projector, self.geometry, self._like = projector, projector.geometry, like
-        self.has_rays: bool = getattr(projector, "has_rays", True)
+        self.has_rays = projector.has_rays
         self.inside = torch.ones(self.geometry.shape, dtype=torch.bool, device=like.device)
         if self.has_rays:
             self.inside = field_of_view(self.geometry).to(like.device)
