@@ -127,3 +127,9 @@ class Result:
     def scanner(self) -> Scanner | None:
         """The dictionary's scanner, as this scan has refined it."""
         return self.dictionary.scanner
+
+    @property
+    def gain(self) -> list[float] | None:
+        """For each channel, if the dictionary was calibrated on the scan."""
+        gain: list[float] | None = self.details.get("gain")
+        return gain

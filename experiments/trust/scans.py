@@ -12,11 +12,12 @@ from torch import Tensor
 import adjust_torch as adj
 from adjust_torch.physics import poisson_noise
 from adjust_torch.physics.forward import linear_model
+from adjust_torch.physics.model import SpectralModel
 
 SIDE, VIEWS = 48, 48
 # Objects are drawn on a grid this many times finer, so that no solver is given its own discretisation.
 FINER = 3
-FAMILIES = {"elements": 0.4, "compounds": 0.6}
+FAMILIES = {"elements": 0.35, "compounds": 0.4, "wide bins": 0.25}
 FLAWS = {
     "none": 0.6,
     "missing entry": 0.14,
@@ -50,7 +51,7 @@ def random_scan(seed: int) -> RandomScan:
     rng = np.random.default_rng(seed)
     family, flaw = (str(rng.choice(list(odds), p=list(odds.values()))) for odds in (FAMILIES, FLAWS))
     is_textured, photons = bool(rng.random() < 0.4), float(10 ** rng.uniform(3, 6))
-    dictionary = _dictionary(family, int(rng.choice([12, 24, 48])))
+    dictionary = _dictionary(family, int(rng.choice([5, 6, 8] if family == "wide bins" else [12, 24, 48])))
     body, inserts = _contents(rng, family, dictionary.names)
     names, maps, regions = _drawn(rng, body, inserts, is_textured)
 
@@ -65,8 +66,17 @@ def random_scan(seed: int) -> RandomScan:
         true_geometry = replace(geometry, detector_offset=geometry.detector_spacing * _either_way(rng, 1, 3))
     lengths = adj.Projector(true_geometry.refined(FINER))(maps)
 
-    true_table = _miscalibrated(rng, dictionary) if flaw == "scanner" else dictionary
-    sinograms = linear_model(lengths, true_table.select(names).spectra)
+    open_beam = torch.full((dictionary.channels,), photons)
+    if (scanner := dictionary.scanner) is None:
+        true_table = _miscalibrated(rng, dictionary) if flaw == "scanner" else dictionary
+    else:
+        true_scanner = _drifted(rng, scanner, geometry.detectors) if flaw == "scanner" else scanner
+        true_table = dictionary.seen_by(true_scanner)
+        open_beam = open_beam * dictionary.channels * true_scanner.response.sum(1).float()
+        # A right scanner is one that is known exactly; a flawed one has only its datasheet.
+        if flaw != "scanner":
+            dictionary = dictionary.seen_by(replace(scanner, covariance=0 * scanner.covariance))
+    sinograms = SpectralModel.of(true_table.select(names), torch.eye(len(names)))(lengths)
     if flaw == "flux":
         sinograms += _either_way(rng, 0.02, 0.15) * torch.linspace(0, 1, geometry.views)[:, None]
     if flaw == "missing entry":
@@ -74,10 +84,10 @@ def random_scan(seed: int) -> RandomScan:
         dictionary = dictionary.select([name for name in dictionary.names if name != lacking])
 
     arguments = {
-        "sinograms": poisson_noise(sinograms, photons, seed),
+        "sinograms": poisson_noise(sinograms, open_beam, seed),
         "projector": adj.Projector(geometry),
         "dictionary": dictionary,
-        "photons": photons if rng.random() < 0.7 else None,
+        "photons": open_beam if rng.random() < 0.7 or scanner else None,
         "regions": regions,
     }
     if is_given := bool(rng.random() < 0.15 and set(names) & set(dictionary.names)):
@@ -94,6 +104,10 @@ def random_scan(seed: int) -> RandomScan:
 def _dictionary(family: str, channels: int) -> adj.Dictionary:
     if family == "elements":
         return adj.Dictionary.from_materials(["Al", "26..50"], bin_edges=np.linspace(6, 35, channels + 1))
+    if family == "wide bins":
+        edges = [*np.geomspace(25, 85, channels).round(), 120]
+        scanner = adj.Scanner.from_datasheet(edges, kvp=120, filters={"Al": 2.0})
+        return scanner.dictionary(["H2O", "Ca", *_AGENTS])
     names = ["water", "PMMA", *_SOLIDS, *_AGENTS]
     return adj.Dictionary.from_materials(
         names, bin_edges=np.linspace(22, 100, channels + 1), attenuation="linear"
@@ -107,6 +121,12 @@ def _contents(rng: np.random.Generator, family: str, names: list[str]) -> tuple[
         body = {chosen.pop(): 1.0} if rng.random() < 0.5 else {}
         # Aluminium is weak beside these metals, and has no edge.
         return body, [{name: 1.0} for name in chosen + ["Al"] * (rng.random() < 0.25)]
+    if family == "wide bins":
+        agents = rng.choice(_AGENTS, rng.integers(1, 3), replace=False)
+        inserts = [{"H2O": 1.0, str(agent): float(rng.uniform(0.004, 0.03))} for agent in agents]
+        return {"H2O": 1.0}, inserts + [{"H2O": 0.9, "Ca": float(rng.uniform(0.1, 0.3))}] * (
+            rng.random() < 0.5
+        )
     inserts = [{str(rng.choice(_SOLIDS[:3])): 1.0}] if rng.random() < 0.6 else []
     for agent in rng.choice(_AGENTS, rng.integers(1, 4), replace=False):
         share = float(10 ** rng.uniform(-3.3, -2.2))
@@ -166,3 +186,15 @@ def _miscalibrated(rng: np.random.Generator, dictionary: adj.Dictionary) -> adj.
     place = torch.linspace(-1, 1, dictionary.channels)
     gain = 1 + _either_way(rng, 0.01, 0.05) * torch.sin(rng.uniform(2, 5) * place + rng.uniform(0, 2 * np.pi))
     return dictionary.shifted(_either_way(rng, 0.005, 0.03) * float(dictionary.energies.mean())).scaled(gain)
+
+
+def _drifted(rng: np.random.Generator, scanner: adj.Scanner, detectors: int) -> adj.Scanner:
+    """Other thresholds and filter, and at times pile-up, scatter or a bowtie that no datasheet tells of."""
+    flaws = {"threshold_offset": _either_way(rng, 0.5, 2), "filter": _either_way(rng, 0.1, 0.6)}
+    extra = rng.choice(["none", "pile_up", "scatter", "bowtie"])
+    if extra in ("pile_up", "scatter"):
+        flaws[str(extra)] = float(rng.uniform(0.02, 0.05))
+    drifted = scanner.with_parameters(**flaws)
+    return (
+        drifted.with_pixels(filter=3 * np.linspace(-1, 1, detectors) ** 2) if extra == "bowtie" else drifted
+    )

@@ -12,7 +12,7 @@ from adjust_torch.solvers.joint.data.measurements import Measurements
 from adjust_torch.solvers.joint.maps.bound import overfull_share
 from adjust_torch.solvers.joint.maps.descent import Descent
 from adjust_torch.solvers.joint.naming.materials import Materials, choose_materials
-from adjust_torch.solvers.joint.verdict.doubts import lifted_bound_warning
+from adjust_torch.solvers.joint.verdict.doubts import NEEDS_PHOTONS, lifted_bound_warning
 from adjust_torch.solvers.joint.verdict.judgement import judged
 from adjust_torch.solvers.monitor import SETTLED, Monitor
 from adjust_torch.solvers.options import SolverOptions
@@ -76,6 +76,8 @@ def materials_and_bound(
         if share := overfull_share(data, problem.projector, spectra):
             # Names that the spectra left open were decided under the bound.
             bound, materials = None, materials.doubted([lifted_bound_warning(share)])
+    if data.needs_photons:
+        materials = materials.doubted([NEEDS_PHOTONS])
     return replace(materials, bound=bound)
 
 
@@ -90,10 +92,12 @@ def solve(problem: Problem, options: Options, monitor: Monitor) -> Result:
         weight=options.tv_weight,
         polychromatic=polychromatic,
         row_sum=options.row_sum,
+        poisson=data.has_few_counts,
         resume=monitor.resume,
     )
     stop_reason = descend(descent, options, monitor)
     details = {"tv_weight": descent.weight, "data_term": "polychromatic" if polychromatic else "linear"}
+    details["likelihood"] = "poisson" if polychromatic or data.has_few_counts else "gaussian"
     return judged(problem, result_of(problem, materials, descent, monitor, stop_reason, details), data)
 
 

@@ -4,11 +4,13 @@ import copy
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from adjust_torch.solvers.joint.data.counts import first_guess, leading_spectra, one_photon
 from adjust_torch.solvers.joint.data.image_noise import image_variance
 from adjust_torch.solvers.joint.data.noise import NoiseModel, noise_model
 from adjust_torch.solvers.problem import Problem
@@ -16,6 +18,10 @@ from adjust_torch.solvers.problem import Problem
 _PIECE_VALUES = 1 << 19
 # The noise is fitted to about this many rays, and averaged over fewer.
 _SAMPLE_RAYS, _AVERAGED_RAYS = 24_000, 8000
+# With a larger share of values that are too few photons for a logarithm, the counts are used as such.
+_MOST_STARVED = 0.05
+# Fewer expected photons than this say next to nothing, and make a linear estimate too noisy.
+_DARK = 0.1
 
 
 @dataclass(frozen=True)
@@ -26,12 +32,34 @@ class Piece:
         place: where it lies on that axis.
         attenuation: (C, ...) as measured; masked values are interpolated from their neighbours.
         mask: True where a value is bad; None if none is.
+        spectra: (C, K) that span the scan, if its counts are few; else None.
     """
 
     place: slice
     attenuation: Tensor
     noise: NoiseModel
     mask: Tensor | None
+    spectra: Tensor | None = None
+
+    @property
+    def unbiased(self) -> Tensor:
+        """The attenuation without the bias that noise gives a logarithm."""
+        return self._linearised[0]
+
+    @property
+    def level(self) -> Tensor:
+        """The attenuation by which to judge the noise of `unbiased`."""
+        return self._linearised[1]
+
+    @cached_property
+    def _linearised(self) -> tuple[Tensor, Tensor]:
+        debiased = self.noise.debiased(self.attenuation)
+        if self.spectra is None:
+            return debiased, debiased
+        guess = first_guess(self.attenuation, self.noise, self.mask, self.spectra)
+        shortfall = self.noise.shortfall(self.attenuation, guess).masked_fill_(self.unusable(guess), 0)
+        is_few = self.noise.has_few_photons(guess)
+        return torch.where(is_few, guess + shortfall, debiased), torch.where(is_few, guess, debiased)
 
     def residual(self, fitted: Tensor) -> Tensor:
         """The data less the `fitted` attenuation, with no bias however few photons that leaves."""
@@ -44,8 +72,11 @@ class Piece:
         )
 
     def unusable(self, attenuation: Tensor) -> Tensor:
-        """True where a value is masked, or `attenuation` leaves too few photons for a logarithm."""
-        starved = self.noise.is_starved(attenuation)
+        """True where a value is masked, or `attenuation` leaves too few photons for `unbiased`."""
+        is_counted = self.spectra is not None
+        starved = (
+            self.noise.variance(attenuation) > 1 / _DARK if is_counted else self.noise.is_starved(attenuation)
+        )
         return starved if self.mask is None else starved | self.mask
 
 
@@ -59,6 +90,7 @@ class Measurements:
         noise_share: norm of the noise over that of the data; a value starved of photons counts as noise.
         peak: (C,) float64, the largest attenuation in each channel.
         sample: a few thousand rays from all over the scan.
+        needs_photons: whether many values are too dark to use without knowing the open beam's counts.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -75,10 +107,24 @@ class Measurements:
             self.noise = NoiseModel(bound, torch.zeros_like(bound))
         else:
             self.noise = noise_model(self.sinograms, photons, self.mask)
+        is_counted = photons is not None
+        if not (is_counted or self.is_image) and (steps := one_photon(self.sinograms, self.mask)) is not None:
+            steps, is_counted = steps.view_as(self.noise.open_beam), True
+            known = steps.isfinite()
+            self.noise = NoiseModel(
+                steps.where(known, self.noise.open_beam), self.noise.growth.masked_fill(known, 1)
+            )
         stride = self.sinograms[0].numel() // _AVERAGED_RAYS | 1
-        sample = self.sample = self._piece(slice(min(stride, self.sinograms.shape[1]) // 2, None, stride))
-        usable = ~sample.unusable(sample.attenuation).flatten(1)
-        variance = sample.noise.variance(sample.attenuation).flatten(1).double() * usable
+        lines, self._spectra = slice(min(stride, self.sinograms.shape[1]) // 2, None, stride), None
+        sample = self._piece(lines)
+        is_starved = bool(sample.noise.is_starved(sample.attenuation).double().mean() > _MOST_STARVED)
+        self.needs_photons = is_starved and not is_counted
+        if is_starved and is_counted:
+            self._spectra = leading_spectra(self.sinograms, self.noise, self.mask)
+            sample = self._piece(lines)
+        self.sample, level = sample, sample.attenuation if self._spectra is None else sample.level
+        usable = ~sample.unusable(level).flatten(1)
+        variance = sample.noise.variance(level).flatten(1).double() * usable
         self.variance = (variance.sum(1) / usable.sum(1)).nan_to_num(torch.inf)
         self.unusable_share = 1 - usable.double().mean(1)
         relative = (variance / self.variance[:, None]).sum(0) / usable.sum(0)
@@ -87,6 +133,11 @@ class Measurements:
         self.noise_share = float((torch.where(usable, variance, energy).sum() / energy.sum()).sqrt())
         self._hold(problem.sinograms, problem.photons, problem.mask)
         self.peak = self.sinograms.flatten(1).amax(1).double()
+
+    @property
+    def has_few_counts(self) -> bool:
+        """Whether the maps need the Poisson likelihood, even under the linear model."""
+        return self._spectra is not None
 
     def of_part(self, sinograms: Tensor, photons: Tensor | None, mask: Tensor | None) -> "Measurements":
         """Other rays of the same scan, with what is known of its noise from these."""
@@ -114,9 +165,9 @@ class Measurements:
     def _piece(self, place: slice) -> Piece:
         index = (slice(None), place)
         if self.mask is None:
-            return Piece(place, self.sinograms[index], self.noise.at(index), None)
+            return Piece(place, self.sinograms[index], self.noise.at(index), None, self._spectra)
         bridged = _bridged(self.sinograms[index], self.mask[index])
-        return Piece(place, bridged, self.noise.at(index), self.mask[index])
+        return Piece(place, bridged, self.noise.at(index), self.mask[index], self._spectra)
 
 
 def sampled_lines(shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:

@@ -30,6 +30,7 @@ class Subspace:
         strengths: (K,) length of each direction at which its own error is 1 in every channel.
         faintest: the smallest share of the scan's energy that would still show as a direction.
         block_means, block_variances: (c, blocks) attenuation of the pooled rays and its variance.
+        block: the views and the detector columns that each of those holds.
     """
 
     channels: Tensor
@@ -39,6 +40,7 @@ class Subspace:
     faintest: float
     block_means: Tensor
     block_variances: Tensor
+    block: tuple[int, int] = (1, 1)
 
     def whitened(self, spectra: Tensor) -> Tensor:
         """(..., C) spectra as (..., c) multiples of the noise."""
@@ -74,7 +76,7 @@ def find_subspace(data: Measurements) -> Subspace:
     energies, directions = energies[:count].clamp_min(1), vectors[:, order[:count]].T
     strengths = (energies / (inflation * (energies + inflation * blocks)).sqrt()).clamp_max(_STRONGEST)
     faintest = threshold / float(energies[0])
-    return Subspace(channels.cpu(), whitening.cpu(), directions, strengths, faintest, means, variances)
+    return Subspace(channels.cpu(), whitening.cpu(), directions, strengths, faintest, means, variances, block)
 
 
 def _reach_of_noise(energies: Tensor, expected: float) -> float:
@@ -102,12 +104,11 @@ def _pool(
     if piece.attenuation.shape[-2] < block[0]:
         gram, empty = whitening.new_zeros(len(channels), len(channels)), whitening.new_zeros(len(channels), 0)
         return gram, gram, empty, empty
-    attenuation = piece.noise.debiased(piece.attenuation)
     rays, variances = (
-        blocked(attenuation).double(),
-        blocked(piece.noise.variance(attenuation)).mean(-1).double(),
+        blocked(piece.unbiased).double(),
+        blocked(piece.noise.variance(piece.level)).mean(-1).double(),
     )
-    trust = torch.where(blocked(piece.unusable(attenuation)).any(0), _DAMAGED, 1.0).double()
+    trust = torch.where(blocked(piece.unusable(piece.level)).any(0), _DAMAGED, 1.0).double()
     relative = (variances * whitening[:, None].square()).mean(0)
     whitened = rays * whitening[:, None, None] * (trust / relative[:, None]).sqrt()
     columns = whitened.unflatten(-1, block).sum(-2) / math.sqrt(block[0])

@@ -87,7 +87,7 @@ def linear_term(data: Measurements, spectra: Tensor, weigh_rays: bool) -> LineIn
     target = spectra.new_empty(len(spectra), *data.sinograms.shape[1:])
     curvatures = []
     for piece in data.pieces():
-        attenuation = piece.noise.debiased(piece.attenuation)
+        attenuation = piece.unbiased
         target[:, piece.place] = estimate = torch.tensordot(unmix, attenuation, 1)
         if weigh_rays:
             # Weights from the noisy values themselves would favour the low ones.

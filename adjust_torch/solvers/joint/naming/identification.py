@@ -5,8 +5,9 @@ constraints on the maps decide. All costs are -2 log likelihood, so a difference
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -18,6 +19,7 @@ from adjust_torch.solvers.joint.data.subspace import Subspace
 from adjust_torch.solvers.joint.naming.polychromatic_evidence import PolychromaticEvidence
 from adjust_torch.solvers.joint.naming.search import Entries, Search, without
 from adjust_torch.solvers.joint.naming.spectral_evidence import SpectralEvidence
+from adjust_torch.solvers.joint.naming.weak import WeakEntry, weak_entry
 
 if TYPE_CHECKING:
     from adjust_torch.solvers.joint.naming.region_evidence import RegionEvidence
@@ -26,6 +28,8 @@ if TYPE_CHECKING:
 _CLOSE = 60.0
 # An entry is hidden if this share of the scan's energy could be due to it without showing.
 _HIDDEN_SHARE = 1e-3
+# Spectra that differ by less than this share can stand in for each other, if the scan does not show it.
+_ALIKE = 0.01
 # Errors of the table are not as independent as the likelihood assumes; margins shrink by this much.
 _TABLE_DISCOUNT = 3.0
 # What the maps must gain from an entry that the user's count asks for.
@@ -51,6 +55,7 @@ class Identification:
         has_blind_spot: whether some other entry could be present without showing in the spectra.
         may_hide_more: whether some mixed region could as well hold an entry that the bins cannot see.
         rivals: for each entry, all that are close behind it, with their margins.
+        stand_ins: entries that occur only mixed, and whose spectra other entries can mimic.
     """
 
     entries: Entries
@@ -65,6 +70,7 @@ class Identification:
     has_blind_spot: bool = False
     may_hide_more: bool = False
     rivals: list[dict[int, float]] = field(default_factory=list)
+    stand_ins: Entries = ()
 
     @property
     def is_exact(self) -> bool:
@@ -83,6 +89,41 @@ def identify(
     """Find at most `most` entries, or with None as many as the data need."""
     if polychromatic:
         return _identify_polychromatic(subspace, dictionary, most)
+    found = _identify_linear(data, projector, subspace, dictionary, most, bound)
+    if found.is_exact and len(found.entries) != most:
+        weak = weak_entry(projector, subspace, dictionary.spectra, found.entries)
+        return found if weak is None else _with_weak(found, weak)
+    return found
+
+
+def _with_weak(found: Identification, weak: WeakEntry) -> Identification:
+    runner_up = min(weak.rivals, key=weak.rivals.__getitem__, default=None)
+    place = sum(entry < weak.entry for entry in found.entries)
+
+    def inserted(values: Sequence[Any], value: Any) -> list[Any]:
+        return [*values[:place], value, *values[place:]]
+
+    return replace(
+        found,
+        entries=tuple(inserted(found.entries, weak.entry)),
+        runners_up=inserted(found.runners_up, runner_up),
+        margins=inserted(found.margins, min(weak.rivals.values(), default=math.inf)),
+        needs=inserted(found.needs, weak.need),
+        rivals=inserted(found.rivals, weak.rivals),
+        next_entry=None,
+        next_cost=math.inf,
+        may_hide_more=False,
+    )
+
+
+def _identify_linear(
+    data: Measurements,
+    projector: Projector,
+    subspace: Subspace,
+    dictionary: Dictionary,
+    most: int | None,
+    bound: float | None,
+) -> Identification:
     evidence = SpectralEvidence(subspace, dictionary.spectra)
     search, chosen = propose(evidence, most)
     discount = _TABLE_DISCOUNT if evidence.table_error(chosen).any() else 1.0
@@ -106,11 +147,30 @@ def identify(
     search, purest = _search_with_regions(evidence, regions, found, most, discount), regions.purest_entries()
     decided = search.best([chosen, purest, [*chosen, *purest]])
     found = replace(_assessed(search, decided, evidence, 1.0), has_blind_spot=bool(hidden))
+    mimicked = _mimicked(evidence, decided)
+    found = replace(
+        found, stand_ins=tuple(entry for entry in regions.only_mixed(decided) if entry in mimicked)
+    )
     if unseen := [entry for entry in hidden if entry not in decided]:
         gains = (evidence.cost(decided) - evidence.costs_with(decided)[unseen]) / discount
         if gains.max() > len(subspace.directions) + 2 * math.log(len(unseen)) + _BEYOND_CHANCE:
             return replace(found, next_entry=unseen[gains.argmax()], may_hide_more=True)
     return replace(found, may_hide_more=bool(unseen) and regions.is_debatable(decided))
+
+
+def _mimicked(evidence: SpectralEvidence, chosen: Entries) -> list[int]:
+    """The chosen entries whose spectrum the rest could make up with one other entry."""
+    reach = min(evidence.subspace.faintest / _HIDDEN_SHARE, _ALIKE**2)
+    hidden = (evidence.outside(chosen, evidence.atoms) < reach).nonzero()[:, 0].tolist()
+    return [
+        entry
+        for entry in chosen
+        if any(
+            evidence.outside((*without(chosen, entry), other), evidence.atoms[entry][None]) < reach
+            for other in hidden
+            if other not in chosen
+        )
+    ]
 
 
 def _search_with_regions(

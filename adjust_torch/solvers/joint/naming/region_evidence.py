@@ -102,6 +102,14 @@ class RegionEvidence:
         has_pure_rival = (pure.min(0) < _SAME) & (pure[: len(chosen)].min(0) > pure.min(0) + 2)
         return bool((has_pure_rival | (self._several_costs(chosen) < self._single_costs(chosen))).any())
 
+    def only_mixed(self, chosen: Sequence[int]) -> list[int]:
+        """The entries that no region holds alone, if some region is a mixture."""
+        is_single = self._single_costs(chosen) <= self._several_costs(chosen)
+        if is_single.all():
+            return []
+        alone = np.argmin([self._single_costs([entry]) for entry in chosen], axis=0)[is_single]
+        return [entry for index, entry in enumerate(chosen) if index not in alone]
+
     def purest_entries(self) -> list[int]:
         """For each region, the entry nearest to it."""
         return sorted({region.nearest_entry() for region in self._regions})

@@ -26,9 +26,13 @@ def region_spectra(
 ) -> tuple[np.ndarray, np.ndarray]:
     """(regions, c) whitened mean of each region, largest first, and a rough (regions,) noise variance."""
     whitening = subspace.whitening.to(data.sinograms).view(-1, *[1] * projector.geometry.ndim)
+    # Few counts need all channels at once, so their unbiased values are worked out only once.
+    counted = torch.cat([piece.unbiased for piece in data.pieces()], 1) if data.has_few_counts else None
 
     def whitened(chosen: slice) -> Tensor:
         channels = subspace.channels[chosen].to(data.sinograms.device)
+        if counted is not None:
+            return counted[channels] * whitening[chosen]
         parts = [piece.noise.at((channels,)).debiased(piece.attenuation[channels]) for piece in data.pieces()]
         return torch.cat(parts, 1) * whitening[chosen]
 

@@ -18,13 +18,16 @@ _AIR, _CUT_OFF = 0.01, 0.25
 # Share of the object's voxels from which a broken constraint is no artefact.
 _LEAST_AREA = 0.01
 # Share of a misfit's energy that no image explains, from which the views contradict each other.
-_CONTRADICTORY = 0.3
+_CONTRADICTORY = 0.15
 
 
 @dataclass(frozen=True)
 class Fault:
+    """`size` is the share by which it may change the maps, beyond what the residual shows."""
+
     cause: Cause
     warning: str
+    size: float = 0.0
 
 
 def find_fault(spatial: SpatialSums, spectral: SpectralTest, result: Result) -> Fault | None:
@@ -33,20 +36,20 @@ def find_fault(spatial: SpatialSums, spectral: SpectralTest, result: Result) -> 
     if spatial.has_rays and (fault := _edge_fault(spatial, is_misplaced)):
         return fault
     # A large misfit in space leaks a little into the spectral test, through the weights.
-    leak = spatial.share**2 if is_misplaced else 0.0
+    leak = (spatial.share / 2) ** 2 if is_misplaced else 0.0
     if spectral.share > leak and (spectral.suspect is not None or spectral.peak > _TABLE_ERROR):
         return _spectral_fault(spectral, result, spatial.has_rays)
     unexplained = f"The maps leave {_percent(spatial.share)} of the data unexplained beyond noise"
     if is_misplaced and spatial.inconsistent > _CONTRADICTORY * spatial.missed:
         return _geometry_fault(unexplained)
     if fault := _constraint_fault(spatial, result, f"{unexplained}. " if is_misplaced else ""):
-        return fault
+        # However small a misfit of the spectra is, it counts once it drives the maps out of bounds.
+        is_spectral = spectral.share > leak and fault.cause == "material"
+        return _spectral_fault(spectral, result, spatial.has_rays) if is_spectral else fault
     if not is_misplaced:
         return None
     if result.stop_reason in ("max_iterations", "callback"):
         return Fault("iterations", f"{unexplained}: the solver stopped too soon. Allow it more iterations.")
-    if spatial.inconsistent > _CONTRADICTORY / 3 * spatial.missed:
-        return _geometry_fault(unexplained)
     return Fault(
         "iterations",
         f"{unexplained}, although other maps could explain it. Lower the weight of the prior, or the "
@@ -85,6 +88,7 @@ def _edge_fault(spatial: SpatialSums, is_misplaced: bool) -> Fault | None:
             "flux",
             f"Air has an attenuation of {offset:+.2g} instead of 0, which the maps take for material: the "
             "beam's flux differs from the flat field's. Normalise each view by its air, or take new flats.",
+            abs(offset) / float(spectrum.mean()),
         )
     if filled > (_CUT_OFF / 5 if is_misplaced else _CUT_OFF):
         return Fault(
@@ -92,6 +96,7 @@ def _edge_fault(spatial: SpatialSums, is_misplaced: bool) -> Fault | None:
             f"The object leaves the detector: its outermost rays hold {_percent(filled)} of the mean "
             "attenuation. What lies outside is unexplained and shifts all values, most at the rim. Scan the "
             "whole object, or make the grid large enough to hold it and use only differences.",
+            filled / 4,
         )
     return None
 

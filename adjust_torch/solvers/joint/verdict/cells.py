@@ -11,7 +11,7 @@ from adjust_torch.geometry import Geometry
 
 # Cells along the detector's rows, the views and the detector's columns. A rod a tenth as wide as the
 # detector covers three cells and moves by about as many within one.
-_ROWS, _VIEWS, _COLUMNS = 6, 16, 32
+_ROWS, _VIEWS, _COLUMNS = 4, 16, 32
 
 
 @dataclass(frozen=True)
@@ -23,16 +23,35 @@ class Cells:
         by_view: (C, ...) the same with every other view negated, which leaves the noise alone.
         by_column: (C, ...) the same with every other column negated, which leaves noise and rings.
         weights: (C, ...) sum of the inverse variances.
-        lengths: (M, ...) mean line integrals of the maps.
-        rod: (1, ...) mean line integral of the rod that detection limits refer to.
+        rays: (...) their number.
+        lengths: (M, ...) sum of the maps' line integrals.
+        rod: (...) the same for the rod that detection limits refer to.
+        readouts: (R, ...) sum of the weights that the rays have in the sum over each region.
+        scanner_steps, scanner_misfits: (M, Q, ...) and (C, Q, ...) sums of what each of the scanner's Q
+            independent errors would add to the line integrals, and to the unweighted misfit.
     """
 
     misfit: Tensor
     by_view: Tensor
     by_column: Tensor
     weights: Tensor
+    rays: Tensor
     lengths: Tensor
     rod: Tensor
+    readouts: Tensor
+    scanner_steps: Tensor
+    scanner_misfits: Tensor
+
+    def __add__(self, other: "Cells") -> "Cells":
+        """With the rows of `other` after these. Neighbouring rows merge, so that the size stays the same."""
+        both = [torch.cat(pair, -3) for pair in zip(vars(self).values(), vars(other).values(), strict=True)]
+        sizes, groups = Cells(*both).rays.sum((1, 2)).tolist(), list(range(both[0].shape[-3]))
+        while len(sizes) > _ROWS:
+            first = int(np.argmin(np.add(sizes[:-1], sizes[1:])))
+            sizes[first : first + 2] = [sizes[first] + sizes[first + 1]]
+            groups = [group - (group > first) for group in groups]
+        members = torch.eye(len(sizes), dtype=torch.float64)[:, groups]
+        return Cells(*(torch.einsum("gr,...rvk->...gvk", members, values) for values in both))
 
 
 class Pooling:
@@ -58,8 +77,18 @@ class Pooling:
         parts = [(plain, 0), (plain, 1), (alternating, 0)]
         return torch.stack([self._pooled(part, place, sign) for part, sign in parts])
 
-    def means(self, values: Tensor) -> Tensor:
-        return self.sums(values) / self.sums(torch.ones_like(values[:1]))
+    def lines(self, values: Tensor) -> tuple[Tensor, list[int]]:
+        """(..., rows, views, detectors) means over the cells' rows and views, and a detector row for each."""
+        rows, views = (members / members.sum(1, keepdim=True) for members in (self._rows, self._views[0]))
+        means = torch.einsum(
+            "gr,...rvk->...gvk", rows, views @ (values.unsqueeze(-3) if self._is_flat else values)
+        )
+        return means, (rows @ torch.arange(rows.shape[1]).to(rows)).long().tolist()
+
+    def sums_of_lines(self, values: Tensor) -> Tensor:
+        """The sums that `lines` stand for."""
+        counts = self._rows.sum(1)[:, None, None] * self._views[0].sum(1)[:, None]
+        return (values.to(counts) @ self._columns[0].T * counts).double()
 
     def _pooled(self, values: Tensor, place: slice, sign: int) -> Tensor:
         if self._is_flat:

@@ -17,6 +17,11 @@ _NO_RIVAL = 1e9
 # Before the data, one material in fifty is taken to lie outside the dictionary, between two of its entries.
 _ODDS_OF_AN_OUTSIDER = 0.02
 
+NEEDS_PHOTONS = (
+    "Many values hold only a few photons. They were left out, which biases the maps. Pass photons, the open "
+    "beam's counts, so that every count can be used."
+)
+
 
 def assess(
     found: Identification, names: list[str], requested: int | None
@@ -40,12 +45,18 @@ def assess(
             )
         elif need < _CERTAIN_MARGIN:
             warnings.append(f"The other materials explain the data nearly as well without {names[entry]}.")
+        elif entry in found.stand_ins:
+            warnings.append(
+                f"{names[entry]} occurs only mixed, and other entries can mimic its spectrum: its map may "
+                "stand in for a material that the dictionary lacks."
+            )
+        stands_in = entry in found.stand_ins
         confidence.append(
             Confidence(
                 runner_up=None if rival is None else names[rival],
                 margin=margin if math.isfinite(margin) else _NO_RIVAL,
-                certain=min(margin, need) >= _CERTAIN_MARGIN and not is_suspect,
-                probability=_probability([*rivals.values(), need], margin),
+                certain=min(margin, need) >= _CERTAIN_MARGIN and not (is_suspect or stands_in),
+                probability=_probability([*rivals.values(), need, *[0.0] * stands_in], margin),
                 group=(names[entry], *twins) if twins else (),
             )
         )

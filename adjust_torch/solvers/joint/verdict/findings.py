@@ -12,7 +12,7 @@ from adjust_torch.solvers.joint.data.measurements import Measurements
 from adjust_torch.solvers.joint.verdict.cells import Cells, Pooling
 from adjust_torch.solvers.joint.verdict.model import FittedModel
 from adjust_torch.solvers.joint.verdict.regions import RegionSums, labels_of, region_sums, uniform_regions
-from adjust_torch.solvers.joint.verdict.residual import split_residual
+from adjust_torch.solvers.joint.verdict.residual import scanner_effects, split_residual
 from adjust_torch.solvers.joint.verdict.spatial import SpatialSums, deviations, spatial_sums
 from adjust_torch.solvers.joint.verdict.tomography import Tomography
 from adjust_torch.solvers.monitor import State
@@ -30,13 +30,11 @@ class Findings:
     regions: RegionSums
 
     def __add__(self, other: "Findings") -> "Findings":
-        ours, theirs = self.to_state(), other.to_state()
-        return Findings.from_state(
-            {
-                key: torch.cat([value, theirs[key]], 1) if key.startswith("cells.") else value + theirs[key]
-                for key, value in ours.items()
-            }
-        )
+        def added(ours: Any, theirs: Any) -> Any:
+            return type(ours)(*map(torch.add, vars(ours).values(), vars(theirs).values()))
+
+        spatial, regions = added(self.spatial, other.spatial), added(self.regions, other.regions)
+        return Findings(self.cells + other.cells, spatial, regions)
 
     def to_state(self) -> State:
         return {
@@ -84,10 +82,10 @@ def gather(
     tomography, pooling = Tomography(projector, maps), Pooling(projector.geometry, maps, share)
     lengths = projector(torch.cat([maps, tomography.rod(_ROD_WIDTH)[None]]))
     residual = split_residual(data, model, lengths[:-1], pooling)
-    means = pooling.means(lengths).cpu()
+    misfit, by_view, by_column, weights = residual.sums
+    sums, rays = pooling.sums(lengths), pooling.sums(torch.ones_like(lengths[0]))
+    scanner = scanner_effects(data, model, lengths[:-1], pooling, weights)
     del lengths
-    misfit, by_view, by_column, weights = residual.sums.cpu()
-    cells = Cells(misfit, by_view, by_column, weights, means[:-1], means[-1:])
     spatial = spatial_sums(maps, residual, tomography, model.bound, core)
     spread = deviations(residual, tomography)
     if masks is None:
@@ -95,7 +93,9 @@ def gather(
         masks = [labels == number for number in range(1, int(labels.max()) + 1)]
     else:
         labels = labels_of(masks, maps[0])
-    findings = Findings(cells, spatial, region_sums(masks, maps, residual, tomography))
+    regions, readouts = region_sums(masks, maps, residual, tomography, pooling)
+    cells = (misfit, by_view, by_column, weights, rays, sums[:-1], sums[-1], readouts, *scanner)
+    findings = Findings(Cells(*(values.cpu() for values in cells)), spatial, regions)
     if len(all_maps) > len(maps):
         used, spread = spread, torch.zeros_like(all_maps)
         spread[model.is_used] = used

@@ -40,10 +40,15 @@ def judge(findings: Findings, result: Result, region_names: Sequence[str] | None
     fault = find_fault(findings.spatial, spectral, result)
     names = [name for name, is_used in zip(result.materials, model.is_used, strict=True) if is_used]
 
-    means = findings.regions.means
-    calibration = spectral.calibration_errors(means)
+    # A fitted gain leaves the maps' scale open by about as much as it varies itself.
+    scale_error = 0.0 if result.gain is None else float(torch.tensor(result.gain).log().std())
+    calibration = torch.hypot(
+        spectral.calibration_errors(findings.regions), scale_error * findings.regions.means
+    )
     if fault is not None:
-        calibration = torch.hypot(calibration, findings.spatial.share * means.sum(1, keepdim=True))
+        calibration = torch.hypot(
+            calibration, max(findings.spatial.share, fault.size) * findings.spatial.typical
+        )
     estimates = findings.regions.estimates(calibration)
     if region_names is None:
         region_names = [str(number + 1) for number in range(len(estimates))]

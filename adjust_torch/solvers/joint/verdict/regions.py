@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from adjust_torch.solvers.joint.maps.prior import blur
+from adjust_torch.solvers.joint.verdict.cells import Pooling
 from adjust_torch.solvers.joint.verdict.residual import Residual
 from adjust_torch.solvers.joint.verdict.tomography import Tomography
 from adjust_torch.solvers.result import Estimate
@@ -60,9 +61,10 @@ class RegionSums:
 
 
 def region_sums(
-    masks: Sequence[Tensor], maps: Tensor, residual: Residual, tomography: Tomography
-) -> RegionSums:
-    """For boolean masks of the grid's shape and the (M, *grid) maps."""
+    masks: Sequence[Tensor], maps: Tensor, residual: Residual, tomography: Tomography, pooling: Pooling
+) -> tuple[RegionSums, Tensor]:
+    """For boolean masks of the grid's shape and the (M, *grid) maps. Also gives `Cells.readouts`."""
+    readouts = torch.zeros(len(masks), *residual.sums.shape[-3:], dtype=torch.float64)
     sums = torch.zeros(4, len(masks), len(maps), dtype=torch.float64)
     steps = residual.steps.flatten(1)
     variances, edges = residual.variances.flatten(1), maps - blur(maps, 2, _RINGING_WIDTH)
@@ -80,7 +82,8 @@ def region_sums(
         values = torch.stack([maps[:, masks[index]].sum(1, dtype=torch.float64) for index in chosen])
         parts = [voxels.expand_as(values), values, voxels * (readout.flatten(1) @ steps.T), voxels**2 * noise]
         sums[:, chosen] = torch.stack(parts).cpu()
-    return RegionSums(sums[0, :, :1], sums[1], sums[2], sums[3])
+        readouts[chosen] = (pooling.sums(readout) * voxels[..., None, None]).cpu()
+    return RegionSums(sums[0, :, :1], sums[1], sums[2], sums[3]), readouts
 
 
 def _ring_variance(residual: Residual) -> Tensor:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from adjust_torch.solvers.joint.data.measurements import Measurements, Piece
+from adjust_torch.solvers.joint.data.measurements import Measurements
 from adjust_torch.solvers.joint.data.noise import MEDIAN_OF_CHI_SQUARED
 from adjust_torch.solvers.joint.data.terms import typical_covariance
 from adjust_torch.solvers.joint.verdict.cells import Pooling
@@ -29,7 +29,7 @@ class Residual:
     missed, fitted, noise: (*sinogram_shape) the residual, the model and the residual's variance, each of
         a weighted mean over the channels.
     sums: (4, C, ...) the fields `misfit`, `by_view`, `by_column` and `weights` of `Cells`.
-    edges: (3, C, 2) weighted sums of the attenuation and its square, and of the weights, in the detector's
+    edges: (3, C, 2) sums of the good values of the attenuation, of their squares and of 1, in the detector's
         first and last column.
     spectrum: (C,) sum of the model over all rays.
     """
@@ -46,16 +46,18 @@ class Residual:
 
 def split_residual(data: Measurements, model: FittedModel, lengths: Tensor, pooling: Pooling) -> Residual:
     """For the maps' (M, *sinogram_shape) line integrals."""
-    spectra = model.spectra.to(lengths)
+    forward = model.forward(lengths)
+    spectra = forward.spectra
     typical = typical_covariance(data, spectra)
     shares = data.peak.clamp_min(0) / data.variance
     shares = (shares / shares.sum()).to(lengths)
     steps, variances = torch.empty_like(lengths), torch.empty_like(lengths)
     means = lengths.new_empty(3, *lengths.shape[1:])
     sums = edges = spectrum = lengths.new_zeros((), dtype=torch.float64)
-    for piece in data.pieces(energies=model.energies):
+    for piece in data.pieces(energies=forward.energies):
         place = piece.place
-        fitted, slopes = model.expanded(lengths[:, place], place)
+        fitted, slopes = forward.at(piece.attenuation, place).with_slopes(lengths[:, place])
+        slopes = slopes if model.is_polychromatic else spectra.T
         residual, variance = piece.residual(fitted), piece.noise.variance(fitted)
         weights = variance.reciprocal()
         if piece.mask is not None:
@@ -69,13 +71,40 @@ def split_residual(data: Measurements, model: FittedModel, lengths: Tensor, pool
             means, (shares, shares, shares.square()), (residual, fitted, variance), strict=True
         ):
             mean[place] = torch.tensordot(factors, values, 1)
+        edges = edges + _edge_sums(fitted, residual, weights)
         left = residual.sub_(torch.tensordot(slopes, step, 1) if slopes.ndim == 2 else (slopes * step).sum(1))
         pooled = [pooling.signed_sums(left.mul_(weights), place), pooling.sums(weights, place)[None]]
-        sums, edges = sums + torch.cat(pooled), edges + _edge_sums(piece)
+        sums = sums + torch.cat(pooled)
         spectrum = spectrum + fitted.flatten(1).sum(1)
     variances *= _excess_noise(steps, variances)
     means[2] *= _excess_noise(means[:1], means[2:])[0]
     return Residual(steps, variances, means[0], means[1], means[2], sums, edges, spectrum)
+
+
+def scanner_effects(
+    data: Measurements, model: FittedModel, lengths: Tensor, pooling: Pooling, weights: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The fields `scanner_steps` and `scanner_misfits` of `Cells`, whose `weights` are given."""
+    forward = model.forward(lengths)
+    if forward.scanner is None:
+        return weights.new_zeros(len(lengths), 0, *weights.shape[1:]), weights[:, None][:, :0]
+    lines, rows = pooling.lines(lengths)
+    least = _LEAST_CURVATURE * torch.linalg.inv_ex(typical_covariance(data, forward.spectra)).inverse
+    steps, misfits = [], []
+    for group, row in enumerate(rows):
+        one, place = lines[:, group] if lengths.ndim == 3 else lines[:, group, None], slice(row, row + 1)
+        measured = forward.of_rows(place)(one)
+        slopes = forward.at(measured, place).with_slopes(one)[1].flatten(2).double()
+        shifts = forward.scanner_errors(one, measured, place).flatten(2).double()
+        # Each column takes the weights of its cell, which is near enough to tell the two parts apart.
+        columns = torch.arange(one.shape[-1], device=one.device) * weights.shape[-1] // one.shape[-1]
+        own = (weights[:, group] / pooling.sums_of_lines(torch.ones_like(lines[0]))[group])[..., columns]
+        weighted = slopes * own.flatten(1)[:, None]
+        curvature = torch.einsum("cmn,ckn->nmk", weighted, slopes) + least
+        step = torch.linalg.solve_ex(curvature, torch.einsum("cmn,cqn->nmq", weighted, shifts)).result
+        steps.append(step.permute(1, 2, 0).unflatten(-1, lines.shape[-2:]))
+        misfits.append((shifts - torch.einsum("cmn,nmq->cqn", slopes, step)).unflatten(-1, lines.shape[-2:]))
+    return pooling.sums_of_lines(torch.stack(steps, -3)), pooling.sums_of_lines(torch.stack(misfits, -3))
 
 
 def _excess_noise(values: Tensor, variances: Tensor) -> Tensor:
@@ -122,7 +151,7 @@ def _weighted_step(
     return step.movedim(-1, 0).to(residual), variances.movedim(-1, 0).to(residual)
 
 
-def _edge_sums(piece: Piece) -> Tensor:
-    values = piece.attenuation[..., [0, -1]].double()
-    weights = torch.ones_like(values) if piece.mask is None else (~piece.mask[..., [0, -1]]).double()
+def _edge_sums(fitted: Tensor, residual: Tensor, weights: Tensor) -> Tensor:
+    values = (fitted[..., [0, -1]] + residual[..., [0, -1]]).double()
+    weights = (weights[..., [0, -1]] > 0).double()
     return torch.stack([weights * values, weights * values.square(), weights]).flatten(2, -2).sum(2)

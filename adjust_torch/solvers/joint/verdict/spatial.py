@@ -33,6 +33,7 @@ class SpatialSums:
         signal: squares of the model.
         edges: (3, C, 2), as in `Residual`.
         spectrum, rays: (C,) sum of the attenuation, and the number of rays; 0 if the data are images.
+        moments: (2, M) sums of each map and of its square.
         occupied: voxels of the object.
         overfull, excess: voxels in which the data ask for more than the bound, and the sum of how much.
         negative: (M,) voxels in which they ask for less than nothing.
@@ -46,6 +47,7 @@ class SpatialSums:
     edges: Tensor
     spectrum: Tensor
     rays: Tensor
+    moments: Tensor
     occupied: Tensor
     overfull: Tensor
     excess: Tensor
@@ -54,6 +56,11 @@ class SpatialSums:
     @property
     def has_rays(self) -> bool:
         return bool(self.rays > 0)
+
+    @property
+    def typical(self) -> Tensor:
+        """(M,) the value of each map where it is present."""
+        return (self.moments[1] / self.moments[0]).nan_to_num(0, 0, 0).abs()
 
     @property
     def share(self) -> float:
@@ -83,6 +90,7 @@ def spatial_sums(
         residual.edges,
         residual.spectrum,
         torch.tensor(missed.numel() * tomography.has_rays),
+        torch.stack([maps[:, core].flatten(1).sum(1), maps[:, core].flatten(1).norm(dim=1).square()]),
         *_violations(maps, residual, tomography, bound, core),
     ]
     return SpatialSums(*(value.double().cpu() for value in sums))

@@ -14,6 +14,7 @@ from torch import Tensor
 from adjust_torch.solvers.joint.data.noise import MEDIAN_OF_CHI_SQUARED
 from adjust_torch.solvers.joint.verdict.cells import Cells
 from adjust_torch.solvers.joint.verdict.model import FittedModel
+from adjust_torch.solvers.joint.verdict.regions import RegionSums
 
 # Standard deviations beyond which a statistic is no chance. A scan makes a few hundred such tests.
 SIGNIFICANT = 4.5
@@ -25,6 +26,7 @@ _QUIETEST = 0.05
 _LEFT_OVER = 0.15
 # An entry whose spectrum lies this close to the span of the maps' cannot be seen at any dose.
 _IN_SPAN = 1e-6
+_ENTRIES_AT_ONCE = 8
 # A table's error stays correlated over this share of the channels, but for a small independent part.
 _CORRELATION, _INDEPENDENT = 0.3, 0.01
 
@@ -48,9 +50,9 @@ class SpectralTest:
         # The noise model of images is a bound on noise that neighbours share, which differences would miss.
         self._quietest = _QUIETEST if has_rays else 1.0
         self._shape, self._model = cells.misfit.shape[1:], model
-        self._lengths, self._rod = cells.lengths.flatten(1), cells.rod.flatten()
+        self._lengths, self._rod = (cells.lengths / cells.rays).flatten(1), (cells.rod / cells.rays).flatten()
         self._roots = cells.weights.flatten(1).sqrt()
-        self._fitted, slopes, entries, shifts = model.of_cells(self._lengths)
+        self._fitted, slopes, self._entries = model.of_cells(self._lengths)
         whitened = (slopes * self._roots[:, None]).permute(2, 0, 1)
         self._units = whitened.norm(dim=1, keepdim=True).clamp_min(1e-300)
         basis, values, self._mixing = torch.linalg.svd(whitened / self._units, full_matrices=False)
@@ -62,8 +64,9 @@ class SpectralTest:
 
         self._noise = whiten(cells.by_view)
         self._rings = self._ring_factor(whiten(cells.by_column))
-        self._entries = entries * self._roots[:, None]
-        self._shifts = shifts * self._roots[:, None]
+        self._readouts = cells.readouts.flatten(1)
+        self._scanner_steps = (cells.scanner_steps / cells.rays).flatten(2)
+        self._shifts = (cells.scanner_misfits / cells.rays).flatten(2) * self._roots[:, None]
         self._misfit = self._without_scanner(self._calmed(whiten(cells.misfit)))
 
     @cached_property
@@ -90,15 +93,15 @@ class SpectralTest:
         """The entry of which some amount in each cell explains the misfit, if there is one."""
         if not self.is_significant or self.freedom < 2:
             return None
-        amounts, sizes = self._amounts
-        gains = (amounts.relu().square() * (sizes > 0)).sum(1)
+        amounts, _, variances = self._traces
+        gains = amounts.relu().square().sum(1)
         entry = int(gains.argmax())
-        direction = self._outside(self._entries[:, entry]) / sizes[entry].clamp_min(1e-300)
+        direction = self._directions(slice(entry, entry + 1))[0][:, 0]
         # Noise takes the amounts below zero too, so only those beyond it are held against the entry.
-        taken = amounts[entry].clamp_min(-SIGNIFICANT * float(self._entry_variances[entry]) ** 0.5)
+        taken = amounts[entry].clamp_min(-SIGNIFICANT * float(variances[entry]) ** 0.5)
         if amounts[entry].sum() <= 0 or not self._accounts(self._misfit - direction * taken):
             return None
-        behind = (gains[entry] - gains) / self._entry_variances[entry]
+        behind = (gains[entry] - gains) / variances[entry]
         is_close = (behind < SIGNIFICANT**2 + _LEFT_OVER**2 * self._energy) & (gains > 0)
         return Suspect(entry, tuple(other for other in is_close.nonzero()[:, 0].tolist() if other != entry))
 
@@ -136,28 +139,29 @@ class SpectralTest:
 
     def detection_limits(self) -> Tensor:
         """(D,) the value of each entry in the rod at which this test would have shown it."""
-        amounts, sizes = self._amounts
-        count, variances = amounts.shape[1], self._entry_variances
+        amounts, sizes, variances = self._traces
+        count = amounts.shape[1]
         seen = (amounts.square().sum(1) - count * variances).relu() * self.is_significant
         needed = seen + (SIGNIFICANT + _POWER) * _spread(count) * count * variances
         limits = (needed / self._calmed(sizes * self._rod).square().sum(1)).sqrt()
         return limits.nan_to_num(math.inf, math.inf)
 
-    def calibration_errors(self, means: Tensor) -> Tensor:
-        """(R, M) standard errors of (R, M) means, from the scanner's uncertainty and from the misfit."""
-        variances = (self._leaks(self._shifts) @ means.T).square().sum(0).T
+    def calibration_errors(self, regions: RegionSums) -> Tensor:
+        """(R, M) standard errors of the regions' means, from the scanner's uncertainty and from the misfit."""
+        steps = self._scanner_steps
         if self.is_significant:
             # A smooth error of the spectra lies mostly inside their span, where it changes the maps unseen.
             modes = _smooth_modes(len(self._roots))[..., None] * (self._fitted * self._roots)[:, None]
-            size = self._energy / float(self._outside(modes).square().sum().clamp_min(1e-300))
-            variances = variances + size * (self._leaks(modes) @ means.T).square().sum(0).T
-        return variances.sqrt()
-
-    def _leaks(self, shifts: Tensor) -> Tensor:
-        """(P, M, M) how much of each map every one of (C, P, N) shifts of the data adds to each other."""
-        inside = torch.einsum("ncm,cpn->npm", self._basis, shifts) / self._values.clamp_min(_IN_SPAN)[:, None]
-        steps = inside @ self._mixing / self._units
-        return torch.einsum("npm,nk->pmk", steps, torch.linalg.pinv(self._lengths))
+            size = math.sqrt(self._energy / float(self._outside(modes).square().sum().clamp_min(1e-300)))
+            inside = (
+                torch.einsum("ncm,cpn->npm", self._basis, modes) / self._values.clamp_min(_IN_SPAN)[:, None]
+            )
+            steps = torch.cat([steps, size * (inside @ self._mixing / self._units).permute(2, 1, 0)], 1)
+        # What is in proportion to a map follows it exactly. The rest is smooth enough for the cells to show.
+        leaks = steps @ torch.linalg.pinv(self._lengths)
+        rest = (steps - leaks @ self._lengths) @ (self._readouts / regions.voxels.clamp_min(1)).T
+        errors: Tensor = (leaks @ regions.means.T + rest).norm(dim=1).T
+        return errors
 
     @cached_property
     def _signal(self) -> float:
@@ -168,19 +172,23 @@ class SpectralTest:
         return self._excess(self._misfit) if self.is_significant else 0.0
 
     @cached_property
-    def _amounts(self) -> tuple[Tensor, Tensor]:
-        """(D, N) each entry's amount in each cell over its noise, and the inverse of that noise."""
-        outside = self._outside(self._entries)
-        sizes = outside.norm(dim=0)
-        sizes = sizes * (sizes > _IN_SPAN * self._entries.norm(dim=0))
-        return torch.einsum("cdn,cn->dn", outside, self._misfit) / sizes.clamp_min(1e-300) * (
-            sizes > 0
-        ), sizes
+    def _traces(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Each entry's (D, N) amount in each cell over its noise, the inverse of that, and its (D,) variance."""
+        parts = []
+        for first in range(0, self._entries.shape[1], _ENTRIES_AT_ONCE):
+            directions, sizes = self._directions(slice(first, first + _ENTRIES_AT_ONCE))
+            amounts, noise = ((directions * values[:, None]).sum(0) for values in (self._misfit, self._noise))
+            parts.append((amounts, sizes, _robust_variance(noise).clamp_min(self._quietest)))
+        amounts, sizes, variances = map(torch.cat, zip(*parts, strict=True))
+        return amounts, sizes, variances
 
-    @cached_property
-    def _entry_variances(self) -> Tensor:
-        directions = torch.nn.functional.normalize(self._outside(self._entries), dim=0, eps=1e-300)
-        return _robust_variance(torch.einsum("cdn,cn->dn", directions, self._noise)).clamp_min(self._quietest)
+    def _directions(self, entries: slice) -> tuple[Tensor, Tensor]:
+        """(C, D, N) unit vectors along which these entries would show, and their (D, N) lengths before."""
+        whitened = self._entries[:, entries] * self._roots[:, None]
+        outside = self._outside(whitened)
+        sizes = outside.square().sum(0).sqrt()
+        sizes = sizes * (sizes > _IN_SPAN * whitened.square().sum(0).sqrt())
+        return outside / sizes.where(sizes > 0, torch.inf), sizes
 
     def _outside(self, values: Tensor) -> Tensor:
         """(C, ..., N) without their part in the span of the maps' spectra."""
