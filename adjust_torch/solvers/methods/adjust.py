@@ -60,6 +60,9 @@ def is_polychromatic(problem: Problem, options: Options) -> bool:
             "data_term='polychromatic' needs to know which energies reach each channel. Tabulate the "
             "dictionary on fine energies and pass dictionary.binned(response)."
         )
+    if options.data_term == "auto" and not problem.projector.has_rays:
+        # Images have no path lengths to harden the beam with; only a scanner tells how they were made.
+        return problem.dictionary.scanner is not None
     return has_response and options.data_term != "linear"
 
 
@@ -78,7 +81,7 @@ def materials_and_bound(
             bound, materials = None, materials.doubted([lifted_bound_warning(share)])
     if data.needs_photons:
         materials = materials.doubted([NEEDS_PHOTONS])
-    return replace(materials, bound=bound)
+    return replace(materials, bound=bound, poisson=data.has_few_counts)
 
 
 def solve(problem: Problem, options: Options, monitor: Monitor) -> Result:
@@ -92,12 +95,12 @@ def solve(problem: Problem, options: Options, monitor: Monitor) -> Result:
         weight=options.tv_weight,
         polychromatic=polychromatic,
         row_sum=options.row_sum,
-        poisson=data.has_few_counts,
+        poisson=materials.poisson,
         resume=monitor.resume,
     )
     stop_reason = descend(descent, options, monitor)
     details = {"tv_weight": descent.weight, "data_term": "polychromatic" if polychromatic else "linear"}
-    details["likelihood"] = "poisson" if polychromatic or data.has_few_counts else "gaussian"
+    details["likelihood"] = "poisson" if polychromatic or materials.poisson else "gaussian"
     return judged(problem, result_of(problem, materials, descent, monitor, stop_reason, details), data)
 
 

@@ -72,7 +72,7 @@ def _shared_by_neighbours(values: Tensor) -> Tensor:
 
 
 def first_guess(sinograms: Tensor, noise: NoiseModel, mask: Tensor | None, spectra: Tensor) -> Tensor:
-    """(C, ..., detectors) attenuation with little noise: a ray's neighbours, fitted with the (C, K) `spectra`."""
+    """(C, ..., detectors) attenuation with little noise: a ray's neighbours, fitted by (C, K) `spectra`."""
     counts, photons = _pooled(sinograms, noise, mask)
     products = spectra[:, None] * spectra[:, :, None]
 

@@ -166,8 +166,8 @@ class Measurements:
         index = (slice(None), place)
         if self.mask is None:
             return Piece(place, self.sinograms[index], self.noise.at(index), None, self._spectra)
-        bridged = _bridged(self.sinograms[index], self.mask[index])
-        return Piece(place, bridged, self.noise.at(index), self.mask[index], self._spectra)
+        filled = bridged(self.sinograms[index], self.mask[index])
+        return Piece(place, filled, self.noise.at(index), self.mask[index], self._spectra)
 
 
 def sampled_lines(shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
@@ -177,7 +177,7 @@ def sampled_lines(shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
     return tuple(index.copy() for index in np.unravel_index(lines, shape[:-1]))
 
 
-def _bridged(values: Tensor, mask: Tensor) -> Tensor:
+def bridged(values: Tensor, mask: Tensor) -> Tensor:
     """Masked values interpolated along the detector, so that gaps do not look like edges."""
     width = values.shape[-1]
     here = torch.arange(width, device=values.device)

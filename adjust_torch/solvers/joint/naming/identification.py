@@ -147,14 +147,19 @@ def _identify_linear(
     search, purest = _search_with_regions(evidence, regions, found, most, discount), regions.purest_entries()
     decided = search.best([chosen, purest, [*chosen, *purest]])
     found = replace(_assessed(search, decided, evidence, 1.0), has_blind_spot=bool(hidden))
-    mimicked = _mimicked(evidence, decided)
-    found = replace(
-        found, stand_ins=tuple(entry for entry in regions.only_mixed(decided) if entry in mimicked)
-    )
+    # More entries than directions may be one material that lies between them, unless their names are clear.
+    is_surplus = len(decided) > len(subspace.directions)
+    vague = [
+        entry for entry, margin in zip(decided, found.margins, strict=True) if is_surplus and margin < _CLOSE
+    ]
+    stand_ins = sorted({*_mimicked(evidence, decided), *vague}.intersection(regions.only_mixed(decided)))
+    found = replace(found, stand_ins=tuple(stand_ins) if len(stand_ins) > 1 else ())
     if unseen := [entry for entry in hidden if entry not in decided]:
         gains = (evidence.cost(decided) - evidence.costs_with(decided)[unseen]) / discount
         if gains.max() > len(subspace.directions) + 2 * math.log(len(unseen)) + _BEYOND_CHANCE:
-            return replace(found, next_entry=unseen[gains.argmax()], may_hide_more=True)
+            return replace(found, next_entry=unseen[gains.argmax()], next_cost=0.0, may_hide_more=True)
+        if (rival := regions.pure_rival(decided, unseen)) is not None:
+            return replace(found, next_entry=rival, next_cost=0.0, may_hide_more=True)
     return replace(found, may_hide_more=bool(unseen) and regions.is_debatable(decided))
 
 

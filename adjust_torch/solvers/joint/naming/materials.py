@@ -16,6 +16,7 @@ from adjust_torch.solvers.result import Confidence
 # Unasked, a calibration stays within half the gap between neighbouring K edges and must gain a great deal.
 _CAUTIOUS_REACH, _FULL_REACH = 1, 5
 _LEAST_IMPROVEMENT = 10.0
+_MOST_CANDIDATES = 5000
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Materials:
     Attributes:
         subspace: of the scan; None if the entries are fixed or explain it exactly, so that R need not move.
         bound: on the sum of the maps in a voxel; None for no bound.
+        poisson: whether the counts are so few that even the linear model needs their likelihood.
     """
 
     dictionary: Dictionary
@@ -34,6 +36,7 @@ class Materials:
     warnings: list[str] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
     bound: float | None = None
+    poisson: bool = False
 
     def doubted(self, warnings: list[str]) -> "Materials":
         """With more warnings, any of which makes every name uncertain."""
@@ -59,6 +62,11 @@ def choose_materials(
         candidates, most = dictionary.select(given), len(given)
         if calibration is not True:
             return Materials(dictionary, [dictionary.index(name) for name in given])
+    elif len(dictionary) > _MOST_CANDIDATES:
+        raise InputError(
+            f"The dictionary has {len(dictionary):,} entries, but the limit for a dictionary is "
+            f"{_MOST_CANDIDATES:,} entries. Select those that the object could hold."
+        )
     else:
         candidates = dictionary
 

@@ -25,6 +25,7 @@ _LARGEST_TABLE_ERROR = 0.1
 _SAME, _EMPTY = 9.0, 25.0
 # Squared distances beyond this grow only logarithmically: a region may be an artefact.
 _OUTLIER = 20.0
+_CLEARLY_BETTER = 2.0
 # Prior cost of each kind of account beyond a pure entry.
 _DILUTED, _PAIR, _MIXTURE = 1.0, 2.0, 3.0
 # With this many channels beyond the entries, they measure a region's noise better than a formula does.
@@ -97,10 +98,19 @@ class RegionEvidence:
         return float(np.minimum(self._single_costs(chosen), self._several_costs(chosen)).sum())
 
     def is_debatable(self, chosen: Sequence[int]) -> bool:
-        """Whether a region takes several entries to describe, or matches one that was not chosen better."""
-        pure = np.array([self._segment(entry, entry) for entry in [*chosen, *self.purest_entries()]])
-        has_pure_rival = (pure.min(0) < _SAME) & (pure[: len(chosen)].min(0) > pure.min(0) + 2)
-        return bool((has_pure_rival | (self._several_costs(chosen) < self._single_costs(chosen))).any())
+        """Whether a region takes several entries to describe."""
+        return bool((self._several_costs(chosen) < self._single_costs(chosen)).any())
+
+    def pure_rival(self, chosen: Sequence[int], others: Sequence[int]) -> int | None:
+        """The one of `others` that, pure, accounts for some region better than the chosen entries do."""
+        ours, theirs = (
+            np.array([self._segment(entry, entry) for entry in group]) for group in (chosen, others)
+        )
+        several = self._several_costs(chosen)
+        is_mixed = several < self._single_costs(chosen)
+        needed = np.where(is_mixed, several - 2 * math.log(len(chosen) + 1), ours.min(0) - _CLEARLY_BETTER)
+        gains = ((needed - theirs) * (theirs < _SAME)).max(1, initial=0)
+        return others[int(gains.argmax())] if gains.max() > 0 else None
 
     def only_mixed(self, chosen: Sequence[int]) -> list[int]:
         """The entries that no region holds alone, if some region is a mixture."""

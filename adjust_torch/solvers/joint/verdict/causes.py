@@ -60,7 +60,7 @@ def find_fault(spatial: SpatialSums, spectral: SpectralTest, result: Result) -> 
 def _is_misplaced(spatial: SpatialSums, result: Result) -> bool:
     """Whether the maps miss the rays by more than the grid and an early stop explain."""
     allowed = _GRID_ERROR * math.sqrt(spatial.slope / spatial.signal.clamp_min(1e-300))
-    if result.stop_reason != "converged" and spatial.inconsistent < _CONTRADICTORY * spatial.missed:
+    if result.stop_reason != "converged":
         allowed += min(_STEPS_TO_COME * result.history.get("change", [0.0])[-1], _MOST_TO_COME)
     return spatial.share > allowed
 

@@ -85,10 +85,10 @@ class Pooling:
         )
         return means, (rows @ torch.arange(rows.shape[1]).to(rows)).long().tolist()
 
-    def sums_of_lines(self, values: Tensor) -> Tensor:
-        """The sums that `lines` stand for."""
-        counts = self._rows.sum(1)[:, None, None] * self._views[0].sum(1)[:, None]
-        return (values.to(counts) @ self._columns[0].T * counts).double()
+    def along_lines(self, values: Tensor) -> Tensor:
+        """Means over the cells' columns."""
+        members = self._columns[0].to(values)
+        return values @ (members / members.sum(1, keepdim=True)).T
 
     def _pooled(self, values: Tensor, place: slice, sign: int) -> Tensor:
         if self._is_flat:

@@ -8,7 +8,8 @@ from adjust_torch.solvers.result import Confidence
 
 # Twice the log of the odds: 10 is about 150 to 1.
 _CERTAIN_MARGIN = 10.0
-_NEARLY_NEEDED, _TWIN_MARGIN = 5.0, 50.0
+# One more entry that costs less than this is about as likely there as not.
+_NEARLY_NEEDED = 3.0
 # A fit may leave this share of the data beyond noise, or on a coarse grid this many pixels' worth.
 _MOST_RESIDUAL, _EDGE_PIXELS = 0.08, 4.0
 _MOST_LISTED = 5
@@ -66,8 +67,8 @@ def assess(
             f"The data hold more than n_materials={count} materials, such as {names[found.next_entry]}, so "
             "some maps stand for several. Raise n_materials, or leave it out to have it estimated."
         )
-    elif count != requested and (unseen := _possibly_unseen(found)) is not None:
-        warnings.append(f"The count is not certain: the object may also hold {names[unseen]}.")
+    elif count != requested and found.next_entry is not None and found.next_cost < _NEARLY_NEEDED:
+        warnings.append(f"The count is not certain: the object may also hold {names[found.next_entry]}.")
     if requested is not None and count < requested:
         warnings.append(
             f"n_materials={requested} was asked for, but the data show only {count}. Other maps are empty."
@@ -87,15 +88,6 @@ def _listed(names: list[str]) -> str:
     if len(names) > _MOST_LISTED:
         return f"{', '.join(names[: _MOST_LISTED - 1])} or {len(names) - _MOST_LISTED + 1} others"
     return " or ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
-
-
-def _possibly_unseen(found: Identification) -> int | None:
-    """An entry that was not chosen, but that the data leave room for."""
-    margin, twin = min(zip(found.margins, found.runners_up, strict=True), key=lambda pair: pair[0])
-    # A margin that is enough for the name of a map is not enough for a small part of it.
-    if found.has_blind_spot and _CERTAIN_MARGIN <= margin < _TWIN_MARGIN:
-        return twin
-    return found.next_entry if found.may_hide_more or found.next_cost < _NEARLY_NEEDED else None
 
 
 def lifted_bound_warning(share: float) -> str:

@@ -68,6 +68,7 @@ def gather(
     masks: Sequence[Tensor] | None,
     core: slice = slice(None),
     share: float = 1.0,
+    counted: Tensor | None = None,
 ) -> Gathered:
     """Compare the maps with the scan, or with one part of it. This reads the scan once.
 
@@ -77,19 +78,22 @@ def gather(
         masks: (*grid) boolean, one per region, and False outside `core`; None takes the uniform regions.
         core: the slices that this part answers for, if it overlaps others.
         share: of the volume's slices that lie in `core`.
+        counted: (detector_rows, views) True for the lines that it answers for; None for all.
     """
     all_maps, maps = maps, maps if all(model.is_used) else maps[model.is_used]
     tomography, pooling = Tomography(projector, maps), Pooling(projector.geometry, maps, share)
     lengths = projector(torch.cat([maps, tomography.rod(_ROD_WIDTH)[None]]))
-    residual = split_residual(data, model, lengths[:-1], pooling)
+    own = torch.ones_like(lengths[0, ..., :1]) if counted is None else counted[..., None].to(lengths)
+    residual = split_residual(data, model, lengths[:-1], pooling, own)
     misfit, by_view, by_column, weights = residual.sums
-    sums, rays = pooling.sums(lengths), pooling.sums(torch.ones_like(lengths[0]))
-    scanner = scanner_effects(data, model, lengths[:-1], pooling, weights)
+    sums, rays = pooling.sums(lengths * own), pooling.sums(own.expand_as(lengths[0]))
+    scanner = scanner_effects(data, model, lengths[:-1], pooling, weights, rays)
     del lengths
-    spatial = spatial_sums(maps, residual, tomography, model.bound, core)
+    spatial = spatial_sums(maps, residual, tomography, model.bound, core, own)
     spread = deviations(residual, tomography)
     if masks is None:
-        labels = uniform_regions(maps, spread)
+        labels = torch.zeros_like(maps[0], dtype=torch.int16)
+        labels[core] = uniform_regions(maps[:, core], spread[:, core])
         masks = [labels == number for number in range(1, int(labels.max()) + 1)]
     else:
         labels = labels_of(masks, maps[0])

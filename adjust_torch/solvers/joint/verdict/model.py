@@ -47,7 +47,7 @@ class FittedModel:
         return SpectralModel.of(self.dictionary, self.coefficients.to(like))
 
     def of_cells(self, lengths: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """(C, N) attenuation in the mean pixel, and its slopes along the maps (C, M, N) and entries (C, D, N)."""
+        """(C, N) attenuation in the mean pixel; its slopes along the maps (C, M, N) and entries (C, D, N)."""
         model = replace(self.forward(lengths), scanner=None)
         entries = SpectralModel.of(
             self.dictionary, torch.eye(len(self.dictionary)).to(lengths), self.is_polychromatic

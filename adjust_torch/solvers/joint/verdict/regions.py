@@ -25,6 +25,8 @@ _EDGE, _OCCUPIED = 0.04, 0.1
 _BEYOND_TEXTURE = 4.0
 # A grid rings for a few voxels beside an edge, by this share of what a blur of that width would change.
 _RINGING, _RINGING_WIDTH = 0.05, 5
+# It also places the object's outline only to about this share of a voxel, which scales all values.
+_OUTLINE = 0.08
 _SURE_BIAS = 3.0
 _RAYS_AT_ONCE = 1 << 21
 
@@ -80,6 +82,7 @@ def region_sums(
         noise += readout.sum(-2).flatten(1).square().sum(1, keepdim=True) * rings
         noise += (_RINGING * images.flatten(1) @ edges.flatten(1).T / voxels).square().to(noise)
         values = torch.stack([maps[:, masks[index]].sum(1, dtype=torch.float64) for index in chosen])
+        noise += (_OUTLINE / maps.shape[-1] * tomography.has_rays * values / voxels).square().to(noise)
         parts = [voxels.expand_as(values), values, voxels * (readout.flatten(1) @ steps.T), voxels**2 * noise]
         sums[:, chosen] = torch.stack(parts).cpu()
         readouts[chosen] = (pooling.sums(readout) * voxels[..., None, None]).cpu()

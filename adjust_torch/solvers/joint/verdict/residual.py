@@ -44,8 +44,10 @@ class Residual:
     spectrum: Tensor
 
 
-def split_residual(data: Measurements, model: FittedModel, lengths: Tensor, pooling: Pooling) -> Residual:
-    """For the maps' (M, *sinogram_shape) line integrals."""
+def split_residual(
+    data: Measurements, model: FittedModel, lengths: Tensor, pooling: Pooling, own: Tensor
+) -> Residual:
+    """For the maps' (M, *sinogram_shape) line integrals. The sums leave out lines where `own` is 0."""
     forward = model.forward(lengths)
     spectra = forward.spectra
     typical = typical_covariance(data, spectra)
@@ -71,20 +73,21 @@ def split_residual(data: Measurements, model: FittedModel, lengths: Tensor, pool
             means, (shares, shares, shares.square()), (residual, fitted, variance), strict=True
         ):
             mean[place] = torch.tensordot(factors, values, 1)
-        edges = edges + _edge_sums(fitted, residual, weights)
+        weights *= own[place]
+        edges = edges + _edge_sums(lengths[:, place], slopes, residual, weights)
         left = residual.sub_(torch.tensordot(slopes, step, 1) if slopes.ndim == 2 else (slopes * step).sum(1))
         pooled = [pooling.signed_sums(left.mul_(weights), place), pooling.sums(weights, place)[None]]
         sums = sums + torch.cat(pooled)
-        spectrum = spectrum + fitted.flatten(1).sum(1)
+        spectrum = spectrum + (fitted.sum(-1) * own[place, ..., 0]).flatten(1).sum(1)
     variances *= _excess_noise(steps, variances)
     means[2] *= _excess_noise(means[:1], means[2:])[0]
     return Residual(steps, variances, means[0], means[1], means[2], sums, edges, spectrum)
 
 
 def scanner_effects(
-    data: Measurements, model: FittedModel, lengths: Tensor, pooling: Pooling, weights: Tensor
+    data: Measurements, model: FittedModel, lengths: Tensor, pooling: Pooling, weights: Tensor, rays: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The fields `scanner_steps` and `scanner_misfits` of `Cells`, whose `weights` are given."""
+    """The fields `scanner_steps` and `scanner_misfits` of `Cells`, whose `weights` and `rays` are given."""
     forward = model.forward(lengths)
     if forward.scanner is None:
         return weights.new_zeros(len(lengths), 0, *weights.shape[1:]), weights[:, None][:, :0]
@@ -98,13 +101,15 @@ def scanner_effects(
         shifts = forward.scanner_errors(one, measured, place).flatten(2).double()
         # Each column takes the weights of its cell, which is near enough to tell the two parts apart.
         columns = torch.arange(one.shape[-1], device=one.device) * weights.shape[-1] // one.shape[-1]
-        own = (weights[:, group] / pooling.sums_of_lines(torch.ones_like(lines[0]))[group])[..., columns]
+        own = (weights[:, group] / rays[group].clamp_min(1))[..., columns]
         weighted = slopes * own.flatten(1)[:, None]
         curvature = torch.einsum("cmn,ckn->nmk", weighted, slopes) + least
         step = torch.linalg.solve_ex(curvature, torch.einsum("cmn,cqn->nmq", weighted, shifts)).result
         steps.append(step.permute(1, 2, 0).unflatten(-1, lines.shape[-2:]))
         misfits.append((shifts - torch.einsum("cmn,nmq->cqn", slopes, step)).unflatten(-1, lines.shape[-2:]))
-    return pooling.sums_of_lines(torch.stack(steps, -3)), pooling.sums_of_lines(torch.stack(misfits, -3))
+    return rays * pooling.along_lines(torch.stack(steps, -3)), rays * pooling.along_lines(
+        torch.stack(misfits, -3)
+    )
 
 
 def _excess_noise(values: Tensor, variances: Tensor) -> Tensor:
@@ -151,7 +156,9 @@ def _weighted_step(
     return step.movedim(-1, 0).to(residual), variances.movedim(-1, 0).to(residual)
 
 
-def _edge_sums(fitted: Tensor, residual: Tensor, weights: Tensor) -> Tensor:
-    values = (fitted[..., [0, -1]] + residual[..., [0, -1]]).double()
+def _edge_sums(lengths: Tensor, slopes: Tensor, residual: Tensor, weights: Tensor) -> Tensor:
+    """Of the attenuation beyond what the model gives air, which scatter and pile-up make other than zero."""
+    slopes = slopes[..., [0, -1]] if slopes.ndim > 2 else slopes[(..., *[None] * (lengths.ndim - 1))]
+    values = ((slopes * lengths[..., [0, -1]]).sum(1) + residual[..., [0, -1]]).double()
     weights = (weights[..., [0, -1]] > 0).double()
     return torch.stack([weights * values, weights * values.square(), weights]).flatten(2, -2).sum(2)

@@ -71,16 +71,19 @@ class SpatialSums:
 
 
 def spatial_sums(
-    maps: Tensor, residual: Residual, tomography: Tomography, bound: float | None, core: slice
+    maps: Tensor, residual: Residual, tomography: Tomography, bound: float | None, core: slice, own: Tensor
 ) -> SpatialSums:
-    """Voxels count only within `core` of the grid's first axis."""
+    """Voxels count only within `core` of the grid's first axis, and lines where (..., 1) `own` is 1."""
     width = 2 * round(max(_SMOOTHED_VOXELS * tomography.rays_per_voxel - 1, 2) / 2) + 1
     # Dark rays must not drown the others.
     trust = (residual.noise.median() / residual.noise).clamp_max(1).sqrt()
-    missed = residual.missed * trust
-    explained = tomography.projector(tomography.image(missed))
-    rays = torch.stack([missed, missed - explained, residual.fitted])
-    missed, inconsistent, fitted = blur(rays, 1, width).double()
+    missed, fitted = blur(torch.stack([residual.missed * trust, residual.fitted]), 1, width)
+    explained = tomography.projector(tomography.image(missed) * tomography.inside).double()
+    missed, fitted = missed.double(), fitted.double()
+    inconsistent = missed - explained * (missed * explained).sum() / explained.square().sum().clamp_min(
+        1e-300
+    )
+    missed, inconsistent, trust = missed * own, inconsistent * own, trust * own
     sums = [
         missed.square().sum(),
         inconsistent.square().sum(),
@@ -89,7 +92,7 @@ def spatial_sums(
         (fitted * trust).square().sum(),
         residual.edges,
         residual.spectrum,
-        torch.tensor(missed.numel() * tomography.has_rays),
+        own.sum() * missed.shape[-1] * tomography.has_rays,
         torch.stack([maps[:, core].flatten(1).sum(1), maps[:, core].flatten(1).norm(dim=1).square()]),
         *_violations(maps, residual, tomography, bound, core),
     ]

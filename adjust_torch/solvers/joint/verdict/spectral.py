@@ -49,8 +49,10 @@ class SpectralTest:
     def __init__(self, cells: Cells, model: FittedModel, has_rays: bool) -> None:
         # The noise model of images is a bound on noise that neighbours share, which differences would miss.
         self._quietest = _QUIETEST if has_rays else 1.0
+        rays, self._is_live = cells.rays.clamp_min(1), cells.weights.flatten(1).any(0)
+        self._count = max(int(self._is_live.sum()), 1)
         self._shape, self._model = cells.misfit.shape[1:], model
-        self._lengths, self._rod = (cells.lengths / cells.rays).flatten(1), (cells.rod / cells.rays).flatten()
+        self._lengths, self._rod = (cells.lengths / rays).flatten(1), (cells.rod / rays).flatten()
         self._roots = cells.weights.flatten(1).sqrt()
         self._fitted, slopes, self._entries = model.of_cells(self._lengths)
         whitened = (slopes * self._roots[:, None]).permute(2, 0, 1)
@@ -65,8 +67,8 @@ class SpectralTest:
         self._noise = whiten(cells.by_view)
         self._rings = self._ring_factor(whiten(cells.by_column))
         self._readouts = cells.readouts.flatten(1)
-        self._scanner_steps = (cells.scanner_steps / cells.rays).flatten(2)
-        self._shifts = (cells.scanner_misfits / cells.rays).flatten(2) * self._roots[:, None]
+        self._scanner_steps = (cells.scanner_steps / rays).flatten(2)
+        self._shifts = (cells.scanner_misfits / rays).flatten(2) * self._roots[:, None]
         self._misfit = self._without_scanner(self._calmed(whiten(cells.misfit)))
 
     @cached_property
@@ -140,14 +142,14 @@ class SpectralTest:
     def detection_limits(self) -> Tensor:
         """(D,) the value of each entry in the rod at which this test would have shown it."""
         amounts, sizes, variances = self._traces
-        count = amounts.shape[1]
+        count = self._count
         seen = (amounts.square().sum(1) - count * variances).relu() * self.is_significant
         needed = seen + (SIGNIFICANT + _POWER) * _spread(count) * count * variances
         limits = (needed / self._calmed(sizes * self._rod).square().sum(1)).sqrt()
         return limits.nan_to_num(math.inf, math.inf)
 
     def calibration_errors(self, regions: RegionSums) -> Tensor:
-        """(R, M) standard errors of the regions' means, from the scanner's uncertainty and from the misfit."""
+        """(R, M) standard errors of the regions' means, from the scanner's uncertainty and the misfit."""
         steps = self._scanner_steps
         if self.is_significant:
             # A smooth error of the spectra lies mostly inside their span, where it changes the maps unseen.
@@ -173,12 +175,14 @@ class SpectralTest:
 
     @cached_property
     def _traces(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Each entry's (D, N) amount in each cell over its noise, the inverse of that, and its (D,) variance."""
+        """(D, N) amounts over their expected noise, the inverse of that noise, and their (D,) variance."""
         parts = []
         for first in range(0, self._entries.shape[1], _ENTRIES_AT_ONCE):
             directions, sizes = self._directions(slice(first, first + _ENTRIES_AT_ONCE))
             amounts, noise = ((directions * values[:, None]).sum(0) for values in (self._misfit, self._noise))
-            parts.append((amounts, sizes, _robust_variance(noise).clamp_min(self._quietest)))
+            parts.append(
+                (amounts, sizes, _robust_variance(noise[:, self._is_live]).clamp_min(self._quietest))
+            )
         amounts, sizes, variances = map(torch.cat, zip(*parts, strict=True))
         return amounts, sizes, variances
 
@@ -197,7 +201,7 @@ class SpectralTest:
 
     def _variance(self, directions: Tensor) -> Tensor:
         """Of the noise along each of (K, C) unit directions."""
-        return _robust_variance(directions @ self._noise).clamp_min(self._quietest)
+        return _robust_variance(directions @ self._noise[:, self._is_live]).clamp_min(self._quietest)
 
     def _ring_factor(self, by_column: Tensor) -> float:
         """How much more than noise the mean over all views scatters from column to column."""
@@ -235,7 +239,7 @@ class SpectralTest:
 
     def _excess(self, misfit: Tensor) -> float:
         """Energy beyond noise, in the directions that stand out from it."""
-        count = misfit.shape[1]
+        count = self._count
         values, vectors = torch.linalg.eigh(misfit @ misfit.T)
         noise = count * self._variance(vectors.T)
         stands_out = values > noise * self._chance(count)
@@ -252,7 +256,7 @@ class SpectralTest:
             self._calmed(self._lengths[:, None] * self._roots), dim=-1, eps=1e-300
         )
         sums = (templates * misfit).sum(-1)
-        scale = self._noise.square().sum() / misfit.shape[1] / self.freedom
+        scale = self._noise.square().sum() / self._count / self.freedom
         along = self._variance(torch.nn.functional.normalize(sums, dim=1, eps=1e-300))
         variances = along.maximum(scale.minimum(2 * along))
         energies = sums.square().sum(1)
@@ -264,7 +268,7 @@ class SpectralTest:
     def _is_structured(self, misfit: Tensor) -> bool:
         if self.freedom < 1:
             return False
-        count = misfit.shape[1]
+        count = self._count
         values, vectors = torch.linalg.eigh(misfit @ misfit.T)
         is_loud = values > count * self._variance(vectors.T) * self._chance(count)
         return bool(is_loud.any() or self._along_maps(misfit)[0].any())
