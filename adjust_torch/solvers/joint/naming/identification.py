@@ -152,13 +152,14 @@ def _identify_linear(
     vague = [
         entry for entry, margin in zip(decided, found.margins, strict=True) if is_surplus and margin < _CLOSE
     ]
-    stand_ins = sorted({*_mimicked(evidence, decided), *vague}.intersection(regions.only_mixed(decided)))
+    mimicked = _mimicked(evidence, decided)
+    stand_ins = sorted({*mimicked, *vague}.intersection(regions.only_mixed(decided)))
     found = replace(found, stand_ins=tuple(stand_ins) if len(stand_ins) > 1 else ())
     if unseen := [entry for entry in hidden if entry not in decided]:
         gains = (evidence.cost(decided) - evidence.costs_with(decided)[unseen]) / discount
         if gains.max() > len(subspace.directions) + 2 * math.log(len(unseen)) + _BEYOND_CHANCE:
             return replace(found, next_entry=unseen[gains.argmax()], next_cost=0.0, may_hide_more=True)
-        if (rival := regions.pure_rival(decided, unseen)) is not None:
+        if (rival := regions.unseen_entry(decided, mimicked, unseen)) is not None:
             return replace(found, next_entry=rival, next_cost=0.0, may_hide_more=True)
     return replace(found, may_hide_more=bool(unseen) and regions.is_debatable(decided))
 

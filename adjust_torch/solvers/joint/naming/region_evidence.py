@@ -101,16 +101,22 @@ class RegionEvidence:
         """Whether a region takes several entries to describe."""
         return bool((self._several_costs(chosen) < self._single_costs(chosen)).any())
 
-    def pure_rival(self, chosen: Sequence[int], others: Sequence[int]) -> int | None:
-        """The one of `others` that, pure, accounts for some region better than the chosen entries do."""
+    def unseen_entry(self, chosen: Sequence[int], alike: Sequence[int], others: Sequence[int]) -> int | None:
+        """The one of `others` that some region may well hold.
+
+        Either it matches the region better than any chosen entry, or the region is a blend of chosen entries
+        that are so `alike` that it could lie between them.
+        """
         ours, theirs = (
             np.array([self._segment(entry, entry) for entry in group]) for group in (chosen, others)
         )
-        several = self._several_costs(chosen)
-        is_mixed = several < self._single_costs(chosen)
-        needed = np.where(is_mixed, several - 2 * math.log(len(chosen) + 1), ours.min(0) - _CLEARLY_BETTER)
-        gains = ((needed - theirs) * (theirs < _SAME)).max(1, initial=0)
-        return others[int(gains.argmax())] if gains.max() > 0 else None
+        is_doubtful = (theirs.min(0) < _SAME) & (theirs.min(0) < ours.min(0) - _CLEARLY_BETTER)
+        if len(alike) > 1:
+            blended, several = self._several_costs(alike), self._several_costs(chosen)
+            is_doubtful |= (blended < several + _CLEARLY_BETTER) & (
+                several < self._single_costs(chosen) - _SAME
+            )
+        return others[int(theirs[:, is_doubtful].min(1).argmin())] if is_doubtful.any() else None
 
     def only_mixed(self, chosen: Sequence[int]) -> list[int]:
         """The entries that no region holds alone, if some region is a mixture."""
