@@ -16,7 +16,7 @@ from adjust_torch.errors import AdjustWarning, InputError, did_you_mean
 from adjust_torch.physics import Dictionary
 from adjust_torch.projectors import Projector
 from adjust_torch.solvers import methods
-from adjust_torch.solvers.joint.verdict.judgement import judged
+from adjust_torch.solvers.joint.verdict.judgement import judged_by_names
 from adjust_torch.solvers.monitor import Callback, Monitor, State
 from adjust_torch.solvers.problem import checked_problem
 from adjust_torch.solvers.result import Result
@@ -81,7 +81,7 @@ def reconstruct(
             problem, checked, Monitor(callback, resume)
         )
         if result.verdict is None:
-            result = judged(problem, result)
+            result = judged_by_names(problem, result)
     result.warnings = [*problem.warnings, *result.warnings]
     for message in result.warnings:
         warnings.warn(message, AdjustWarning, stacklevel=2)

@@ -45,6 +45,7 @@ def solve(problem: Problem, options: Options, monitor: Monitor) -> Result:
     result = Result(
         maps, coefficients @ problem.atoms, coefficients, names, monitor.history, reason, dictionary
     )
+    result.details["sum_bound"] = 1.0
     rows = zip(names, entries, coefficients.tolist(), strict=True)
     if blends := [name for name, entry, row in rows if row[entry] <= sum(row) / 2]:
         result.warnings.append(

@@ -30,6 +30,8 @@ _CLOSE = 60.0
 _HIDDEN_SHARE = 1e-3
 # Spectra that differ by less than this share can stand in for each other, if the scan does not show it.
 _ALIKE = 0.01
+# Cosine between two spectra from which a blend of them looks like a third material of their kind.
+_NEARLY_PARALLEL = 0.99
 # Errors of the table are not as independent as the likelihood assumes; margins shrink by this much.
 _TABLE_DISCOUNT = 3.0
 # What the maps must gain from an entry that the user's count asks for.
@@ -152,14 +154,15 @@ def _identify_linear(
     vague = [
         entry for entry, margin in zip(decided, found.margins, strict=True) if is_surplus and margin < _CLOSE
     ]
-    mimicked = _mimicked(evidence, decided)
-    stand_ins = sorted({*mimicked, *vague}.intersection(regions.only_mixed(decided)))
+    stand_ins = sorted({*_mimicked(evidence, decided), *vague}.intersection(regions.only_mixed(decided)))
     found = replace(found, stand_ins=tuple(stand_ins) if len(stand_ins) > 1 else ())
     if unseen := [entry for entry in hidden if entry not in decided]:
         gains = (evidence.cost(decided) - evidence.costs_with(decided)[unseen]) / discount
         if gains.max() > len(subspace.directions) + 2 * math.log(len(unseen)) + _BEYOND_CHANCE:
             return replace(found, next_entry=unseen[gains.argmax()], next_cost=0.0, may_hide_more=True)
-        if (rival := regions.unseen_entry(decided, mimicked, unseen)) is not None:
+        cosines = (evidence.atoms[list(decided)] @ evidence.atoms[list(decided)].T).fill_diagonal_(0)
+        alike = [entry for entry, row in zip(decided, cosines, strict=True) if row.max() > _NEARLY_PARALLEL]
+        if (rival := regions.unseen_entry(decided, alike, unseen)) is not None:
             return replace(found, next_entry=rival, next_cost=0.0, may_hide_more=True)
     return replace(found, may_hide_more=bool(unseen) and regions.is_debatable(decided))
 

@@ -30,6 +30,14 @@ def judged(problem: Problem, result: Result, data: Measurements | None = None) -
     return judge(gathered.findings, result, None if problem.regions is None else list(problem.regions))
 
 
+def judged_by_names(problem: Problem, result: Result) -> Result:
+    """For the published methods, whose spectra are iterates too: the named entries are judged."""
+    rows = [result.dictionary.index(name) for name in result.materials]
+    pure = torch.eye(len(result.dictionary)).to(result.coefficients)[rows]
+    named = replace(result, spectra=problem.atoms[rows], coefficients=pure)
+    return replace(judged(problem, named), spectra=result.spectra, coefficients=result.coefficients)
+
+
 def judge(findings: Findings, result: Result, region_names: Sequence[str] | None = None) -> Result:
     """`result` with the verdict that follows from the findings of all parts. Its maps are not looked at.
 
