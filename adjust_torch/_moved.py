@@ -34,7 +34,6 @@ MOVED = {
     "solvers.joint.materials": "solvers.joint.naming.materials",
     "solvers.joint.measurements": "solvers.joint.data.measurements",
     "solvers.joint.noise": "solvers.joint.data.noise",
-    "solvers.joint.polychromatic_evidence": "solvers.joint.naming.polychromatic_evidence",
     "solvers.joint.prior": "solvers.joint.maps.prior",
     "solvers.joint.region_evidence": "solvers.joint.naming.region_evidence",
     "solvers.joint.regions": "solvers.joint.naming.regions",

@@ -13,7 +13,14 @@ from torch import Tensor
 
 from adjust_torch.errors import InputError, did_you_mean
 from adjust_torch.physics.energies import Array, checked_edges, checked_energies, edges_around, interpolate
-from adjust_torch.physics.materials import DENSITY_UNIT, LINEAR_UNIT, MASS_UNIT, Material, material_list
+from adjust_torch.physics.materials import (
+    DENSITY_UNIT,
+    LINEAR_UNIT,
+    MASS_UNIT,
+    Material,
+    material,
+    material_list,
+)
 from adjust_torch.tensors import as_float_tensor
 
 if TYPE_CHECKING:
@@ -134,6 +141,19 @@ class Dictionary:
             return range(len(self))[operator.index(entry)]
         except (TypeError, IndexError):
             raise InputError(f"An entry is a name or a position below {len(self)}, not {entry!r}.") from None
+
+    def holding(self, description: str) -> tuple[int, float | None]:
+        """The row and the g/cm^3 of an entry, from its name or any description of the same material."""
+        if description in self.names:
+            return self.index(description), self.densities[self.index(description)]
+        wanted = material(description)
+        for name, entry in self._materials.items():
+            is_same = entry.elements == wanted.elements and np.allclose(
+                entry.mass_fractions, wanted.mass_fractions, atol=2e-3
+            )
+            if is_same and name in self.names:
+                return self.index(name), wanted.density
+        raise InputError(f"{description!r} is not in {self!r}. Add it to the dictionary.")
 
     def select(self, entries: Iterable[str | int] | str) -> Self:
         """Only the given entries, in the given order."""

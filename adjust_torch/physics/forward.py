@@ -92,6 +92,10 @@ class Beam:
 
     def detect(self, by_energy: Tensor, factors: Tensor | None = None) -> Tensor:
         """(C, K, *rays) sums of (E, *rays) values over the response times (K, E) or (C, K, E) `factors`."""
+        if self.response.ndim > 2 and factors is not None and by_energy.shape[-2] < factors.shape[-2]:
+            # With few views for each pixel, it is cheaper to weigh the rays than the responses.
+            weighed = self.response.unsqueeze(-4).movedim(-2, 0) * by_energy.movedim(0, -1)
+            return (factors @ weighed.flatten(1, -2).mT).unflatten(-1, weighed.shape[1:-1])
         weights = self.response.unsqueeze(-2)
         weights = weights if factors is None else weights * factors
         if self.response.ndim == 2:

@@ -26,6 +26,7 @@ class Problem:
         mask: shaped like `sinograms`, True where a measurement is bad; None if none is.
         regions: named boolean masks of the grid's shape, whose means are wanted; None to look for them.
         warnings: about the arguments themselves.
+        known: such masks by the one material that fills each.
     """
 
     sinograms: Tensor
@@ -36,6 +37,7 @@ class Problem:
     mask: Tensor | None = None
     regions: Mapping[str, Tensor] | None = None
     warnings: tuple[str, ...] = ()
+    known: Mapping[str, Tensor] | None = None
 
     @property
     def atoms(self) -> Tensor:
@@ -51,6 +53,7 @@ def checked_problem(
     photons: Any,
     mask: Any,
     regions: Any = None,
+    known: Any = None,
 ) -> Problem:
     """A `Problem` from a user's arguments, or an `InputError` that says what is wrong with them."""
     if not isinstance(projector, Projector):
@@ -84,7 +87,9 @@ def checked_problem(
         raise InputError("sinograms hold no positive value; they must be -log(counts / open beam).")
     if regions is not None:
         regions = checked_regions(regions, projector.geometry.shape, sinograms.device)
-    return Problem(sinograms, projector, dictionary, n_materials, photons, mask, regions, warnings)
+    if known is not None:
+        known = checked_regions(known, projector.geometry.shape, sinograms.device)
+    return Problem(sinograms, projector, dictionary, n_materials, photons, mask, regions, warnings, known)
 
 
 def checked_regions(regions: Any, shape: tuple[int, ...], device: torch.device) -> dict[str, Tensor]:

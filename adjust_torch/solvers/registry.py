@@ -49,6 +49,7 @@ def reconstruct(
     photons: Any = None,
     mask: Any = None,
     regions: Any = None,
+    known: Any = None,
     callback: Callback | None = None,
     resume: State | None = None,
     **options: Any,
@@ -67,6 +68,8 @@ def reconstruct(
         mask: True where a measurement is bad, (C,) or broadcastable to the sinograms.
         regions: boolean masks of the grid's shape, by name. `Result.regions` holds each map's mean in each,
             with its error. None takes the object's uniform regions.
+        known: such masks by the one material that fills them, as {"H2O": mask} or {"C5H8O2@1.18": mask}.
+            They tighten the fit of the dictionary's scanner.
         callback: called with a `Status` every few iterations; returning False stops the solver.
         resume: a snapshot from `Status.state()` of a call with the same arguments.
         options: fields of the solver's `Options`, such as `max_iterations` and `seed`.
@@ -75,7 +78,7 @@ def reconstruct(
     `ADJUSTLayer` is the differentiable form.
     """
     checked = solver_options(solver, **options)
-    problem = checked_problem(sinograms, projector, dictionary, n_materials, photons, mask, regions)
+    problem = checked_problem(sinograms, projector, dictionary, n_materials, photons, mask, regions, known)
     with torch.no_grad(), torch.autocast(problem.sinograms.device.type, enabled=False):
         result: Result = import_module(type(checked).__module__).solve(
             problem, checked, Monitor(callback, resume)

@@ -34,6 +34,8 @@ _OF_A_SCAN = ("scatter", "level")
 _POOR_FIT = 0.01
 # A calibration that leaves a slab's attenuation this uncertain has had too few slabs to check itself.
 _FEWEST_SLABS = 4
+# Pixels whose shares of the open beam differ by less than this, beyond noise, are alike.
+_UNEVEN_SHARES = 0.005
 
 
 @dataclass(frozen=True)
@@ -141,6 +143,49 @@ def calibrate(
         [],
     )
     return replace(record, warnings=_doubts(record, fit, data))
+
+
+def fitted_to_flat(scanner: Scanner, flat: Tensor, is_bad: Tensor | None = None) -> Scanner:
+    """A counting scanner whose pixels were taken to be alike, with what their open beam shows of each.
+
+    A bowtie and the spread of the thresholds both change a pixel's share of counts in each bin.
+
+    Args:
+        flat, is_bad: (C, [detector_rows,] detectors).
+    """
+    shape, counts = flat.shape[1:], flat.detach().cpu().flatten(1).double()
+    is_good = (
+        torch.ones(counts.shape[1], dtype=torch.bool) if is_bad is None else ~is_bad.cpu().flatten(1).any(0)
+    )
+    if scanner.pixels is not None or not scanner.design.counts_photons or is_good.sum() < 2:
+        return scanner
+    good = is_good.nonzero()[:, 0]
+    shares = (counts / counts.sum(0))[:, good].log()
+    if (shares.var(1) - (1 / counts[:, good]).mean(1)).mean() < _UNEVEN_SHARES**2:
+        return scanner
+    numbers = torch.zeros(counts.shape[1], len(scanner.design.pixel_layout), dtype=torch.float64)
+    numbers[good, 0] = (counts[:, good].sum(0) / counts[:, good].sum(0).mean()).log()
+    common = shares.mean(1) - scanner.open_signal(None)[:, 0].log()
+
+    def fitted(pixels: Tensor, spread: Tensor, learn: bool) -> tuple[Tensor, Tensor]:
+        nothing = counts.new_zeros(len(counts), 1, len(pixels))
+        logs = counts[:, pixels].log() - common[:, None]
+        data = PixelData(
+            nothing[:1], scanner.design.filters[:1], nothing, nothing + torch.inf, logs, 1 / counts[:, pixels]
+        )
+        own = start = numbers[pixels]
+        for _ in range(2 * _ROUNDS if learn else _PIXEL_STEPS):
+            own, variances = pixel_step(scanner, own, data, spread, start)
+            spread = _estimated_spread(scanner, own - start, variances, spread) if learn else spread
+        return own, spread
+
+    usual = scanner.design.pixel_layout.filled(
+        scanner.design.pixel_deviations | {"spectrum": 0.0, "anode": 0.0}
+    )
+    spread = fitted(good[_spread_over(len(good), _PIXELS_AT_ONCE)], usual, learn=True)[1]
+    for chunk in good.split(4 * _PIXELS_AT_ONCE):
+        numbers[chunk] = fitted(chunk, spread, learn=False)[0]
+    return replace(scanner, pixels=numbers[_nearest_good(~is_good.view(shape))].view(*shape, -1).float())
 
 
 def _start(scanner: Scanner, scan: SlabScan) -> Tensor:

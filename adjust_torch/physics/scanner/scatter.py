@@ -21,6 +21,13 @@ def scatter_deviations(channels: int) -> list[float]:
     return blurred + [_USUAL_BACKGROUND] * (1 + len(knots(channels)))
 
 
+def scatter_groups(values: Tensor) -> list[Tensor]:
+    """The group "scatter", split into each field's common amplitude and its change over the channels."""
+    blurred = _BLURRED_FIELDS * len(_ACROSS_CHANNELS)
+    fields = [*values[:blurred].split(len(_ACROSS_CHANNELS)), values[blurred:]]
+    return [part for field in fields for part in (field[:1], field[1:])]
+
+
 def scatter_amplitudes(values: Tensor, channels: int) -> Tensor:
     """(fields, C) from the group "scatter" of a scanner's parameters."""
     count = _BLURRED_FIELDS * len(_ACROSS_CHANNELS)

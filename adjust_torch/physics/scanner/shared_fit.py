@@ -18,7 +18,7 @@ _THICKNESS_ERROR, _GAUGE_ERROR, _FLUX_ERROR = 1e-3, 1e-3, 3e-4
 # Tables disagree on where a K edge lies within the cells of a spectrum, by about this many keV.
 _EDGE_ERROR = 0.3
 # How well a model predicts the share of each bin in the open beam.
-_SHARE_ERROR = 0.03
+SHARE_ERROR = 0.03
 _MOST_STEPS, _SETTLED = 25, 0.3
 # A slab is an outlier if the others miss it by this many times the usual square, and by this share of it.
 _OUTLIER_SQUARES, _OUTLIER_SHARE = 12.0, 0.01
@@ -151,7 +151,7 @@ class SharedFit:
             + 0.1 * (of_edge * thickness).square().sum(-1)
         )
         by_slab = factors @ factors.mT + _FLUX_ERROR**2 + alone.diag_embed()
-        shares = torch.eye(len(data.log_flat)) * (_SHARE_ERROR**2 if self.scanner.design.sensor else 1e6)
+        shares = torch.eye(len(data.log_flat)) * (SHARE_ERROR**2 if self.scanner.design.sensor else 1e6)
         return torch.cat([by_slab, shares[None]])
 
     def _outliers(
@@ -184,7 +184,8 @@ class SharedFit:
 def edge_errors(spectra: Tensor, energies: Tensor) -> Tensor:
     """(K, E) one standard deviation of the error in (K, E) spectra that a misplaced absorption edge makes."""
     jumps = spectra.diff(dim=1, prepend=spectra[:, :1]).relu()
-    return jumps * _EDGE_ERROR / energies.diff(prepend=energies[:1] - 1).to(spectra)
+    steps = energies.diff(prepend=energies[:1] - 1).to(spectra)
+    return torch.where(steps > 0, jumps * (_EDGE_ERROR / steps).clamp_max(1), 0)
 
 
 def _robust_whitening(noise: Tensor, residual: Tensor, outliers: list[int]) -> tuple[Tensor, float]:

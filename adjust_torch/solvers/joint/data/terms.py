@@ -114,7 +114,7 @@ def poisson_term(data: Measurements, model: SpectralModel, expansion: Expansion)
     target, curvatures, misfit = anchor.clone(), [], anchor.new_zeros((), dtype=torch.float64)
     for piece in data.pieces(energies=model.energies):
         fitted, slopes = model.at(piece.attenuation, piece.place).with_slopes(anchor[:, piece.place])
-        weights, ratio = _poisson_weights(piece, fitted), _counted_over_expected(piece, fitted)
+        weights, ratio = _poisson_weights(piece, fitted), counted_over_expected(piece, fitted)
         slopes = slopes.double()
         bent = slopes * (weights * (ratio / _LARGEST_EXCESS).clamp_min(1))[:, None]
         curvature = torch.einsum("cm...,cn...->...mn", bent, slopes)
@@ -156,7 +156,7 @@ def _poisson_weights(piece: Piece, fitted: Tensor) -> Tensor:
     return weights if piece.mask is None else weights.masked_fill(piece.mask, 0)
 
 
-def _counted_over_expected(piece: Piece, fitted: Tensor) -> Tensor:
+def counted_over_expected(piece: Piece, fitted: Tensor) -> Tensor:
     counts = piece.noise.growth / piece.noise.variance(piece.attenuation)
     is_zero = (piece.noise.growth == 1) & (
         (counts - ZERO_COUNT).abs() < 1e-3

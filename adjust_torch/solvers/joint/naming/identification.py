@@ -16,7 +16,6 @@ from adjust_torch.physics import Dictionary
 from adjust_torch.projectors import Projector
 from adjust_torch.solvers.joint.data.measurements import Measurements
 from adjust_torch.solvers.joint.data.subspace import Subspace
-from adjust_torch.solvers.joint.naming.polychromatic_evidence import PolychromaticEvidence
 from adjust_torch.solvers.joint.naming.search import Entries, Search, without
 from adjust_torch.solvers.joint.naming.spectral_evidence import SpectralEvidence
 from adjust_torch.solvers.joint.naming.weak import WeakEntry, weak_entry
@@ -38,9 +37,8 @@ _TABLE_DISCOUNT = 3.0
 _COST_OF_A_REQUESTED_ENTRY = 2.0
 _MOST_BEYOND_RANK = 5
 _BEYOND_CHANCE = 10.0
-# Tables from different sources differ by less than these shares: of a direction, of one of its channels,
-# and of all the data where only that can be measured.
-_MOST_MISFIT, _MOST_IN_A_CHANNEL, _MOST_POLYCHROMATIC_MISFIT = 0.3, 0.15, 0.03
+# Tables from different sources differ by less than these shares: of a direction, and of one of its channels.
+_MOST_MISFIT, _MOST_IN_A_CHANNEL = 0.3, 0.15
 
 
 @dataclass(frozen=True)
@@ -86,11 +84,8 @@ def identify(
     dictionary: Dictionary,
     most: int | None,
     bound: float | None,
-    polychromatic: bool,
 ) -> Identification:
     """Find at most `most` entries, or with None as many as the data need."""
-    if polychromatic:
-        return _identify_polychromatic(subspace, dictionary, most)
     found = _identify_linear(data, projector, subspace, dictionary, most, bound)
     if found.is_exact and len(found.entries) != most:
         weak = weak_entry(projector, subspace, dictionary.spectra, found.entries)
@@ -258,29 +253,6 @@ def _strongest(evidence: SpectralEvidence, start: Entries) -> Entries:
         return np.array([cost((*base, entry)) for entry in range(len(evidence.atoms))])
 
     return Search(costs_with, cost, len(start)).best([start])
-
-
-def _identify_polychromatic(subspace: Subspace, dictionary: Dictionary, most: int | None) -> Identification:
-    fine_spectra, response = dictionary.fine_spectra, dictionary.response
-    assert fine_spectra is not None and response is not None
-    evidence = PolychromaticEvidence(subspace, fine_spectra, response)
-    linear = SpectralEvidence(subspace, dictionary.spectra)
-    per_entry = _cost_of_naming(linear) + 10
-    search = Search(
-        lambda base: evidence.costs_with(base) + per_entry * (len(base) + 1),
-        lambda entries: evidence.cost(entries) + per_entry * len(entries),
-        most or len(subspace.channels),
-    )
-    chosen = search.best([propose(linear, most)[1], _entries_of_the_mean(linear)])
-    is_exact = evidence.misfit(chosen) < 3
-    found = _assessed(search, chosen, linear, 1.0 if is_exact else _TABLE_DISCOUNT)
-    misfit = 0.0 if is_exact else evidence.relative_misfit(chosen)
-    return replace(
-        found,
-        misfit=misfit,
-        lacks_material=misfit > _MOST_POLYCHROMATIC_MISFIT,
-        is_crowded=found.next_cost < 0,
-    )
 
 
 def _assessed(search: Search, chosen: Entries, evidence: SpectralEvidence, discount: float) -> Identification:

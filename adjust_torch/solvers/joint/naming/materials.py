@@ -60,8 +60,6 @@ def choose_materials(
                 f"n_materials={most}, but {len(given)} materials are given. Leave one of them out."
             )
         candidates, most = dictionary.select(given), len(given)
-        if calibration is not True:
-            return Materials(dictionary, [dictionary.index(name) for name in given])
     elif len(dictionary) > _MOST_CANDIDATES:
         raise InputError(
             f"The dictionary has {len(dictionary):,} entries, but the limit for a dictionary is "
@@ -69,11 +67,17 @@ def choose_materials(
         )
     else:
         candidates = dictionary
+    if polychromatic:
+        return _with_a_response(problem, data, given, calibration, bound)
+    if problem.known:
+        raise InputError("known regions refine a scanner; build the dictionary with Scanner.dictionary.")
+    if given is not None and calibration is not True:
+        return Materials(dictionary, [dictionary.index(name) for name in given])
 
     subspace = find_subspace(data)
 
     def find(entries: Dictionary, most: int | None) -> Identification:
-        return identify(data, problem.projector, subspace, entries, most, bound, polychromatic)
+        return identify(data, problem.projector, subspace, entries, most, bound)
 
     found, warnings = find(candidates, most), []
     details: dict[str, Any] = {"spectral_rank": len(subspace.directions)}
@@ -84,7 +88,7 @@ def choose_materials(
             f"{len(found.entries)} materials. Set calibrate to false, or measure the entries."
         )
     has_no_cause = found.is_exact or found.is_crowded
-    if calibration is True or (calibration and is_possible and not has_no_cause and not polychromatic):
+    if calibration is True or (calibration and is_possible and not has_no_cause):
         fit = calibrate(
             subspace, candidates, found.entries, most, _FULL_REACH if calibration is True else _CAUTIOUS_REACH
         )
@@ -109,5 +113,44 @@ def choose_materials(
     if most == len(dictionary) and len(found.entries) < most and (found.has_blind_spot or not found.is_exact):
         return Materials(dictionary, list(range(most)), details=details)
     confidence, doubts = assess(found, dictionary.names, most)
-    movable = None if found.is_exact or polychromatic else subspace
+    movable = None if found.is_exact else subspace
     return Materials(dictionary, list(found.entries), movable, confidence, doubts, details).doubted(warnings)
+
+
+def _with_a_response(
+    problem: Problem,
+    data: Measurements,
+    given: list[str] | None,
+    calibration: bool | Literal["auto"],
+    bound: float | None,
+) -> Materials:
+    from adjust_torch.solvers.joint.naming.polychromatic.naming import name_polychromatic
+
+    most, materials = problem.n_materials, Materials(problem.dictionary, [])
+    if calibration is True and problem.dictionary.scanner is None:
+        materials = choose_materials(
+            replace(problem, known=None), data, given, True, bound, polychromatic=False
+        )
+    elif given is None:
+        materials = replace(materials, details={"spectral_rank": len(find_subspace(data).directions)})
+    entries = None if given is None else [problem.dictionary.index(name) for name in given]
+    problem = replace(problem, dictionary=materials.dictionary)
+    named = name_polychromatic(problem, data, entries and tuple(sorted(entries)), calibration is not False)
+    confidence, doubts = [], []
+    if named.found is not None and most == len(named.dictionary) > len(named.found.entries):
+        entries = list(
+            range(most)
+        )  # A dictionary of just as many entries is the user's word that they are there.
+    elif named.found is not None:
+        entries, (confidence, doubts) = (
+            list(named.found.entries),
+            assess(named.found, named.dictionary.names, most),
+        )
+    return replace(
+        materials,
+        dictionary=named.dictionary,
+        entries=entries or [],
+        subspace=None,
+        confidence=confidence,
+        warnings=doubts,
+    ).doubted(named.doubts)

@@ -1,0 +1,172 @@
+"""Rounds of linearising, choosing the entries and moving the scanner's parameters, until nothing moves."""
+
+import logging
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from adjust_torch.physics import Dictionary
+from adjust_torch.physics.model import SpectralModel
+from adjust_torch.projectors import Projector
+from adjust_torch.solvers.joint.data.measurements import Measurements
+from adjust_torch.solvers.joint.naming.polychromatic.blocks import pooled
+from adjust_torch.solvers.joint.naming.polychromatic.linearised import Regression, fit_blocks, linearise
+from adjust_torch.solvers.joint.naming.polychromatic.mixtures import MixtureEvidence
+from adjust_torch.solvers.joint.naming.polychromatic.parts import Parts
+from adjust_torch.solvers.joint.naming.polychromatic.posterior import Whitened, from_the_rest
+from adjust_torch.solvers.joint.naming.polychromatic.unknowns import ScannerUnknowns, unit_volumes
+from adjust_torch.solvers.joint.naming.search import Entries, Search
+
+_LOG = logging.getLogger(__name__)
+
+_MOST_ROUNDS = 16
+# In prior deviations: the longest step of the scanner's parameters.
+_LONGEST_STEP = 3.0
+# A step shorter than this, in prior deviations, is the last; so is one that leaves this share of the noise.
+_SETTLED, _STEADY = 1.5, 0.7
+# Even a material that no part holds may lie along a block, with this share of the object's attenuation.
+_LEAST_SPREAD = 1e-3
+# What an entry must gain when the user's count asks for it.
+_COST_OF_A_REQUESTED_ENTRY = 2.0
+# The content of a known region is right to this share.
+_KNOWN_TO = 0.005
+
+
+@dataclass(frozen=True)
+class KnownRegion:
+    """A (*grid) mask that holds this `amount` of one entry, and nothing else."""
+
+    mask: Tensor
+    entry: int
+    amount: float
+
+
+@dataclass(frozen=True)
+class JointFit:
+    """Attributes:
+
+    dictionary: seen by the refined scanner.
+    search: holds the cost of every set.
+    surprise: the most prior deviations by which a group of the scanner's parameters has moved, and its name.
+    """
+
+    dictionary: Dictionary
+    entries: Entries
+    search: Search
+    surprise: tuple[float, str]
+
+
+class JointFitter:
+    """Pools the scan and cuts the object once; `fit` does the rest."""
+
+    def __init__(
+        self,
+        data: Measurements,
+        projector: Projector,
+        dictionary: Dictionary,
+        unknowns: ScannerUnknowns,
+        known: list[KnownRegion],
+        given: Entries | None,
+    ) -> None:
+        like, each = data.sinograms, torch.eye(len(dictionary)).to(data.sinograms)
+        self._dictionary, self._unknowns, self._given = dictionary, unknowns, given
+        self._all, self._required = (
+            SpectralModel.of(dictionary, each),
+            tuple({region.entry for region in known}),
+        )
+        weights, mean = data.variance.reciprocal().to(like), data.sample.attenuation.flatten(1).mean(1)
+        sizes = (self._all.spectra.square() @ weights).sqrt().clamp_min(1e-30)
+        likeness = ((self._all.spectra * mean) @ weights / sizes).tolist()
+        self._bulk = max(given or range(len(dictionary)), key=likeness.__getitem__)
+        blocks = pooled(data, projector.geometry, SpectralModel.of(dictionary, each[[self._bulk]]))
+        parts = Parts.of(blocks, projector, [region.mask for region in known])
+        self._blocks, self._paths = blocks.in_air(parts.is_air), parts.paths
+
+        # Any entry may attenuate a part about as much as the part does, or as much as most do.
+        self._scales = parts.levels.maximum(parts.usual_level) / sizes.double().cpu()[:, None]
+        self._start = parts.levels / float(sizes[self._bulk])
+        self._least_spread = _LEAST_SPREAD * (self._scales.to(like) @ self._paths).amax(1)
+        self._known = torch.zeros_like(self._scales)
+        for place, region in enumerate(known, len(parts.levels) - len(known)):
+            self._scales[:, place], self._known[region.entry, place] = 0, region.amount
+
+    def fit(self, most: int | None) -> JointFit:
+        """Name at most `most` entries, or as many as the data need."""
+        entries: Entries = (self._bulk,)
+        amounts, point = torch.zeros_like(self._scales), self._unknowns.origin()
+        amounts[self._bulk] = self._start
+        dispersion, seen = 1.0, []
+        for round_ in range(1, _MOST_ROUNDS + 1):
+            regression = self._linearised(entries, amounts, point)
+            belief, rest = from_the_rest(regression, point, *self._unknowns.from_the_flat(point))
+            system = Whitened(regression, belief, self._known, self._errors(regression))
+            before, dispersion = entries, system.dispersion(amounts - self._known, dispersion)
+            for _ in range(2):
+                evidence = self._evidence(system, used := dispersion)
+                search = self._search(evidence, most)
+                entries = self._given or search.best([(*entries, *self._required)])
+                amounts = self._amounts(evidence, entries)
+                if is_steady := (dispersion := system.dispersion(amounts, used)) > _STEADY * used:
+                    break
+            after = system.scanner_step(amounts, self._scales, used)
+            amounts, length = amounts + self._known, float(after.mean.norm())
+            step = after.mean * min(1.0, _LONGEST_STEP / max(length, 1e-30))
+            _LOG.debug("entries %s, dispersion %.1f and %.2f, step %.2f", entries, used, rest, length)
+            # Two sets that the data cannot tell apart may take turns for ever.
+            is_named = entries == before or seen.count(entries) >= 2
+            point, seen = point + step, [*seen, entries]
+            if is_named and is_steady and length < _SETTLED * (1 + round_ / _MOST_ROUNDS):
+                break
+        dictionary = self._unknowns.refined(self._dictionary, point, after.root)
+        return JointFit(dictionary, entries, search, self._unknowns.surprise(point))
+
+    def _linearised(self, entries: Entries, amounts: Tensor, point: Tensor) -> Regression:
+        table, response = self._all.fine_spectra, self._all.response
+        assert table is not None and response is not None
+        scanner, rows = self._unknowns.at(point), list(entries)
+        beam = self._blocks.beam(scanner, response)
+        anchor = fit_blocks(
+            self._blocks, beam, table[rows], amounts[rows].to(table) @ self._paths, self._least_spread[rows]
+        )
+        return linearise(
+            self._blocks,
+            beam,
+            anchor,
+            self._paths,
+            table,
+            self._dictionary.fine_energies,
+            scanner,
+            self._unknowns.directions,
+        )
+
+    def _errors(self, regression: Regression) -> Tensor:
+        of_known = (regression.design * self._known * _KNOWN_TO)[:, self._known > 0]
+        return torch.cat([regression.edges, regression.others, of_known], 1)
+
+    def _evidence(self, system: Whitened, dispersion: float) -> MixtureEvidence:
+        values, design = system.system(dispersion)
+        return MixtureEvidence(
+            values.numpy(), design.numpy(), self._scales.numpy(), unit_volumes(self._dictionary)
+        )
+
+    def _amounts(self, evidence: MixtureEvidence, entries: Entries) -> Tensor:
+        amounts = torch.zeros_like(self._scales)
+        amounts[sorted(entries)] = torch.from_numpy(evidence.mixtures(entries).amounts)
+        return amounts
+
+    def _search(self, evidence: MixtureEvidence, most: int | None) -> Search:
+        count = len(self._dictionary)
+        per_entry = 2 * math.log(count) + 2 if most is None else _COST_OF_A_REQUESTED_ENTRY
+
+        def cost(entries: Entries) -> float:
+            is_allowed = set(self._required) <= set(entries)
+            return evidence.mixtures(entries).cost + per_entry * len(entries) if is_allowed else np.inf
+
+        def costs_with(base: Entries) -> np.ndarray:
+            is_allowed = [set(self._required) <= {*base, entry} for entry in range(count)]
+            return np.where(is_allowed, evidence.costs_with(base) + per_entry * (len(base) + 1), np.inf)
+
+        return Search(costs_with, cost, max(most or count, len(self._required)))

@@ -1,0 +1,135 @@
+"""What a scan may change of its scanner, as standard normal numbers."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import torch
+from scipy.special import expit
+from torch import Tensor
+
+from adjust_torch.physics import Dictionary
+from adjust_torch.physics.materials import DENSITY_UNIT, LINEAR_UNIT
+from adjust_torch.physics.scanner import Scanner
+from adjust_torch.physics.scanner.model import AFTER_THE_RESPONSE
+from adjust_torch.physics.scanner.scatter import scatter_groups
+from adjust_torch.physics.scanner.shared_fit import SHARE_ERROR
+
+
+@dataclass(frozen=True)
+class ScannerUnknowns:
+    """The scanner's values are its own plus the (Q', Q) `directions` times a point.
+
+    Attributes:
+        log_shares: (C,) of the bins in the flat field, less their mean; None if they tell nothing.
+    """
+
+    scanner: Scanner | None
+    directions: Tensor
+    log_shares: Tensor | None = None
+
+    @classmethod
+    def of(cls, scanner: Scanner | None, photons: Tensor | None, is_free: bool, has_rays: bool) -> Self:
+        if scanner is None or not is_free:
+            return cls(
+                scanner, torch.zeros(0 if scanner is None else len(scanner.values), 0, dtype=torch.float64)
+            )
+        if not has_rays:
+            is_used = 1 - scanner.design.layout.filled(dict.fromkeys(AFTER_THE_RESPONSE, 1.0))
+            scanner = replace(scanner, covariance=scanner.covariance * is_used.outer(is_used))
+        log_shares = None
+        # A calibration has already used the flat field, and one number for all bins is no measurement.
+        if photons is not None and scanner.design.sensor is not None and scanner.covered is None:
+            logs = photons.flatten(1).double().mean(1).log().cpu()
+            log_shares = logs - logs.mean() if logs.max() > logs.min() else None
+        return cls(scanner, scanner.error_directions(), log_shares)
+
+    def origin(self) -> Tensor:
+        return self.directions.new_zeros(self.directions.shape[1])
+
+    def at(self, point: Tensor) -> Scanner | None:
+        return self.scanner and replace(
+            self.scanner, values=self.scanner.values.detach() + self.directions @ point
+        )
+
+    def from_the_flat(self, point: Tensor) -> tuple[Tensor, Tensor]:
+        """The (Q, Q) precision and the (Q,) pull that the bins' shares of the open beam give."""
+        if self.log_shares is None or (scanner := self.at(point)) is None or not len(point):
+            return point.new_zeros(len(point), len(point)), torch.zeros_like(point)
+        pixels = (
+            None if scanner.pixels is None else scanner.pixels.flatten(0, -2).mean(0, keepdim=True).double()
+        )
+        left = self.log_shares - scanner.open_signal(pixels)[:, 0].clamp_min(1e-300).log()
+        left, slopes = left - left.mean(), scanner.share_slopes(pixels, self.directions)
+        # Bins that were scaled, or taken with other exposures, must not drag the scanner along.
+        variance = SHARE_ERROR**2 + left.square() / 4
+        return slopes.T @ (slopes / variance[:, None]), slopes.T @ (left / variance)
+
+    def refined(self, dictionary: Dictionary, point: Tensor, root: Tensor) -> Dictionary:
+        """Seen by the scanner at this point, whose errors are `root` times standard normals."""
+        if self.scanner is None or not len(point):
+            return dictionary
+        point, covariance = _without_needless(self._groups(), point, root @ root.T)
+        scanner = self.at(point)
+        assert scanner is not None
+        return dictionary.seen_by(
+            replace(scanner, covariance=self.directions @ covariance @ self.directions.T)
+        )
+
+    def _groups(self) -> list[Tensor]:
+        """For each flaw that a scanner need not have, an orthonormal (Q, k) basis of its directions."""
+        assert self.scanner is not None
+        rows = self.scanner.design.layout.split(torch.arange(len(self.directions)))
+        own = [part for name, part in rows.items() if name not in AFTER_THE_RESPONSE]
+        groups = [torch.cat(own), *scatter_groups(rows["scatter"]), rows["level"][:1], rows["level"][1:]]
+        if "pile_up" in rows:
+            groups += [rows["pile_up"], rows["channel_pile_up"]]
+        return [basis for group in groups if (basis := _basis(self.directions[group])).shape[1]]
+
+    def surprise(self, point: Tensor) -> tuple[float, str]:
+        if self.scanner is None or not len(point):
+            return 0.0, ""
+        moves = (self.directions @ point).abs() / self.directions.norm(dim=1).clamp_min(1e-300)
+        return max(
+            (float(part.max()), name) for name, part in self.scanner.design.layout.split(moves).items()
+        )
+
+
+def _basis(rows: Tensor) -> Tensor:
+    _, sizes, directions = torch.linalg.svd(
+        torch.nn.functional.normalize(rows, dim=1, eps=1e-14), full_matrices=False
+    )
+    basis: Tensor = directions[sizes > 1e-6].T
+    return basis
+
+
+def _without_needless(groups: list[Tensor], point: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """Set back to zero each group that the data favour being absent, by the Savage-Dickey ratio.
+
+    Noise would otherwise move such groups, and with them the maps. The covariance keeps the doubt.
+    """
+    left, doubt = list(groups), torch.zeros_like(covariance)
+    while left:
+        inner = [basis.T @ covariance @ basis + 1e-9 * torch.eye(basis.shape[1]) for basis in left]
+        costs = [
+            float((basis.T @ point) @ torch.linalg.solve(part, basis.T @ point) + torch.logdet(part))
+            for basis, part in zip(left, inner, strict=True)
+        ]
+        if not costs[best := int(np.argmin(costs))] < 0:
+            break
+        basis = left.pop(best)
+        gain = torch.linalg.solve(inner[best], basis.T @ covariance).T
+        shift, removed = gain @ (basis.T @ point), gain @ basis.T @ covariance
+        doubt += (removed + shift.outer(shift)) * expit(costs[best] / 2)
+        point, covariance = point - shift, covariance - removed
+    return point, (covariance + covariance.T) / 2 + doubt
+
+
+def unit_volumes(dictionary: Dictionary) -> np.ndarray | None:
+    """(D,) share of a voxel that a map value of 1 fills; 1 g/ml stands in for a density that is not known."""
+    if dictionary.unit == LINEAR_UNIT:
+        return np.ones(len(dictionary))
+    if dictionary.unit != DENSITY_UNIT:
+        return None
+    # A gas that is seen at all is dissolved or bound.
+    return np.array([1 / max(density or 1.0, 0.5) for density in dictionary.densities])
