@@ -1,32 +1,27 @@
-"""The Python blocks of each page run, in order and in one namespace."""
+"""The code of each page runs, and its links lead somewhere."""
 
 import re
-import sys
-import textwrap
 from pathlib import Path
-from types import ModuleType
 
 import pytest
 
-ROOT = Path(__file__).parents[1]
-BLOCK = re.compile(r"^( *)```python\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
+from experiments.tutorials import PICTURE, TUTORIALS, run_page
+
+ROOT = Path(__file__).resolve().parents[1]
 PAGES = sorted([*ROOT.glob("README.md"), *ROOT.glob("docs/**/*.md")])
+WITH_CODE = [page for page in PAGES if page.parent == TUTORIALS or "```python" in page.read_text("utf-8")]
 
 
 def name(page):
     return page.relative_to(ROOT).as_posix()
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text("utf-8"))], ids=name)
+@pytest.mark.parametrize("page", WITH_CODE, ids=name)
 def test_python_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    module = ModuleType("documentation")
-    monkeypatch.setitem(sys.modules, module.__name__, module)  # Dataclasses and pickle look it up.
-    text = page.read_text("utf-8")
-    for block in BLOCK.finditer(text):
-        # Padded, so that a traceback gives the page's own line numbers.
-        code = "\n" * text.count("\n", 0, block.start(2)) + textwrap.dedent(block[2])
-        exec(compile(code, str(page), "exec"), vars(module))
+    monkeypatch.setenv("HYDRA_FULL_ERROR", "0")  # A run sets it, and this puts it back.
+    run_page(page)
+    assert [drawn for _, drawn in PICTURE.findall(page.read_text("utf-8")) if not Path(drawn).exists()] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name)

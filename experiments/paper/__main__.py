@@ -66,7 +66,7 @@ def _parser() -> argparse.ArgumentParser:
     names = ", ".join(case.name for case in CASES)
     parser = argparse.ArgumentParser("python -m experiments.paper", description=__doc__)
     add = parser.add_argument
-    add("overrides", nargs="*", help="words for every run, such as size=128 or device=cpu; put them first")
+    add("overrides", nargs="*", help="settings for every run, such as size=128 or device=cpu; put them first")
     add("--cases", nargs="+", default=["*"], metavar="NAME", help=f"names or patterns among {names}")
     add("--solvers", nargs="+", default=SOLVERS, choices=SOLVERS, metavar="NAME", help=", ".join(SOLVERS))
     add("--cap", type=int, metavar="N", help="pause each cell after N iterations; a later run goes on")

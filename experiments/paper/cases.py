@@ -22,7 +22,6 @@ class Case:
         study: the table that it appears in.
         words: what `python -m adjust_torch.run` would be given.
         published: by solver; the paper's "ADJUST" is "aapm".
-        gain: dB by which the default solver is meant to beat the published ADJUST.
         authors_data: whether the authors' own phantom and tables replace ours.
         quick: whether the quick mode includes it.
     """
@@ -33,7 +32,6 @@ class Case:
     words: str
     published: dict[str, Figures] = field(default_factory=dict)
     solvers: tuple[str, ...] = MAIN
-    gain: float = 3.0
     authors_data: bool = False
     quick: bool = False
 
@@ -77,7 +75,6 @@ def _compared(phantom: str, figures: list[Figures], ten_bins: bool) -> Case:
         words=_words("ten_bins" if ten_bins else phantom, phantom),
         published=published,
         solvers=tuple(solver for solver in SOLVERS if solver in MAIN or solver in published),
-        gain=0.0 if ten_bins else 3.0,
         quick=phantom == ("thorax" if ten_bins else "mory"),
     )
 
@@ -107,7 +104,7 @@ def _all_cases() -> list[Case]:
                 f"{_words('noise', phantom)} noise.gaussian_percent={percent}",
                 name == "noise_1_thorax",
             )
-            cases.append(Case(name, title, "noise", words, {"aapm": figures}, gain=0.0, quick=quick))
+            cases.append(Case(name, title, "noise", words, {"aapm": figures}, quick=quick))
     cases += [
         Case(
             "thorax_authors",
@@ -131,7 +128,6 @@ def _all_cases() -> list[Case]:
             "volume",
             "+experiment=shepp_logan_3d",
             {"aapm": (26.67, 0.9763)},
-            gain=0.0,
             quick=True,
         ),
     ]

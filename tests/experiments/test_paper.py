@@ -59,7 +59,7 @@ def test_the_page_keeps_its_text_and_earlier_rows_and_says_what_falls_short(tmp_
         (tmp_path / f"disks-{solver}.json").write_text(json.dumps(saved | {"psnr": psnr, "ssim": ssim}))
     run(tmp_path, "--page-only", "--page", str(page))
     assert row(tmp_path, "Disks", "NNLS") == measured
-    assert row(tmp_path, "Disks", "**default**")[6] == "below the goal of 36.32 / 0.9925 in PSNR"
+    assert row(tmp_path, "Disks", "**default**")[6] == "below the published PSNR"
     assert row(tmp_path, "Disks", "RU")[6] == "below the published SSIM"
     assert row(tmp_path, "Disks", "UR")[6] == ""
     assert page.read_text("utf-8").startswith("Before\n") and page.read_text("utf-8").endswith("After\n")
