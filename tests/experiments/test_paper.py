@@ -55,7 +55,7 @@ def test_the_page_keeps_its_text_and_earlier_rows_and_says_what_falls_short(tmp_
     assert row(tmp_path, "Disks", "RU")[2:4] == ["19.50 / 0.8970", "not run"]
 
     (tmp_path / "disks-nnls.json").unlink()
-    for solver, psnr, ssim in (("adjust", 36.0, 0.9925), ("ru", 19.5, 0.5), ("ur", 30.0, 1.0)):
+    for solver, psnr, ssim in (("adjust", 33.0, 0.9925), ("ru", 19.5, 0.5), ("ur", 30.0, 1.0)):
         (tmp_path / f"disks-{solver}.json").write_text(json.dumps(saved | {"psnr": psnr, "ssim": ssim}))
     run(tmp_path, "--page-only", "--page", str(page))
     assert row(tmp_path, "Disks", "NNLS") == measured
