@@ -40,7 +40,7 @@ def attenuation(contents: Contents, kev: float) -> Quantity:
 def hounsfield(contents: Contents, kev: float) -> Quantity:
     water = float(Dictionary.from_materials("water", [kev], attenuation="linear").spectra)
     thousandths = _weighted_sum(1000 * contents.attenuation([kev])[:, 0] / water)
-    return Quantity(f"{kev:g} keV", f"hounsfield_{kev:g}keV", "HU", lambda maps: thousandths(maps) - 1000)
+    return Quantity(f"Image at {kev:g} keV", f"hounsfield_{kev:g}keV", "HU", lambda maps: thousandths(maps) - 1000)
 
 
 def electron_density(contents: Contents) -> Quantity:
@@ -66,7 +66,7 @@ def effective_z(
         mean = (moment(maps) / total.where(is_filled, 1)).clamp_min(1)
         return (mean ** (1 / exponent)).where(is_filled, 0)
 
-    return Quantity("Effective atomic number", "effective_z", "Z", of)
+    return Quantity("Effective atomic number", "effective_z", "", of)
 
 
 def _weighted_sum(weights: Tensor) -> Callable[[Tensor], Tensor]:

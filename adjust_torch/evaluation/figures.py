@@ -205,7 +205,7 @@ def _draw_measured(axes: Axes, result: "Result", measured: "Sequence[RegionSpect
         name = result.materials[subject]
         names.append(f"{name} in region {one.region}" if one.region in result.regions else name)
     axes.set(xlabel=label, ylabel=_attenuation_label(result.dictionary))
-    axes.set_title("Measured in each material's region (dots), and the named materials' fit (lines)", y=1)
+    axes.set_title("Measured in a region (dots), and the named materials (lines)", y=1)
     _logarithmic_if_wide(axes)
     if lines:
         _legend(axes, lines, names, 24)

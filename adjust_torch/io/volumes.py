@@ -97,7 +97,7 @@ def save_nifti(path: str | Path, volume: Volume, geometry: Geometry, overwrite: 
     header.set_qform(affine, "scanner")
     header.set_sform(affine, "scanner")
     header.set_xyzt_units("mm")
-    unit = f" ({volume.unit})".encode()
+    unit = volume.description.removeprefix(volume.name).encode()
     name = volume.name.encode(errors="replace")[: _NIFTI_DESCRIPTION_BYTES - len(unit)]
     header["descrip"] = name.decode(errors="ignore").encode() + unit
     planes = volume.planes(geometry)
