@@ -58,10 +58,15 @@ def _free_name(path: str) -> Path:
 
 
 def _inspect(config: Config, preview: Path, overwrite: bool) -> None:
+    from adjust_torch.cli.inspect_images import inspect_images
     from adjust_torch.cli.scan import open_configured_scan
     from adjust_torch.cli.scan_preview import draw_preview, previewed_rows
+    from adjust_torch.io.images import ImageSource
 
     source = open_configured_scan(config["data"], config["geometry"])
+    if isinstance(source, ImageSource):
+        inspect_images(source, preview, overwrite)
+        return
     is_volume = len(source.shape) == 4
     axes = "channels, rows, views, detectors" if is_volume else "channels, views, detectors"
     energies = (

@@ -10,19 +10,11 @@ from adjust_torch.io.scan import Scan
 from adjust_torch.io.spectra import on_energies, read_dictionary
 from adjust_torch.physics import Dictionary
 from adjust_torch.physics.energies import edges_around
-from adjust_torch.physics.materials import LINEAR_UNIT, MASS_UNIT, MM_PER_CM
 from adjust_torch.pipeline.channels import ChannelModel, candidates, channel_model
 from adjust_torch.pipeline.known_regions import KnownMasks, with_measured
 from adjust_torch.pipeline.scanners import described_scanner, on_channels, tabulated_for
 from adjust_torch.pipeline.settings import DictionarySettings, SpectralSettings
 from adjust_torch.pipeline.tube_filters import fitted_tubes
-
-_UNITS = {
-    None: (None, 1.0),
-    MASS_UNIT: (MASS_UNIT, 1.0),
-    LINEAR_UNIT: (LINEAR_UNIT, 1.0),
-    "1/cm": (LINEAR_UNIT, 1 / MM_PER_CM),
-}
 
 
 def scan_dictionary(
@@ -72,11 +64,9 @@ def scan_dictionary(
 
 def file_dictionary(options: DictionarySettings, energies: Any = None) -> tuple[Dictionary, list[str]]:
     """The table that `dictionary=file` names, at (C,) keV if they are given."""
-    if options.unit not in list(_UNITS):
-        raise InputError(f"dictionary.unit must be cm^2/g, 1/mm, 1/cm or null, not {options.unit!r}.")
-    table, notes = read_dictionary(str(options.path), encoding=options.encoding)
-    unit, factor = _UNITS[options.unit]
-    table = Dictionary(table.spectra * factor * options.scale, table.names, table.energies, unit=unit)
+    table, notes = read_dictionary(
+        options.path, encoding=options.encoding, unit=options.unit, scale=options.scale
+    )
     if energies is None:
         return table, notes
     table, moved = on_energies(table, energies, options.path)
@@ -139,6 +129,14 @@ def _has_row_per_channel(table: Dictionary, scan: Scan, settings: SpectralSettin
         return True
     is_wide = scan.channels.kept_edges is not None or settings.detector.edges is not None
     if is_wide or settings.spectrum.kind == "tubes":
+        # A curve may have as many rows by chance, but it does not stay inside the bins.
+        edges, kev = scan.channels.kept_edges, table.energies.numpy()
+        if (
+            edges is not None
+            and len(edges) == len(kev) + 1
+            and (kev[0] < edges[0] / 2 or kev[-1] > 1.2 * edges[-1])
+        ):
+            return False
         return table.channels == scan.channels.in_file
     return scan.energies is None and not _describes_channels(settings)
 

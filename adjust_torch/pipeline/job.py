@@ -6,6 +6,7 @@ from typing import Any
 
 from adjust_torch.errors import InputError
 from adjust_torch.geometry import Geometry
+from adjust_torch.io.images import ImageSource
 from adjust_torch.io.scan import ScanSource
 from adjust_torch.pipeline.settings import (
     PARTS,
@@ -26,7 +27,7 @@ from adjust_torch.solvers.joint.maps.fit import is_stack
 class Job:
     """`regions` are those whose means are wanted, in any form that `named_regions` takes."""
 
-    scan: ScanSource | PhantomScan
+    scan: ScanSource | ImageSource | PhantomScan
     spectral: SpectralSettings
     method: Method
     known: KnownRegions = KnownRegions()

@@ -8,7 +8,9 @@ from torch import Tensor
 
 from adjust_torch.errors import InputError
 from adjust_torch.geometry import Geometry
+from adjust_torch.io.images import ImageSource
 from adjust_torch.io.scan import ScanSource
+from adjust_torch.pipeline.images import image_inputs
 from adjust_torch.pipeline.inputs import Inputs
 from adjust_torch.pipeline.job import Job, Workplace, checked_options
 from adjust_torch.pipeline.settings import PARTS, PhantomScan
@@ -21,6 +23,8 @@ def load(job: Job, place: Workplace) -> Inputs:
     checked_options(job.method)
     if isinstance(job.scan, PhantomScan):
         return _simulated(job, job.scan, place)
+    if isinstance(job.scan, ImageSource):
+        return image_inputs(job, job.scan, place)
     return _read(job, job.scan, place)
 
 

@@ -12,6 +12,7 @@ from typing import Any
 
 from adjust_torch.devices import resolve_device
 from adjust_torch.errors import AdjustWarning, InputError
+from adjust_torch.io.images import ImageSource
 from adjust_torch.io.scan import ScanSource, open_scan
 from adjust_torch.pipeline.checks import record
 from adjust_torch.pipeline.job import Job, Workplace
@@ -37,7 +38,7 @@ _TABLES = (".csv", ".tsv", ".txt", ".xlsx")
 
 
 def reconstruct_scan(
-    scan: ScanSource | str | Path,
+    scan: ScanSource | ImageSource | str | Path,
     dictionary: Any = None,
     n_materials: int | None = None,
     solver: str = "adjust",
@@ -62,7 +63,7 @@ def reconstruct_scan(
     """Turn a scan on disk, of any size, into named material maps.
 
     Args:
-        scan: from `open_scan`, or the path of a scan that needs no options.
+        scan: from `open_scan` or `open_images`, or the path of a scan that needs no options.
         dictionary: the candidates: materials such as ["water", "Al", "53..64"], a `Dictionary`, or the
             path of a table. They are brought onto the scan's channels. None takes the option `materials`.
         n_materials, solver, callback, options: as in `reconstruct`.
@@ -86,7 +87,7 @@ def reconstruct_scan(
     What was read and assumed is in `result.details["notes"]`. Each of `Result.warnings`, among them the
     doubts about the file, is also issued as an `AdjustWarning`.
     """
-    if not isinstance(scan, ScanSource | str | os.PathLike | list | tuple):
+    if not isinstance(scan, ScanSource | ImageSource | str | os.PathLike | list | tuple):
         raise InputError(
             f"scan must come from open_scan, not be a {type(scan).__name__}; arrays go to reconstruct."
         )
@@ -101,7 +102,7 @@ def reconstruct_scan(
     method = Method(solver=solver, options=options, n_materials=n_materials)
     resources = Resources(device=device, backend=backend, memory_gb=memory_gb, slab=slab)
     job = Job(
-        scan if isinstance(scan, ScanSource) else open_scan(scan),
+        scan if isinstance(scan, ScanSource | ImageSource) else open_scan(scan),
         spectral,
         method,
         KnownRegions(measured, reference),

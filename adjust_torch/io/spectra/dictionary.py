@@ -104,7 +104,7 @@ def _entries(
 ) -> tuple[list[Entry], list[str]]:
     tables, notes = [], []
     for name, file in files:
-        table = read_table(file, encoding)
+        table = read_table(file, encoding, most_names=MOST_ENTRIES)
         _check_count(sum(map(len, tables)) + len(table.names) - 1, source)
         found, assumed = table_entries(table, is_one_of_several=len(files) > 1)
         if name is not None and len(found) > 1:

@@ -99,13 +99,15 @@ def _stored_rows(values: Iterable[tuple[object, ...]], path: Path) -> list[Row]:
     return rows
 
 
-def text_rows(text: str, path: Path) -> tuple[list[Row], str, list[str]]:
+def text_rows(text: str, path: Path, most_names: int | None) -> tuple[list[Row], str, list[str]]:
     """The rows that are not blank, their delimiter, and the file's lines."""
     _check_count(text.count("\n"), path)
     _check_count(max(text.count(delimiter) for delimiter in "\t;|,"), path)
     lines = tidied(text)
     with reading(path, "a table"):
         delimiter = _delimiter(_sample(lines), path)
+        if most_names is not None:
+            _check_names(lines, delimiter, most_names, path)
         if delimiter == " ":
             lines = [line.replace("\t", " ") for line in lines]
             _check_count(sum(len(line.split()) for line in lines), path)
@@ -119,6 +121,19 @@ def _check_count(cells: int, path: Path) -> None:
         raise InputError(
             f"{path} has more than the {MOST_CELLS:,} cells that are the limit for a table. Keep only the "
             "materials and energies that the scan needs."
+        )
+
+
+def _check_names(lines: list[str], delimiter: str, most: int, path: Path) -> None:
+    """Names run along a row or down the first column, and are counted far sooner than cells are parsed."""
+    name = re.compile(rf'(?:^|{re.escape(delimiter)}) ?"?[^\W\d]')
+    along_rows = (len(name.findall(line)) for line in lines if len(line) > most)
+    count = max(sum(1 for line in lines if name.match(line)), *along_rows, 0) - 1
+    # Titles, and names of several words, count too.
+    if count > 3 * most:
+        raise InputError(
+            f"{path} names about {count:,} materials, but the limit for a dictionary is {most:,} entries. "
+            "Keep those that the object may hold."
         )
 
 

@@ -46,10 +46,11 @@ class Table:
         return [column for column in range(len(self.names)) if re.search(pattern, self.heading(column))]
 
 
-def read_table(path: str | Path, encoding: str | None = None) -> Table:
+def read_table(path: str | Path, encoding: str | None = None, *, most_names: int | None = None) -> Table:
     """The one block of numbers in a file, with its header. Titles, comments and blank rows are skipped.
 
-    A table whose rows start with a name is transposed, so that names always belong to columns.
+    A table whose rows start with a name is transposed, so that names always belong to columns. A text
+    with far more than `most_names` of them is refused before it is parsed.
     """
     path = existing_path(path)
     if path.suffix.lower() in (".xls", ".ods", ".numbers"):
@@ -58,7 +59,7 @@ def read_table(path: str | Path, encoding: str | None = None) -> Table:
         (rows, notes), delimiter = sheet_rows(path), ""
     else:
         text, notes = read_text(path, encoding)
-        rows, delimiter, lines = text_rows(text, path)
+        rows, delimiter, lines = text_rows(text, path, most_names)
     above, body = find_block(rows, path)
     heading = heading_rows(above, body, lines if delimiter == " " else None)
     heading, body = named_columns(*_trimmed(heading, body))

@@ -10,14 +10,18 @@ import math
 import torch
 from torch import Tensor
 
-# Sides of the blocks whose noise is measured, in pixels. Smooth kernels correlate over about half the last.
-_BLOCK_SIDES = (1, 2, 4, 8)
-_FEWEST_SAMPLES, _MOST_VOXELS = 100, 1 << 20
+# Sides of the blocks whose noise is measured, in pixels.
+_BLOCK_SIDES = (1, 2, 4, 8, 16)
+_FEWEST_SAMPLES, _MOST_VOXELS = 100, 1 << 19
 _MEDIAN_OF_CHI_SQUARED = 0.4549
 # No reconstruction is more exact than this share of a channel's signal.
 _LEAST_NOISE = 1e-4
 # The object is where the channels' mean exceeds this share of its typical value there.
 _OCCUPIED = 0.25
+# Noise is measured in this share of the object, where it is flattest.
+_FLATTEST = 0.4
+# From one scale to the next, an object's own structure grows at least this much in variance.
+_STILL_RISING = 2.0
 _SLICES_THAT_SHARE_NOISE = 3
 
 
@@ -26,35 +30,39 @@ def image_variance(images: Tensor, mask: Tensor | None = None) -> Tensor:
 
     `mask`, shaped like them, is True where a value is bad.
     """
-    kept = _middle_slices(images)
-    slices = images.reshape(len(images), -1, *images.shape[-2:])[:, kept].cpu().double()
+    slices = _middle_slices(images).double()
     if mask is not None:
-        slices = slices.masked_fill(
-            mask.reshape(len(images), -1, *images.shape[-2:])[:, kept].cpu(), torch.nan
-        )
+        slices = slices.masked_fill(_middle_slices(mask), torch.nan)
     floor = _LEAST_NOISE**2 * slices.square().nanmean((1, 2, 3)).nan_to_num(0)
     floor = floor.clamp_min(1e-6 * float(floor.max()) + 1e-300)
+    # A channel that is masked throughout must not take the others' voxels with it.
+    usable = slices.flatten(1).isfinite().any(1)
     # Air is often clipped or set to a constant, and is quieter than the object where it is not.
-    for candidates in (slices.masked_fill(~_object(slices), torch.nan), slices):
-        finest = _details(candidates, 1)
-        if _samples(finest).shape[1] >= _FEWEST_SAMPLES:
+    for candidates in (slices.masked_fill(~_object(slices), torch.nan)[usable], slices[usable]):
+        scales = [_flat_details(candidates, side) for side in _BLOCK_SIDES]
+        if scales := [details for details in scales if _samples(details).shape[1] >= _FEWEST_SAMPLES]:
+            floor[usable] = floor[usable].maximum(_bound(scales))
             break
-    else:
-        return floor
-    variance = _variance(_samples(finest)).maximum(floor)
-    return (
-        variance
-        * _peak_over_scales(candidates, floor)
-        * _shared_by_channels(finest)
-        * _shared_by_slices(finest)
-    )
+    return floor
 
 
-def _middle_slices(images: Tensor) -> slice:
-    count = math.prod(images.shape[1:-2])
-    wanted = max(_MOST_VOXELS // math.prod(images.shape[-2:]), _SLICES_THAT_SHARE_NOISE + 1)
-    first = max((count - wanted) // 2, 0)
-    return slice(first, first + wanted)
+def _bound(scales: list[Tensor]) -> Tensor:
+    """Noise rises with the scale up to the width of the reconstruction's kernel; structure goes on rising."""
+    variances = torch.stack([_variance(_samples(details)) for details in scales])
+    growth = (variances[1:] / variances[:-1].clamp_min(1e-300)).median(1).values
+    levelled = (growth < _STILL_RISING).nonzero()[:, 0].tolist()
+    peak = levelled[0] + int(growth[levelled[0]] > 1) if levelled else 0
+    at_peak = variances[peak] * _shared_by_channels(scales[peak])
+    # Where texture hides the peak, what the channels do not share is still noise.
+    unshared = torch.stack([_unshared_variance(_samples(details)) for details in scales]).minimum(variances)
+    return at_peak.maximum(unshared.amax(0)) * _shared_by_slices(scales[peak])
+
+
+def _middle_slices(images: Tensor) -> Tensor:
+    slices = images.reshape(len(images), -1, *images.shape[-2:])
+    wanted = max(_MOST_VOXELS // math.prod(images.shape[-2:]), 1 + _SLICES_THAT_SHARE_NOISE)
+    first = max((slices.shape[1] - wanted) // 2, 0)
+    return slices[:, first : first + wanted].cpu()
 
 
 def _object(slices: Tensor) -> Tensor:
@@ -62,17 +70,26 @@ def _object(slices: Tensor) -> Tensor:
     return level > _OCCUPIED * level[level >= level.mean()].median()
 
 
-def _details(slices: Tensor, side: int) -> Tensor:
+def _flat_details(slices: Tensor, side: int) -> Tensor:
     """Chequerboard differences of square blocks, scaled so that white noise keeps its variance.
 
-    They are blind to ramps and to edges along an axis. NaN where a block holds one.
+    They are NaN where the blocks differ most along the rows and columns. Edges show more in those
+    differences, whose noise is independent of the chequerboard's.
     """
     if min(slices.shape[-2:]) < 2 * side:
         return slices[..., :0, :0]
-    means = torch.nn.functional.avg_pool2d(slices, side, stride=1)
-    rows = means[..., side:, :] - means[..., :-side, :]
     stride = max(side // 2, 1)
-    return (rows[..., side:] - rows[..., :-side])[..., ::stride, ::stride] * (side / 2)
+    means, apart = torch.nn.functional.avg_pool2d(slices, side, stride), side // stride
+    upper, lower = means[..., :-apart, :], means[..., apart:, :]
+    down, across = lower - upper, lower + upper
+    details = (down[..., apart:] - down[..., :-apart]) * (side / 2)
+    slopes = (down[..., apart:] + down[..., :-apart]).square()
+    slopes = (slopes + (across[..., apart:] - across[..., :-apart]).square()).sum(0)
+    known = slopes[slopes > 0].sort().values
+    if len(known) < _FEWEST_SAMPLES:
+        return details
+    steepest = known[max(int(_FLATTEST * len(known)), _FEWEST_SAMPLES - 1)]
+    return details.masked_fill(slopes > steepest, torch.nan)
 
 
 def _samples(details: Tensor) -> Tensor:
@@ -85,23 +102,14 @@ def _variance(samples: Tensor) -> Tensor:
     return samples.square().median(1).values / _MEDIAN_OF_CHI_SQUARED
 
 
-def _peak_over_scales(slices: Tensor, floor: Tensor) -> float:
-    """How many times stronger the noise is at its worst scale than from pixel to pixel.
-
-    The object's own structure grows with the scale too, but lies along few combinations of the channels.
-    The kernel is the same in all of them, so the combination that rises least shows the noise alone.
-    """
-    finest = _samples(_details(slices, 1))
-    deviations = _variance(finest).maximum(floor).sqrt()[:, None]
-    peak = 1.0
-    for side in _BLOCK_SIDES[1:]:
-        coarse = _samples(_details(slices, side))
-        if coarse.shape[1] < max(_FEWEST_SAMPLES, 4 * len(slices)):
-            break
-        combinations = torch.linalg.eigh((coarse / deviations) @ (coarse / deviations).T).eigenvectors.T
-        strong, weak = (_variance(combinations @ (part / deviations)) for part in (coarse, finest))
-        peak = max(peak, float((strong / weak.clamp_min(1e-12)).quantile(0.25)))
-    return peak
+def _unshared_variance(samples: Tensor) -> Tensor:
+    """Of what the other channels cannot predict of each; 0 where there are too few to tell."""
+    channels, count = samples.shape
+    if channels < 3 or count < 4 * channels:
+        return samples.new_zeros(channels)
+    gram = samples @ samples.T
+    precision = torch.linalg.inv(gram + torch.diag(1e-10 * gram.diagonal() + 1e-100))
+    return _variance(precision @ samples / precision.diagonal()[:, None])
 
 
 def _correlation(first: Tensor, second: Tensor) -> Tensor:
@@ -112,7 +120,9 @@ def _correlation(first: Tensor, second: Tensor) -> Tensor:
 def _shared_by_channels(details: Tensor) -> float:
     """Monoenergetic images, for one, are all made from the same two basis images."""
     samples = _samples(details)
-    return max(float(torch.linalg.eigvalsh(_correlation(samples, samples))[-1]), 1.0)
+    by_chance = (1 + math.pi / 2 * math.sqrt(len(samples) / samples.shape[1])) ** 2
+    largest = float(torch.linalg.eigvalsh(_correlation(samples, samples))[-1])
+    return largest if largest > by_chance else 1.0
 
 
 def _shared_by_slices(details: Tensor) -> float:
