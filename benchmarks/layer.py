@@ -22,14 +22,14 @@ MODES: dict[str, dict[str, Any]] = {
 FEW, MANY = 20, 200
 
 
-def peak_bytes(layer: adj.ADJUSTLayer, sinograms: Tensor) -> int:
+def peak_bytes(layer: adj.ADJUSTLayer, sinograms: Tensor, **arguments: Tensor) -> int:
     """The most that a forward and a backward pass allocate: torch's peak plus that of NumPy and Python.
 
     The size of the process would hide this behind the libraries' own few hundred megabytes.
     """
     with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
         tracemalloc.start()
-        torch.autograd.grad(layer(sinograms).square().sum(), [sinograms, *layer.parameters()])
+        torch.autograd.grad(layer(sinograms, **arguments).square().sum(), [sinograms, *layer.parameters()])
         outside_torch = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
     changes = [event for event in profiler.profiler.kineto_results.events() if event.name() == "[memory]"]

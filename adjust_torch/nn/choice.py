@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from adjust_torch.geometry import Geometry
+from adjust_torch.nn.rays import Scans
 from adjust_torch.physics import Dictionary
 from adjust_torch.projectors import Projector
 from adjust_torch.solvers.joint.data.measurements import Measurements
@@ -25,14 +26,26 @@ def _choose(sinograms: Tensor, atoms: Tensor, scanner: str, count: int, bound: f
     geometry, backend = json.loads(scanner)
     projector = Projector(Geometry.from_dict(geometry), backend)
     dictionary = Dictionary(atoms, [f"entry {row}" for row in range(len(atoms))])
+    return entries_of(Scans(sinograms), projector, dictionary, count, bound)
+
+
+def entries_of(
+    scans: Scans, projector: Projector, dictionary: Dictionary, count: int, bound: float | None
+) -> Tensor:
+    """The same for any dictionary, photons and mask, outside the compiler."""
+    sinograms = scans.sinograms.detach()
     entries = torch.full((len(sinograms), count), NO_ENTRY)
     with torch.no_grad(), torch.autocast(sinograms.device.type, enabled=False):
-        for scan, row in zip(sinograms, entries, strict=True):
+        for index, scan in enumerate(sinograms):
             if (scan <= 0).all():
                 continue
-            problem = checked_problem(scan, projector, dictionary, count, None, None)
-            found = choose_materials(problem, Measurements(problem), None, False, bound, False).entries
-            row[: len(found)] = torch.tensor(sorted(found))
+            photons, mask = (None if part is None else part[index % len(part)] for part in scans[1:])
+            problem = checked_problem(scan, projector, dictionary, count, photons, mask)
+            is_polychromatic = dictionary.response is not None
+            found = choose_materials(
+                problem, Measurements(problem), None, False, bound, is_polychromatic
+            ).entries
+            entries[index, : len(found)] = torch.tensor(sorted(found))
     return entries.to(sinograms.device)
 
 

@@ -20,18 +20,21 @@ _SOFT_MEAN_SQUARE, _SOFTENING_ROUNDS = 0.6290, 4
 _LEAST_AMPLITUDE = 1e-6
 
 
-def noise_variance(sinograms: Tensor) -> Tensor:
-    """(B, C) float64 variance of each channel of (B, C, *sinogram_shape) scans."""
-    lines = sinograms.flatten(2, -2)
+def noise_variance(sinograms: Tensor, mask: Tensor | None = None) -> Tensor:
+    """(B, C) float64 variance of each channel of (B, C, *sinogram_shape) scans, where `mask` is False."""
     # An odd stride, so that the lines of a volume do not all come from a few views.
-    lines = lines[:, :, :: lines.shape[2] * lines.shape[3] // _SAMPLE_RAYS | 1].double()
+    stride = sinograms[0, 0].numel() // _SAMPLE_RAYS | 1
+    lines = sinograms.flatten(2, -2)[:, :, ::stride].double()
     power = lines.square().mean((2, 3))
     floor = _LEAST_NOISE**2 * (power + 1e-6 * power.mean(1, keepdim=True)) + 1e-20
     if lines.shape[-1] < 3:
         return floor
     rough = lines.diff(n=2).flatten(2) / 6**0.5
+    usable = torch.ones_like(rough)
+    if mask is not None:
+        usable = (~mask.flatten(2, -2)[:, :, ::stride].unfold(-1, 3, 1).any(-1)).flatten(2).to(rough)
     channels, samples = rough.shape[1:]
-    variance = _variance_without_edges(rough, floor)
+    variance = _variance_without_edges(rough, usable, floor)
     if samples < 4 * channels:
         return variance
     # Edges of the object show in all channels and noise in one: keep what the others cannot predict.
@@ -39,14 +42,15 @@ def noise_variance(sinograms: Tensor) -> Tensor:
     weights = precision / precision.diagonal(dim1=1, dim2=2)[..., None]
     unshared = weights @ rough * (samples / (samples - channels + 1)) ** 0.5
     # Either estimate can only be too high: one by the object's texture, the other by other channels' noise.
-    return variance.minimum(_variance_without_edges(unshared, floor))
+    return variance.minimum(_variance_without_edges(unshared, usable, floor))
 
 
-def _variance_without_edges(rough: Tensor, floor: Tensor) -> Tensor:
-    squares = rough.square()
-    variance = squares.mean(2) + floor
+def _variance_without_edges(rough: Tensor, usable: Tensor, floor: Tensor) -> Tensor:
+    squares, count = rough.square() * usable, usable.sum(2).clamp_min(1)
+    variance = squares.sum(2) / count + floor
     for _ in range(_SOFTENING_ROUNDS):  # Large values count for less each round.
-        variance = (squares / (1 + squares / (4 * variance[..., None]))).mean(2) / _SOFT_MEAN_SQUARE + floor
+        softened = squares / (1 + squares / (4 * variance[..., None]))
+        variance = softened.sum(2) / (count * _SOFT_MEAN_SQUARE) + floor
     return variance
 
 

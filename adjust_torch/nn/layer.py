@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from numbers import Real
 from typing import Any, Literal, NamedTuple
@@ -11,15 +12,19 @@ import torch
 from torch import Tensor, nn
 
 from adjust_torch.errors import AdjustWarning, InputError
-from adjust_torch.nn.choice import NO_ENTRY, choose_entries, describe
-from adjust_torch.nn.dictionary import FixedDictionary, LearnableDictionary
-from adjust_torch.nn.estimates import amplitudes, noise_variance, unmix
-from adjust_torch.nn.fixed_point import Step, implicit, unrolled
+from adjust_torch.nn.choice import NO_ENTRY, choose_entries, describe, entries_of
+from adjust_torch.nn.dictionary import FixedDictionary, LearnableDictionary, PolychromaticDictionary
+from adjust_torch.nn.estimates import noise_variance
+from adjust_torch.nn.fixed_point import implicit, unrolled
+from adjust_torch.nn.rays import RayTerm, Scans, checked_scans
+from adjust_torch.nn.rounds import STEPS_IN_A_ROUND, Rounds, Setting
 from adjust_torch.phantoms.phantom import check_count
 from adjust_torch.physics import Dictionary
+from adjust_torch.physics.materials import DENSITY_UNIT
+from adjust_torch.physics.model import SpectralModel
 from adjust_torch.projectors import Projector
-from adjust_torch.solvers.joint.maps.iteration import Iteration, prepare, ramp_preconditioner
-from adjust_torch.solvers.joint.maps.prior import USUAL_WEIGHT, Prior, grid_variance, prior_for, stride_for
+from adjust_torch.solvers.joint.maps.iteration import Denoiser, ramp_preconditioner
+from adjust_torch.solvers.joint.maps.prior import USUAL_WEIGHT, stride_for
 from adjust_torch.solvers.methods.adjust import EMPTY
 from adjust_torch.tensors import as_float_tensor
 
@@ -43,20 +48,23 @@ class Decomposition(NamedTuple):
 
 
 class ADJUSTLayer(nn.Module):
-    """(B, C, *sinogram_shape) log attenuation to (B, M, *shape) material maps, under the linear model.
+    """(B, C, *sinogram_shape) log attenuation to (B, M, *shape) material maps.
 
     Each scan's materials are identified as `reconstruct` does, and its maps come in the dictionary's order;
     if it holds fewer than M, the last maps are zero. That choice is the one thing held constant in the
-    backward pass. Gradients reach the sinograms, the dictionary and all parameters.
+    backward pass. Gradients reach the sinograms, the dictionary or its scanner, and all parameters.
 
     Args:
+        dictionary: a `Dictionary`, a `LearnableDictionary` or a `LearnableScanner`.
         n_materials: M. None takes all of `materials`, or else of the dictionary.
         materials: names to use for every scan, in this order, instead of identifying them.
         prior: a module from (B, M, *shape) to the same shape, applied in each step after total variation.
             It sees each map divided by its amplitude, so values lie between about 0 and 1.
         tv_weight: first weight of total variation, in units of the noise; 0 is off.
-        noise: standard deviation of the sinograms, one number or (C,). None estimates it for each scan.
-        sum_bound: on the sum of the maps in a voxel; None for no bound.
+        noise: standard deviation of the sinograms, one number or (C,), for calls without `photons`. None
+            estimates it for each scan.
+        sum_bound: on the sum of the maps in a voxel; None for no bound. "auto" is 1, but none for g/ml.
+        data_term: "auto" is polychromatic if the dictionary has a response or a scanner.
         mode: "unrolled" differentiates the steps taken. "implicit" differentiates their limit, in memory
             that does not grow with `iterations`.
         checkpoint: in unrolled mode, redo each step in the backward pass rather than keep its activations.
@@ -74,7 +82,7 @@ class ADJUSTLayer(nn.Module):
     def __init__(
         self,
         projector: Projector,
-        dictionary: Dictionary | LearnableDictionary,
+        dictionary: Dictionary | FixedDictionary,
         n_materials: int | None = None,
         iterations: int = 20,
         *,
@@ -82,20 +90,23 @@ class ADJUSTLayer(nn.Module):
         prior: nn.Module | None = None,
         tv_weight: float = USUAL_WEIGHT,
         noise: Any = None,
-        sum_bound: float | None = 1.0,
+        sum_bound: float | Literal["auto"] | None = "auto",
         mode: Literal["unrolled", "implicit"] = "unrolled",
         checkpoint: bool = False,
         backward_iterations: int | None = None,
+        data_term: Literal["auto", "linear"] = "auto",
     ) -> None:
         super().__init__()
         if not isinstance(projector, Projector):
             raise InputError(f"projector must be a Projector(geometry), not a {type(projector).__name__}.")
         check_count(iterations, "iterations", 1, _MOST_ITERATIONS)
         _check_mode(mode, checkpoint, backward_iterations)
+        self.dictionary = _as_module(dictionary, data_term)
+        if sum_bound == "auto":
+            sum_bound = None if self.dictionary.unit == DENSITY_UNIT else 1.0
         _check_priors(prior, tv_weight, sum_bound)
-        self.projector, self._scanner = projector, describe(projector)
+        self.projector, self._description = projector, describe(projector)
         self._stride = stride_for(projector.geometry)
-        self.dictionary = _as_module(dictionary)
         self.iterations, self.backward_iterations = iterations, backward_iterations
         self.mode, self.checkpoint, self.sum_bound, self.prior = mode, checkpoint, sum_bound, prior
         table = self.dictionary.table.detach()
@@ -113,32 +124,44 @@ class ADJUSTLayer(nn.Module):
         for name, value in constants.items():
             self.register_buffer(name, value, persistent=False)
 
-    def forward(self, sinograms: Any, entries: Tensor | None = None, *, return_all: bool = False) -> Any:
+    def forward(
+        self,
+        sinograms: Any,
+        entries: Tensor | None = None,
+        *,
+        photons: Any = None,
+        mask: Any = None,
+        return_all: bool = False,
+    ) -> Any:
         """The maps, or with `return_all` a `Decomposition`.
 
         Args:
             entries: (B, M) the dictionary's row for each map of each scan, instead of `identify`.
+            photons: open-beam counts, which make the misfit Poisson's: (C,), (B, C), a flat field
+                (C, [detector_rows,] detectors), or broadcastable to the sinograms.
+            mask: True where a measurement is bad, in the same shapes.
         """
-        sinograms = self._checked(sinograms)
-        device = sinograms.device.type
+        scans = self._checked(sinograms, photons, mask)
+        sinograms, device = scans.sinograms, scans.sinograms.device.type
         prior = self._prior_under_present_autocast(device)
         with torch.autocast(device, enabled=False):
-            atoms = self.dictionary().to(sinograms)
-            if entries is None:
-                entries = self._identify(sinograms, atoms)
-            else:
-                entries = self._checked_entries(entries, sinograms)
+            model = self.dictionary.model(sinograms)
+            atoms = model.spectra
+            entries = (
+                self._identify(scans, atoms) if entries is None else self._checked_entries(entries, sinograms)
+            )
             coefficients = (entries[..., None] == torch.arange(len(atoms), device=atoms.device)).to(atoms)
             spectra = coefficients @ atoms
-            iteration, smoothness = self._prepare(sinograms, spectra)
-            maps = self._solve(iteration, self._step(iteration, smoothness, prior))
-            maps = maps * iteration.scale * (entries != NO_ENTRY).view(iteration.scale.shape)
+            rounds = self._rounds(scans, model, coefficients, spectra)
+            length = 1 if self._is_even(scans) else STEPS_IN_A_ROUND
+            maps = self._solve(rounds, length, self._denoiser(rounds, prior))
+            maps = maps * rounds.scale * (entries != NO_ENTRY).view(rounds.scale.shape)
         return Decomposition(maps, spectra, coefficients, entries) if return_all else maps
 
-    def identify(self, sinograms: Any) -> Tensor:
+    def identify(self, sinograms: Any, *, photons: Any = None, mask: Any = None) -> Tensor:
         """The (B, M) entries that `forward` would use. Passing them to it saves finding them again."""
-        sinograms = self._checked(sinograms)
-        return self._identify(sinograms, self.dictionary().to(sinograms))
+        scans = self._checked(sinograms, photons, mask)
+        return self._identify(scans, self.dictionary().to(scans.sinograms))
 
     def names(self, entries: Tensor) -> list[list[str]]:
         """The material of each map of each scan, from (B, M) entries."""
@@ -148,55 +171,68 @@ class ADJUSTLayer(nn.Module):
     def extra_repr(self) -> str:
         return f"n_materials={self.n_materials}, iterations={self.iterations}, mode={self.mode!r}"
 
-    def _identify(self, sinograms: Tensor, atoms: Tensor) -> Tensor:
+    def _is_even(self, scans: Scans) -> bool:
+        """Whether the model is linear and all rays weigh the same."""
+        is_linear = not isinstance(self.dictionary, PolychromaticDictionary)
+        return is_linear and scans.photons is None and scans.mask is None
+
+    def _identify(self, scans: Scans, atoms: Tensor) -> Tensor:
+        sinograms = scans.sinograms.detach()
         if self.fixed_entries is not None:
             return self.fixed_entries.to(sinograms.device).repeat(sinograms.shape[0], 1)
-        return choose_entries(
-            sinograms.detach(), atoms.detach(), self._scanner, self.n_materials, self.sum_bound
+        if self._is_even(scans):
+            return choose_entries(
+                sinograms, atoms.detach(), self._description, self.n_materials, self.sum_bound
+            )
+        return _eagerly(entries_of)(
+            scans, self.projector, _eagerly(self.dictionary.to_dictionary)(), self.n_materials, self.sum_bound
         )
 
-    def _prepare(self, sinograms: Tensor, spectra: Tensor) -> tuple[Iteration, Prior]:
-        geometry, ramp = self.projector.geometry, self.ramp.to(sinograms)
-        if self.variance is None:
-            variance = noise_variance(sinograms)
-        else:
-            variance = self.variance.to(sinograms.device, torch.float64)[None]
-        line_integrals, covariance = unmix(sinograms, spectra, variance)
-        scale = amplitudes(self.projector, ramp, line_integrals, self.sum_bound)
-        grid = grid_variance(geometry) * torch.eye(self.n_materials, device=scale.device, dtype=torch.float64)
-        covariance = covariance / (scale.double()[:, None] * scale.double()[..., None]) + grid
+    def _rounds(self, scans: Scans, model: SpectralModel, coefficients: Tensor, spectra: Tensor) -> Rounds:
+        sinograms, device = scans.sinograms, scans.sinograms.device
+        stride = self._stride * self.log_step.to(device, torch.float64).exp()
+        setting = Setting(self.projector, self.ramp.to(sinograms), self.sum_bound, stride)
+        variance = None if self.variance is None else self.variance.to(device, torch.float64)[None]
+        if self._is_even(scans):
+            return setting.even(
+                sinograms, spectra, noise_variance(sinograms) if variance is None else variance
+            )
+        fine = model.fine_spectra
+        models = [
+            replace(model, spectra=own, fine_spectra=None if fine is None else rows @ fine)
+            for own, rows in zip(spectra, coefficients, strict=True)
+        ]
+        return setting.weighted(sinograms, spectra, RayTerm.of(scans, models, variance))
 
-        stride = self._stride * self.log_step.to(covariance).exp()
-        smoothness = prior_for(geometry, covariance, stride).to(sinograms)
-        # Clean data give equal eigenvalues, where eigenvectors have no derivative. The preconditioner only
-        # sets the pace, so it gets a covariance with them spread apart.
-        spread = covariance + grid * torch.linspace(0, 0.1, self.n_materials, device=scale.device)
-        target = line_integrals / scale[(..., *[None] * geometry.ndim)]
-        iteration = prepare(self.projector, ramp, target, spread, smoothness.step_size, scale, self.sum_bound)
-        return replace(iteration, covariance=covariance.to(sinograms)), smoothness
-
-    def _step(
-        self, iteration: Iteration, smoothness: Prior, prior: Callable[[Tensor], Tensor] | None
-    ) -> Step:
+    def _denoiser(self, rounds: Rounds, prior: Callable[[Tensor], Tensor] | None) -> Denoiser:
         # Every voxel is treated as an edge, which keeps the step the same from first to last.
-        flatness, log_weight = iteration.target.new_zeros(()), self.log_tv_weight
-        smooth = None if log_weight is None else smoothness.denoiser(log_weight.to(flatness).exp(), flatness)
+        flatness, log_weight = rounds.scale.new_zeros(()), self.log_tv_weight
+        smooth = (
+            None
+            if log_weight is None
+            else rounds.smoothness.denoiser(log_weight.to(flatness).exp(), flatness)
+        )
 
         def denoise(maps: Tensor, flux: Tensor) -> tuple[Tensor, Tensor]:
             if smooth is not None:
                 maps, flux = smooth(maps, flux)
             return maps if prior is None else prior(maps), flux
 
-        return lambda old: iteration.step(old, denoise)
+        return denoise
 
-    def _solve(self, iteration: Iteration, step: Step) -> Tensor:
-        if self.mode == "unrolled" or not torch.is_grad_enabled():
-            return unrolled(step, iteration.start(), self.iterations, self.checkpoint)
+    def _solve(self, rounds: Rounds, length: int, denoise: Denoiser) -> Tensor:
+        """Take the layer's steps in rounds of this `length`; the first may be shorter."""
+        length = min(length, self.iterations)
+        (count, odd), step = divmod(self.iterations, length), rounds.of(length, denoise)
+        is_unrolled = self.mode == "unrolled" or not torch.is_grad_enabled()
+        with nullcontext() if is_unrolled else torch.no_grad():
+            start = rounds.of(odd, denoise)(rounds.start()) if odd else rounds.start()
+        if is_unrolled:
+            return unrolled(step, start, count, self.checkpoint)
         # The implicit backward pass calls autograd itself, which the compiler cannot trace.
-        solve = torch.compiler.disable(implicit) if torch.compiler.is_compiling() else implicit
-        with torch.no_grad():
-            start = iteration.start()
-        return solve(step, start, self.iterations, self.backward_iterations or self.iterations)
+        return _eagerly(implicit)(
+            step, start, count, -(-(self.backward_iterations or self.iterations) // length)
+        )
 
     def _prior_under_present_autocast(self, device: str) -> Callable[[Tensor], Tensor] | None:
         """The iteration needs full precision, but the prior may have what the caller asked for."""
@@ -213,7 +249,7 @@ class ADJUSTLayer(nn.Module):
 
         return denoise
 
-    def _checked(self, sinograms: Any) -> Tensor:
+    def _checked(self, sinograms: Any, photons: Any, mask: Any) -> Scans:
         checked = as_float_tensor(sinograms, "sinograms")
         expected = (self.dictionary.table.shape[1], *self.projector.geometry.sinogram_shape)
         if checked.shape[1:] != expected or not checked.shape[0]:
@@ -222,9 +258,7 @@ class ADJUSTLayer(nn.Module):
                 f"sinograms have shape {tuple(checked.shape)}, but the layer needs (batch, channels, {axes}) "
                 f"= (B, {', '.join(map(str, expected))}). For one scan pass sinograms[None]."
             )
-        if not torch.compiler.is_compiling() and not checked.isfinite().all():
-            raise InputError("sinograms hold NaN or infinite values; replace them, as the layer has no mask.")
-        return checked
+        return checked_scans(checked, photons, mask)
 
     def _checked_entries(self, entries: Any, sinograms: Tensor) -> Tensor:
         expected, rows = (sinograms.shape[0], self.n_materials), len(self.dictionary.names)
@@ -237,18 +271,26 @@ class ADJUSTLayer(nn.Module):
         return entries.to(sinograms.device)
 
 
-def _as_module(dictionary: Dictionary | LearnableDictionary) -> FixedDictionary:
-    if isinstance(dictionary, LearnableDictionary):
-        return dictionary
-    module = FixedDictionary(dictionary)
-    if dictionary.response is not None:
+def _eagerly(function: Callable[..., Any]) -> Callable[..., Any]:
+    return torch.compiler.disable(function) if torch.compiler.is_compiling() else function
+
+
+def _as_module(dictionary: Dictionary | FixedDictionary, data_term: str) -> FixedDictionary:
+    if data_term not in ("auto", "linear"):
+        raise InputError(f"data_term must be 'auto' or 'linear', not {data_term!r}.")
+    if isinstance(dictionary, LearnableDictionary) and dictionary.drops_response and data_term == "auto":
         warnings.warn(
-            "ADJUSTLayer fits the linear model, so it does not correct beam hardening within the channels "
-            "of this dictionary; reconstruct does.",
+            "A LearnableDictionary is fitted with the linear model, which leaves beam hardening within its "
+            "channels uncorrected. Learn the scanner instead (LearnableScanner), or set data_term='linear'.",
             AdjustWarning,
             stacklevel=3,
         )
-    return module
+    if isinstance(dictionary, PolychromaticDictionary) and data_term == "linear":
+        raise InputError("A LearnableScanner needs the polychromatic model; leave data_term out.")
+    if isinstance(dictionary, FixedDictionary):
+        return dictionary
+    is_linear = data_term == "linear" or getattr(dictionary, "response", None) is None
+    return FixedDictionary(dictionary) if is_linear else PolychromaticDictionary(dictionary)
 
 
 def _fixed_entries(

@@ -139,6 +139,13 @@ def test_bad_calls(projector, dictionary, batch):
             layer(*arguments)
 
 
-def test_wide_channels_are_warned_of(projector, dictionary):
-    with pytest.warns(adj.AdjustWarning, match="linear model"):
-        adj.ADJUSTLayer(projector, dictionary.binned(torch.eye(4).repeat_interleave(4, 1)))
+@torch.no_grad()
+def test_masked_values_do_not_count(projector, dictionary, batch):
+    layer = adj.ADJUSTLayer(projector, dictionary, 3)
+    mask = torch.arange(30) == 11
+    damaged = batch.sinograms.masked_fill(mask, 50)
+    assert (
+        psnr(layer(damaged, batch.entries, mask=mask), batch.maps)
+        > 30
+        > psnr(layer(damaged, batch.entries), batch.maps)
+    )

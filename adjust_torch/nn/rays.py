@@ -1,0 +1,137 @@
+"""The data term of scans whose rays differ: in their counts, their mask, or the hardening of their beam."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from adjust_torch.errors import InputError
+from adjust_torch.nn.estimates import noise_variance
+from adjust_torch.physics.model import SpectralModel
+from adjust_torch.physics.noise import ZERO_COUNT
+from adjust_torch.solvers.joint.data.measurements import _bridged as bridged
+from adjust_torch.tensors import as_float_tensor
+
+# A ray with no usable channel keeps this share of a typical ray's weight, which holds it where it is.
+_LEAST_WEIGHT = 1e-4
+# Beyond this many e-folds from the open beam, no count tells anything more.
+_DARKEST = 30.0
+
+
+class Scans(NamedTuple):
+    """A checked batch. All are (B, C, *sinogram_shape), or broadcast to it.
+
+    Attributes:
+        sinograms: finite; masked values are interpolated along the detector.
+        mask: True where a measurement is bad.
+    """
+
+    sinograms: Tensor
+    photons: Tensor | None = None
+    mask: Tensor | None = None
+
+
+def checked_scans(sinograms: Tensor, photons: Any, mask: Any) -> Scans:
+    is_eager = not torch.compiler.is_compiling()
+    if photons is not None:
+        photons = _aligned(photons, sinograms, "photons")
+        if is_eager and not (photons.isfinite() & (photons > 0)).all():
+            raise InputError("photons must be positive and finite: the open-beam counts of each channel.")
+        sinograms = torch.where(sinograms.isposinf(), (photons / ZERO_COUNT).log(), sinograms)
+    if mask is not None:
+        mask = _aligned(mask, sinograms, "mask").ne(0).expand_as(sinograms)
+        if is_eager and mask.flatten(1).all(1).any():
+            raise InputError("mask marks all of a scan as bad; it must be True only where a measurement is.")
+        sinograms = bridged(sinograms.masked_fill(mask, 0), mask)
+    if is_eager and not sinograms.isfinite().all():
+        raise InputError(
+            "sinograms hold NaN or infinite values. Leave them out with mask=~sinograms.isfinite()."
+        )
+    return Scans(sinograms, photons, mask)
+
+
+def _aligned(values: Any, sinograms: Tensor, name: str) -> Tensor:
+    """With the axes of the batch. It is one for each scan only if it has them all, or is (B, C)."""
+    tensor = as_float_tensor(values, name).to(sinograms)
+    batch, channels, *rows, _, detectors = sinograms.shape
+    if name == "mask" and tensor.shape == (channels,) == (detectors,):
+        raise InputError(
+            f"A mask of {channels} values may mean the channels or the detector's pixels. Give it the shape "
+            f"({channels}{', 1' * (sinograms.ndim - 2)}) or (1, {detectors})."
+        )
+    if tensor.shape == (channels, *rows, detectors):
+        return tensor.unsqueeze(-2)[None]
+    if tensor.shape in ((channels,), (batch, channels)):
+        return tensor.reshape(-1, channels, *[1] * (sinograms.ndim - 2))
+    sides = zip(reversed(tensor.shape), reversed(sinograms.shape), strict=False)
+    if tensor.ndim > sinograms.ndim or any(side not in (1, whole) for side, whole in sides):
+        raise InputError(
+            f"{name} has shape {tuple(tensor.shape)}; give one value per channel, a flat field's "
+            f"{(channels, *rows, detectors)}, or a shape that broadcasts to {tuple(sinograms.shape)}."
+        )
+    return tensor[(None,) * (sinograms.ndim - tensor.ndim)]
+
+
+@dataclass(frozen=True)
+class RayTerm:
+    """The misfit of a batch: Poisson's if the photons are known, else least squares.
+
+    Attributes:
+        models: of each scan.
+        measured: (B, C, *rays) transmission for Poisson's misfit, else log attenuation.
+        weights: the photons or the inverse variance, zero where masked; broadcasts to `measured`.
+        typical, least: (B, C) float64 variance of a typical measurement, and of one through air.
+    """
+
+    models: Sequence[SpectralModel]
+    measured: Tensor
+    weights: Tensor
+    is_poisson: bool
+    typical: Tensor
+    least: Tensor
+
+    @classmethod
+    def of(cls, scans: Scans, models: Sequence[SpectralModel], variance: Tensor | None) -> Self:
+        """`variance` (1, C) serves scans without photons; None estimates it."""
+        sinograms, photons, mask = scans
+        usable = torch.ones_like(sinograms) if mask is None else (~mask).to(sinograms)
+        models = [model.at(scan) for model, scan in zip(models, sinograms, strict=True)]
+
+        def mean(values: Tensor) -> Tensor:
+            """A channel that is masked throughout gets a huge one."""
+            return ((values * usable).flatten(2).sum(2).double() + 1e-6) / (usable.flatten(2).sum(2) + 1e-15)
+
+        if photons is None:
+            variance = noise_variance(sinograms, mask) if variance is None else variance
+            weights = usable / variance.to(sinograms)[(..., *[None] * (sinograms.ndim - 2))]
+            variance = variance / usable.flatten(2).mean(2).double().clamp_min(1e-12)
+            return cls(models, sinograms, weights, False, variance, variance)
+        transmission = sinograms.clamp(-_DARKEST, _DARKEST).neg().exp()
+        counts = photons * transmission
+        measured = transmission.masked_fill((counts - ZERO_COUNT).abs() < 1e-3, 0)
+        return cls(models, measured, photons * usable, True, mean(1 / (counts + 1)), mean(1 / photons))
+
+    def expanded(self, line_integrals: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
+        """The quadratic that stands for the misfit near (B, M, *rays) line integrals.
+
+        `precision` (B, M, M) is the inverse covariance of a typical ray's line integrals.
+
+        Returns:
+            Its (B, M, *rays) minimum and its (B, *rays, M, M) float64 curvature.
+        """
+        pairs = [model.with_slopes(lines) for model, lines in zip(self.models, line_integrals, strict=True)]
+        fitted, slopes = (torch.stack(parts) for parts in zip(*pairs, strict=True))
+        weights, residual = self.weights, self.measured - fitted
+        if self.is_poisson:
+            # With the mean of the expected and the counted photons as the weight, a step is at most two
+            # e-folds however wrong the maps are, and still ends where the likelihood is highest.
+            expected = fitted.clamp(-_DARKEST, _DARKEST).neg().exp()
+            weights, residual = weights * (expected + self.measured) / 2, expected - self.measured
+        slopes = slopes.movedim((1, 2), (-1, -2)).double()
+        pull = slopes @ (self.weights * residual).movedim(1, -1).double()[..., None]
+        curvature = (slopes * weights.movedim(1, -1).double()[..., None, :]) @ slopes.mT
+        curvature = curvature + _LEAST_WEIGHT * precision[(slice(None), *[None] * (fitted.ndim - 2))]
+        step = torch.linalg.solve_ex(curvature, pull).result[..., 0].movedim(-1, 1)
+        return line_integrals + step.to(line_integrals), curvature
