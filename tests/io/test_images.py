@@ -36,6 +36,7 @@ def write_slices(folder, pattern, labels=(1, 2, 10)):
         ("bin{bin}_slice{slice}.tif", (1, 2, 10)),
         ("rec_{slice}_ch{bin}.tif", (0, 1, 2)),
         ("rec_{bin}_z{slice}.tif", (7.5, 7.75, 10)),
+        ("slice{slice}_{bin}.tif", (1, 2, 3)),
         ("{bin}/slice_{slice}.tif", ("low", "middle", "high")),
         ("{bin}keV/{slice}.tif", KEV),
     ],
@@ -50,7 +51,7 @@ def test_files_are_sorted_into_bins_and_slices_by_their_names(tmp_path, pattern,
 
 def test_names_that_do_not_tell_the_bin_need_a_list(tmp_path):
     write_slices(tmp_path, "rec_{slice}_{bin}.tif")
-    with pytest.raises(InputError, match="either may be the bin"):
+    with pytest.raises(InputError, match="do not tell which bin"):
         open_images(tmp_path)
     listed = [tmp_path / f"rec_*_{label}.tif" for label in (1, 2, 10)]
     np.testing.assert_array_equal(read(listed, slices=1, channels=[1, 3]).sinograms, BINS[1:, 1])

@@ -12,9 +12,9 @@ from adjust_torch.errors import InputError
 from adjust_torch.io.arrays import Stacked
 from adjust_torch.io.files import matching_paths, visible_files
 from adjust_torch.io.images import dicom
-from adjust_torch.io.images.names import by_bin, energy_in, in_order
+from adjust_torch.io.images.names import by_bin, energy_in
 from adjust_torch.io.images.stored import FORMATS, Stored, holds_images, stored_images
-from adjust_torch.io.readers.tiff import missing_number
+from adjust_torch.io.series import arrange, missing_number
 
 AXES = ("channels", "slices", "rows", "columns")
 _WORDS = {
@@ -48,8 +48,14 @@ def gather_images(paths: Any, dataset: str | None) -> Stored:
 
     if len(groups) == len(groups[0]) == 1:
         return opened(groups[0][0])
-    groups = groups if len(groups) > 1 else by_bin(groups[0])
-    return _as_bins([_as_volume([opened(file) for file in group], group) for group in groups], groups)
+    if len(groups) > 1:
+        series = list(map(arrange, groups))
+        groups, warnings = [one.files for one in series], [line for one in series for line in one.warnings]
+    else:
+        groups, warnings = by_bin(groups[0])
+    stored = _as_bins([_as_volume([opened(file) for file in group], group) for group in groups], groups)
+    stored.recording.warnings += warnings
+    return stored
 
 
 def named_axes(
@@ -106,7 +112,7 @@ def _files(path: str | Path) -> list[Path]:
         if not inside:
             raise InputError(f"The folder {match} holds no {FORMATS} file.")
         files += inside
-    return in_order(files)
+    return files
 
 
 def _inside(folder: Path, depth: int) -> list[Path]:
