@@ -31,6 +31,13 @@ from adjust_torch.tensors import as_float_tensor
 _MOST_ITERATIONS = 10**6
 
 
+class _UsualBound(float):
+    """Tells the default from a bound that the caller chose, which also applies to densities."""
+
+
+_OF_FRACTIONS = _UsualBound(1.0)
+
+
 class Decomposition(NamedTuple):
     """What the layer returns with `return_all=True`.
 
@@ -63,7 +70,7 @@ class ADJUSTLayer(nn.Module):
         tv_weight: first weight of total variation, in units of the noise; 0 is off.
         noise: standard deviation of the sinograms, one number or (C,), for calls without `photons`. None
             estimates it for each scan.
-        sum_bound: on the sum of the maps in a voxel; None for no bound. "auto" is 1, but none for g/ml.
+        sum_bound: on the sum of the maps in a voxel; None for no bound. Maps in g/ml get none unless given.
         data_term: "auto" is polychromatic if the dictionary has a response or a scanner.
         mode: "unrolled" differentiates the steps taken. "implicit" differentiates their limit, in memory
             that does not grow with `iterations`.
@@ -90,7 +97,7 @@ class ADJUSTLayer(nn.Module):
         prior: nn.Module | None = None,
         tv_weight: float = USUAL_WEIGHT,
         noise: Any = None,
-        sum_bound: float | Literal["auto"] | None = "auto",
+        sum_bound: float | None = _OF_FRACTIONS,
         mode: Literal["unrolled", "implicit"] = "unrolled",
         checkpoint: bool = False,
         backward_iterations: int | None = None,
@@ -102,7 +109,7 @@ class ADJUSTLayer(nn.Module):
         check_count(iterations, "iterations", 1, _MOST_ITERATIONS)
         _check_mode(mode, checkpoint, backward_iterations)
         self.dictionary = _as_module(dictionary, data_term)
-        if sum_bound == "auto":
+        if isinstance(sum_bound, _UsualBound):
             sum_bound = None if self.dictionary.unit == DENSITY_UNIT else 1.0
         _check_priors(prior, tv_weight, sum_bound)
         self.projector, self._description = projector, describe(projector)

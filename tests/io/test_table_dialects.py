@@ -59,6 +59,7 @@ def xcom(material, gap=" ", factor=1, columns=(0, 1, 2, 3, 4, 5)):
 ONE_MATERIAL = {
     "NIST": nist("Ba"),
     "NIST, a compound's edge": nist("Ba", " 56 {} "),
+    "NIST, without Greek": nist("Ba").replace("μ", "?").replace("ρ", "?"),
     "NIST, numbers alone": nist("Ba", header=False),
     "NIST, its web table": "\tEnergy\tμ/ρ\tμen/ρ\n\t(MeV)\t(cm2/g)\t(cm2/g)\n"
     + "".join(f"{edge}\t{mev}\t{mu}\t{mu / 2}\n" for edge, mev, mu in nist_rows("Ba")),

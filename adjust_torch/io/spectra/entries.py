@@ -102,7 +102,12 @@ def _unit(table: Table, column: int, in_name: AttenuationUnit | None) -> Attenua
 
 def _total_attenuation(table: Table, names: list[str], values: NDArray[np.float64]) -> int | None:
     """The one column that is a material, if this is a table of NIST's or XCOM's."""
-    if not any(names) and _NIST_ROW.fullmatch(table.first_row) and (values[1] <= values[0]).all():
+    # The heading may be absent, or its Greek letters lost to a code page.
+    if (
+        all(not name or "/" in name for name in names)
+        and _NIST_ROW.fullmatch(table.first_row)
+        and (values[1] <= values[0]).all()
+    ):
         return 0
     totals, parts = (
         [row for row, name in enumerate(names) if kind.search(name.lower())] for kind in (_TOTAL, _PART)

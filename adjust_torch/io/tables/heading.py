@@ -62,7 +62,7 @@ def _respaced(line: str, row: Row, width: int) -> Row:
     def cells(texts: list[str]) -> Row:
         return [Cell(text.strip().strip('"'), row[0].line, is_name=True) for text in texts]
 
-    line = line.strip().lstrip("#% ")
+    line = line.replace("\xa0", " ").strip().lstrip("#% ")
     words = _WORD.findall(line)
     if len(words) < width and is_unit_row(cells(words)):
         gap = [""] * (width - len(words))

@@ -44,7 +44,7 @@ def without_unit(name: str) -> tuple[str, AttenuationUnit | None]:
         # The name keeps its own spelling, such as the subscript of H₂O.
         kept = next(end for end in range(len(name) + 1) if len(_plain(name[:end])) >= match.start())
         before, after = name[:kept], plain[match.end() :].lstrip(" ")
-        if before.rstrip().endswith(("(", "[")) and after.startswith((")", "]")):
+        if _plain(before).rstrip().endswith(("(", "[")) and after.startswith((")", "]")):
             before, after = before.rstrip()[:-1], after[1:]
         before = re.sub(r"(?:[ _]in)?[ _,/:]*$", "", before)
         return (
