@@ -61,16 +61,6 @@ class Piece:
         is_few = self.noise.has_few_photons(guess)
         return torch.where(is_few, guess + shortfall, debiased), torch.where(is_few, guess, debiased)
 
-    def residual(self, fitted: Tensor) -> Tensor:
-        """The data less the `fitted` attenuation, with no bias however few photons that leaves."""
-        residual = self.noise.debiased(self.attenuation).sub_(fitted)
-        is_few = self.noise.has_few_photons(fitted)
-        return (
-            torch.where(is_few, self.noise.shortfall(self.attenuation, fitted), residual)
-            if is_few.any()
-            else residual
-        )
-
     def unusable(self, attenuation: Tensor) -> Tensor:
         """True where a value is masked, or `attenuation` leaves too few photons for `unbiased`."""
         is_counted = self.spectra is not None

@@ -57,6 +57,16 @@ class NoiseModel:
         most = _MOST_COUNTS * (self.open_beam * fitted.clamp_max(40).exp()).clamp_min(1)
         return 1 - (self.transmission(sinograms) * fitted.clamp_max(40).exp()).minimum(most)
 
+    def residual(self, sinograms: Tensor, fitted: Tensor) -> tuple[Tensor, Tensor]:
+        """The data less the `fitted` attenuation, with no bias however few the photons; and its variance."""
+        variance = self.variance(fitted)
+        # The first two terms of the bias of a logarithm.
+        bias = variance.mul(5 / 12 * self.growth**3).add_(self.growth / 2).mul_(variance)
+        residual = (sinograms - fitted).sub_(bias.clamp_(max=1 / (_FEW_PHOTONS * self.growth)))
+        if ((variance.flatten(1).amax(1) > 1 / _FEW_PHOTONS) & (self.growth.flatten() == 1)).any():
+            residual = torch.where(self.has_few_photons(fitted), self.shortfall(sinograms, fitted), residual)
+        return residual, variance
+
     def is_starved(self, attenuation: Tensor) -> Tensor:
         return self.variance(attenuation) * self.growth.square() > 1 / _FEWEST_PHOTONS
 

@@ -3,18 +3,18 @@
 import math
 from dataclasses import dataclass
 
-from adjust_torch.solvers.joint.verdict.spatial import SpatialSums
+from adjust_torch.solvers.joint.verdict.spatial import GRID_ERROR, SpatialSums
 from adjust_torch.solvers.joint.verdict.spectral import SIGNIFICANT, SpectralTest
 from adjust_torch.solvers.result import Cause, Result
 
 # No table of attenuation is better than this share. A smaller misfit widens the errors, but is no fault.
 _TABLE_ERROR = 1e-3
-# A grid places edges to within this share of a voxel, once the residual is smoothed.
-_GRID_ERROR = 0.2
 # An unfinished solve may still remove this many times its last step, but no more than this share.
 _STEPS_TO_COME, _MOST_TO_COME = 3.0, 0.25
 # Of the mean attenuation: more at the detector's edge is not air, and more than the second cuts the object.
-_AIR, _CUT_OFF = 0.01, 0.25
+_AIR, _CUT_OFF = 0.01, 0.05
+# An object that only grazes the detector's edge has less than this share outside the field of view.
+_MOST_UNSEEN = 0.15
 # Share of the object's voxels from which a broken constraint is no artefact.
 _LEAST_AREA = 0.01
 # Share of a misfit's energy that no image explains, from which the views contradict each other.
@@ -59,7 +59,7 @@ def find_fault(spatial: SpatialSums, spectral: SpectralTest, result: Result) -> 
 
 def _is_misplaced(spatial: SpatialSums, result: Result) -> bool:
     """Whether the maps miss the rays by more than the grid and an early stop explain."""
-    allowed = _GRID_ERROR * math.sqrt(spatial.slope / spatial.signal.clamp_min(1e-300))
+    allowed = GRID_ERROR * math.sqrt(spatial.slope / spatial.signal.clamp_min(1e-300))
     if result.stop_reason != "converged":
         allowed += min(_STEPS_TO_COME * result.history.get("change", [0.0])[-1], _MOST_TO_COME)
     return spatial.share > allowed
@@ -90,7 +90,7 @@ def _edge_fault(spatial: SpatialSums, is_misplaced: bool) -> Fault | None:
             "beam's flux differs from the flat field's. Normalise each view by its air, or take new flats.",
             abs(offset) / float(spectrum.mean()),
         )
-    if filled > (_CUT_OFF / 5 if is_misplaced else _CUT_OFF):
+    if filled > _CUT_OFF and (is_misplaced or spatial.unseen > _MOST_UNSEEN * spatial.occupied):
         return Fault(
             "truncation",
             f"The object leaves the detector: its outermost rays hold {_percent(filled)} of the mean "

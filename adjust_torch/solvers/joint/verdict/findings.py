@@ -82,12 +82,13 @@ def gather(
     """
     all_maps, maps = maps, maps if all(model.is_used) else maps[model.is_used]
     tomography, pooling = Tomography(projector, maps), Pooling(projector.geometry, maps, share)
-    lengths = projector(torch.cat([maps, tomography.rod(_ROD_WIDTH)[None]]))
+    lengths = projector(maps)
     own = torch.ones_like(lengths[0, ..., :1]) if counted is None else counted[..., None].to(lengths)
-    residual = split_residual(data, model, lengths[:-1], pooling, own)
+    residual = split_residual(data, model, lengths, pooling, own)
     misfit, by_view, by_column, weights = residual.sums
     sums, rays = pooling.sums(lengths * own), pooling.sums(own.expand_as(lengths[0]))
-    scanner = scanner_effects(data, model, lengths[:-1], pooling, weights, rays)
+    rod = pooling.sums(tomography.coarse.projector(tomography.coarse.rod(_ROD_WIDTH)) * own)
+    scanner = scanner_effects(data, model, lengths, pooling, weights, rays)
     del lengths
     spatial = spatial_sums(maps, residual, tomography, model.bound, core, own)
     spread = deviations(residual, tomography)
@@ -98,7 +99,7 @@ def gather(
     else:
         labels = labels_of(masks, maps[0])
     regions, readouts = region_sums(masks, maps, residual, tomography, pooling)
-    cells = (misfit, by_view, by_column, weights, rays, sums[:-1], sums[-1], readouts, *scanner)
+    cells = (misfit, by_view, by_column, weights, rays, sums, rod, readouts, *scanner)
     findings = Findings(Cells(*(values.cpu() for values in cells)), spatial, regions)
     if len(all_maps) > len(maps):
         used, spread = spread, torch.zeros_like(all_maps)

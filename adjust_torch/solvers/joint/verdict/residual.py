@@ -60,7 +60,7 @@ def split_residual(
         place = piece.place
         fitted, slopes = forward.at(piece.attenuation, place).with_slopes(lengths[:, place])
         slopes = slopes if model.is_polychromatic else spectra.T
-        residual, variance = piece.residual(fitted), piece.noise.variance(fitted)
+        residual, variance = piece.noise.residual(piece.attenuation, fitted)
         weights = variance.reciprocal()
         if piece.mask is not None:
             weights, residual = weights.masked_fill(piece.mask, 0), residual.masked_fill(piece.mask, 0)

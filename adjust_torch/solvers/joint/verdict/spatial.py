@@ -9,12 +9,14 @@ from adjust_torch.solvers.joint.maps.prior import blur
 from adjust_torch.solvers.joint.verdict.residual import Residual
 from adjust_torch.solvers.joint.verdict.tomography import Tomography
 
+# A grid places edges to within this share of a voxel, once the residual is smoothed.
+GRID_ERROR = 0.2
 # Voxels over which the residual is averaged along the detector. That removes most of the grid's error.
 _SMOOTHED_VOXELS = 3
 # The prior trades some fit for less noise, and the noise itself is only estimated.
 _NOISE_ALLOWANCE = 1.5
-# Widths in voxels at which the maps are compared with the constraints: for inserts, and for a whole body.
-_WIDTHS = (5, 15)
+# Widths in coarse voxels at which the maps are compared with the constraints: for inserts and for a body.
+_WIDTHS = (5, 13)
 # Of a blurred image: more than chance gives any of its voxels.
 _DEVIATIONS = 5.0
 # Streaks and ringing reach this share of the largest value that a map, or their sum, is meant to have.
@@ -27,28 +29,29 @@ class SpatialSums:
 
     Attributes:
         missed: squares of the smoothed residual.
-        inconsistent: the same of the part of it that no image could explain.
         noise: what noise alone would make of `missed`.
         slope: what moving every edge by one voxel would make of it.
         signal: squares of the model.
+        inconsistent: the part of `missed` that no image could explain.
         edges: (3, C, 2), as in `Residual`.
         spectrum, rays: (C,) sum of the attenuation, and the number of rays; 0 if the data are images.
         moments: (2, M) sums of each map and of its square.
-        occupied: voxels of the object.
+        occupied, unseen: coarse voxels of the object that all views see, and that some do not.
         overfull, excess: voxels in which the data ask for more than the bound, and the sum of how much.
         negative: (M,) voxels in which they ask for less than nothing.
     """
 
     missed: Tensor
-    inconsistent: Tensor
     noise: Tensor
     slope: Tensor
     signal: Tensor
+    inconsistent: Tensor
     edges: Tensor
     spectrum: Tensor
     rays: Tensor
     moments: Tensor
     occupied: Tensor
+    unseen: Tensor
     overfull: Tensor
     excess: Tensor
     negative: Tensor
@@ -73,43 +76,48 @@ class SpatialSums:
 def spatial_sums(
     maps: Tensor, residual: Residual, tomography: Tomography, bound: float | None, core: slice, own: Tensor
 ) -> SpatialSums:
-    """Voxels count only within `core` of the grid's first axis, and lines where (..., 1) `own` is 1."""
+    """Voxels count only within the slices `core`, and lines where (..., 1) `own` is 1."""
+    core = core if maps.ndim == 4 else slice(None)
     width = 2 * round(max(_SMOOTHED_VOXELS * tomography.rays_per_voxel - 1, 2) / 2) + 1
     # Dark rays must not drown the others.
     trust = (residual.noise.median() / residual.noise).clamp_max(1).sqrt()
     missed, fitted = blur(torch.stack([residual.missed * trust, residual.fitted]), 1, width)
-    explained = tomography.projector(tomography.image(missed) * tomography.inside).double()
-    missed, fitted = missed.double(), fitted.double()
-    inconsistent = missed - explained * (missed * explained).sum() / explained.square().sum().clamp_min(
-        1e-300
-    )
-    missed, inconsistent, trust = missed * own, inconsistent * own, trust * own
     sums = [
-        missed.square().sum(),
-        inconsistent.square().sum(),
-        (residual.noise * trust.square()).double().sum() / width,
-        (fitted.diff() * trust[..., 1:] * tomography.rays_per_voxel).square().sum(),
-        (fitted * trust).square().sum(),
+        (missed * own).square().sum(dtype=torch.float64),
+        (residual.noise * trust.square() * own).sum(dtype=torch.float64) / width,
+        (fitted.diff() * trust[..., 1:] * own * tomography.rays_per_voxel).square().sum(dtype=torch.float64),
+        (fitted * trust * own).square().sum(dtype=torch.float64),
+    ]
+    # It takes two passes of the projector, and only tells of the cause of a misfit.
+    is_worth_it = tomography.has_rays and sums[0] - sums[1] > (GRID_ERROR / 2) ** 2 * sums[2]
+    inconsistent = _inconsistent(missed, tomography) if is_worth_it else torch.zeros_like(missed)
+    sums += [
+        (inconsistent * own).square().sum(),
         residual.edges,
         residual.spectrum,
         own.sum() * missed.shape[-1] * tomography.has_rays,
         torch.stack([maps[:, core].flatten(1).sum(1), maps[:, core].flatten(1).norm(dim=1).square()]),
-        *_violations(maps, residual, tomography, bound, core),
+        *_violations(tomography.coarse.resized(maps), residual, tomography.coarse, bound, core),
     ]
     return SpatialSums(*(value.double().cpu() for value in sums))
 
 
+def _inconsistent(missed: Tensor, tomography: Tomography) -> Tensor:
+    explained = tomography.projector(tomography.image(missed) * tomography.inside).double()
+    return missed - explained * (missed * explained).sum() / explained.square().sum().clamp_min(1e-300)
+
+
 def _violations(
     maps: Tensor, residual: Residual, tomography: Tomography, bound: float | None, core: slice
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The last four fields of `SpatialSums`."""
+) -> tuple[Tensor, ...]:
+    """The last five fields of `SpatialSums`."""
     steps = torch.cat([residual.steps, residual.steps.sum(0, keepdim=True)])
     scatter = steps.square().flatten(1).mean(1).sqrt().view(-1, *[1] * (maps.ndim - 1))
-    images = tomography.image(torch.cat([residual.steps, tomography.probe[None]]))
-    shortfall, noise, total = images[:-1], images[-1], maps.sum(0)
+    shortfall, noise = tomography.image(residual.steps) / tomography.unit, tomography.noise
     peaks = maps.flatten(1).amax(1).view(-1, *[1] * (maps.ndim - 1))
-    is_occupied = (maps > 0.1 * peaks).any(0) & tomography.inside
-    overfull, excess = torch.zeros_like(is_occupied), torch.zeros_like(total)
+    is_object = (maps > 0.1 * peaks).any(0)
+    is_occupied = is_object & tomography.inside
+    overfull, excess = torch.zeros_like(is_occupied), torch.zeros_like(maps[0])
     negative = torch.zeros_like(maps, dtype=torch.bool)
     for width in _WIDTHS:
         chance = _DEVIATIONS * scatter * blur(noise, 2, width)[tomography.inside].square().mean().sqrt()
@@ -120,12 +128,17 @@ def _violations(
             overfull |= above > chance[-1] + _ARTEFACTS * bound
             excess = excess.maximum(above)
     overfull &= is_occupied
-    negative = (negative & is_occupied)[:, core].flatten(1).sum(1)
-    return is_occupied[core].sum(), overfull[core].sum(), (excess * overfull)[core].sum(), negative
+    # Some views miss the grid's corners, but others see all of a grid that is no wider than the detector.
+    y, x = (torch.linspace(-1, 1, side, device=maps.device) for side in maps.shape[-2:])
+    is_unseen = is_object & ~tomography.inside & (torch.hypot(y[:, None], x) <= 1)
+    counted = (is_occupied, is_unseen, overfull, excess * overfull)
+    return *(values[core].sum() for values in counted), (negative & is_occupied)[:, core].flatten(1).sum(1)
 
 
 def deviations(residual: Residual, tomography: Tomography) -> Tensor:
     """(M, *grid) standard deviation of each voxel in a filtered back projection."""
-    gain = tomography.image(tomography.probe)[tomography.inside].square().mean()
-    gathered = tomography.projector.T(torch.cat([residual.variances, torch.ones_like(residual.noise)[None]]))
-    return gathered[:-1].mul_(gain / gathered[-1].clamp_min(1e-30)).relu_().sqrt_()
+    gain = tomography.noise[tomography.inside].square().mean()
+    gathered = tomography.coarse.projector.T(
+        torch.cat([residual.variances, torch.ones_like(residual.noise)[None]])
+    )
+    return tomography.resized(gathered[:-1].mul_(gain / gathered[-1].clamp_min(1e-30)).relu_().sqrt_())

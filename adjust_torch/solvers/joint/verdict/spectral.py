@@ -95,10 +95,12 @@ class SpectralTest:
         """The entry of which some amount in each cell explains the misfit, if there is one."""
         if not self.is_significant or self.freedom < 2:
             return None
-        amounts, _, variances = self._traces
+        amounts, sizes, variances = self._traces
         gains = amounts.relu().square().sum(1)
         entry = int(gains.argmax())
-        direction = self._directions(slice(entry, entry + 1))[0][:, 0]
+        direction = self._outside(self._entries[:, entry] * self._roots) / sizes[entry].where(
+            sizes[entry] > 0, torch.inf
+        )
         # Noise takes the amounts below zero too, so only those beyond it are held against the entry.
         taken = amounts[entry].clamp_min(-SIGNIFICANT * float(variances[entry]) ** 0.5)
         if amounts[entry].sum() <= 0 or not self._accounts(self._misfit - direction * taken):
@@ -176,23 +178,16 @@ class SpectralTest:
     @cached_property
     def _traces(self) -> tuple[Tensor, Tensor, Tensor]:
         """(D, N) amounts over their expected noise, the inverse of that noise, and their (D,) variance."""
-        parts = []
-        for first in range(0, self._entries.shape[1], _ENTRIES_AT_ONCE):
-            directions, sizes = self._directions(slice(first, first + _ENTRIES_AT_ONCE))
-            amounts, noise = ((directions * values[:, None]).sum(0) for values in (self._misfit, self._noise))
-            parts.append(
-                (amounts, sizes, _robust_variance(noise[:, self._is_live]).clamp_min(self._quietest))
-            )
+        both, parts = torch.stack([self._outside(self._misfit), self._noise]).permute(2, 0, 1), []
+        for entries in self._entries.split(_ENTRIES_AT_ONCE, 1):
+            whitened = (entries * self._roots[:, None]).permute(2, 0, 1).contiguous()
+            squares = whitened.square().sum(1)
+            sizes = (squares - (self._basis.mT @ whitened).square().sum(1)).relu().sqrt()
+            sizes *= sizes > _IN_SPAN * squares.sqrt()
+            amounts, noise = (both @ whitened / sizes.where(sizes > 0, torch.inf)[:, None]).permute(1, 2, 0)
+            parts.append((amounts, sizes.T, _robust_variance(noise[:, self._is_live])))
         amounts, sizes, variances = map(torch.cat, zip(*parts, strict=True))
-        return amounts, sizes, variances
-
-    def _directions(self, entries: slice) -> tuple[Tensor, Tensor]:
-        """(C, D, N) unit vectors along which these entries would show, and their (D, N) lengths before."""
-        whitened = self._entries[:, entries] * self._roots[:, None]
-        outside = self._outside(whitened)
-        sizes = outside.square().sum(0).sqrt()
-        sizes = sizes * (sizes > _IN_SPAN * whitened.square().sum(0).sqrt())
-        return outside / sizes.where(sizes > 0, torch.inf), sizes
+        return amounts, sizes, variances.clamp_min(self._quietest)
 
     def _outside(self, values: Tensor) -> Tensor:
         """(C, ..., N) without their part in the span of the maps' spectra."""
