@@ -9,11 +9,11 @@ from adjust_torch.physics.units import MapUnit, plain_amount
 from adjust_torch.solvers import Confidence, Result
 
 _CAUSES = {
-    "scanner": "the dictionary does not describe this scanner",
-    "material": "the object holds a material that the dictionary lacks",
+    "scanner": "the model of the scanner is off",
+    "material": "the object holds a material that has no map",
     "geometry": "the geometry is not that of the scan",
     "flux": "the beam was not as bright as in the flat field",
-    "truncation": "the object is wider than the detector or the grid",
+    "truncation": "the object is wider than the detector",
     "bound": "the maps are held down by the bound on their sum",
     "iterations": "the solver stopped too early",
 }
@@ -57,9 +57,10 @@ def headline(result: Result) -> Headline:
         )
     if not found:
         return Headline(f"No material was found{advice}", "bad")
+    fit = "the fit was not tested" if result.verdict is None else "the maps fit the data"
     if not result.confidence:
         return Headline(
-            f"The maps are of {names}; this solver tests neither names nor fit{advice}", "caution"
+            f"The maps are of {names}, names that this solver does not test; {fit}{advice}", "caution"
         )
     doubtful = [result.materials[index] for index in found if not result.confidence[index].certain]
     if not doubtful:
@@ -68,7 +69,6 @@ def headline(result: Result) -> Headline:
         certainty = "no name is certain"
     else:
         certainty = f"{listed(doubtful)} {'is' if len(doubtful) == 1 else 'are'} doubtful"
-    fit = "the fit was not tested" if result.verdict is None else "the maps fit the data"
     link = "and" if bool(doubtful) == (result.verdict is None) else "but"
     is_clear = result.verdict is not None and not doubtful and not count
     return Headline(f"Found {names}: {fit}, {link} {certainty}{advice}", "good" if is_clear else "caution")

@@ -19,9 +19,9 @@ _PMMA, _FRAMES = "C5H8O2@1.18", 1000
 
 
 def first_scan() -> dict[str, bytes]:
-    """Water with rods of bone, 10 mg/ml of iodine and 5 of gadolinium, in 24 narrow channels."""
+    """Water with rods of bone, 10 mg/ml of iodine and 5 of gadolinium, in 32 narrow channels."""
     geometry = ParallelBeam((64, 64), np.arange(72) * np.pi / 72, 64, pixel_size=0.5, detector_spacing=0.5)
-    phantom, energies = _rods(["water", "I", "Gd", "bone"], {"bone": 1.85}), np.arange(24.0, 72, 2)
+    phantom, energies = _rods(["water", "I", "Gd", "bone"], {"bone": 1.85}), np.arange(24.5, 72, 1.5)
     dictionary = Dictionary.from_materials(phantom.substances, energies, attenuation="density")
     scan = simulate(phantom, geometry, dictionary, noise="poisson", photons=3e4)
     return {"scan.npz": _scan_file(scan, geometry, energies=energies)}

@@ -94,7 +94,7 @@ def test_a_name_in_another_script_is_drawn_in_a_font_that_has_it_or_spelled_out(
             "caution",
         ),
         ({"verdict": None}, "the fit was not tested, but every", "caution"),
-        ({"verdict": None, "confidence": []}, "tests neither names nor fit.", "caution"),
+        ({"verdict": None, "confidence": []}, "does not test; the fit was not tested.", "caution"),
         ({"verdict": Verdict("flux", 0, 0.1)}, "Do not rely on these maps", "bad"),
         ({"coefficients": torch.zeros(2, 2)}, "No material was found.", "bad"),
     ],

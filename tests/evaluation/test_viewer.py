@@ -51,7 +51,9 @@ def test_the_slider_and_the_pointer_give_the_values_of_a_voxel(browser, page):
     browser.open(page)
     browser.mouse("Moved", browser.place("#overlay canvas", 0.75, 1.5 / 8))
     text = re.sub("[\u2068\u2069]", "", browser.text("#pointer"))
-    assert text.startswith(f"x 1.25, y 1.25 mm, region {REGION} · {WATER} 1 g/ml · I 5 mg/ml · Image at 60 keV 184")
+    assert text.startswith(
+        f"x 1.25, y 1.25 mm, region {REGION} · {WATER} 1 g/ml · I 5 mg/ml · Image at 60 keV 184"
+    )
 
     browser.evaluate("document.getElementById('slice').focus({preventScroll: true})")
     for kind in ("keyDown", "keyUp"):

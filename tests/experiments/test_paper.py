@@ -56,7 +56,9 @@ def test_the_page_keeps_its_text_and_earlier_rows_and_says_what_falls_short(tmp_
 
     (tmp_path / "disks-nnls.json").unlink()
     for solver, psnr, ssim in (("adjust", 33.0, 0.9925), ("ru", 19.5, 0.5), ("ur", 30.0, 1.0)):
-        (tmp_path / f"disks-{solver}.json").write_text(json.dumps(saved | {"psnr": psnr, "ssim": ssim}))
+        (tmp_path / f"disks-{solver}.json").write_text(
+            json.dumps(saved | {"psnr": psnr, "ssim": ssim, "warnings": []})
+        )
     run(tmp_path, "--page-only", "--page", str(page))
     assert row(tmp_path, "Disks", "NNLS") == measured
     assert row(tmp_path, "Disks", "**default**")[6] == "below the published PSNR"
