@@ -40,7 +40,9 @@ def attenuation(contents: Contents, kev: float) -> Quantity:
 def hounsfield(contents: Contents, kev: float) -> Quantity:
     water = float(Dictionary.from_materials("water", [kev], attenuation="linear").spectra)
     thousandths = _weighted_sum(1000 * contents.attenuation([kev])[:, 0] / water)
-    return Quantity(f"Image at {kev:g} keV", f"hounsfield_{kev:g}keV", "HU", lambda maps: thousandths(maps) - 1000)
+    return Quantity(
+        f"Image at {kev:g} keV", f"hounsfield_{kev:g}keV", "HU", lambda maps: thousandths(maps) - 1000
+    )
 
 
 def electron_density(contents: Contents) -> Quantity:

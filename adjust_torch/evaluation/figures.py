@@ -232,9 +232,14 @@ def _draw_spectra(axes: Axes, result: "Result", tabulated: "Dictionary") -> None
 
 
 def _channel_axis(dictionary: "Dictionary") -> tuple[NDArray[Any], str]:
+    # With charge sharing, the mean energies of the lowest bins can be alike or out of order.
+    if dictionary.scanner is not None and (edges := dictionary.scanner.design.thresholds) is not None:
+        return ((edges[1:] + edges[:-1]) / 2)[
+            dictionary.scanner.design.kept
+        ].numpy(), "middle of the bin (keV)"
     if dictionary.energies is None:
         return np.arange(dictionary.channels), "channel"
-    return dictionary.energies.numpy(), "energy (keV)"
+    return dictionary.energies.numpy(), "energy (keV)" if dictionary.response is None else "mean energy (keV)"
 
 
 def _logarithmic_if_wide(axes: Axes) -> None:

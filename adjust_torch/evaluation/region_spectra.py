@@ -27,6 +27,8 @@ _PRESENT = 0.1
 _LEAST_ERROR = 1e-3
 # Voxels of blur after which the projector's own blur changes the gain by under 3%.
 _SMOOTH = 2.0
+# A voxel is clear of a region's edges if a square this wide around it lies inside.
+_CLEAR_OF_EDGES = 5
 
 # The slices of a part of the grid, its projector, and its (C, *sinogram_shape) residual, 0 where masked.
 Part = tuple[slice, Projector, Tensor]
@@ -54,19 +56,16 @@ class RegionSpectrum:
 
 
 def region_spectra(result: Result, parts: Iterable[Part]) -> list[RegionSpectrum]:
-    """Of `result.regions`; without them, of where each map is above half its largest value.
-
-    Of more than `MOST_REGIONS`, those are taken in which a map is strongest, and then the first ones.
-    """
-    regions = _Regions(result)
-    count, channels = len(regions.names), result.spectra.shape[1]
+    """Of up to `MOST_REGIONS` of `result.regions`, and for a map in none of them, of its upper half."""
+    regions = _regions(result)
+    count, channels = len(regions), result.spectra.shape[1]
     voxels, weight = np.zeros(count), np.zeros(count)
     amounts, (excess, variance) = np.zeros((count, len(result.maps))), np.zeros((2, count, channels))
     for slices, projector, residual in parts if count else ():
         maps = result.maps.detach()[:, slices].cpu()
         # No more regions at once than the solver had maps, so that this fits wherever the solve did.
         for batch in np.array_split(np.arange(count), -(-count // len(maps))):
-            masks = regions.masks(batch, slices, maps)
+            masks = torch.stack([regions[row].mask(result, slices) for row in batch])
             voxels[batch] += masks.flatten(1).sum(1).numpy()
             amounts[batch] += np.array([maps[:, mask].sum(1).tolist() for mask in masks])
             probes = _sharpened(projector(masks.to(residual)), projector).flatten(1)
@@ -78,11 +77,15 @@ def region_spectra(result: Result, parts: Iterable[Part]) -> list[RegionSpectrum
                 variance[batch, channel] += (probes @ values.square()).numpy(force=True)
     seen = np.flatnonzero(weight > 0)
     means = amounts[seen] / voxels[seen, None]
-    subjects = _subjects(means, voxels[seen]) if result.regions else [regions.keys[row] for row in seen]
+    own = [regions[row].map for row in seen]
+    subjects = [
+        found if given is None else given
+        for given, found in zip(own, _subjects(means, voxels[seen]), strict=True)
+    ]
     return [
         _fitted(
             result,
-            regions.names[row],
+            regions[row].name,
             subject,
             mean,
             excess[row] / weight[row],
@@ -92,30 +95,37 @@ def region_spectra(result: Result, parts: Iterable[Part]) -> list[RegionSpectrum
     ]
 
 
-class _Regions:
-    """`keys` are labels in `result.region_labels`, or else the numbers of maps."""
+@dataclass(frozen=True)
+class _Region:
+    """The voxels with a `label` in `result.region_labels`, or else those where a `map` exceeds a `level`."""
 
-    def __init__(self, result: Result) -> None:
-        self._labels = result.region_labels if result.regions else None
-        if self._labels is None:
-            self._halves = [float(one.max()) / 2 for one in result.maps.detach()]
-            self.keys = [index for index in found_maps(result) if self._halves[index] > 0][:MOST_REGIONS]
-            self.names = [f"where {result.materials[index]} is strongest" for index in self.keys]
-            return
-        names = list(result.regions)
-        strongest = [
-            max(range(len(names)), key=lambda row: result.regions[names[row]][result.materials[index]].mean)
-            for index in found_maps(result)
-        ]
-        rows = sorted(list(dict.fromkeys([*strongest, *range(len(names))]))[:MOST_REGIONS])
-        self.keys, self.names = [row + 1 for row in rows], [names[row] for row in rows]
+    name: str
+    label: int | None = None
+    map: int | None = None
+    level: float = 0.0
 
-    def masks(self, rows: Iterable[int], slices: slice, maps: Tensor) -> Tensor:
-        keys = [self.keys[row] for row in rows]
-        if self._labels is None:
-            return torch.stack([maps[key] > self._halves[key] for key in keys])
-        labels = self._labels[slices].cpu()
-        return torch.stack([labels == key for key in keys])
+    def mask(self, result: Result, slices: slice) -> Tensor:
+        if self.label is None or result.region_labels is None:
+            above = (result.maps.detach()[self.map, slices].cpu() > self.level).numpy()
+            inner = ndimage.minimum_filter(above, _CLEAR_OF_EDGES, axes=(-2, -1))
+            return torch.from_numpy(inner if inner.any() else above)
+        return result.region_labels[slices].cpu() == self.label
+
+
+def _regions(result: Result) -> list[_Region]:
+    """For each map the region in which it is strongest, and then the first of the others."""
+    names = [] if result.region_labels is None else list(result.regions)
+    labelled = [_Region(name, label) for label, name in enumerate(names, start=1)]
+    strongest = []
+    for index in found_maps(result):
+        material, peak = result.materials[index], float(result.maps[index].max())
+        means = [result.regions[name][material].mean for name in names]
+        if means and max(means) > _PRESENT * peak:
+            strongest.append(labelled[int(np.argmax(means))])
+        elif peak > 0:
+            strongest.append(_Region(f"where {material} is strongest", map=index, level=peak / 2))
+    chosen = list(dict.fromkeys([*strongest, *labelled]))[:MOST_REGIONS]
+    return sorted(chosen, key=lambda region: (region.label is None, region.label or 0))
 
 
 def _gain(masks: Tensor, projector: Projector, like: Tensor) -> Array:

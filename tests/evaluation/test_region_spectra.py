@@ -57,9 +57,10 @@ def test_the_measured_spectrum_is_the_objects_and_not_the_results(misnamed, geom
     np.testing.assert_allclose(rod.rival, true, rtol=TOLERANCE)
     assert np.abs(rod.named / true - 1).max() > 0.2
 
-    without_regions = region_spectra(replace(result, regions={}), [(slice(None), projector, residual)])
-    assert without_regions[1].region == "where Ba is strongest"
-    np.testing.assert_allclose(without_regions[1].measured, true, rtol=TOLERANCE)
+    background_only = replace(result, regions={"background": result.regions["background"]})
+    found = region_spectra(background_only, [(slice(None), projector, residual)])
+    assert found[1].region == "where Ba is strongest"
+    np.testing.assert_allclose(found[1].measured, true, rtol=TOLERANCE)
 
 
 def test_the_errors_are_those_of_the_noise_and_a_masked_channel_is_left_out(misnamed):
