@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from adjust_torch.devices import has_triton
 from adjust_torch.priors.total_variation_cpu import smooth_on_cpu
 from adjust_torch.priors.total_variation_gradient import gradient_on_cpu
 
@@ -21,7 +22,7 @@ def smooth(maps: Tensor, flux: Tensor, radius: Tensor, steps: int) -> tuple[Tens
     Returns:
         The smoothed maps, not yet clamped at zero, and the new flux.
     """
-    if maps.device.type == "cpu":
+    if maps.device.type in ("cpu", "cuda"):
         result, flux = torch.ops.adjust_torch.smooth(maps, flux, radius, steps)
         return result, flux
     return smooth_with_tensors(maps, flux, radius, steps)
@@ -52,6 +53,21 @@ def divergence(flux: Tensor) -> Tensor:
     return sum(parts[1:], parts[0])
 
 
+def _smooth_on_cuda(maps: Tensor, flux: Tensor, radius: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+    if not has_triton(maps.device):
+        result, flux = smooth_with_tensors(maps, flux, radius, steps)
+        return result.contiguous(), flux.clone(memory_format=torch.contiguous_format)
+    from adjust_torch.priors import total_variation_triton
+
+    return total_variation_triton.smooth(maps, flux, radius, steps)
+
+
+def _gradient_on_cuda(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
+    from adjust_torch.priors import total_variation_triton
+
+    return total_variation_triton.gradient(*arguments)
+
+
 def _save(ctx: Any, inputs: tuple[Tensor, Tensor, Tensor, int], output: tuple[Tensor, Tensor]) -> None:
     *tensors, ctx.steps = inputs
     ctx.save_for_backward(*tensors)
@@ -60,7 +76,7 @@ def _save(ctx: Any, inputs: tuple[Tensor, Tensor, Tensor, int], output: tuple[Te
 def _backward(ctx: Any, of_result: Tensor, of_flux: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
     maps, flux, radius = ctx.saved_tensors
     # Gradients are enabled here only when this pass is to be differentiated in turn.
-    if torch.is_grad_enabled():
+    if torch.is_grad_enabled() or (maps.is_cuda and not has_triton(maps.device)):
         pull_back = torch.func.vjp(partial(smooth_with_tensors, steps=ctx.steps), maps, flux, radius)[1]
         for_maps, for_flux, for_radius = pull_back((of_result, of_flux))
         return for_maps, for_flux, for_radius, None
@@ -76,9 +92,11 @@ _SMOOTH, _GRADIENT = "adjust_torch::smooth", "adjust_torch::smooth_gradient"
 _INPUTS = "Tensor maps, Tensor flux, Tensor radius, int steps"
 torch.library.define(_SMOOTH, f"({_INPUTS}) -> (Tensor, Tensor)")
 torch.library.impl(_SMOOTH, "cpu", smooth_on_cpu)
+torch.library.impl(_SMOOTH, "cuda", _smooth_on_cuda)
 torch.library.register_fake(_SMOOTH, lambda maps, flux, *_: _like(maps, flux))
 torch.library.register_autograd(_SMOOTH, _backward, setup_context=_save)
 
 torch.library.define(_GRADIENT, f"(Tensor of_result, Tensor of_flux, {_INPUTS}) -> (Tensor, Tensor, Tensor)")
 torch.library.impl(_GRADIENT, "cpu", gradient_on_cpu)
+torch.library.impl(_GRADIENT, "cuda", _gradient_on_cuda)
 torch.library.register_fake(_GRADIENT, lambda of_result, of_flux, *_: _like(of_result, of_flux, of_result))

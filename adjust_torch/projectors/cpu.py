@@ -42,7 +42,7 @@ class _LevelRays:
         self._geometry = geometry
         self._is_cone = isinstance(geometry, ConeBeam)
         # Parallel rays stay in their plane, so the slices of such a volume are just more maps.
-        self._row_weights = _row_weights(geometry) if geometry.ndim == 3 and not self._is_cone else None
+        self._row_weights = row_weights(geometry) if geometry.ndim == 3 and not self._is_cone else None
         self._map_shape = geometry.shape if self._is_cone else (1, *geometry.shape[-2:])
         self._detector_rows = geometry.detector_shape[0] if self._is_cone else 1
         self._rays_by_turns: dict[int, Rays | None] = {}
@@ -190,7 +190,7 @@ class _Group:
             kernels.walk_plane(*arguments)
 
 
-def _row_weights(geometry: Geometry) -> Tensor | None:
+def row_weights(geometry: Geometry) -> Tensor | None:
     """(detector_rows, slices) linear interpolation from slices to detector rows; None if they coincide."""
     slices = geometry.shape[0]
     heights = geometry.detector_positions(0) / geometry.pixel_sizes[0] + (slices - 1) / 2

@@ -18,7 +18,8 @@ from adjust_torch.tensors import as_float_tensor
 
 # For each choice of back end and kind of device: its module and class, imported on first use.
 _BACKENDS = {
-    "auto": {"cpu": ("cpu", "CpuBackend"), "cuda": ("astra_backend", "AstraCudaBackend")},
+    "auto": {"cpu": ("cpu", "CpuBackend"), "cuda": ("cuda", "CudaBackend")},
+    "triton": dict.fromkeys(("cpu", "cuda"), ("triton_backend", "TritonBackend")),
     "cpu": {"cpu": ("cpu", "CpuBackend")},
     "astra": {"cpu": ("astra_backend", "AstraCpuBackend"), "cuda": ("astra_backend", "AstraCudaBackend")},
     "tomosipo": dict.fromkeys(("cpu", "cuda"), ("tomosipo_backend", "TomosipoBackend")),
@@ -42,8 +43,8 @@ class Projector(Operator):
 
     Args:
         geometry: a `ParallelBeam`, `FanBeam`, `ConeBeam` or `VectorGeometry`.
-        backend: "auto" takes the compiled kernels for CPU tensors and ASTRA for CUDA tensors; "cpu",
-            "astra" and "tomosipo" insist on one.
+        backend: "auto" takes the compiled kernels for CPU tensors and Triton's for CUDA tensors, or ASTRA's
+            where those cannot run; "cpu", "triton", "astra" and "tomosipo" insist on one.
     """
 
     def __init__(self, geometry: Geometry, backend: str = "auto") -> None:

@@ -1,0 +1,88 @@
+"""Whether Triton's kernels run on a device, and the one way in which they are launched."""
+
+import os
+import warnings
+from functools import cache
+from importlib.util import find_spec
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from adjust_torch.errors import AdjustWarning
+
+_OLDEST_TRITON, _OLDEST_CAPABILITY = (3, 5), (8, 0)
+# The interpreter pays for each operation of each program, so it is given few and large programs.
+INTERPRETED_BLOCK = 2**13
+
+_warned: set[torch.device] = set()
+
+
+def is_interpreted() -> bool:
+    """Whether Triton runs its kernels in NumPy. It decides that when it is imported."""
+    return os.environ.get("TRITON_INTERPRET", "").lower() in ("1", "true", "on", "yes", "y")
+
+
+def has_triton(device: torch.device) -> bool:
+    """Whether Triton's kernels run on `device`. If they do not on a GPU, the first call warns."""
+    fault = triton_fault(device)
+    if fault and device.type == "cuda":
+        warn_of_slow_path(device, fault)
+    return fault is None
+
+
+def triton_fault(device: torch.device) -> str | None:
+    """Why Triton's kernels do not run on `device`; None if they do."""
+    if device.type != "cuda" and not is_interpreted():
+        return "it takes CUDA tensors, and CPU tensors only with TRITON_INTERPRET=1 in the environment"
+    return _probe(device)
+
+
+def warn_of_slow_path(device: torch.device, fault: str) -> None:
+    if device not in _warned:
+        _warned.add(device)
+        warnings.warn(
+            f"Triton cannot be used on {device}: {fault}. ASTRA projects instead, which is slower and makes "
+            "gradients approximate.",
+            AdjustWarning,
+            stacklevel=2,
+        )
+
+
+def launch(kernel: Any, items: int, block: int, *arguments: Any, groups: int = 1, **constants: Any) -> None:
+    """Run `groups` programs for each BLOCK of `items`, on the device of the first argument."""
+    if not items:
+        return
+    if is_interpreted():
+        block = min(1 << (items - 1).bit_length(), INTERPRETED_BLOCK)
+    first: Tensor = arguments[0]
+    with torch.cuda.device(first.device if first.is_cuda else -1):
+        kernel[(-(-items // block) * groups,)](*arguments, **constants, BLOCK=block)
+
+
+def first_line(error: BaseException) -> str:
+    return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:200]}"
+
+
+@cache
+def _probe(device: torch.device) -> str | None:
+    if find_spec("triton") is None:
+        return "it is not installed"
+    try:
+        import triton
+
+        if tuple(map(int, triton.__version__.split(".")[:2])) < _OLDEST_TRITON:
+            return f"version 3.5 or later is needed, not {triton.__version__}"
+        if is_interpreted():
+            return None
+        if torch.cuda.get_device_capability(device) < _OLDEST_CAPABILITY:
+            return "it needs a GPU of compute capability 8.0 or above"
+        from adjust_torch.devices.probe_triton import count_kernel
+
+        counted = torch.zeros(32, dtype=torch.int32, device=device)
+        launch(count_kernel, 32, 32, counted)
+        return None if counted.tolist() == list(range(32)) else "a trial kernel gives wrong numbers"
+    except torch.OutOfMemoryError:
+        raise
+    except Exception as error:  # Building a launcher can fail in any way.
+        return f"it cannot build a kernel, for which it needs a C compiler and Python.h ({first_line(error)})"
