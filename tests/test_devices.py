@@ -1,8 +1,8 @@
 import pytest
 import torch
 
-from adjust_torch.devices import resolve_device
-from adjust_torch.errors import InputError
+from adjust_torch.devices import full_precision, kernels, resolve_device
+from adjust_torch.errors import AdjustWarning, InputError
 
 
 def pretend_gpus(monkeypatch, count):
@@ -39,3 +39,48 @@ def test_errors(monkeypatch, gpus, name, message):
     pretend_gpus(monkeypatch, gpus)
     with pytest.raises(InputError, match=message):
         resolve_device(name)
+
+
+@pytest.mark.parametrize(
+    ("hip", "capability", "cause"),
+    [("6.2", (9, 0), "ROCm"), (None, (6, 1), "6.1, is too old"), (None, (7, 5), "8.0")],
+)
+def test_auto_passes_over_a_gpu_that_cannot_project(monkeypatch, hip, capability, cause):
+    pytest.importorskip("triton")
+    pretend_gpus(monkeypatch, 1)
+    monkeypatch.setattr(torch.version, "hip", hip)
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: capability)
+    monkeypatch.setattr(torch.cuda, "get_arch_list", lambda: ["sm_75", "sm_90a", "compute_120"])
+    monkeypatch.setattr("adjust_torch.devices.choice.find_spec", lambda _: None)  # As on ARM: no ASTRA.
+    monkeypatch.setattr(kernels, "_probe", kernels._probe.__wrapped__)
+    with pytest.warns(AdjustWarning, match=cause):
+        assert resolve_device("auto").type == "cpu"
+    assert resolve_device("cuda").type == "cuda"
+
+
+def test_triton_without_a_compiler_warns_once_and_is_left_alone(monkeypatch):
+    pytest.importorskip("triton")
+
+    def fail(*_, **__):
+        raise RuntimeError("Failed to find C compiler.")
+
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: (8, 0))
+    monkeypatch.setattr(torch, "zeros", lambda *_, **__: None)
+    for name, value in {"launch": fail, "_warned": set(), "_probe": kernels._probe.__wrapped__}.items():
+        monkeypatch.setattr(kernels, name, value)
+    with pytest.warns(AdjustWarning, match="Failed to find C compiler") as caught:
+        assert not any(kernels.has_triton(torch.device("cuda", 0)) for _ in range(2))
+    assert len(caught) == 1
+
+
+def test_tf32_is_off_within_full_precision_and_comes_back():
+    matmul, before = torch.backends.cuda.matmul, torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision("high")
+    try:
+        with full_precision():
+            with full_precision():
+                pass
+            assert not matmul.allow_tf32
+        assert matmul.allow_tf32 and torch.get_float32_matmul_precision() == "high"
+    finally:
+        torch.set_float32_matmul_precision(before)

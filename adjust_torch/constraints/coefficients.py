@@ -15,8 +15,8 @@ from adjust_torch.devices import has_triton
 from adjust_torch.errors import InputError
 from adjust_torch.tensors import as_float_tensor
 
-# Beyond this many entries a matrix no longer fits the registers of one block of GPU threads.
-_LARGEST_FOR_TRITON = 2**13
+# Padded to powers of two, a matrix with more rows or entries does not fit the registers of one program.
+_MOST_ROWS_FOR_TRITON, _LARGEST_FOR_TRITON = 16, 2**11
 
 
 def project_coefficients(coefficients: Tensor, row_sum: str = "equal") -> Tensor:
@@ -52,7 +52,8 @@ def _project_on_cpu(batch: Tensor, rows_are_full: bool) -> Tensor:
 
 
 def _project_on_cuda(batch: Tensor, rows_are_full: bool) -> Tensor:
-    if not has_triton(batch.device) or batch[0].numel() > _LARGEST_FOR_TRITON:
+    height, width = (1 << (side - 1).bit_length() for side in batch.shape[1:])
+    if height > _MOST_ROWS_FOR_TRITON or height * width > _LARGEST_FOR_TRITON or not has_triton(batch.device):
         # One wait for a small copy, where tensor operations would need thousands of kernel launches.
         return _project_on_cpu(batch, rows_are_full)
     from adjust_torch.constraints import coefficients_triton

@@ -13,6 +13,7 @@ import triton.language as tl
 from torch import Tensor
 
 from adjust_torch.constraints import newton_settings
+from adjust_torch.devices import ALL_REGISTERS, OPTIONS
 
 TOLERANCE = tl.constexpr(newton_settings.TOLERANCE)
 COARSE_TOLERANCE = tl.constexpr(newton_settings.COARSE_TOLERANCE)
@@ -26,7 +27,10 @@ def project(batch: Tensor, rows_are_full: bool) -> Tensor:
     projected = torch.empty_like(batch)
     count, rows, columns = batch.shape
     height, width = (max(2, triton.next_power_of_2(side)) for side in (rows, columns))
-    projection_kernel[(count,)](batch, projected, rows, columns, rows_are_full, height, width)
+    # More than a few entries a thread would spill from the registers, and take long to compile.
+    warps = max(height * width // 256, 4)
+    options = {"num_warps": warps, **ALL_REGISTERS, **OPTIONS}
+    projection_kernel[(count,)](batch, projected, rows, columns, rows_are_full, height, width, **options)
     return projected
 
 

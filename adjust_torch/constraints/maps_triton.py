@@ -11,6 +11,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from adjust_torch.devices import OPTIONS
+
 # Entries per program: sixteen for each of its 128 threads.
 _TILE = 2048
 
@@ -30,7 +32,17 @@ def _launch(kernel: Any, inputs: list[Tensor], steps: Tensor, bound: float) -> T
     width = max(1, _TILE // height)
     limit = result.new_full((1,), bound)  # Triton would round a Python float to float32.
     kernel[(triton.cdiv(outer * voxels, width),)](
-        *inputs, steps, limit, result, outer * voxels, materials, voxels, steps.shape[2], height, width
+        *inputs,
+        steps,
+        limit,
+        result,
+        outer * voxels,
+        materials,
+        voxels,
+        steps.shape[2],
+        height,
+        width,
+        **OPTIONS,
     )
     return result
 
@@ -60,8 +72,13 @@ def projection_kernel(
     WIDTH: tl.constexpr,
 ):
     offsets, exists, steps = _tile(steps_at, total, materials, voxels, step_voxels, HEIGHT, WIDTH)
-    bound = tl.load(bound_at)
     values = tl.load(maps_at + offsets, mask=exists, other=0.0)  # Padding with zeros changes no answer.
+    tl.store(result_at + offsets, onto_simplex(values, steps, tl.load(bound_at), materials), mask=exists)
+
+
+@triton.jit
+def onto_simplex(values, steps, bound, materials):
+    """The projection of a (materials, voxels) tile."""
     bulk = tl.maximum(tl.max((values - bound) / steps, 0, keep_dims=True), 0.0)
     values -= bulk * steps
     threshold = tl.maximum(tl.max((values - bound) / steps, 0, keep_dims=True), -bulk)
@@ -70,7 +87,7 @@ def projection_kernel(
         excess = tl.sum(tl.where(kept, values, 0.0), 0, keep_dims=True) - bound
         threshold = tl.maximum(threshold, excess / tl.sum(tl.where(kept, steps, 0.0), 0, keep_dims=True))
     values -= threshold * steps
-    tl.store(result_at + offsets, tl.where(values < 0, 0.0, values), mask=exists)
+    return tl.where(values < 0, 0.0, values)
 
 
 @triton.jit

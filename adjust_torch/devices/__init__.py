@@ -1,7 +1,10 @@
-"""Which device to compute on, what it can run, and how kernels are launched on it."""
+"""Which device to compute on, what it can run, and what suits it."""
 
 from adjust_torch.devices.choice import resolve_device
 from adjust_torch.devices.kernels import (
+    ALL_REGISTERS,
+    OPTIONS,
+    can_fuse,
     first_line,
     has_triton,
     is_interpreted,
@@ -9,9 +12,16 @@ from adjust_torch.devices.kernels import (
     triton_fault,
     warn_of_slow_path,
 )
+from adjust_torch.devices.work import batch_values, free_bytes, full_precision
 
 __all__ = [
+    "ALL_REGISTERS",
+    "OPTIONS",
+    "batch_values",
+    "can_fuse",
     "first_line",
+    "free_bytes",
+    "full_precision",
     "has_triton",
     "is_interpreted",
     "launch",

@@ -15,6 +15,11 @@ _OLDEST_TRITON, _OLDEST_CAPABILITY = (3, 5), (8, 0)
 # The interpreter pays for each operation of each program, so it is given few and large programs.
 INTERPRETED_BLOCK = 2**13
 
+# Left to itself, the assembler may spill a few registers to fit more programs on a multiprocessor.
+ALL_REGISTERS = {"maxnreg": 255}
+# Triton 3.10 no longer joins a product and a sum unless it is asked to.
+OPTIONS = {"enable_fp_fusion": True}
+
 _warned: set[torch.device] = set()
 
 
@@ -29,6 +34,15 @@ def has_triton(device: torch.device) -> bool:
     if fault and device.type == "cuda":
         warn_of_slow_path(device, fault)
     return fault is None
+
+
+def can_fuse(*tensors: Tensor | None) -> bool:
+    """Whether a kernel that has no backward pass may take these tensors: on a GPU, and outside autograd."""
+    given = [tensor for tensor in tensors if tensor is not None]
+    if torch.compiler.is_compiling() or not all(type(t) is Tensor and t.is_cuda for t in given):
+        return False
+    is_recorded = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in given)
+    return not is_recorded and not torch._C._are_functorch_transforms_active() and has_triton(given[0].device)
 
 
 def triton_fault(device: torch.device) -> str | None:
@@ -57,7 +71,7 @@ def launch(kernel: Any, items: int, block: int, *arguments: Any, groups: int = 1
         block = min(1 << (items - 1).bit_length(), INTERPRETED_BLOCK)
     first: Tensor = arguments[0]
     with torch.cuda.device(first.device if first.is_cuda else -1):
-        kernel[(-(-items // block) * groups,)](*arguments, **constants, BLOCK=block)
+        kernel[(-(-items // block) * groups,)](*arguments, **constants, **OPTIONS, BLOCK=block)
 
 
 def first_line(error: BaseException) -> str:

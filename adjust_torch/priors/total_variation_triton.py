@@ -1,7 +1,7 @@
 """`total_variation.smooth` and its backward pass on a GPU.
 
-A dual step is one launch. It rebuilds its extrapolated flux from the last two, so it writes only the new flux,
-and those fluxes are all that the backward pass needs. Axes count from the last: 0 runs along a row.
+A dual step is one launch. It rebuilds its extrapolated flux from the last two, so it writes only the new
+flux, and those fluxes are all that the backward pass needs. Axes count from the last: 0 runs along a row.
 """
 
 # Triton reads annotations as instructions, so the kernels' arguments go without.
@@ -34,7 +34,7 @@ def smooth(maps: Tensor, flux: Tensor, radius: Tensor, steps: int) -> tuple[Tens
 def gradient(
     of_result: Tensor, of_flux: Tensor, maps: Tensor, flux: Tensor, radius: Tensor, steps: int
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """As `total_variation_gradient.gradient_on_cpu`. It redoes the steps, so autograd keeps only their inputs."""
+    """As `gradient_on_cpu`. It redoes the steps, so autograd keeps only their inputs."""
     grid = _Grid(maps, len(flux), radius)
     fluxes = list(grid.fluxes(flux, steps - 1))
     for_maps, for_radius = of_result.clone(memory_format=torch.contiguous_format), torch.zeros_like(grid.maps)

@@ -2,9 +2,10 @@
 
 import threading
 import weakref
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import replace
+from collections import deque
+from collections.abc import Callable, Iterator, MutableMapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from types import ModuleType
 from typing import Any
 
@@ -12,18 +13,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from adjust_torch.devices import first_line
 from adjust_torch.errors import InputError
 from adjust_torch.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam, VectorGeometry
 from adjust_torch.projectors.astra_geometry import to_astra
 
-# Fills the sinogram from the volume, or with `adjoint` the volume from the sinogram.
-Call = Callable[[Tensor, Tensor, bool], None]
+# Fills its sinogram from its volume, or with True the volume from the sinogram.
+Call = Callable[[bool], None]
 
 # ASTRA reads through 3D textures, whose sides are limited.
 _MOST_STACKED_SLICES = 2048
 # ASTRA keeps the geometry in a GPU's constant memory, so each GPU takes one call at a time.
 _locks: dict[torch.device, threading.RLock] = {}
 _checked: set[tuple[type, torch.device]] = set()
+# Only the workbenches that were built last keep their memory.
+_recent: deque["_Workbench"] = deque(maxlen=8)
 
 
 def import_astra() -> ModuleType:
@@ -65,8 +69,18 @@ class AstraCpuBackend:
         return outputs.to(inputs.dtype)
 
 
+@dataclass(frozen=True)
+class _Workbench:
+    """A volume and a sinogram that stay linked to ASTRA. Linking takes far longer than copying into them."""
+
+    volume: Tensor
+    sinogram: Tensor
+    order: Tensor
+    call: Call
+
+
 class AstraCudaBackend:
-    """ASTRA's 3D CUDA projector for every geometry, working in the tensors' own memory.
+    """ASTRA's 3D CUDA projector for every geometry.
 
     Where parallel rays stay within their slice, the maps are stacked into one volume and take one call.
     The back projector is voxel-driven, and so only close to the adjoint.
@@ -79,10 +93,14 @@ class AstraCudaBackend:
                 "ASTRA finds no GPU that it can use. Check the driver and that astra-toolbox was built with "
                 "CUDA, or keep the tensors on the CPU with backend='auto'."
             )
-        self._scan = _in_three_dimensions(geometry)
+        scan = _in_three_dimensions(geometry)
+        # ASTRA starts its kernels anew whenever the axis that a view steps along changes.
+        fastest = np.abs(scan.frames.heading / scan.pixel_sizes[::-1]).argmax(1)
+        self._order = np.argsort(fastest, kind="stable")
+        self._scan = scan.subset(self._order)
         can_stack = _keeps_slices_apart(self._scan)
         self._maps_per_call = max(1, _MOST_STACKED_SLICES // self._scan.shape[0]) if can_stack else 1
-        self._calls: dict[int, Call] = {}
+        self._benches: MutableMapping[tuple[int, torch.device], _Workbench] = weakref.WeakValueDictionary()
 
     def forward(self, maps: Tensor) -> Tensor:
         self._check_once(maps.device)
@@ -94,32 +112,72 @@ class AstraCudaBackend:
 
     def _apply(self, inputs: Tensor, adjoint: bool) -> Tensor:
         shape = self._geometry.shape if adjoint else self._geometry.sinogram_shape
-        sources = inputs.float()
-        targets = sources.new_empty(len(inputs), *shape)
-        volumes, sinograms = (targets, sources) if adjoint else (sources, targets)
+        outputs = inputs.new_empty(len(inputs), *shape)
         with _exclusive_use(inputs.device):
-            for volume, sinogram in zip(
-                volumes.split(self._maps_per_call), sinograms.split(self._maps_per_call), strict=True
+            for source, target in zip(
+                *(t.split(self._maps_per_call) for t in (inputs, outputs)), strict=True
             ):
-                if len(volume) not in self._calls:
-                    self._calls[len(volume)] = self._prepare(*_stacked(self._scan, len(volume)))
-                call = self._calls[len(volume)]
-                call(volume.view(-1, *volume.shape[-2:]), sinogram.view(-1, *sinogram.shape[-2:]), adjoint)
-        return targets.to(inputs.dtype)
+                bench = self._workbench(len(source), inputs.device)
+                if adjoint:
+                    torch.index_select(
+                        source.float().view_as(bench.sinogram), 1, bench.order, out=bench.sinogram
+                    )
+                    self._run(bench, adjoint)
+                    target.view_as(bench.volume).copy_(bench.volume)
+                else:
+                    bench.volume.copy_(source.view_as(bench.volume))
+                    self._run(bench, adjoint)
+                    target.view_as(bench.sinogram).index_copy_(1, bench.order, bench.sinogram.to(target))
+        return outputs
 
-    def _prepare(self, volume_geometry: dict[str, Any], projection_geometry: dict[str, Any]) -> Call:
+    def _run(self, bench: _Workbench, adjoint: bool) -> None:
+        device = bench.volume.device
+        if _is_on_side_stream(device):
+            torch.cuda.synchronize(device)
+        try:
+            bench.call(adjoint)
+        except self._astra.log.AstraError:
+            # ASTRA allocates beside PyTorch, whose cache may be holding what it needs.
+            torch.cuda.empty_cache()
+            try:
+                bench.call(adjoint)
+            except self._astra.log.AstraError as error:
+                raise InputError(
+                    f"ASTRA failed on {device} ({first_line(error)}), most likely for lack of memory: it needs "
+                    "room for a copy of each map and sinogram. Solve in slabs, or use device=cpu."
+                ) from error
+
+    def _workbench(self, count: int, device: torch.device) -> _Workbench:
+        if (bench := self._benches.get((count, device))) is None:
+            (slices, *plane), (rows, *views) = self._scan.shape, self._scan.sinogram_shape
+            with torch.inference_mode(False):  # They are written to later, in any mode.
+                volume = torch.zeros(count * slices, *plane, dtype=torch.float32, device=device)
+                sinogram = volume.new_zeros(count * rows, *views)
+            call = self._prepare(*_stacked(self._scan, count), volume, sinogram)
+            bench = _Workbench(volume, sinogram, torch.from_numpy(self._order).to(device), call)
+            self._benches[count, device] = bench
+            _recent.append(bench)
+        return bench
+
+    def _prepare(
+        self,
+        volume_geometry: dict[str, Any],
+        projection_geometry: dict[str, Any],
+        volume: Tensor,
+        sinogram: Tensor,
+    ) -> Call:
         astra, projector = self._astra, self._create_projector(volume_geometry, projection_geometry)
+        links = (
+            astra.data3d.link("-vol", volume_geometry, volume),
+            astra.data3d.link("-sino", projection_geometry, sinogram),
+        )
 
-        def call(volume: Tensor, sinogram: Tensor, adjoint: bool) -> None:
-            # direct_FP and direct_BP are shorter, but they ignore CUDA's failures.
+        def call(adjoint: bool) -> None:
+            # direct_FP and direct_BP need no links, but they ignore CUDA's failures.
             run = astra.experimental.do_composite_BP if adjoint else astra.experimental.do_composite_FP
-            with ExitStack() as links:
-                volume_id = astra.data3d.link("-vol", volume_geometry, volume)
-                links.callback(astra.data3d.delete, volume_id)
-                sinogram_id = astra.data3d.link("-sino", projection_geometry, sinogram)
-                links.callback(astra.data3d.delete, sinogram_id)
-                run(projector, [volume_id], [sinogram_id])
+            run(projector, [links[0]], [links[1]])
 
+        weakref.finalize(call, astra.data3d.delete, list(links))
         return call
 
     def _create_projector(self, volume_geometry: dict[str, Any], projection_geometry: dict[str, Any]) -> int:
@@ -165,13 +223,17 @@ def _exclusive_use(device: torch.device) -> Iterator[None]:
     """Make `device` the one that ASTRA uses, for this thread alone, in order with torch's work on it."""
     is_gpu = device.type == "cuda"  # tomosipo takes CPU tensors too, and copies them to the current GPU.
     with _locks.setdefault(device, threading.RLock()), torch.cuda.device(device if is_gpu else -1):
-        # ASTRA's own streams wait for the default stream, but know nothing of any other.
-        must_wait = is_gpu and torch.cuda.current_stream(device) != torch.cuda.default_stream(device)
+        must_wait = _is_on_side_stream(device)
         if must_wait:
             torch.cuda.synchronize(device)
         yield
         if must_wait:
             torch.cuda.synchronize(device)
+
+
+def _is_on_side_stream(device: torch.device) -> bool:
+    """ASTRA's own streams wait for the default stream, but know nothing of any other."""
+    return device.type == "cuda" and torch.cuda.current_stream(device) != torch.cuda.default_stream(device)
 
 
 def _in_three_dimensions(geometry: Geometry) -> Geometry:

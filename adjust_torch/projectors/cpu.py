@@ -31,8 +31,14 @@ class CpuBackend:
 
     def __init__(self, geometry: Geometry) -> None:
         is_level = geometry.ndim == 2 or (geometry.is_circular and not has_steep_rays(geometry))
-        rays = _LevelRays(geometry) if is_level else ObliqueRays(geometry)
-        self.forward, self.adjoint = rays.forward, rays.adjoint
+        self._geometry = geometry
+        self._rays = _LevelRays(geometry) if is_level else ObliqueRays(geometry)
+
+    def forward(self, maps: Tensor) -> Tensor:
+        return self._rays.forward(maps)
+
+    def adjoint(self, sinograms: Tensor) -> Tensor:
+        return self._rays.adjoint(sinograms)
 
 
 class _LevelRays:

@@ -43,7 +43,13 @@ class TomosipoBackend(AstraCudaBackend):
         self._tomosipo = tomosipo
         super().__init__(geometry)
 
-    def _prepare(self, volume_geometry: dict[str, Any], projection_geometry: dict[str, Any]) -> Call:
+    def _prepare(
+        self,
+        volume_geometry: dict[str, Any],
+        projection_geometry: dict[str, Any],
+        volume: Tensor,
+        sinogram: Tensor,
+    ) -> Call:
         if projection_geometry["type"] == "cyl_cone_vec":
             raise InputError("tomosipo has no curved detectors; use backend='auto' or 'astra'.")
         operator = self._tomosipo.operator(
@@ -53,7 +59,7 @@ class TomosipoBackend(AstraCudaBackend):
         self._astra.projector3d.delete(operator.astra_projector)
         operator.astra_projector = self._create_projector(volume_geometry, projection_geometry)
 
-        def call(volume: Tensor, sinogram: Tensor, adjoint: bool) -> None:
+        def call(adjoint: bool) -> None:
             if adjoint:
                 operator.T(sinogram, out=volume)
             else:

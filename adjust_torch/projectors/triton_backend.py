@@ -119,7 +119,7 @@ class TritonBackend:
 
 @cache
 def disagreement(device: torch.device, ndim: int, is_curved: bool) -> str | None:
-    """Run one kind of kernel on a tiny, lopsided scan; say how it fails or differs from the CPU, if it does."""
+    """How one kind of kernel fails, or differs from the CPU, on a tiny lopsided scan; None if it agrees."""
     angles = np.linspace(0.1, 5.0, 4)
     geometry: Geometry = FanBeam((13, 11), angles, 37, 30, 10, detector_spacing=0.7, detector_offset=1.0)
     if ndim == 3:

@@ -38,7 +38,7 @@ def forward_kernel(
     LANES: tl.constexpr,
     BLOCK: tl.constexpr,
 ):
-    """From `voxels` (voxels, maps) to `sinograms` (maps, rays). One load takes PACK maps, of `packs` * PACK."""
+    """From `voxels` (voxels, maps) to `sinograms` (maps, rays). One load takes PACK of the maps."""
     maps, groups = packs * PACK, tl.cdiv(packs * PACK, LANES)
     ray = (tl.program_id(0) // groups).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)[:, None]
     lane = tl.program_id(0) % groups * LANES + tl.arange(0, LANES)[None, :]
@@ -101,13 +101,14 @@ def adjoint_kernel(
 ):
     """From `sinograms` (maps, rays) to `maps` (maps, voxels)."""
     voxels, groups = slices * rows * cols, tl.cdiv(maps, LANES)
-    voxel = tl.program_id(0) // groups * BLOCK + tl.arange(0, BLOCK)[:, None]
-    lane = (tl.program_id(0) % groups * LANES + tl.arange(0, LANES)[None, :]).to(tl.int64)
+    # With the voxels last, a thread keeps all lanes of its voxel, and works out each weight once.
+    voxel = tl.program_id(0) // groups * BLOCK + tl.arange(0, BLOCK)[None, :]
+    lane = (tl.program_id(0) % groups * LANES + tl.arange(0, LANES)[:, None]).to(tl.int64)
     exists, is_map = voxel < voxels, lane < maps
     z, y, x = voxel // (rows * cols), voxel // cols % rows, voxel % cols
     place_z, place_y, place_x = z - (slices - 1) / 2, y - (rows - 1) / 2, x - (cols - 1) / 2
 
-    total = tl.zeros((BLOCK, LANES), maps_at.dtype.element_ty)
+    total = tl.zeros((LANES, BLOCK), maps_at.dtype.element_ty)
     lanes_at = sinograms_at + lane * rays
     for view in range(views):
         view_at = views_at + view * VIEW_NUMBERS

@@ -13,6 +13,7 @@ from adjust_torch.devices import has_triton
 from adjust_torch.evaluation.metrics import score
 from adjust_torch.phantoms import make_phantom
 from adjust_torch.simulation import simulate
+from benchmarks.gpu_checks import TOLERANCE, checks
 
 pytestmark = pytest.mark.cuda
 
@@ -48,7 +49,7 @@ def gpu(request):
     return torch.device("cuda", request.param)
 
 
-@pytest.mark.parametrize("backend", ["auto", "tomosipo"])
+@pytest.mark.parametrize("backend", ["auto", "astra", "tomosipo"])
 @pytest.mark.parametrize("name", GEOMETRIES)
 def test_projections_and_gradients_agree_with_the_cpu(gpu, name, backend):
     if backend == "tomosipo":
@@ -61,6 +62,21 @@ def test_projections_and_gradients_agree_with_the_cpu(gpu, name, backend):
     assert sinograms.device == gpu
     assert relative_error(sinograms, reference(maps)) < 0.02
     assert relative_error(on_gpu.grad, reference.T(reference(maps))) < 0.1
+
+
+def test_every_kernel_equals_the_cpu(gpu):
+    pytest.importorskip("triton")
+    assert {name: error for name, check in checks().items() if not (error := check(gpu)) < TOLERANCE} == {}
+
+
+@pytest.mark.parametrize("name", GEOMETRIES)
+def test_tritons_adjoint_is_exact_and_repeatable(gpu, name):
+    projector = adj.Projector(GEOMETRIES[name], "triton")
+    x, y = (
+        uniform(5, *shape).to(gpu).double() - 0.5 for shape in (projector.domain_shape, projector.range_shape)
+    )
+    assert float((projector(x) * y).sum()) == pytest.approx(float((x * projector.T(y)).sum()), abs=1e-9)
+    assert torch.equal(projector.T(y.float()), projector.T(y.float()))
 
 
 def test_side_streams_and_threads_give_the_same_sinograms(gpu):

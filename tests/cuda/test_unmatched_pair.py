@@ -1,4 +1,4 @@
-"""On a GPU the back projector is voxel-driven, and so not the forward projector's adjoint."""
+"""ASTRA's CUDA back projector is voxel-driven, and so not the forward projector's adjoint."""
 
 from functools import cache
 

@@ -13,11 +13,14 @@ import pytest
 import torch
 from scipy.ndimage import gaussian_filter, map_coordinates
 
-from adjust_torch.errors import InputError
+from adjust_torch.devices import kernels
+from adjust_torch.errors import AdjustWarning, InputError
 from adjust_torch.geometry import ConeBeam, FanBeam, ParallelBeam
 from adjust_torch.projectors import Projector, astra_backend
 from adjust_torch.projectors.astra_backend import AstraCpuBackend, AstraCudaBackend
+from adjust_torch.projectors.cuda import CudaBackend
 from adjust_torch.projectors.tomosipo_backend import TomosipoBackend
+from adjust_torch.projectors.triton_backend import TritonBackend
 
 astra = pytest.importorskip("astra")
 pytest.importorskip("astra.experimental")
@@ -136,12 +139,25 @@ def test_agrees_with_the_cpu_kernels(gpu, backend, name):
 
 
 @pytest.mark.parametrize(("name", "calls"), [("parallel", 1), ("slices", 1), ("rows apart", 3), ("fan", 3)])
-def test_maps_share_a_call_where_they_cannot_mix_and_are_never_copied(gpu, backend, name, calls):
+def test_maps_share_a_call_where_they_cannot_mix_and_are_linked_once(monkeypatch, gpu, backend, name, calls):
+    ours, link, links = backend(GEOMETRIES[name]), astra.data3d.link, []
+    monkeypatch.setattr(
+        astra.data3d, "link", lambda *arguments: links.append(arguments[0]) or link(*arguments)
+    )
     maps = smooth_maps(GEOMETRIES[name])
     maps[1] = 0
-    sinograms = backend(GEOMETRIES[name]).forward(maps)
-    assert gpu.calls == [one.data_ptr() for one in maps[:calls]]
-    assert sinograms[1].abs().max() < 1e-6
+    sinograms = ours.forward(maps)
+    assert len(gpu.calls) == calls and sinograms[1].abs().max() < 1e-6
+    ours.adjoint(sinograms)
+    assert len(links) <= 2
+
+
+def test_astra_gets_the_views_grouped_by_the_axis_that_they_step_along(gpu):
+    geometry = ParallelBeam((14, 18), np.arange(12) * 2.4 % np.pi, 30)
+    maps = smooth_maps(geometry, 1)
+    assert relative_error(AstraCudaBackend(geometry).forward(maps), Projector(geometry)(maps)) < 0.02
+    [config] = gpu.projectors.values()
+    assert np.count_nonzero(np.diff(np.abs(config["ProjectionGeometry"]["Vectors"][:, :2]).argmax(1))) == 1
 
 
 def test_a_stack_too_tall_for_a_texture_is_split(gpu, monkeypatch):
@@ -180,13 +196,15 @@ def test_projector_objects_are_freed(gpu, backend):
             module.is_cuda(projector)
 
 
-def test_a_failed_call_raises_and_leaves_no_link_behind(gpu):
+def test_a_failed_call_names_the_likely_cause_and_links_do_not_outlive_their_turn(gpu):
     def fail(*_):
         raise astra.log.AstraError("out of memory")
 
     gpu.run = fail
-    with pytest.raises(astra.log.AstraError, match="out of memory"):
+    with pytest.raises(InputError, match="lack of memory"):
         AstraCudaBackend(GEOMETRIES["fan"]).forward(smooth_maps(GEOMETRIES["fan"]))
+    astra_backend._recent.clear()
+    gc.collect()
     for link in gpu.links:
         with pytest.raises(astra.log.AstraError):
             astra.data3d.get_geometry(link)
@@ -256,6 +274,19 @@ def tomosipo_operators():
         ts.operator(turn * volume.to_vec(), cone),
         ts.operator(ts.rotate(pos=0, axis=(0, 1, 1), angles=0.7) * volume.to_vec(), cone),
     ], [ts.operator(volume, parallel), ts.operator(volume, cone)]
+
+
+def test_a_gpu_without_triton_gets_astra_and_one_warning(monkeypatch, gpu):
+    monkeypatch.setattr(TritonBackend, "fault", lambda *_: "no C compiler")
+    monkeypatch.setattr(kernels, "_warned", set())
+    geometry, maps = GEOMETRIES["parallel"], smooth_maps(GEOMETRIES["parallel"], 1)
+    with pytest.warns(AdjustWarning, match="no C compiler. ASTRA projects") as caught:
+        sinograms = CudaBackend(geometry).forward(maps)
+        CudaBackend(geometry).adjoint(sinograms)
+    assert len(caught) == 1 and relative_error(sinograms, Projector(geometry)(maps)) < 0.02
+    monkeypatch.setattr(astra, "use_cuda", lambda: False)
+    with pytest.raises(InputError, match="no C compiler. ASTRA finds no GPU"):
+        CudaBackend(geometry).forward(maps)
 
 
 def test_tomosipo_operators_give_the_same_sinograms_from_flipped_volumes(gpu):
