@@ -10,7 +10,7 @@ import subprocess
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -19,7 +19,7 @@ import torch
 import triton
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
+from torch.utils._pytree import tree_leaves, tree_map_only
 from triton.backends.compiler import GPUTarget
 from triton.backends.nvidia.compiler import get_ptxas
 
@@ -115,10 +115,11 @@ class Tally(TorchDispatchMode):
         if name == "project":
             with self:
                 return projector_module._run_backend(*args)
-        result = operation(*args, **kwargs or {})
-        if not operation.is_view and name not in _FREE:
-            self.add(args, result)
-            self.waits += name in _WAITS
+        if operation.is_view or name in _FREE:
+            return operation(*args, **kwargs or {})
+        result = _uncomputed(operation, args, kwargs or {})
+        self.add(args, result)
+        self.waits += name in _WAITS
         if name == "_fft_c2r":  # cuFFT overwrites its input, so PyTorch copies that first.
             self.add(args, args)
         return result
@@ -127,6 +128,16 @@ class Tally(TorchDispatchMode):
         tensors = [leaf for leaf in tree_leaves(values) if isinstance(leaf, Tensor)]
         self.launches += 1
         self.nbytes += sum(min(tensor.nbytes, tensor.untyped_storage().nbytes()) for tensor in tensors)
+
+
+def _uncomputed(operation: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+    """A result of the right shape, without the work on large tensors."""
+    if not any(isinstance(leaf, Tensor) and leaf.numel() > 2**16 for leaf in tree_leaves(args)):
+        return operation(*args, **kwargs)
+    if operation._schema.is_mutable:
+        return args[0]
+    shape = operation(*tree_map_only(Tensor, lambda tensor: tensor.to("meta"), args), **kwargs)
+    return torch.empty_strided(shape.shape, shape.stride(), dtype=shape.dtype)
 
 
 @contextmanager
@@ -149,13 +160,27 @@ def recording() -> Iterator[Tally]:
 def one_iteration(case: Case, is_fused: bool, is_weighted: bool = False) -> Tally:
     """Unfused, it is the step in tensor operations, less the projections, which ASTRA then makes."""
     geometry = case.geometry()
-    # The step's size does not matter here, and the true one would take sixteen projections to find.
+    # Only shapes matter here, so the step is prepared for one view and then widened.
     with patch("adjust_torch.solvers.joint.maps.iteration._norm", return_value=1.0):
-        iteration = sample_iteration(adj.Projector(geometry, "triton"), case.maps, is_weighted, CPU)
-    maps, dual = torch.zeros(case.maps, *geometry.shape), torch.zeros_like(iteration.target)
-    old = Iterate(maps, maps, dual, torch.zeros(case.ndim, *maps.shape), maps[:1].clone(), dual, dual)
+        narrow = sample_iteration(adj.Projector(geometry.subset([0])), case.maps, is_weighted, CPU)
+    maps, dual = torch.empty(case.maps, *geometry.shape), torch.empty(case.maps, *geometry.sinogram_shape)
+    iteration = replace(
+        narrow,
+        projector=adj.Projector(geometry, "triton"),
+        target=dual,
+        response=narrow.response.repeat_interleave(case.views, -2),
+        slack_gain=torch.empty(*geometry.sinogram_shape, case.maps, case.maps) if is_weighted else None,
+    )
+    old = Iterate(
+        maps,
+        maps,
+        dual,
+        torch.empty(case.ndim, *maps.shape),
+        maps[:1],
+        *[dual if is_weighted else torch.zeros(())] * 2,
+    )
     smooth = total_variation_triton.smooth if is_fused else total_variation.smooth_with_tensors
-    radius, step = torch.ones_like(maps), FusedStep(iteration) if is_fused else iteration.step
+    radius, step = torch.empty_like(maps), FusedStep(iteration) if is_fused else iteration.step
     with recording():
         iteration.projector(maps)  # Builds the table of rays.
     skipped = {"forward": lambda *_: torch.empty_like(dual), "adjoint": lambda *_: torch.empty_like(maps)}

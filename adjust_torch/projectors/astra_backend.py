@@ -143,8 +143,8 @@ class AstraCudaBackend:
                 bench.call(adjoint)
             except self._astra.log.AstraError as error:
                 raise InputError(
-                    f"ASTRA failed on {device} ({first_line(error)}), most likely for lack of memory: it needs "
-                    "room for a copy of each map and sinogram. Solve in slabs, or use device=cpu."
+                    f"ASTRA failed on {device} ({first_line(error)}), most likely for lack of memory: it "
+                    "needs room for a copy of each map and sinogram. Solve in slabs, or use device=cpu."
                 ) from error
 
     def _workbench(self, count: int, device: torch.device) -> _Workbench:
