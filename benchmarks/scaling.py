@@ -6,6 +6,7 @@ import math
 import resource
 import tempfile
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -118,8 +119,8 @@ def estimate_for_slices(exchanged: float) -> str:
     angles = np.linspace(0, np.pi, _SIDE, endpoint=False)
     geometry, rows = ParallelBeam((_SIDE,) * 3, angles, (_SIDE,) * 2), []
     for gpus in (8, 64):
-        thickest = Budget(geometry, _CHANNELS, _GPU_BYTES, "", None).thickest(_MAPS, weigh_rays=False)
-        parts = slabs(geometry, range(_SIDE), thickest, gpus)
+        fits = partial(Budget(geometry, _CHANNELS, _GPU_BYTES, "").fits, maps=_MAPS, weigh_rays=False)
+        parts = slabs(geometry, range(_SIDE), _SIDE, gpus, fits)
         speed_up = gpus * _SIDE / sum(len(part.rows) for part in parts)
         rows.append([gpus, len(parts[0].core), len(parts) // gpus, f"{exchanged:.0f}", f"{speed_up:.1f}"])
     header = ["GPUs of 80 GB", "slices a slab", "rounds", "bytes an iteration", "speed-up after halos"]

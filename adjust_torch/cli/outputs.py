@@ -104,7 +104,7 @@ def _write_pictures(
     from adjust_torch.evaluation.region_spectra import region_spectra
 
     result, geometry = solved.result, inputs.projector.geometry
-    measured = region_spectra(result, [])
+    measured = region_spectra(result, solved.residuals())
     overview = figures.overview_figure(result, geometry, result.maps, shown, inputs.dictionary, measured)
     write_bytes(folder / names.OVERVIEW, figures.png(overview))
     page = report.render_report(

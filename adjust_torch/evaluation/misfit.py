@@ -1,5 +1,6 @@
 """What a result leaves unexplained in its sinograms."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -43,19 +44,36 @@ def misfit_of_rays(
     result: Result, sinograms: Tensor, line_integrals: Tensor, mask: Tensor | None, first_row: int = 0
 ) -> tuple[Tensor, Tensor]:
     """(2, C) sums of squares of the misfit and of the data, and each ray's root mean square misfit."""
-    model = SpectralModel(result.spectra.cpu().to(line_integrals.dtype))
-    if result.details.get("data_term") == "polychromatic":
-        model = SpectralModel.of(result.dictionary, result.coefficients.cpu().to(line_integrals.dtype))
-    model = model.of_rows(slice(first_row, None))
     by_ray = torch.empty(sinograms.shape[1:])
     squares = torch.zeros(2, len(sinograms), dtype=torch.float64)
+    for place, pair in _compared(result, sinograms, line_integrals, mask, first_row):
+        squares += pair.square_().flatten(2).sum(2)
+        by_ray[place] = pair[0].mean(0).sqrt()
+    return squares, by_ray
+
+
+def residual_of_rays(
+    result: Result, sinograms: Tensor, line_integrals: Tensor, mask: Tensor | None, first_row: int = 0
+) -> Tensor:
+    """The data less the model, on the CPU; 0 where they are masked."""
+    residual = torch.empty(sinograms.shape, dtype=line_integrals.dtype)
+    for place, pair in _compared(result, sinograms, line_integrals, mask, first_row):
+        residual[:, place] = pair[0]
+    return residual
+
+
+def _compared(
+    result: Result, sinograms: Tensor, line_integrals: Tensor, mask: Tensor | None, first_row: int
+) -> Iterator[tuple[slice, Tensor]]:
+    """A place on the first axis after the channels, and there the residual stacked on the data."""
+    model = SpectralModel(result.spectra.cpu().to(line_integrals.dtype))
+    if result.is_polychromatic:
+        model = SpectralModel.of(result.dictionary, result.coefficients.cpu().to(line_integrals.dtype))
+    if first_row:
+        model = model.of_rows(slice(first_row, None))
     step = _CHUNK_VALUES // (max(len(sinograms), model.energies) * sinograms[0, 0].numel()) + 1
     for start in range(0, sinograms.shape[1], step):
         place = slice(start, min(start + step, sinograms.shape[1]))
         data, lines = sinograms[:, place].cpu(), line_integrals[:, place].cpu()
-        pair = torch.stack([data - model.at(data.to(lines), place)(lines), data]).square_()
-        if mask is not None:
-            pair.masked_fill_(mask.expand_as(sinograms)[:, place].cpu(), 0)
-        squares += pair.flatten(2).sum(2)
-        by_ray[place] = pair[0].mean(0).sqrt()
-    return squares, by_ray
+        pair = torch.stack([data - model.at(data.to(lines), place)(lines), data])
+        yield place, pair if mask is None else pair.masked_fill_(mask.expand_as(sinograms)[:, place].cpu(), 0)

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from adjust_torch.errors import InputError
 from adjust_torch.io.atomic import atomic_path
+from adjust_torch.physics import Dictionary
 from adjust_torch.solvers import State
 
 Fingerprint = dict[str, str]
@@ -20,6 +22,15 @@ _AFRESH = "Delete it, or set overwrite to true, to start afresh."
 def fingerprint(**inputs: Any) -> Fingerprint:
     """A digest of each input: a tensor, or anything that JSON can hold."""
     return {name: _digest(value) for name, value in inputs.items()}
+
+
+def dictionary_inputs(dictionary: Dictionary, known: Mapping[str, Tensor] | None = None) -> dict[str, Any]:
+    """For `fingerprint`. A scanner and its `known` regions have no keys without one, as in release 0.1.0."""
+    inputs = {"dictionary": dictionary.spectra, "response": dictionary.response, "names": dictionary.names}
+    if (scanner := dictionary.scanner) is not None:
+        inputs |= {"scanner": torch.vstack([scanner.values, scanner.covariance]), "pixels": scanner.pixels}
+        inputs["known materials"] = {name: _digest(mask) for name, mask in (known or {}).items()}
+    return inputs
 
 
 def save_checkpoint(path: Path, state: State, inputs: Fingerprint) -> None:

@@ -50,9 +50,8 @@ def calibrate_from_files(
         frames = float(load(read.arrays["frames"]).min()) if "frames" in read.arrays else 1.0
         notes.append(f"Took each count for the mean of {frames:g} frames, for its noise (frames).")
 
-    rows = read.counts.shape[2] if read.counts.ndim == 4 else 1
     stated = merged_options(read.geometry, geometry or {})
-    beam = build_geometry(stated, np.zeros(1), range(rows), rows, read.counts.shape[-1])[0]
+    beam = build_geometry(stated, np.zeros(1), read.rows, read.rows_in_file, read.counts.shape[-1])[0]
     if beam.beam == "parallel":
         notes.append("Assumed that all rays cross the slabs squarely; for a fan or cone, give its distances.")
     scanner = on_channels(described_scanner(settings, read.channels), read.channels)

@@ -20,7 +20,6 @@ from adjust_torch.scaling.budget import Budget, TooLarge, available_bytes
 from adjust_torch.scaling.ranks import Ranks
 from adjust_torch.scaling.supervision import Supervision
 from adjust_torch.solvers import solver_options
-from adjust_torch.solvers.joint.maps.fit import is_stack
 
 
 @dataclass(frozen=True)
@@ -84,6 +83,6 @@ def _check_split(budget: Budget, solver: str, maps: int | None) -> None:
         raise InputError(
             f"solver={solver} needs the whole scan at once. Use solver=adjust, or drop torchrun and slab."
         )
-    if budget.slab is not None and not is_stack(budget.geometry):
-        raise InputError("slab needs a parallel-beam volume with a detector row per slice. Set slab=null.")
-    budget.thickest(maps or 1, weigh_rays=False)
+    if budget.slab is not None and budget.geometry.ndim == 2:
+        raise InputError("slab divides a volume, but this scan has one slice. Set slab=null.")
+    budget.require_parts(maps or 1)

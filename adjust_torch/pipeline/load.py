@@ -51,12 +51,7 @@ def _read(job: Job, source: ScanSource, place: Workplace) -> Inputs:
         scan, cut = least_to_read(source, to_fit) if in_parts else (source.read(), to_fit)
         dictionary, notes = scan_dictionary(scan, job.spectral, cut, backend)
         if dictionary.scanner is not None:
-            scanner = on_rows(
-                dictionary.scanner,
-                source._statement.rows,
-                source._statement.measurements.data.shape[1],
-                source.geometry,
-            )
+            scanner = on_rows(dictionary.scanner, source.rows, source.rows_in_file, source.geometry)
             dictionary = dictionary.seen_by(scanner)
         # What is masked in a small part says nothing of the whole, which the survey counts.
         notes, warnings = (

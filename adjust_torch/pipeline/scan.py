@@ -4,7 +4,7 @@ import os
 import shutil
 import tempfile
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, ValuesView
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -34,7 +34,7 @@ from adjust_torch.scaling.ranks import Ranks, joined
 from adjust_torch.scaling.supervision import Supervision
 from adjust_torch.solvers import Callback, Result
 
-_TABLES = (".csv", ".tsv", ".txt", ".xlsx")
+_TABLES = (".csv", ".tsv", ".txt", ".dat", ".xlsx")
 
 
 def reconstruct_scan(
@@ -65,7 +65,7 @@ def reconstruct_scan(
     Args:
         scan: from `open_scan` or `open_images`, or the path of a scan that needs no options.
         dictionary: the candidates: materials such as ["water", "Al", "53..64"], a `Dictionary`, or the
-            path of a table. They are brought onto the scan's channels. None takes the option `materials`.
+            paths of tables. They are brought onto the scan's channels. None takes the option `materials`.
         n_materials, solver, callback, options: as in `reconstruct`.
         attenuation: of listed materials: "mass" (cm^2/g), "linear" (1/mm, for maps of volume fractions) or
             "density" (for maps in g/ml).
@@ -135,13 +135,19 @@ def reconstruct_scan(
 def _candidates(dictionary: Any, attenuation: str, unit: str | None) -> DictionarySettings:
     if dictionary is None:
         raise InputError('Give the candidates, as in reconstruct_scan(scan, ["water", "Al", "I"]).')
-    if isinstance(dictionary, os.PathLike) or (
-        isinstance(dictionary, str) and dictionary.lower().endswith(_TABLES)
-    ):
+    listed = dictionary.values() if isinstance(dictionary, Mapping) else dictionary
+    listed = list(listed) if isinstance(listed, list | tuple | ValuesView) else [listed]
+    if listed and all(map(_is_table, listed)):
         return DictionarySettings(kind="file", path=dictionary, unit=unit)
     if unit is not None:
         raise InputError("unit describes a table in a file. Listed materials take attenuation=... instead.")
     return DictionarySettings(materials=dictionary, attenuation=attenuation)
+
+
+def _is_table(entry: Any) -> bool:
+    """A folder named as a material could be, such as "water", counts only as a `Path`."""
+    is_named_so = isinstance(entry, str) and (entry.lower().endswith(_TABLES) or entry.endswith(("/", "/*")))
+    return is_named_so or isinstance(entry, os.PathLike)
 
 
 def _scanner(scanner: Any) -> ScannerSettings:

@@ -3,21 +3,29 @@
 import math
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from adjust_torch import __version__
 from adjust_torch.errors import AdjustWarning, InputError
-from adjust_torch.evaluation.misfit import Misfit, misfit
-from adjust_torch.io.checkpoints import Fingerprint, fingerprint, load_checkpoint, save_checkpoint
+from adjust_torch.evaluation.misfit import Misfit, misfit, residual_of_rays
+from adjust_torch.io.checkpoints import (
+    Fingerprint,
+    dictionary_inputs,
+    fingerprint,
+    load_checkpoint,
+    save_checkpoint,
+)
 from adjust_torch.pipeline.inputs import Inputs
 from adjust_torch.pipeline.job import Workplace, checked_options
 from adjust_torch.pipeline.settings import CHECKPOINT, PARTS, Method
+from adjust_torch.projectors import Projector
 from adjust_torch.scaling.source import Source
 from adjust_torch.scaling.supervision import Supervision
 from adjust_torch.solvers import Callback, Result, State, Status, reconstruct
@@ -29,11 +37,14 @@ class Solved:
 
     result: with the solver's own warnings. After a solve in parts its maps are mapped from the disk.
     misfit: call it for what the result leaves unexplained.
+    residuals: call it for slices of the grid, their projector, and the data less the model on its rays:
+        all at once after a whole solve, else a few thin slabs.
     notes: what was learned of the scan on the way, a sentence each.
     """
 
     result: Result
     misfit: Callable[[], Misfit]
+    residuals: Callable[[], Iterable[tuple[slice, Projector, Tensor]]]
     notes: list[str]
     seconds: float = 0.0
 
@@ -46,7 +57,8 @@ def solve(inputs: Inputs, method: Method, place: Workplace, supervision: Supervi
     else:
         checkpoint = None if place.folder is None else place.folder / CHECKPOINT
         result = solve_whole(inputs, method, place, supervision, checkpoint)
-        solved = Solved(result, partial(misfit, result, inputs.sinograms, inputs.projector, inputs.mask), [])
+        unexplained = partial(misfit, result, inputs.sinograms, inputs.projector, inputs.mask)
+        solved = Solved(result, unexplained, partial(_whole_residual, inputs, result), [])
     return replace(solved, seconds=time.perf_counter() - start)
 
 
@@ -124,29 +136,35 @@ def _in_parts(
             raise InputError(f"Not all ranks see {folder}. Choose an output_dir on a shared file system.")
     source, options = replace(source, block_values=budget.block_values), checked_options(method)
     parts = SolveInParts(
-        source, inputs.dictionary, inputs.n_materials, options, ranks, folder, place.resources.backend
+        source,
+        inputs.dictionary,
+        inputs.n_materials,
+        options,
+        ranks,
+        folder,
+        place.resources.backend,
+        inputs.regions,
+        inputs.known,
     )
-    parts.run(replace(supervision, thickest=budget.thickest))
+    parts.run(replace(supervision, budget=budget))
     result, unexplained = parts.result()
     share = parts.masked / (source.channels * math.prod(source.geometry.sinogram_shape))
     notes = [f"Masked {parts.masked:,} measurements ({share:.2%})."] if parts.masked else []
-    return Solved(result, lambda: unexplained, notes)
+    return Solved(result, lambda: unexplained, parts.residuals, notes)
+
+
+def _whole_residual(inputs: Inputs, result: Result) -> Iterable[tuple[slice, Projector, Tensor]]:
+    missed = residual_of_rays(result, inputs.sinograms, inputs.projector(result.maps), inputs.mask)
+    yield slice(None), inputs.projector, missed.to(result.maps.device)
 
 
 def _identity(inputs: Inputs, method: Method) -> Fingerprint:
-    scanner = inputs.dictionary.scanner
-    # Left out where there are none, so that the checkpoints of earlier releases still fit.
-    extras = {} if scanner is None else {"scanner": scanner.covariance, "pixels": scanner.pixels}
     return fingerprint(
-        **extras,
-        **{f"region of {name}": mask for name, mask in (inputs.known or {}).items()},
+        **dictionary_inputs(inputs.dictionary, inputs.known),
         sinograms=inputs.sinograms,
         photons=inputs.photons,
         mask=inputs.mask,
         geometry=inputs.projector.geometry.to_dict(),
-        dictionary=inputs.dictionary.spectra,
-        response=inputs.dictionary.response,
-        names=inputs.dictionary.names,
         n_materials=inputs.n_materials,
         solver=solver_arguments(method, inputs),
         version=__version__,

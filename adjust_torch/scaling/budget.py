@@ -1,6 +1,7 @@
 """The memory model: whether a job fits in one piece, and how much of it a process may take on at a time."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import torch
@@ -8,7 +9,7 @@ import torch
 from adjust_torch.errors import InputError
 from adjust_torch.geometry import Geometry
 from adjust_torch.io.limits import GB, free_memory
-from adjust_torch.scaling.parts import HALO
+from adjust_torch.scaling.parts import Part, share_of_views, slab
 from adjust_torch.scaling.ranks import ranks_on_this_machine
 from adjust_torch.solvers.joint.maps.fit import is_stack
 
@@ -22,6 +23,7 @@ _PER_HELD_VALUE, _PER_READ_VALUE = 12, 48
 _READING_SHARE, _BLOCK_VALUES = 0.12, (1 << 18, 1 << 25)
 # Assumed while the number of materials is still to be estimated.
 _USUAL_MATERIALS = 6
+_TRIED_SLABS = 16
 
 
 class TooLarge(InputError):
@@ -45,7 +47,8 @@ class Budget:
     def require_whole(self, maps: int | None, weigh_rays: bool = False) -> None:
         """Raises `TooLarge` unless the scan and the solver's arrays fit at once."""
         maps = maps or min(self.channels, _USUAL_MATERIALS)
-        self._require(_PER_HELD_VALUE * self._values + solver_bytes(self.geometry, maps, weigh_rays), maps)
+        solver = _solver_bytes(*self._size(share_of_views(self.geometry, 0, 1)), maps, weigh_rays)
+        self._require(_PER_HELD_VALUE * self._values + solver, maps)
 
     def require_simulation(self, maps: int, oversampling: int) -> None:
         fine_voxels = math.prod(self.geometry.shape) * oversampling**self.geometry.ndim
@@ -54,31 +57,51 @@ class Budget:
     @property
     def block_values(self) -> int:
         fewest, most = _BLOCK_VALUES
-        return min(max(int(_READING_SHARE * self.available / _PER_READ_VALUE), fewest), most)
+        return int(min(max(_READING_SHARE * self.available / _PER_READ_VALUE, fewest), most))
 
-    def thickest(self, maps: int, weigh_rays: bool) -> int:
-        """The most slices in the core of a slab. Refuses a job of which not even the least part fits."""
+    def fits(self, part: Part, maps: int, weigh_rays: bool) -> bool:
+        """Whether the solver's arrays for a part fit beside a block of the scan."""
+        return self._needed(part, maps, weigh_rays) <= self.available
+
+    def holds(self, part: Part, maps: int) -> bool:
+        """Whether all channels of its rays fit too."""
+        values = self.channels * self._size(part)[1]
+        return self._needed(part, maps, False) + _PER_HELD_VALUE * values <= self.available
+
+    def require(self, parts: Iterable[Part], maps: int, weigh_rays: bool) -> None:
+        """Refuses unless each of them fits."""
+        needed = max((self._needed(part, maps, weigh_rays) for part in parts), default=0)
+        if needed > self.available:
+            advice = (
+                "a smaller grid or fewer views"
+                if self.geometry.ndim == 2
+                else "smaller slices or fewer views"
+            )
+            if self.geometry.ndim == 3 and not is_stack(self.geometry):
+                advice += " (a slab holds all the slices that its sloping rays cross)"
+            raise InputError(
+                f"Even in parts, the arrays for {maps} maps of {self.geometry.shape} need about "
+                f"{needed / GB:.3g} GB, but {self.limit}. Use {advice}, or set memory_gb higher."
+            )
+
+    def require_parts(self, maps: int) -> None:
+        """Refuses a job of which not even the thinnest slabs fit, without planning all of them."""
+        geometry, parts = self.geometry, [share_of_views(self.geometry, 0, 1)]
+        if geometry.ndim == 3 and not self.fits(parts[0], maps, False):
+            slices = range(geometry.shape[0])
+            parts = [slab(geometry, range(at, at + 1)) for at in slices[:: len(slices) // _TRIED_SLABS + 1]]
+        self.require(parts, maps, False)
+
+    def _size(self, part: Part) -> tuple[int, int]:
+        """Voxels and rays. Ranks that share the views hold all of them while they set up."""
         geometry = self.geometry
-        # Ranks that split the views hold all of them while they set up, so the rays count in full.
-        whole = solver_bytes(geometry, maps, weigh_rays)
-        block = max(self.block_values, self.channels * geometry.detector_shape[-1])
-        reading = _PER_READ_VALUE * min(block, self._values)
-        slices = geometry.shape[0]
-        if whole + reading <= self.available:
-            return self.slab or slices
-        least, advice = (
-            float(whole),
-            "Only parallel-beam volumes run in slabs; use a smaller grid or fewer views",
-        )
-        if is_stack(geometry):
-            fitting = int((self.available - reading) / whole * slices) - 2 * HALO
-            if fitting >= 1:
-                return min(fitting, self.slab or fitting)
-            least, advice = whole * min((1 + 2 * HALO) / slices, 1), "Use smaller slices or fewer views"
-        raise InputError(
-            f"Even in parts, the arrays for {maps} maps of {geometry.shape} need about "
-            f"{(least + reading) / GB:.3g} GB, but {self.limit}. {advice}, or set memory_gb higher."
-        )
+        views = len(part.views) if part.is_slab else geometry.views
+        voxels = len(part.slices) * math.prod(geometry.shape[1:])
+        return voxels, len(part.rows) * views * geometry.detector_shape[-1]
+
+    def _needed(self, part: Part, maps: int, weigh_rays: bool) -> int:
+        block = max(self.block_values, self.channels * self.geometry.detector_shape[-1])
+        return _solver_bytes(*self._size(part), maps, weigh_rays) + _PER_READ_VALUE * min(block, self._values)
 
     @property
     def _values(self) -> int:
@@ -93,10 +116,9 @@ class Budget:
             )
 
 
-def solver_bytes(geometry: Geometry, maps: int, weigh_rays: bool) -> int:
+def _solver_bytes(voxels: int, rays: int, maps: int, weigh_rays: bool) -> int:
     """The peak of the default solver's own arrays, which the other solvers stay near."""
-    per_ray = _PER_RAY + _PER_WEIGHT * (maps + 1) * weigh_rays
-    return maps * (_PER_VOXEL * math.prod(geometry.shape) + per_ray * math.prod(geometry.sinogram_shape))
+    return maps * (_PER_VOXEL * voxels + (_PER_RAY + _PER_WEIGHT * (maps + 1) * weigh_rays) * rays)
 
 
 def available_bytes(memory_gb: float | None, device: torch.device) -> tuple[float, str]:

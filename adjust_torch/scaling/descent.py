@@ -9,7 +9,7 @@ from adjust_torch.scaling.reduction import Reducer
 from adjust_torch.solvers import State
 from adjust_torch.solvers.joint.data.terms import Expansion, LineIntegrals, SpectralModel
 from adjust_torch.solvers.joint.maps.descent import MapDescent
-from adjust_torch.solvers.joint.maps.fit import MapFit
+from adjust_torch.solvers.joint.maps.fit import MapFit, is_stack
 from adjust_torch.solvers.joint.naming.materials import Materials
 
 
@@ -21,6 +21,10 @@ class Spectra:
     coefficients: Tensor
     polychromatic: bool
 
+    @property
+    def is_poisson(self) -> bool:
+        return self.polychromatic or self.materials.poisson
+
 
 class PartOfScan:
     """The `DataSource` of one part. Progress is measured over the cores of all the reducer's peers."""
@@ -28,7 +32,9 @@ class PartOfScan:
     def __init__(self, reducer: Reducer, weigh_rays: bool) -> None:
         self._reducer, self._weigh_rays = reducer, weigh_rays
         part = reducer.part
-        self._core: tuple[slice, ...] = (slice(None), part.inner) if part.core != part.rows else ()
+        self._core = (slice(None), part.inner)
+        # Only in a stack do some of the rays belong to the core alone.
+        self._rays = self._core if is_stack(reducer.source.geometry) else ()
 
     def term(self, model: SpectralModel, expansion: Expansion | None) -> LineIntegrals:
         return self._reducer.term(model, self._weigh_rays, expansion)
@@ -36,13 +42,13 @@ class PartOfScan:
     def objective(self, misfit: Tensor, penalty: Tensor) -> Tensor:
         # Ranks that share the views each hold the same maps; ranks with slabs each hold their own.
         part, peers = self._reducer.part, self._reducer.peers
-        share = len(part.views) / self._reducer.source.geometry.views
+        share = 1 if part.is_slab else len(part.views) / self._reducer.source.geometry.views
         return peers.sum(misfit + share * penalty.sum(dtype=torch.float64))
 
     def residual(self, model: SpectralModel, line_integrals: Tensor, term: LineIntegrals) -> Tensor:
         """Of the attenuation that the line integrals stand for; the channels themselves are not at hand."""
-        metric, target = torch.linalg.qr(model.spectra.T).R, term.target[self._core].flatten(1)
-        return self._ratio(metric @ (line_integrals[self._core].flatten(1) - target), metric @ target)
+        metric, target = torch.linalg.qr(model.spectra.T).R, term.target[self._rays].flatten(1)
+        return self._ratio(metric @ (line_integrals[self._rays].flatten(1) - target), metric @ target)
 
     def change(self, step: Tensor, maps: Tensor) -> Tensor:
         return self._ratio(step[self._core], maps[self._core])
@@ -74,6 +80,7 @@ class PartDescent(MapDescent):
             spectra.materials,
             spectra.coefficients,
             polychromatic=spectra.polychromatic,
+            poisson=spectra.materials.poisson,
             weight=weight,
             resume=resume,
         )

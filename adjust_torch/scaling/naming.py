@@ -3,10 +3,12 @@
 from dataclasses import replace
 
 from adjust_torch.scaling.descent import Spectra
+from adjust_torch.scaling.survey import Survey
 from adjust_torch.solvers import Result
 from adjust_torch.solvers.joint.data.measurements import Measurements
 from adjust_torch.solvers.joint.maps.descent import Descent
 from adjust_torch.solvers.joint.maps.prior import USUAL_WEIGHT
+from adjust_torch.solvers.joint.verdict.doubts import NEEDS_PHOTONS
 from adjust_torch.solvers.methods.adjust import (
     Options,
     descend,
@@ -30,6 +32,7 @@ def name_materials(coarse: Problem, options: Options) -> tuple[Spectra, Result]:
         weight=USUAL_WEIGHT if options.tv_weight is None else options.tv_weight,
         polychromatic=polychromatic,
         row_sum=options.row_sum,
+        poisson=materials.poisson,
     )
     if materials.subspace is not None:  # R may move, and must do so here, because the parts keep it fixed.
         descend(descent, options, Monitor())
@@ -38,3 +41,19 @@ def name_materials(coarse: Problem, options: Options) -> tuple[Spectra, Result]:
     on_host = {name: getattr(named, name).cpu() for name in ("spectra", "coefficients")}
     spectra = Spectra(materials, descent.coefficients.cpu(), polychromatic)
     return spectra, replace(named, maps=on_host["spectra"].new_empty(0), **on_host)
+
+
+def for_whole_scan(spectra: Spectra, named: Result, found: Survey) -> tuple[Spectra, Result]:
+    """What was named on the coarse scan, with the whole scan's own pixels and counts."""
+    dictionary, materials, sample = named.dictionary, spectra.materials, found.sample
+    if found.scanner is not None and dictionary.scanner is not None:
+        dictionary = dictionary.seen_by(found.scanner.refined_like(dictionary.scanner))
+        named = replace(named, spectra=named.coefficients @ dictionary.spectra.to(named.spectra))
+    if sample.needs_photons and NEEDS_PHOTONS not in named.warnings:
+        confidence = [replace(one, certain=False) for one in named.confidence]
+        named = replace(named, confidence=confidence, warnings=[*named.warnings, NEEDS_PHOTONS])
+    spectra = replace(
+        spectra, materials=replace(materials, dictionary=dictionary, poisson=sample.has_few_counts)
+    )
+    details = named.details | {"likelihood": "poisson" if spectra.is_poisson else "gaussian"}
+    return spectra, replace(named, dictionary=dictionary, details=details)

@@ -1,15 +1,12 @@
-"""Passes over a part of a scan that keep M values of each ray, never its C channels."""
+"""The pass over a part of a scan that keeps M values of each ray, never its C channels."""
 
 from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor
 
-from adjust_torch.evaluation.misfit import Misfit, misfit_of_rays
 from adjust_torch.scaling.parts import Part
 from adjust_torch.scaling.ranks import Ranks
 from adjust_torch.scaling.source import Source
-from adjust_torch.solvers import Result
 from adjust_torch.solvers.joint.data.measurements import Measurements
 from adjust_torch.solvers.joint.data.terms import (
     Expansion,
@@ -51,7 +48,7 @@ class Reducer:
             if excess is not None and term.excess is not None:
                 excess[rows, views] = term.excess
                 sharings.append((rows, views, term.shared))
-        shape_of_part = part.geometry(self.source.geometry).sinogram_shape
+        shape_of_part = shape[-self.source.geometry.ndim :]
         term = replace(term, target=target.view(count, *shape_of_part), misfit=misfit)
         if excess is None:
             return term
@@ -62,26 +59,3 @@ class Reducer:
         for rows, views, shared in sharings:
             excess[rows, views] += (shared - common).to(excess)
         return replace(term, shared=common, excess=excess.view(*shape_of_part, count, count))
-
-
-def misfit_sums(source: Source, part: Part, result: Result, line_integrals: Tensor) -> dict[str, Tensor]:
-    """Sums over the core of a part, for `summed_misfit`. `line_integrals` are those of the whole part."""
-    geometry, count = source.geometry, len(line_integrals)
-    # The surplus maps are empty.
-    result = replace(result, spectra=result.spectra[:count], coefficients=result.coefficients[:count])
-    of_core = line_integrals.reshape(count, len(part.rows), len(part.views), -1)[:, part.inner]
-    squares = torch.zeros(2, source.channels, dtype=torch.float64)
-    by_ray = torch.zeros(geometry.sinogram_shape[-2:], dtype=torch.float64)
-    for rows, views, block in source.blocks(part.core, part.views, torch.device("cpu")):
-        of_block, of_rays = misfit_of_rays(
-            result, block.sinograms, of_core[:, rows, views], block.mask, part.core[rows].start
-        )
-        squares += of_block
-        by_ray[part.views.start :][views] += of_rays.square().sum(0)
-    return {"squares": squares, "by_ray": by_ray}
-
-
-def summed_misfit(sums: list[dict[str, Tensor]], rows: int) -> Misfit:
-    """Of the whole scan, with `by_ray` averaged over its `rows`."""
-    squares, by_ray = (torch.stack([one[name] for one in sums]).sum(0) for name in ("squares", "by_ray"))
-    return Misfit.of(squares, (by_ray / rows).sqrt().float())

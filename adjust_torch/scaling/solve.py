@@ -4,48 +4,53 @@ Whatever the solver takes from the data as a whole is settled once: the noise an
 the amplitudes by a second pass, and the prior's weight and the number of iterations by the first slabs.
 """
 
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import torch
+from torch import Tensor
 
 from adjust_torch import __version__
 from adjust_torch.errors import InputError
 from adjust_torch.evaluation.misfit import Misfit
-from adjust_torch.io.checkpoints import fingerprint
+from adjust_torch.io.checkpoints import dictionary_inputs, fingerprint
 from adjust_torch.physics import Dictionary
+from adjust_torch.physics.model import SpectralModel
 from adjust_torch.projectors import Projector
+from adjust_torch.scaling.assessment import Assessor
+from adjust_torch.scaling.budget import Budget
 from adjust_torch.scaling.descent import PartDescent
-from adjust_torch.scaling.naming import name_materials
-from adjust_torch.scaling.parts import Part, detector_rows, divided, share_of_views, slab, slabs
+from adjust_torch.scaling.naming import for_whole_scan, name_materials
+from adjust_torch.scaling.parts import HALO, Part, divided, share_of_views, slab, slabs, with_counted_lines
 from adjust_torch.scaling.ranks import Ranks
-from adjust_torch.scaling.reduction import Reducer, misfit_sums, summed_misfit
+from adjust_torch.scaling.reduction import Reducer
 from adjust_torch.scaling.source import Source
 from adjust_torch.scaling.store import Store
 from adjust_torch.scaling.supervision import Supervision
 from adjust_torch.scaling.survey import survey
 from adjust_torch.scaling.views import AllViews, FitOfOwnViews
 from adjust_torch.solvers import Result, State, Status
-from adjust_torch.solvers.joint.data.terms import (
-    LineIntegrals,
-    SpectralModel,
-    is_infeasible,
-    typical_covariance,
-)
+from adjust_torch.solvers.joint.data.terms import LineIntegrals, is_infeasible, typical_covariance
 from adjust_torch.solvers.joint.maps.descent import weighs_rays
 from adjust_torch.solvers.joint.maps.fit import MapFit, amplitudes, is_stack
 from adjust_torch.solvers.joint.maps.prior import USUAL_WEIGHT
-from adjust_torch.solvers.joint.verdict.doubts import residual_warnings
 from adjust_torch.solvers.methods.adjust import Options, descend
 from adjust_torch.solvers.monitor import Monitor
 
 _HISTORY = ("iteration", "residual", "change")
 _STOPS = ("max_iterations", "converged", "callback")
+# `residuals` samples a volume in so many slabs, each at most so thick.
+_SAMPLED_SLABS, _SAMPLED_SLICES = 8, 4
 
 
 class SolveInParts:
-    """Every rank builds one and calls `run`. Building it surveys the scan and names the materials."""
+    """Every rank builds one and calls `run`. Building it surveys the scan and names the materials.
+
+    `regions` and `known` are masks of the grid's shape, as in `reconstruct`.
+    """
 
     @torch.no_grad()
     def __init__(
@@ -57,26 +62,26 @@ class SolveInParts:
         ranks: Ranks,
         folder: Path,
         backend: str = "auto",
+        regions: Mapping[str, Tensor] | None = None,
+        known: Mapping[str, Tensor] | None = None,
     ) -> None:
-        self._source, self._options, self._ranks = source, options, ranks
-        self._backend = backend
+        self._source, self._options, self._ranks, self._backend = source, options, ranks, backend
         self._geometry = geometry = source.geometry
-        self._in_slabs = is_stack(geometry)
-        count, unit = (geometry.shape[0], "slices") if self._in_slabs else (geometry.views, "views")
+        count, unit = (geometry.shape[0], "slices") if is_stack(geometry) else (geometry.views, "views")
         if count < ranks.size:
             raise InputError(f"{ranks.size} ranks cannot share {count} {unit}. Start at most {count}.")
-        self._share = share_of_views(geometry, ranks.rank, ranks.size)
-        if self._in_slabs:
-            self._share = slab(geometry, divided(range(count), ranks.size)[ranks.rank])
+        share = share_of_views(geometry, ranks.rank, ranks.size)
+        if is_stack(geometry):
+            share = slab(geometry, divided(range(count), ranks.size)[ranks.rank], halo=0)
 
-        found = survey(source, self._share, ranks, dictionary, n_materials, backend)
-        self._sample, self._by_row, self.masked = found.sample, found.by_row, found.masked
-        self._spectra, self._named = ranks.on_first(partial(name_materials, found.coarse, options))
+        found = survey(source, share, ranks, dictionary, n_materials, backend, known, bool(options.calibrate))
+        self._sample, self._by_line, self.masked = found.sample, found.by_line, found.masked
+        named = ranks.on_first(partial(name_materials, found.coarse, options))
+        self._spectra, self._named = for_whole_scan(*named, found)
         identity = fingerprint(
             **found.checksums,
+            **dictionary_inputs(dictionary, known),
             geometry=geometry.to_dict(),
-            dictionary=dictionary.spectra,
-            response=dictionary.response,
             materials=self._named.materials,
             solver=asdict(options),
             version=__version__,
@@ -84,51 +89,68 @@ class SolveInParts:
         self.store = Store(folder, identity)
         self._count = len(self._spectra.coefficients)
         self._model = SpectralModel(self._named.spectra[: self._count].to(ranks.device))
+        self._assessor = Assessor(
+            source, self._sample, self.store, self._named, regions, backend, ranks.device
+        )
 
     @torch.no_grad()
     def run(self, supervision: Supervision) -> None:
-        """Solve what is not yet in the store."""
+        """Solve what is not yet in the store, and assess the whole."""
         self._supervision = supervision
         ranks, store, say = self._ranks, self.store, self._supervision.say
+        budget = supervision.budget or Budget(self._geometry, self._source.channels, np.inf, "")
+        self._budget = replace(budget, available=float(ranks.min(torch.tensor(float(budget.available)))))
         if (saved := ranks.on_first(self._saved_settings)) is None:
             self._settle()
         else:
             say(f"Resuming from {store.folder}.")
             self._scale, self._weight = saved["scale"].to(ranks.device), float(saved["weight"])
         done, iterations = ranks.on_first(self._progress)
-        rounds = self._rounds(done, self._weighs_rays())
+        rounds = self._rounds(done)
         for number, parts in enumerate(rounds, start=1):
-            if self._in_slabs:
+            if parts[0].is_slab:
                 cores = ", ".join(f"{part.core.start} to {part.core.stop - 1}" for part in parts[:4])
                 say(f"Round {number} of {len(rounds)}: slices {cores}{', ...' * (len(parts) > 4)}.")
             if ranks.rank < len(parts):
                 iterations = self._solve(parts[ranks.rank], iterations)
             ranks.wait()
+        self._assess()
 
     def result(self) -> tuple[Result, Misfit]:
-        """Once `run` has returned. The maps are mapped from the store, and last only as long as it does."""
+        """Once `run` has returned. What is as large as the grid is mapped from the store."""
         records = list(self.store.finished().values())
         leader = max(records, key=lambda record: int(record["is_leader"]))
         details = {
             "tv_weight": self._weight,
-            "split": "slices" if self._in_slabs else "views",
+            "split": "slices" if leader["is_slab"] else "views",
             "ranks": self._ranks.size,
             "slabs": len(records),
             "bytes_per_iteration": float(leader["traffic"]),
         }
-        misfit, materials = summed_misfit(records, detector_rows(self._geometry)), self._spectra.materials
-        doubts = residual_warnings(misfit.relative, self._sample.noise_share, self._geometry)
-        materials = materials.doubted(doubts)
         result = replace(
             self._named,
-            confidence=materials.confidence + self._named.confidence[self._count :],
-            warnings=materials.warnings,
             maps=self.store.maps(),
             history={name: leader[name].tolist() for name in _HISTORY},
             stop_reason=_STOPS[int(leader["stop"])],
             details=self._named.details | details,
         )
-        return result, misfit
+        return self._assessor.judged(result, self._assessed)
+
+    def residuals(self) -> Iterator[tuple[slice, Projector, Tensor]]:
+        """As `Assessor.residual`, for a few thin slabs through the regions, if the budget holds them."""
+        geometry, parts = self._geometry, [share_of_views(self._geometry, 0, 1)]
+        if geometry.ndim == 3:
+            labels = self.store.mapped("labels")[0]
+            held = [index for index, plane in enumerate(labels) if plane.any()] or range(len(labels))
+            runs = [run for run in divided(range(len(held)), _SAMPLED_SLABS) if run]
+            middles = (run[max(len(run) - _SAMPLED_SLICES, 0) // 2 :][:_SAMPLED_SLICES] for run in runs)
+            cores = (
+                range(held[run[0]], min(held[run[-1]] + 1, held[run[0]] + _SAMPLED_SLICES)) for run in middles
+            )
+            parts = [slab(geometry, core, halo=0) for core in cores]
+        for part in parts:
+            if part.rows and self._budget.holds(part, self._count):
+                yield self._assessor.residual(part)
 
     def _saved_settings(self) -> State | None:
         try:
@@ -139,51 +161,77 @@ class SolveInParts:
             return None
 
     def _progress(self) -> tuple[set[int], int | None]:
-        """The rows that are finished, and the iterations that they took."""
+        """The slices that are finished, and the iterations that they took."""
         records = self.store.finished()
         iterations = [int(record["iteration"][-1]) for record in records.values()]
-        return {row for core in records for row in core}, max(iterations, default=None)
+        return {index for core in records for index in core}, max(iterations, default=None)
 
     def _settle(self) -> None:
         """Find the amplitudes and the prior's weight, and begin the store with them."""
-        ranks, options, scale = self._ranks, self._options, self._model.spectra.new_zeros(self._count)
-        parts = [self._share]
-        if self._in_slabs:
-            parts = slabs(self._geometry, self._share.core, self._thickest(False), 1)
-            # The amplitudes are of blurred maps, which reach one slice further.
-            parts = [slab(self._geometry, part.core, halo=1) for part in parts]
-        for part in parts:
-            projector, inner = self._projector(part), part.inner if self._in_slabs else slice(None)
+        ranks, weight, scale = (
+            self._ranks,
+            self._options.tv_weight,
+            self._model.spectra.new_zeros(self._count),
+        )
+        # The amplitudes are of blurred maps, which reach one slice further.
+        parts = self._parts(set(), weigh_rays=False, halo=1)
+        for part in parts[ranks.rank :: ranks.size]:
+            projector = self._projector(part)
             target = self._whole_term(part, projector, weigh_rays=False).target
-            scale = scale.maximum(amplitudes(projector, target, self._spectra.materials.bound, inner))
-        del target
-        self._scale, weight = ranks.max(scale), options.tv_weight
-        weigh_rays = self._weighs_rays()
+            scale = scale.maximum(amplitudes(projector, target, self._spectra.materials.bound, part.inner))
+            del target
+        self._scale = ranks.max(scale)
         if weight is None:
-            part = self._rounds(set(), weigh_rays)[0][ranks.rank]
-            fit = self._fit(self._projector(part))
-            weight = USUAL_WEIGHT
-            if fit.tries_weights:
-                term = self._whole_term(part, fit.projector, weigh_rays)
-                weight = fit.choose_weight(term, ranks.sum if self._in_slabs else torch.sum)
+            part = self._rounds(set())[0][ranks.rank]
+            fit, weight = self._fit(self._projector(part)), USUAL_WEIGHT
+            if ranks.min(torch.tensor(int(fit.tries_weights))):
+                term = self._whole_term(part, fit.projector, self._weighs_rays())
+                weight = fit.choose_weight(term, ranks.sum if part.is_slab else torch.sum)
         self._weight = weight
         settings = {"scale": self._scale.cpu(), "weight": torch.tensor(weight, dtype=torch.float64)}
         shape = (len(self._named.materials), *self._geometry.shape)
         ranks.on_first(partial(self.store.begin, settings, shape))
 
-    def _rounds(self, done: set[int], weigh_rays: bool) -> list[list[Part]]:
+    def _parts(self, done: set[int], weigh_rays: bool, halo: int | None = None) -> list[Part]:
+        """Those that are left. Ranks share the views, which is exact, unless slabs are free or needed."""
+        geometry, ranks, count = self._geometry, self._ranks, self._count
+        thickest = int(ranks.min(torch.tensor(self._supervision.thickest(count, weigh_rays))))
+        thickest = min(thickest, self._budget.slab or thickest)
+        fits = partial(self._budget.fits, maps=count, weigh_rays=weigh_rays)
+        left = [index for index in range(geometry.shape[0]) if index not in done]
+        is_whole = not done and thickest >= len(left) and fits(share_of_views(geometry, 0, 1))
+        if geometry.ndim == 3 and (is_stack(geometry) or not is_whole):
+            # What the solver's halo would take is free for the core.
+            parts = slabs(
+                geometry,
+                left,
+                min(thickest, len(left) or 1) + 2 * (halo is not None) * HALO,
+                ranks.size,
+                fits,
+                halo,
+            )
+        else:
+            parts = [share_of_views(geometry, rank, ranks.size) for rank in range(ranks.size) if left]
+        self._budget.require(parts, count, weigh_rays)
+        return parts
+
+    def _rounds(self, done: set[int]) -> list[list[Part]]:
         """The parts that are left, one for each rank at a time."""
-        size, thickest = self._ranks.size, self._thickest(weigh_rays)
-        if not self._in_slabs:
-            return [] if done else [[share_of_views(self._geometry, rank, size) for rank in range(size)]]
-        left = [row for row in range(self._geometry.shape[0]) if row not in done]
-        parts = slabs(self._geometry, left, thickest, size)
+        size, parts = self._ranks.size, self._parts(done, self._weighs_rays() or self._spectra.is_poisson)
+        if not done and len(parts) < size:
+            raise InputError(f"{size} ranks cannot share {len(parts)} slabs. Start at most {len(parts)}.")
         # The first round decides for all the others, so it takes the slabs that hold the most.
-        parts.sort(key=lambda part: -float(self._by_row[part.core.start : part.core.stop].mean()))
+        parts.sort(key=lambda part: -self._content(part))
         return [
             sorted(parts[first : first + size], key=lambda part: part.core.start)
             for first in range(0, len(parts), size)
         ]
+
+    def _content(self, part: Part) -> float:
+        """The mean attenuation of the rays through a slab's core."""
+        if not part.is_slab:
+            return 0.0
+        return float(self._by_line[slab(self._geometry, part.core, halo=0).lines].mean().nan_to_num())
 
     def _solve(self, part: Part, iterations: int | None) -> int:
         """Returns the iterations done. Until they are known, the ranks stop together as one solve would."""
@@ -205,25 +253,40 @@ class SolveInParts:
         monitor.resume, first, exchanged = None, monitor.iteration, peers.exchanged
         stop_reason = descend(descent, options, monitor)
         traffic = (peers.exchanged - exchanged) / max(monitor.iteration - first, 1)
-        maps = descent.maps
-        del descent
 
-        record = misfit_sums(self._source, part, self._named, fit.projector(maps))
-        if not self._in_slabs:
-            record = {name: peers.sum(values) for name, values in record.items()}
-        measures = {"is_leader": is_leader, "stop": _STOPS.index(stop_reason), "traffic": traffic}
-        record |= {
-            name: torch.tensor(v, dtype=torch.float64) for name, v in (monitor.history | measures).items()
-        }
-        if self._in_slabs or peers.rank == 0:
-            self.store.write_maps(maps[:, part.inner] if self._in_slabs else maps, part.core.start)
-            self.store.finish(part.core, record)
+        if part.is_slab or peers.rank == 0:
+            facts = {"is_leader": is_leader, "is_slab": part.is_slab, "stop": _STOPS.index(stop_reason)}
+            record = monitor.history | facts | {"traffic": traffic}
+            self.store.write("maps", descent.maps[:, part.inner], part.core.start)
+            self.store.finish(part.core, {k: torch.tensor(v, dtype=torch.float64) for k, v in record.items()})
         peers.wait()
         self.store.drop_states(part)
         return monitor.iteration
 
+    def _assess(self) -> None:
+        """A slab's halo is not needed for this, and all views must be on one rank."""
+        geometry, ranks = self._geometry, self._ranks
+        parts = self._parts(set(), weigh_rays=False, halo=0)
+        parts = parts if parts[0].is_slab else [share_of_views(geometry, 0, 1)]
+        tasks = [
+            partial(self._assessor.assess, n, *pair)
+            for n, pair in enumerate(with_counted_lines(geometry, parts))
+        ]
+        uniform = ranks.on_first(
+            partial(tasks.pop(int(np.argmax([self._content(part) for part in parts]))), None)
+        )
+        for task in tasks[ranks.rank :: ranks.size]:
+            if self._supervision.is_interrupted():
+                folder = self.store.folder.parent
+                raise KeyboardInterrupt(
+                    f"The maps are saved. To finish, repeat the command with output_dir={folder}"
+                )
+            task(uniform)
+        self._assessed = len(parts)
+        ranks.wait()
+
     def _projector(self, part: Part) -> Projector:
-        if self._in_slabs or self._ranks.size == 1:
+        if part.is_slab or self._ranks.size == 1:
             return Projector(part.geometry(self._geometry), self._backend)
         return AllViews(self._geometry, self._backend, self._ranks)
 
@@ -232,14 +295,14 @@ class SolveInParts:
         term = Reducer(self._source, self._sample, part, self._ranks).term(self._model, weigh_rays)
         return projector.gathered(term) if isinstance(projector, AllViews) else term
 
-    def _fit(self, projector: Projector) -> MapFit:
-        typical = typical_covariance(self._sample, self._model.spectra)
-        infeasible = not self._spectra.polychromatic and is_infeasible(self._sample, self._model.spectra)
-        return MapFit.of(projector, typical, self._scale, self._spectra.materials.bound, infeasible)
+    def _fit(self, projector: Projector | None = None) -> MapFit:
+        """With the prior of the whole scan, whichever part of it the `projector` serves."""
+        whole, spectra = Projector(self._geometry, self._backend), self._model.spectra
+        infeasible = not self._spectra.is_poisson and is_infeasible(self._sample, spectra)
+        typical, bound = typical_covariance(self._sample, spectra), self._spectra.materials.bound
+        return replace(
+            MapFit.of(whole, typical, self._scale, bound, infeasible), projector=projector or whole
+        )
 
     def _weighs_rays(self) -> bool:
-        return weighs_rays(self._sample, self._fit(Projector(self._geometry)), self.masked > 0)
-
-    def _thickest(self, weigh_rays: bool) -> int:
-        thickest = self._supervision.thickest(self._count, weigh_rays or self._spectra.polychromatic)
-        return int(self._ranks.min(torch.tensor(thickest)))
+        return weighs_rays(self._sample, self._fit(), self.masked > 0)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from adjust_torch.geometry import Geometry
 from adjust_torch.io.scan import ScanSource
-from adjust_torch.scaling.parts import divided
+from adjust_torch.scaling.parts import as_slice, divided
 
 
 class Block(NamedTuple):
@@ -41,9 +41,9 @@ class Source:
         lines = max(self.block_values // (self.channels * self.geometry.detector_shape[-1]), 1)
         for some_rows in divided(rows, math.ceil(len(rows) / max(lines // len(views), 1))):
             for some_views in divided(views, math.ceil(len(views) / lines)):
-                block = self.read(_within(some_rows, 0), _within(some_views, 0))
+                block = self.read(as_slice(some_rows), as_slice(some_views))
                 moved = Block._make(None if values is None else values.to(device) for values in block)
-                yield _within(some_rows, rows.start), _within(some_views, views.start), moved
+                yield as_slice(some_rows, rows.start), as_slice(some_views, views.start), moved
 
 
 def scan_source(scan: ScanSource) -> Source:
@@ -60,16 +60,14 @@ def scan_source(scan: ScanSource) -> Source:
 
 
 def array_source(path: Path, geometry: Geometry, channels: int, photons: Tensor | None) -> Source:
-    """From an NPY file of (C, *sinogram_shape) log attenuation that needs no checks, and (C,) photons."""
+    """From an NPY file of (C, *sinogram_shape) log attenuation that needs no checks, and its photons."""
 
     def read(rows: slice, views: slice) -> Block:
         # Mapped anew each time, so that the pages that were read leave this process again.
         values = np.load(path, mmap_mode="r").reshape(channels, -1, *geometry.sinogram_shape[-2:])
         sinograms = torch.from_numpy(np.array(values[:, rows, views]))
-        return Block(sinograms, None if photons is None else photons.view(-1, 1, 1, 1), None)
+        if photons is None or photons.ndim == 1:
+            return Block(sinograms, None if photons is None else photons.view(-1, 1, 1, 1), None)
+        return Block(sinograms, photons.view(channels, -1, *photons.shape[-2:])[:, rows], None)
 
     return Source(geometry, channels, read)
-
-
-def _within(run: range, origin: int) -> slice:
-    return slice(run.start - origin, run.stop - origin)

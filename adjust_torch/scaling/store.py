@@ -26,39 +26,51 @@ class Store:
 
     def settings(self) -> State | None:
         """What all parts share, if it has been saved. Raises an `InputError` if another job saved it."""
-        path = self.folder / "settings.h5"
-        return load_checkpoint(path, self.identity, _CPU) if path.exists() else None
+        return self.load("settings") if (self.folder / "settings.h5").exists() else None
 
     def begin(self, settings: State, shape: tuple[int, ...]) -> None:
-        """Start afresh, with empty maps of `shape`."""
+        """Start afresh, with empty maps of `shape`, as many deviations, and one image of labels."""
         for path in self.folder.glob("*.h5"):
             path.unlink()
         self.folder.mkdir(parents=True, exist_ok=True)
-        np.lib.format.open_memmap(self._maps, "w+", np.float32, shape)
-        save_checkpoint(self.folder / "settings.h5", settings, self.identity)
+        for name in ("maps", "deviations"):
+            np.lib.format.open_memmap(self.folder / f"{name}.npy", "w+", np.float32, shape)
+        np.lib.format.open_memmap(self.folder / "labels.npy", "w+", np.int16, (1, *shape[1:]))
+        self.save("settings", settings)
+
+    def save(self, name: str, record: State) -> None:
+        save_checkpoint(self.folder / f"{name}.h5", record, self.identity)
+
+    def load(self, name: str) -> State:
+        return load_checkpoint(self.folder / f"{name}.h5", self.identity, _CPU)
 
     def maps(self) -> Tensor:
-        """(M, *grid), mapped from the disk."""
-        return torch.from_numpy(np.load(self._maps, mmap_mode="r+"))
+        return self.mapped("maps")
 
-    def write_maps(self, maps: Tensor, first: int) -> None:
-        """(M, ...) from position `first` of the grid's first axis on."""
-        layout = np.load(self._maps, mmap_mode="r")
+    def mapped(self, name: str) -> Tensor:
+        """The (n, *grid) array of that name, mapped from the disk."""
+        return torch.from_numpy(np.load(self.folder / f"{name}.npy", mmap_mode="r+"))
+
+    def write(self, name: str, images: Tensor, first: int) -> None:
+        """(n, ...) into an array, from position `first` of the grid's first axis on."""
+        layout = np.load(path := self.folder / f"{name}.npy", mmap_mode="r")
         # Plain writes, because a mapping would write back whole pages, some of them partly another rank's.
-        with self._maps.open("r+b") as file:
-            for index, image in enumerate(maps):
+        with path.open("r+b") as file:
+            for index, image in enumerate(images):
                 file.seek(layout.offset + index * layout.strides[0] + first * layout.strides[1])
-                file.write(image.float().contiguous().numpy(force=True).data)
+                file.write(np.ascontiguousarray(image.numpy(force=True), layout.dtype).data)
             file.flush()
             os.fsync(file.fileno())
 
     def finish(self, core: range, record: State) -> None:
-        """Note that the maps of these rows are written."""
-        save_checkpoint(self.folder / f"done_{core.start}_{core.stop}.h5", record, self.identity)
+        """Note that the maps of these slices are written."""
+        self.save(f"done_{core.start}_{core.stop}", record)
 
     def finished(self) -> dict[range, State]:
-        paths = {range(*map(int, path.stem.split("_")[1:])): path for path in self.folder.glob("done_*.h5")}
-        return {core: load_checkpoint(paths[core], self.identity, _CPU) for core in sorted(paths, key=min)}
+        names = {
+            range(*map(int, path.stem.split("_")[1:])): path.stem for path in self.folder.glob("done_*.h5")
+        }
+        return {core: self.load(names[core]) for core in sorted(names, key=min)}
 
     def save_state(self, part: Part, iteration: int, state: State, peers: Ranks) -> None:
         """The earlier state goes only once all peers have the new one, so they always have one in common."""
@@ -79,12 +91,8 @@ class Store:
             if iteration != but:
                 self._state(part, iteration).unlink()
 
-    @property
-    def _maps(self) -> Path:
-        return self.folder / "maps.npy"
-
     def _state(self, part: Part, iteration: int | str) -> Path:
-        place = f"rows_{part.core.start}_{part.core.stop}_views_{part.views.start}_{part.views.stop}"
+        place = f"core_{part.core.start}_{part.core.stop}_views_{part.views.start}_{part.views.stop}"
         return self.folder / f"{place}_iteration_{iteration}.h5"
 
     def _iterations(self, part: Part) -> list[int]:

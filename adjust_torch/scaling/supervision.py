@@ -1,6 +1,5 @@
 """What watches over a solve, whole or in parts: progress, checkpoints and an orderly interruption."""
 
-import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,6 +7,7 @@ from pathlib import Path
 
 import torch
 
+from adjust_torch.scaling.budget import Budget
 from adjust_torch.scaling.ranks import Ranks
 from adjust_torch.solvers import Callback, Status
 
@@ -22,14 +22,16 @@ class Supervision:
     is_interrupted: once it is true, the ranks save their state and raise `KeyboardInterrupt`.
     say: takes a line on the progress.
     callback: as in `reconstruct`.
+    budget: the memory that each part must fit in.
     """
 
-    thickest: Callable[[int, bool], int] = lambda maps, weigh_rays: sys.maxsize
+    thickest: Callable[[int, bool], int] = lambda maps, weigh_rays: 1 << 30
     checkpoint_seconds: float | None = 60
     overwrite: bool = False
     is_interrupted: Callable[[], bool] = lambda: False
     say: Callable[[str], None] = lambda line: None
     callback: Callback = lambda status: None
+    budget: Budget | None = None
 
     def checkpointer(self, save: Callable[[Status], None], folder: Path, peers: Ranks) -> Callback:
         """The solver's callback. It calls `save` when a checkpoint is due on any of the `peers`."""

@@ -1,6 +1,8 @@
 """The first pass over a scan: its noise, and a coarse copy on which the materials can be named."""
 
+import itertools
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,10 +11,12 @@ from torch import Tensor
 
 from adjust_torch.errors import InputError
 from adjust_torch.geometry import Geometry
+from adjust_torch.geometry.frames import centred
 from adjust_torch.io.scan.defects import filled
 from adjust_torch.physics import Dictionary
+from adjust_torch.physics.scanner import Scanner
 from adjust_torch.projectors import Projector
-from adjust_torch.scaling.parts import Part, detector_rows
+from adjust_torch.scaling.parts import Part, as_slice, detector_rows
 from adjust_torch.scaling.ranks import Ranks
 from adjust_torch.scaling.source import Block, Source
 from adjust_torch.solvers.joint.data.measurements import Measurements, sampled_lines
@@ -20,6 +24,8 @@ from adjust_torch.solvers.problem import Problem, checked_problem
 
 # Bounds on the coarse scan: its values, its rays and its voxels.
 _MOST_VALUES, _MOST_RAYS, _MOST_VOXELS = 1 << 24, 1 << 19, 1 << 19
+# A helix needs a detector of some height to see a voxel from all sides.
+_FEWEST_ROWS = 4
 # A coarse ray is masked if more than this share of the rays behind it are.
 _MOST_MASKED = 0.25
 
@@ -33,31 +39,46 @@ class Survey:
     sample: the very lines from which a solve in one piece would judge the noise.
     masked: how many measurements of the scan are.
     checksums: of each field of the blocks, however the scan was divided.
-    by_row: (detector_rows,) sum of the attenuation.
+    by_line: (detector_rows, views) sum of the attenuation.
+    scanner: the dictionary's, on the whole detector.
     """
 
     coarse: Problem
     sample: Measurements
     masked: int
     checksums: dict[str, int]
-    by_row: Tensor
+    by_line: Tensor
+    scanner: Scanner | None
 
 
 def survey(
-    source: Source, share: Part, ranks: Ranks, dictionary: Dictionary, n_materials: int | None, backend: str
+    source: Source,
+    share: Part,
+    ranks: Ranks,
+    dictionary: Dictionary,
+    n_materials: int | None,
+    backend: str,
+    known: Mapping[str, Tensor] | None = None,
+    refines: bool = False,
 ) -> Survey:
-    """Each rank reads the core of its `share`; all get the same survey."""
+    """Each rank reads the rays of its `share`; all get the same survey.
+
+    If the scan `refines` a scanner whose pixels are alike, they are first fitted to the open beam.
+    """
     geometry, device = source.geometry, ranks.device
     coarse, lines = _Coarse(geometry, source.channels), _Lines(geometry, source.channels)
     peak, totals = torch.full((source.channels,), -torch.inf), torch.zeros(4, dtype=torch.int64)
-    checksum = _Checksum(source)
-    by_row = torch.zeros(detector_rows(geometry), dtype=torch.float64)
-    for row_place, view_place, block in source.blocks(share.core, share.views, torch.device("cpu")):
-        rows, views = share.core[row_place], share.views[view_place]
+    checksum, scanner = _Checksum(source), dictionary.scanner
+    flat = _Flat(source) if refines and scanner is not None and scanner.pixels is None else None
+    by_line = torch.zeros(detector_rows(geometry), geometry.views)
+    for row_place, view_place, block in source.blocks(share.rows, share.views, torch.device("cpu")):
+        rows, views = share.rows[row_place], share.views[view_place]
         coarse.add(block, rows, views)
         lines.add(block, rows, views)
+        if flat is not None:
+            flat.add(block, rows)
         peak = peak.maximum(block.sinograms.amax((1, 2, 3)))
-        by_row[rows.start : rows.stop] += block.sinograms.sum((0, 2, 3))
+        by_line[as_slice(rows), as_slice(views)] = block.sinograms.sum((0, 3))
         totals[0] += 0 if block.mask is None else block.mask.count_nonzero()
         totals[1:] += torch.tensor([checksum.of(values, rows, views) for values in block])
     (masked, *checksums), peak = ranks.sum(totals).tolist(), ranks.max(peak)
@@ -69,11 +90,52 @@ def survey(
     projector, sampled = Projector(coarse.geometry, backend), lines.gathered(ranks)
     sample = Measurements(Problem(sampled.sinograms, projector, dictionary, None, *sampled[1:]))
     sample.peak = peak.double().to(device)
+    if sample.has_few_counts and coarse.is_pooled:  # Their logarithms cannot be averaged as they are.
+        coarse = _Coarse(geometry, source.channels)
+        for row_place, view_place, block in source.blocks(share.rows, share.views, device):
+            coarse.add(_unbiased(block, sample), share.rows[row_place], share.views[view_place])
     sinograms, photons, mask = coarse.gathered(ranks, sample)
+    if flat is not None and scanner is not None:
+        scanner = flat.fitted(scanner, ranks)
+    if scanner is not None:
+        dictionary = dictionary.seen_by(scanner.pooled(*coarse.steps[::2]))
     problem = checked_problem(sinograms, projector, dictionary, n_materials, photons, mask)
+    if known:
+        inside = {
+            name: _coarse_mask(one, name, geometry, coarse.geometry).to(device) for name, one in known.items()
+        }
+        problem = replace(problem, known=inside)
     return Survey(
-        problem, sample, masked, dict(zip(Block._fields, checksums, strict=True)), ranks.sum(by_row)
+        problem, sample, masked, dict(zip(Block._fields, checksums, strict=True)), ranks.sum(by_line), scanner
     )
+
+
+def _unbiased(block: Block, sample: Measurements) -> Block:
+    pieces = list(sample.of_part(*block).pieces())
+    mask = torch.cat([piece.unusable(piece.level) for piece in pieces], 1)
+    values = torch.cat([piece.unbiased for piece in pieces], 1).masked_fill_(mask, 0)
+    return Block(values.cpu(), None if block.photons is None else block.photons.cpu(), mask.cpu())
+
+
+class _Flat:
+    """Sums over the views of each pixel's open beam, and of its mask."""
+
+    def __init__(self, source: Source) -> None:
+        self._geometry = geometry = source.geometry
+        self._sums = torch.zeros(2, source.channels, detector_rows(geometry), geometry.detector_shape[-1])
+
+    def add(self, block: Block, rows: range) -> None:
+        for total, values in zip(self._sums, (block.photons, block.mask), strict=True):
+            if values is not None:
+                total[:, as_slice(rows)] += values.expand_as(block.sinograms).sum(2)
+
+    def fitted(self, scanner: Scanner, ranks: Ranks) -> Scanner:
+        from adjust_torch.physics.scanner.calibration import fitted_to_flat
+
+        flat, masked = (
+            ranks.sum(self._sums).view(2, -1, *self._geometry.detector_shape) / self._geometry.views
+        )
+        return ranks.on_first(lambda: fitted_to_flat(scanner, flat, masked == 1)) if flat.any() else scanner
 
 
 class _Checksum:
@@ -117,15 +179,16 @@ class _Lines:
 
 class _Coarse:
     def __init__(self, geometry: Geometry, channels: int) -> None:
-        self._steps = _steps(geometry, channels)
-        self.geometry = _coarse_geometry(geometry, *self._steps)
+        self.steps = _steps(geometry, channels)
+        self.is_pooled = self.steps[::2] != [1, 1]
+        self.geometry = _coarse_geometry(geometry, *self.steps)
         self._shape = (channels, detector_rows(self.geometry), *self.geometry.sinogram_shape[-2:])
         self._counts = torch.zeros(1, *self._shape[1:])
         # Sums of the attenuation and, once they are met, of 1 / photons and of the mask.
         self._sums: dict[str, Tensor] = {}
 
     def add(self, block: Block, rows: range, views: range) -> None:
-        step = self._steps[1]
+        step = self.steps[1]
         first = -views.start % step
         if first >= len(views):
             return
@@ -148,7 +211,7 @@ class _Coarse:
         sinograms, variance, masked = (self._mean(name, counts, ranks) for name in Block._fields)
         assert sinograms is not None
         mask = None if masked is None else masked > _MOST_MASKED
-        if counts.max() > 1:
+        if self.is_pooled and not sample.has_few_counts:
             # Averaging lowers the noise, but not the bias that the logarithm of each ray has got from it.
             noise = sample.of_part(sinograms, None if variance is None else 1 / variance, None).noise
             for channel, values in enumerate(sinograms):
@@ -168,32 +231,47 @@ class _Coarse:
         return ranks.sum(total).to(counts.device).div_(counts)
 
     def _pool(self, total: Tensor, values: Tensor, rows: range) -> None:
-        row_step, _, column_step = self._steps
+        row_step, _, column_step = self.steps
         pooled = torch.nn.functional.avg_pool2d(values, (1, column_step), ceil_mode=True, divisor_override=1)
         total.index_add_(1, torch.arange(rows.start, rows.stop) // row_step, pooled)
 
 
 def _steps(geometry: Geometry, channels: int) -> list[int]:
-    """Along rows, views and detector columns. The axis that is left longest gives way first."""
+    """Along rows, views and detector columns. The axis that is left longest gives way first.
+
+    On a helix the rows of all turns count as one axis, and of the views only those that see a voxel.
+    """
     sides, steps = np.array([detector_rows(geometry), *geometry.sinogram_shape[-2:]]), np.ones(3, int)
+    turns = geometry.views / geometry.views_per_voxel
     while np.prod(left := np.ceil(sides / steps)) > max(min(_MOST_VALUES // channels, _MOST_RAYS), 1):
-        steps[left.argmax()] += 1
+        may_give = left > [_FEWEST_ROWS if turns > 1.5 and left[1:].max() > 1 else 1, 1, 1]
+        steps[(left * [turns, 1 / turns, 1] * may_give).argmax()] += 1
     return steps.tolist()
 
 
 def _coarse_geometry(geometry: Geometry, row_step: int, view_step: int, column_step: int) -> Geometry:
     steps = np.array([row_step, column_step][-(geometry.ndim - 1) :])
-    pixels, spacings = np.array(geometry.detector_shape), np.array(geometry.detector_spacings)
-    detectors = -(-pixels // steps)
     factors = np.append(steps, column_step)
     while np.prod(shape := np.maximum(geometry.shape // factors, 1)) > _MOST_VOXELS:
         factors += 1
-    return replace(
-        geometry.subset(slice(None, None, view_step)),
-        shape=tuple(shape),
-        pixel_size=tuple(factors * geometry.pixel_sizes),
-        detectors=tuple(detectors),
-        detector_spacing=tuple(steps * spacings),
-        # The last coarse pixel may reach beyond the detector.
-        detector_offset=tuple(geometry.detector_offsets + (detectors * steps - pixels) * spacings / 2),
-    )
+    # The last coarse pixel may reach beyond the detector.
+    detectors = (-(-np.array(geometry.detector_shape) // steps)).tolist()
+    binned = geometry.subset(slice(None, None, view_step)).with_detector(detectors, step=steps)
+    return replace(binned, shape=tuple(shape), pixel_size=tuple(factors * geometry.pixel_sizes))
+
+
+def _coarse_mask(mask: Tensor, name: str, fine: Geometry, coarse: Geometry) -> Tensor:
+    """The coarse voxels whose corners all lie in a `mask` of the fine grid."""
+    axes = []
+    for side, size, count, width in zip(
+        fine.shape, fine.pixel_sizes, coarse.shape, coarse.pixel_sizes, strict=True
+    ):
+        centres, reach = centred(count) * width / size + (side - 1) / 2, (width / size - 1) / 2
+        axes.append([np.rint(centres + way * reach).astype(int).clip(0, side - 1) for way in (-1, 1)])
+    inside = np.all([mask.numpy()[np.ix_(*corner)] for corner in itertools.product(*axes)], axis=0)
+    if not inside.any():
+        raise InputError(
+            f"The region of {name} is too small for a scan in parts, whose materials are named on a grid of "
+            f"{coarse.shape}. Make it larger along every axis."
+        )
+    return torch.from_numpy(inside)

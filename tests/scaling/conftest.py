@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 
-from adjust_torch import ConeBeam, Dictionary, FanBeam, ParallelBeam, Projector, reconstruct
+from adjust_torch import ConeBeam, Dictionary, FanBeam, ParallelBeam, Projector, Scanner, reconstruct
 from adjust_torch.phantoms import make_phantom
 from adjust_torch.scaling.ranks import Ranks
 from adjust_torch.scaling.solve import SolveInParts, Supervision
@@ -20,6 +20,10 @@ DISTANCES = {"source_origin": 60, "origin_detector": 0, "pixel_size": 0.01, "det
 GEOMETRIES = {
     "stack": ParallelBeam((40, 12, 12), TURN / 2, (40, 14), pixel_size=0.01, detector_spacing=0.01),
     "cone": ConeBeam((8, 12, 12), TURN, (10, 16), **DISTANCES | {"source_origin": 0.5}),
+    "tall cone": ConeBeam((36, 12, 12), TURN, (48, 18), **DISTANCES | {"source_origin": 0.5}),
+    "helix": ConeBeam(
+        (36, 12, 12), np.linspace(0, 10 * np.pi, 120), (10, 18), **DISTANCES | {"source_origin": 0.5}
+    ).helical(0.08),
     "fan": FanBeam((24, 24), TURN, 32, **DISTANCES | {"source_origin": 1}),
 }
 
@@ -50,7 +54,7 @@ class Threads(Ranks):
 class Case:
     """A tiny scan of V, Cr and Mn, which can be solved in one piece or in parts."""
 
-    def __init__(self, name, folder, *, wide_bins=False, dead_pixels=False, **noise):
+    def __init__(self, name, folder, *, wide_bins=False, scanner=False, dead_pixels=False, **noise):
         self.geometry, self.folder, self.reads = GEOMETRIES[name], folder, []
         energies = np.linspace(5, 9, 20 if wide_bins else 10)
         self.dictionary = Dictionary.from_materials(["V", "Cr", "Mn", "Fe"], energies).scaled(
@@ -58,6 +62,14 @@ class Case:
         )
         if wide_bins:
             self.dictionary = self.dictionary.binned(torch.eye(10).repeat_interleave(2, 1) / 2)
+        if scanner:  # Its pixels differ along the rows too, so a slab must use its own.
+            slope = torch.linspace(0, 1, self.geometry.detector_shape[0])[:, None].expand(
+                self.geometry.detector_shape
+            )
+            fine = np.linspace(5, 9, 20)
+            own = Scanner.from_response(torch.eye(10).repeat_interleave(2, 1) + 0.1, fine, uncertainty=0)
+            table = Dictionary.from_materials(["V", "Cr", "Mn", "Fe"], fine).scaled(0.05)
+            self.dictionary = table.seen_by(own.with_pixels(filter=0.05 * slope))
         noise = noise or {"noise": "paper", "photons": 1e5}
         scan = simulate(make_phantom("shepp_logan_3d"), self.geometry, self.dictionary, **noise)
         self.sinograms, self.photons, self.mask = scan.sinograms, scan.photons, None
@@ -73,7 +85,9 @@ class Case:
                 None if values is None else values.view(10, -1, *values.shape[-2:])[:, rows, views].clone()
                 for values in (self.sinograms, self.mask)
             )
-            photons = None if self.photons is None else self.photons.view(-1, 1, 1, 1)
+            photons = self.photons
+            if photons is not None:
+                photons = photons.view(-1, 1, 1, 1) if photons.ndim == 1 else photons[:, rows]
             return Block(sinograms, photons, mask if mask is not None and mask.any() else None)
 
         return Source(self.geometry, 10, read, block_values=self.sinograms.numel() // 5)
@@ -84,7 +98,7 @@ class Case:
             self.sinograms, Projector(self.geometry), self.dictionary, n_materials, **known, **options
         )
 
-    def in_parts(self, ranks=1, slab=40, supervision=None, n_materials=3, **options):
+    def in_parts(self, ranks=1, slab=40, supervision=None, n_materials=3, regions=None, **options):
         """The result and its misfit."""
         barrier, table = threading.Barrier(ranks), {}
 
@@ -92,7 +106,13 @@ class Case:
             try:
                 group = Threads(torch.device("cpu"), rank, ranks, 0, barrier, table)
                 job = SolveInParts(
-                    self.source(rank), self.dictionary, n_materials, Options(**options), group, self.folder
+                    self.source(rank),
+                    self.dictionary,
+                    n_materials,
+                    Options(**options),
+                    group,
+                    self.folder,
+                    regions=regions,
                 )
                 job.run(Supervision(lambda *_: slab, **supervision or {}))
             except BaseException:

@@ -17,5 +17,5 @@ def revise_or_die(descent, iteration):
 
 
 PartDescent.revise = revise_or_die
-outputs.write_views = lambda *arguments: None
+outputs._write_pictures = lambda *arguments: None
 run.main()

@@ -14,6 +14,7 @@ from adjust_torch.cli import job
 from adjust_torch.cli.config import compose_config
 from adjust_torch.io.results import load_result
 from adjust_torch.scaling import budget
+from adjust_torch.scaling.parts import slabs
 
 SIMULATED = ["+experiment=shepp_logan_3d", "size=12", "views=12", "detector.channels=30", "spectrum=none"]
 
@@ -84,7 +85,7 @@ def test_two_ranks_split_the_slices_and_resume_after_one_is_killed(on_disk, in_p
     # Rank 1 would die again if it went back before its checkpoint.
     resumed = torchrun(*command, DIE_AT_ITERATION="7")
     assert resumed.returncode == 0, resumed.stderr
-    assert [path.name for path in out.iterdir()] == ["result.h5"]
+    assert not (out / "checkpoint_parts").exists()
     result = load_result(out / "result.h5")
     assert (result.details["split"], result.history["iteration"]) == ("slices", [5, 10, 15, 20])
     assert difference(result.maps, in_process("one", *words)[1]) < 1e-3
@@ -139,7 +140,7 @@ def test_a_simulation_in_slabs_is_scored_like_one_in_one_piece(in_process):
     ("words", "message"),
     [
         (["slab=4", "solver=aapm"], "solver=aapm needs the whole scan"),
-        (["slab=4", "geometry=cone"], "slab needs a parallel-beam volume"),
+        (["slab=4", "geometry=fan"], "slab divides a volume"),
         (["slab=0"], "slab must be a positive whole number"),
     ],
 )
@@ -157,15 +158,22 @@ def test_another_solver_does_not_discard_an_unfinished_run(in_process, tmp_path)
     assert (folder / "settings.h5").exists()
 
 
-def test_what_does_not_fit_even_in_parts_is_refused():
-    size = ((512,) * 3, np.linspace(0, 3, 400), (512, 512))
-    stack, cone = ParallelBeam(*size), ConeBeam(*size, source_origin=2000, origin_detector=0)
+def test_slabs_are_as_thick_as_the_budget_allows_or_the_job_is_refused():
+    size = ((512,) * 3, np.linspace(0, 2 * np.pi, 400), (512, 512))
+    stack, cone = ParallelBeam(*size), ConeBeam(*size, source_origin=4000, origin_detector=0)
 
-    def thickest(geometry, gigabytes, weigh_rays=False):
-        return budget.Budget(geometry, 100, gigabytes * 1e9, "", None).thickest(3, weigh_rays)
+    def cores(geometry, gigabytes, weigh_rays=False):
+        limit = budget.Budget(geometry, 100, gigabytes * 1e9, "")
+        limit.require_parts(3)
+        parts = slabs(geometry, range(512), 512, 1, lambda part: limit.fits(part, 3, weigh_rays))
+        limit.require(parts, 3, weigh_rays)
+        assert [index for part in parts for index in part.core] == list(range(512))
+        return [len(part.core) for part in parts]
 
-    assert 1 < thickest(stack, 8, weigh_rays=True) < thickest(stack, 8) < thickest(stack, 100) == 512
-    with pytest.raises(InputError, match="Use smaller slices"):
-        thickest(stack, 1)
-    with pytest.raises(InputError, match="Only parallel-beam volumes"):
-        thickest(cone, 8)
+    assert len(cores(stack, 8, weigh_rays=True)) > len(cores(stack, 8)) > len(cores(stack, 100)) == 1
+    in_cone = cores(cone, 12)
+    assert in_cone[len(in_cone) // 2] > 1.3 * in_cone[2]
+    with pytest.raises(InputError, match="Use smaller slices or fewer views, or"):
+        cores(stack, 1)
+    with pytest.raises(InputError, match="sloping rays"):
+        cores(cone, 4)

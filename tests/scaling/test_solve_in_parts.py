@@ -6,6 +6,7 @@ import torch
 from adjust_torch import InputError, Projector
 from adjust_torch.evaluation.misfit import misfit
 from adjust_torch.scaling import parts
+from adjust_torch.scaling.solve import SolveInParts
 
 pytestmark = pytest.mark.filterwarnings("ignore::adjust_torch.errors.AdjustWarning")
 
@@ -38,6 +39,40 @@ def test_ranks_match_one_process(case, difference, name, ranks, scan):
     torch.testing.assert_close(unexplained.by_channel, expected.by_channel, rtol=1e-4, atol=0)
 
 
+@pytest.mark.parametrize(
+    ("name", "ranks", "slab", "iterations", "scan"),
+    [
+        ("tall cone", 2, 9, 20, NOISY),
+        ("helix", 1, 12, 15, COUNTED),
+        # Slabs of such unlike flux converge at different paces, and so meet only near the end.
+        ("tall cone", 1, 18, 60, COUNTED | {"scanner": True}),
+    ],
+)
+def test_overlapping_slabs_of_sloping_rays_match_the_whole(
+    case, difference, name, ranks, slab, iterations, scan
+):
+    problem, rod = case(name, **scan), torch.zeros(36, 12, 12, dtype=torch.bool)
+    rod[8:30, 4:8, 4:8] = True
+    options = {
+        "max_iterations": iterations,
+        "tv_weight": 0.7,
+        "materials": ["V", "Cr", "Mn"],
+        "regions": {"rod": rod},
+    }
+    whole = problem.whole(**options)
+    result, unexplained = problem.in_parts(ranks, slab=slab, **options)
+    assert result.details["slabs"] == 36 // slab and difference(result.maps, whole.maps) < 3e-3
+    assert (result.maps - whole.maps).abs().mean((0, 2, 3)).max() < 1e-3  # In no slice is there a seam.
+    expected = misfit(result, problem.sinograms, Projector(problem.geometry))
+    torch.testing.assert_close(unexplained.by_channel, expected.by_channel, rtol=1e-4, atol=0)
+    assert result.verdict.cause == whole.verdict.cause and torch.equal(
+        result.region_labels, whole.region_labels
+    )
+    for material, estimate in whole.regions["rod"].items():
+        assert result.regions["rod"][material].mean == pytest.approx(estimate.mean, abs=1e-3)
+        assert result.regions["rod"][material].noise == pytest.approx(estimate.noise, rel=0.3)
+
+
 def test_parts_lift_the_bound_as_one_piece_does(case, difference):
     problem = case("stack")
     problem.sinograms *= 1.5
@@ -59,8 +94,10 @@ def test_slabs_leave_no_seam_but_would_without_their_halo(case, monkeypatch, tmp
 
 
 @pytest.mark.parametrize(("name", "axis", "reach"), [("stack", 1, 20 + parts.HALO), ("cone", 2, 12)])
-def test_a_rank_reads_only_its_share_and_never_much_at_once(case, name, axis, reach):
+def test_a_rank_reads_only_its_share_and_never_much_at_once(case, monkeypatch, name, axis, reach):
     problem = case(name)
+    monkeypatch.setattr(SolveInParts, "_assess", lambda self: None)  # Shared views are assessed on one rank.
+    monkeypatch.setattr(SolveInParts, "result", lambda self: None)
     problem.in_parts(2, max_iterations=1)
     assert max(read[axis].stop for read in problem.reads if read[0] == 0) == reach
     lines = [(rows.stop - rows.start) * (views.stop - views.start) for _, rows, views in problem.reads]
@@ -89,6 +126,15 @@ def test_an_interrupted_job_keeps_its_slabs_and_goes_on_in_other_ones(case, diff
     with pytest.raises(InputError, match="differs in its sinograms"):
         problem.in_parts(slab=14, **options)
 
+    problem = case("stack")
+    problem.sinograms = problem.sinograms.flip(2).contiguous()
+    with pytest.raises(InputError, match="differs in its sinograms"):
+        problem.in_parts(slab=14, **options)
+    problem = case("stack")
+    problem.photons = torch.full((10,), 1e3)
+    with pytest.raises(InputError, match="differs in its photons"):
+        problem.in_parts(slab=14, **options)
+
     problem, lines = case("stack"), []
     result, _ = problem.in_parts(2, slab=7, supervision={"say": lines.append}, **options)
     assert "Resuming" in lines[0] and not any(" 13 to" in line for line in lines)
@@ -106,7 +152,8 @@ def test_maps_that_miss_the_data_are_doubted(case):
     problem = case("fan")
     problem.sinograms *= 5  # Denser than any mixture of the entries.
     result, _ = problem.in_parts(tolerance=0.01, sum_bound=1)
-    assert "unexplained" in result.warnings[-1] and not any(one.certain for one in result.confidence)
+    assert result.verdict.cause == problem.whole(tolerance=0.01, sum_bound=1).verdict.cause is not None
+    assert not any(one.certain for one in result.confidence)
 
 
 def test_surplus_maps_stay_empty(case):

@@ -81,4 +81,4 @@ def test_slabs_cover_what_is_left_once_and_give_every_rank_work():
         left = [row for row in range(count) if generator.random() < 0.8]
         parts = slabs(geometry, left, thickest, ranks)
         assert [row for part in parts for row in part.core] == left
-        assert all(len(part.core) <= thickest and part.rows[part.inner] == part.core for part in parts)
+        assert all(len(part.core) <= thickest and part.slices[part.inner] == part.core for part in parts)
