@@ -129,6 +129,11 @@ class Result:
         return self.dictionary.scanner
 
     @property
+    def is_scale_free(self) -> bool:
+        """Whether the solver left the scale of each map open, so that its values are no amounts."""
+        return bool(self.details.get("scale_free"))
+
+    @property
     def gain(self) -> list[float] | None:
         """For each channel, if the dictionary was calibrated on the scan."""
         gain: list[float] | None = self.details.get("gain")

@@ -148,5 +148,5 @@ def result_of(
         dictionary=materials.dictionary,
         confidence=confidence,
         warnings=materials.warnings,
-        details=materials.details | {"sum_bound": materials.bound} | details,
+        details=materials.report.details() | {"sum_bound": materials.bound} | details,
     )

@@ -29,8 +29,10 @@ _CLOSE = 60.0
 _HIDDEN_SHARE = 1e-3
 # Spectra that differ by less than this share can stand in for each other, if the scan does not show it.
 _ALIKE = 0.01
-# Cosine between two spectra from which a blend of them looks like a third material of their kind.
+# Cosine from which two spectra are of one kind, so that a blend of them looks like a third.
 _NEARLY_PARALLEL = 0.99
+# Two edges that are no more channels apart cannot be told from one edge between them.
+_UNRESOLVED = 2
 # Errors of the table are not as independent as the likelihood assumes; margins shrink by this much.
 _TABLE_DISCOUNT = 3.0
 # What the maps must gain from an entry that the user's count asks for.
@@ -87,6 +89,8 @@ def identify(
 ) -> Identification:
     """Find at most `most` entries, or with None as many as the data need."""
     found = _identify_linear(data, projector, subspace, dictionary, most, bound)
+    blended = _blended(SpectralEvidence(subspace, dictionary.spectra[list(found.entries)]))
+    found = replace(found, stand_ins=(*found.stand_ins, *(found.entries[index] for index in blended)))
     if found.is_exact and len(found.entries) != most:
         weak = weak_entry(projector, subspace, dictionary.spectra, found.entries)
         return found if weak is None else _with_weak(found, weak)
@@ -144,13 +148,9 @@ def _identify_linear(
     search, purest = _search_with_regions(evidence, regions, found, most, discount), regions.purest_entries()
     decided = search.best([chosen, purest, [*chosen, *purest]])
     found = replace(_assessed(search, decided, evidence, 1.0), has_blind_spot=bool(hidden))
-    # More entries than directions may be one material that lies between them, unless their names are clear.
-    is_surplus = len(decided) > len(subspace.directions)
-    vague = [
-        entry for entry, margin in zip(decided, found.margins, strict=True) if is_surplus and margin < _CLOSE
-    ]
-    stand_ins = sorted({*_mimicked(evidence, decided), *vague}.intersection(regions.only_mixed(decided)))
-    found = replace(found, stand_ins=tuple(stand_ins) if len(stand_ins) > 1 else ())
+    if len(decided) > len(subspace.directions):
+        stand_ins = sorted(set(_mimicked(evidence, decided)).intersection(regions.only_mixed(decided)))
+        found = replace(found, stand_ins=tuple(stand_ins) if len(stand_ins) > 1 else ())
     if unseen := [entry for entry in hidden if entry not in decided]:
         gains = (evidence.cost(decided) - evidence.costs_with(decided)[unseen]) / discount
         if gains.max() > len(subspace.directions) + 2 * math.log(len(unseen)) + _BEYOND_CHANCE:
@@ -160,6 +160,28 @@ def _identify_linear(
         if (rival := regions.unseen_entry(decided, alike, unseen)) is not None:
             return replace(found, next_entry=rival, next_cost=0.0, may_hide_more=True)
     return replace(found, may_hide_more=bool(unseen) and regions.is_debatable(decided))
+
+
+def _blended(evidence: SpectralEvidence) -> list[int]:
+    """The entries that occur only in a fixed ratio with another, from which too few channels set them apart.
+
+    An element between the two has its edge in those channels, and looks just like their blend.
+    """
+    atoms, directions = evidence.atoms, evidence.subspace.directions
+    if len(atoms) <= len(directions):
+        return []
+    covariance = torch.linalg.pinv(atoms @ atoms.T, hermitian=True)
+    amounts = covariance @ atoms @ (directions.T * evidence.subspace.strengths)
+    products, variances = amounts @ amounts.T, covariance.diagonal()
+    # How far each entry's amounts are from a multiple of another's, against the noise of that.
+    factors = products / products.diagonal()
+    apart = (amounts[:, None] - factors[..., None] * amounts).square().sum(-1)
+    noise = variances[:, None] - 2 * factors * covariance + factors.square() * variances
+    is_fixed = ((apart < (len(directions) + _CLOSE / 2) * noise) & (factors > 0)).fill_diagonal_(False)
+    ratios = (atoms[:, None] / atoms).abs().log().nan_to_num(0, 0, 0)
+    strays = (ratios - ratios.median(-1, keepdim=True).values).abs()
+    differing = (strays > strays.amax(-1, keepdim=True) / 3).sum(-1)
+    return (is_fixed & (differing <= _UNRESOLVED)).any(1).nonzero()[:, 0].tolist()
 
 
 def _mimicked(evidence: SpectralEvidence, chosen: Entries) -> list[int]:

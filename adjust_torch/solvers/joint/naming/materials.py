@@ -1,6 +1,6 @@
 """The first stage of the default solver: from a scan to the materials that its maps stand for."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
 from adjust_torch.errors import InputError
@@ -9,7 +9,7 @@ from adjust_torch.solvers.joint.data.measurements import Measurements
 from adjust_torch.solvers.joint.data.subspace import Subspace, find_subspace
 from adjust_torch.solvers.joint.naming.calibration import calibrate, can_calibrate
 from adjust_torch.solvers.joint.naming.identification import Identification, identify
-from adjust_torch.solvers.joint.verdict.doubts import assess
+from adjust_torch.solvers.joint.verdict.doubts import assess, doubted
 from adjust_torch.solvers.problem import Problem
 from adjust_torch.solvers.result import Confidence
 
@@ -17,6 +17,23 @@ from adjust_torch.solvers.result import Confidence
 _CAUTIOUS_REACH, _FULL_REACH = 1, 5
 _LEAST_IMPROVEMENT = 10.0
 _MOST_CANDIDATES = 5000
+
+
+@dataclass(frozen=True)
+class NamingReport:
+    """What the naming found out on its way; None for whatever it did not look at.
+
+    Attributes:
+        spectral_rank: the independent spectra in the scan.
+        energy_offset, gain: of a calibrated dictionary, in keV and for each channel.
+    """
+
+    spectral_rank: int | None = None
+    energy_offset: float | None = None
+    gain: list[float] | None = None
+
+    def details(self) -> dict[str, Any]:
+        return {name: value for name, value in asdict(self).items() if value is not None}
 
 
 @dataclass(frozen=True)
@@ -34,13 +51,13 @@ class Materials:
     subspace: Subspace | None = None
     confidence: list[Confidence] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    details: dict[str, Any] = field(default_factory=dict)
+    report: NamingReport = NamingReport()
     bound: float | None = None
     poisson: bool = False
 
     def doubted(self, warnings: list[str]) -> "Materials":
         """With more warnings, any of which makes every name uncertain."""
-        confidence = [replace(one, certain=one.certain and not warnings) for one in self.confidence]
+        confidence = [doubted(one) if warnings else one for one in self.confidence]
         return replace(self, confidence=confidence, warnings=[*self.warnings, *warnings])
 
 
@@ -80,7 +97,7 @@ def choose_materials(
         return identify(data, problem.projector, subspace, entries, most, bound)
 
     found, warnings = find(candidates, most), []
-    details: dict[str, Any] = {"spectral_rank": len(subspace.directions)}
+    report = NamingReport(len(subspace.directions))
     is_possible = can_calibrate(subspace, len(found.entries))
     if calibration is True and not is_possible:
         raise InputError(
@@ -95,7 +112,7 @@ def choose_materials(
         if calibration is True or fit.improvement > _LEAST_IMPROVEMENT:
             before, found = found, find(fit.dictionary, fit.count)
             dictionary = (dictionary.shifted(fit.offset) if fit.offset else dictionary).scaled(fit.gain)
-            details |= {"energy_offset": fit.offset, "gain": fit.gain.tolist()}
+            report = replace(report, energy_offset=fit.offset, gain=fit.gain.tolist())
             # Moving the energies can also turn one element into its neighbour.
             if calibration is not True and (
                 before.lacks_material or not set(found.entries) <= set(before.entries)
@@ -107,14 +124,14 @@ def choose_materials(
                 )
 
     if given is not None:
-        return Materials(dictionary, [dictionary.index(name) for name in given], details=details)
+        return Materials(dictionary, [dictionary.index(name) for name in given], report=report)
     # A dictionary of just the materials asked for is the user's word that they are there, unless
     # the data can prove otherwise.
     if most == len(dictionary) and len(found.entries) < most and (found.has_blind_spot or not found.is_exact):
-        return Materials(dictionary, list(range(most)), details=details)
+        return Materials(dictionary, list(range(most)), report=report)
     confidence, doubts = assess(found, dictionary.names, most)
     movable = None if found.is_exact else subspace
-    return Materials(dictionary, list(found.entries), movable, confidence, doubts, details).doubted(warnings)
+    return Materials(dictionary, list(found.entries), movable, confidence, doubts, report).doubted(warnings)
 
 
 def _with_a_response(
@@ -132,7 +149,7 @@ def _with_a_response(
             replace(problem, known=None), data, given, True, bound, polychromatic=False
         )
     elif given is None:
-        materials = replace(materials, details={"spectral_rank": len(find_subspace(data).directions)})
+        materials = replace(materials, report=NamingReport(len(find_subspace(data).directions)))
     entries = None if given is None else [problem.dictionary.index(name) for name in given]
     problem = replace(problem, dictionary=materials.dictionary)
     named = name_polychromatic(problem, data, entries and tuple(sorted(entries)), calibration is not False)

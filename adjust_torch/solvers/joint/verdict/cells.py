@@ -101,4 +101,6 @@ def _paired(ranks: Tensor, most: int) -> Tensor:
     pairs = max(len(ranks) // 2, 1)
     groups = min(pairs, most)
     members = torch.eye(groups)[:, (ranks // 2).clamp_max(pairs - 1) * groups // pairs]
-    return torch.stack([members, members * (1 - 2 * (ranks % 2)) * (ranks < len(ranks) // 2 * 2)])
+    # Plus, minus, minus, plus: a misfit that rises steadily cancels too.
+    signs = 1 - 2 * ((ranks + 1) // 2 % 2)
+    return torch.stack([members, members * signs * (ranks < len(ranks) // 2 * 2)])

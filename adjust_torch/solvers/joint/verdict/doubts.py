@@ -1,6 +1,7 @@
 """An identification, put into words: the confidence of each map, and warnings."""
 
 import math
+from dataclasses import replace
 
 from adjust_torch.geometry import Geometry
 from adjust_torch.solvers.joint.naming.identification import Identification
@@ -17,6 +18,8 @@ _MOST_LISTED = 5
 _NO_RIVAL = 1e9
 # Before the data, one material in fifty is taken to lie outside the dictionary, between two of its entries.
 _ODDS_OF_AN_OUTSIDER = 0.02
+# The least odds against a name once something is wrong with the result as a whole.
+_ODDS_UNDER_A_WARNING = 0.05
 
 NEEDS_PHOTONS = (
     "Many values hold only a few photons. They were left out, which biases the maps. Pass photons, the open "
@@ -48,8 +51,8 @@ def assess(
             warnings.append(f"The other materials explain the data nearly as well without {names[entry]}.")
         elif entry in found.stand_ins:
             warnings.append(
-                f"{names[entry]} occurs only mixed, and other entries can mimic its spectrum: its map may "
-                "stand in for a material that the dictionary lacks."
+                f"{names[entry]} occurs only in a fixed blend, which may stand in for one material that the "
+                "dictionary lacks."
             )
         stands_in = entry in found.stand_ins
         confidence.append(
@@ -74,6 +77,12 @@ def assess(
             f"n_materials={requested} was asked for, but the data show only {count}. Other maps are empty."
         )
     return confidence, warnings
+
+
+def doubted(confidence: Confidence, odds: float = 0.0) -> Confidence:
+    """Under a warning on the whole result, and these further `odds` against this name."""
+    probability = confidence.probability and confidence.probability / (1 + _ODDS_UNDER_A_WARNING + odds)
+    return replace(confidence, certain=False, probability=probability)
 
 
 def _probability(costs: list[float], margin: float) -> float:

@@ -11,10 +11,11 @@ from adjust_torch.projectors import Projector
 from adjust_torch.solvers.joint.data.measurements import Measurements
 from adjust_torch.solvers.joint.verdict.cells import Cells, Pooling
 from adjust_torch.solvers.joint.verdict.model import FittedModel
-from adjust_torch.solvers.joint.verdict.regions import RegionSums, labels_of, region_sums, uniform_regions
+from adjust_torch.solvers.joint.verdict.regions import RegionSums, labels_of, region_sums
 from adjust_torch.solvers.joint.verdict.residual import scanner_effects, split_residual
 from adjust_torch.solvers.joint.verdict.spatial import SpatialSums, deviations, spatial_sums
 from adjust_torch.solvers.joint.verdict.tomography import Tomography
+from adjust_torch.solvers.joint.verdict.uniform import uniform_regions
 from adjust_torch.solvers.monitor import State
 
 # Detection limits are those of a rod with this share of the grid's width.

@@ -1,22 +1,21 @@
 """The one verdict: whether a result's model explains its scan, and what follows for names and errors."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
 
 from adjust_torch.solvers.joint.data.measurements import Measurements
-from adjust_torch.solvers.joint.verdict.causes import Fault, find_fault
+from adjust_torch.solvers.joint.verdict.causes import find_fault
+from adjust_torch.solvers.joint.verdict.doubts import doubted
 from adjust_torch.solvers.joint.verdict.findings import Findings, gather
 from adjust_torch.solvers.joint.verdict.model import FittedModel
 from adjust_torch.solvers.joint.verdict.spectral import SpectralTest
 from adjust_torch.solvers.problem import Problem
 from adjust_torch.solvers.result import Confidence, Result, Verdict
 
-# Under a misfit, the odds against a name are these at least, and even when the map's own spectrum has
-# strayed by this share of the way to the next entry.
-_ODDS_UNDER_MISFIT, _HALF_WAY = 0.1, 0.3
+# The odds on a name are even once its map's spectrum has strayed this share of the way to the next entry.
+_HALF_WAY = 0.5
 
 
 def judged(problem: Problem, result: Result, data: Measurements | None = None) -> Result:
@@ -64,7 +63,7 @@ def judge(findings: Findings, result: Result, region_names: Sequence[str] | None
     return replace(
         result,
         verdict=Verdict(None if fault is None else fault.cause, spectral.share, findings.spatial.share),
-        confidence=result.confidence if fault is None else _doubted(result.confidence, spectral, fault),
+        confidence=result.confidence if fault is None else _doubted(result.confidence, spectral),
         warnings=result.warnings + ([] if fault is None else [fault.warning]),
         regions={
             region: dict(zip(names, row, strict=True))
@@ -74,12 +73,7 @@ def judge(findings: Findings, result: Result, region_names: Sequence[str] | None
     )
 
 
-def _doubted(confidence: list[Confidence], spectral: SpectralTest, fault: Fault) -> list[Confidence]:
-    strays = spectral.strays().tolist() if spectral.is_significant else []
-    doubted = []
-    for one, stray in zip(confidence, [*strays, *[0.0] * len(confidence)], strict=False):
-        odds = _ODDS_UNDER_MISFIT + (stray / _HALF_WAY if math.isfinite(stray) else 1.0)
-        doubted.append(
-            replace(one, certain=False, probability=one.probability and one.probability / (1 + odds))
-        )
-    return doubted
+def _doubted(confidence: list[Confidence], spectral: SpectralTest) -> list[Confidence]:
+    strays = spectral.strays().nan_to_num(1, 1).clamp_max(1).tolist() if spectral.is_significant else []
+    strays += [0.0] * len(confidence)
+    return [doubted(one, stray / _HALF_WAY) for one, stray in zip(confidence, strays, strict=False)]

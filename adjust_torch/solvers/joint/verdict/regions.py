@@ -8,7 +8,6 @@ prior and the constraints, so the difference is their bias.
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,15 +17,11 @@ from adjust_torch.solvers.joint.verdict.residual import Residual
 from adjust_torch.solvers.joint.verdict.tomography import Tomography
 from adjust_torch.solvers.result import Estimate
 
-_MOST_REGIONS, _FEWEST_VOXELS = 16, 9
-# As shares of a map's largest value: the step between neighbours that is an edge, and the least content.
-_EDGE, _OCCUPIED = 0.04, 0.1
-# In a noisy or textured map, an edge is this many times the median step.
-_BEYOND_TEXTURE = 4.0
-# A grid rings for a few voxels beside an edge, by this share of what a blur of that width would change.
-_RINGING, _RINGING_WIDTH = 0.05, 5
+# A grid rings beside an edge. By the width of a blur: the share of its effect on a mean that is error.
+_RINGING = {3: 0.35, 5: 0.05}
 # It also places the object's outline only to about this share of a voxel, which scales all values.
 _OUTLINE = 0.08
+# A shortfall of this many times its own noise counts by half as bias.
 _SURE_BIAS = 3.0
 _RAYS_AT_ONCE = 1 << 21
 
@@ -69,7 +64,8 @@ def region_sums(
     readouts = torch.zeros(len(masks), *residual.sums.shape[-3:], dtype=torch.float64)
     sums = torch.zeros(4, len(masks), len(maps), dtype=torch.float64)
     steps = residual.steps.flatten(1)
-    variances, edges = residual.variances.flatten(1), maps - blur(maps, 2, _RINGING_WIDTH)
+    variances = residual.variances.flatten(1)
+    edges = [(maps - blur(maps, 2, width)).mul_(share).flatten(1) for width, share in _RINGING.items()]
     rings = _ring_variance(residual) if tomography.has_rays else maps.new_zeros(len(maps))
     present = [index for index, mask in enumerate(masks) if mask.any()]
     at_once = _RAYS_AT_ONCE // steps.shape[1] + 1
@@ -80,8 +76,9 @@ def region_sums(
         readout = tomography.readout(images)
         noise = readout.flatten(1).square() @ variances.T
         noise += readout.sum(-2).flatten(1).square().sum(1, keepdim=True) * rings
-        noise += (_RINGING * images.flatten(1) @ edges.flatten(1).T / voxels).square().to(noise)
-        values = torch.stack([maps[:, masks[index]].sum(1, dtype=torch.float64) for index in chosen])
+        ringing = torch.stack([images.flatten(1) @ part.T for part in edges]).abs().amax(0)
+        noise += (ringing / voxels).square().to(noise)
+        values = torch.stack([(maps * image).sum(-1).flatten(1).double().sum(1) for image in images])
         noise += (_OUTLINE / maps.shape[-1] * tomography.has_rays * values / voxels).square().to(noise)
         parts = [voxels.expand_as(values), values, voxels * (readout.flatten(1) @ steps.T), voxels**2 * noise]
         sums[:, chosen] = torch.stack(parts).cpu()
@@ -96,40 +93,6 @@ def _ring_variance(residual: Residual) -> Tensor:
         return residual.steps.new_zeros(len(residual.steps))
     scatter = residual.steps.mean(-2).diff().square().flatten(1).mean(1) / 2
     return (scatter - residual.steps.square().flatten(1).mean(1) / views).relu()
-
-
-def uniform_regions(maps: Tensor, deviations: Tensor) -> Tensor:
-    """(*grid) int16: the connected parts in which all (M, *grid) maps are flat, from 1 in order of size."""
-    from scipy import ndimage
-
-    is_occupied = torch.zeros_like(maps[0], dtype=torch.bool)
-    # A map that holds only noise is measured by that, so that it neither fills nor splits a region.
-    scales = maps.flatten(1).amax(1).maximum(deviations.flatten(1).mean(1))
-    for values, scale in zip(maps, scales, strict=True):
-        is_occupied |= values > _OCCUPIED * scale
-    is_flat = is_occupied.clone()
-    for values, scale in zip(maps, scales, strict=True):
-        steps = _largest_step(values)
-        usual = steps[is_occupied].median().nan_to_num()
-        is_flat &= steps <= (_BEYOND_TEXTURE * usual).clamp(_EDGE * scale, 5 * _EDGE * scale)
-    labels, count = ndimage.label(is_flat.cpu().numpy())
-    sizes = np.bincount(labels.ravel(), minlength=count + 1)
-    order = 1 + np.argsort(-sizes[1:], kind="stable")[:_MOST_REGIONS]
-    kept = order[sizes[order] >= _FEWEST_VOXELS]
-    numbers = np.zeros(count + 1, np.int16)
-    numbers[kept] = 1 + np.arange(len(kept))
-    return torch.from_numpy(numbers[labels]).to(maps.device)
-
-
-def _largest_step(image: Tensor) -> Tensor:
-    """From each voxel to any of its neighbours along the axes."""
-    largest = torch.zeros_like(image)
-    for axis, side in enumerate(image.shape):
-        if side > 1:
-            steps = image.diff(dim=axis).abs_()
-            for start in (0, 1):
-                largest.narrow(axis, start, side - 1).clamp_(min=steps)
-    return largest
 
 
 def labels_of(masks: Sequence[Tensor], like: Tensor) -> Tensor:

@@ -88,9 +88,13 @@ def spatial_sums(
         (fitted.diff() * trust[..., 1:] * own * tomography.rays_per_voxel).square().sum(dtype=torch.float64),
         (fitted * trust * own).square().sum(dtype=torch.float64),
     ]
-    # It takes two passes of the projector, and only tells of the cause of a misfit.
+    # It takes four passes of the projector, and only tells of the cause of a misfit.
     is_worth_it = tomography.has_rays and sums[0] - sums[1] > (GRID_ERROR / 2) ** 2 * sums[2]
-    inconsistent = _inconsistent(missed, tomography) if is_worth_it else torch.zeros_like(missed)
+    inconsistent = (
+        _inconsistent(blur(residual.missed, 1, width), trust, tomography)
+        if is_worth_it
+        else torch.zeros_like(missed)
+    )
     sums += [
         (inconsistent * own).square().sum(),
         residual.edges,
@@ -102,9 +106,15 @@ def spatial_sums(
     return SpatialSums(*(value.double().cpu() for value in sums))
 
 
-def _inconsistent(missed: Tensor, tomography: Tomography) -> Tensor:
-    explained = tomography.projector(tomography.image(missed) * tomography.inside).double()
-    return missed - explained * (missed * explained).sum() / explained.square().sum().clamp_min(1e-300)
+def _inconsistent(missed: Tensor, trust: Tensor, tomography: Tomography) -> Tensor:
+    """What is left of `missed` after two steps towards an image that explains it, times `trust`."""
+    for _ in range(2):
+        explained = tomography.projector(tomography.image(missed) * tomography.inside)
+        weighted = explained.double() * trust.square()
+        missed = missed - explained * (
+            (missed * weighted).sum() / (explained * weighted).sum().clamp_min(1e-300)
+        )
+    return missed * trust
 
 
 def _violations(

@@ -118,11 +118,14 @@ class SpectralTest:
 
     def is_local(self) -> bool:
         """Whether the misfit belongs to some part of the object, rather than to the beam that crosses it."""
-        if not self._accounts(self._misfit - self._regressed(self._smooth_features())):
+        beam = self._beam_features()
+        if self._excess(self._misfit - self._regressed(beam)) < 2 * _LEFT_OVER * self._energy:
+            return False
+        # A missing material has one spectrum; a wrong model of the beam spoils each material in its own way.
+        direction = torch.linalg.eigh(self._misfit @ self._misfit.T).eigenvectors[:, -1:]
+        if self._accounts(self._misfit - direction @ (direction.T @ self._misfit)):
             return True
-        portions = self._lengths.square().sum(1) * self._model.spectra.cpu().double().square().sum(1)
-        minor = (portions < 0.5 * portions.sum()).nonzero()[:, 0]
-        return any(self._accounts(self._misfit - self._regressed(self._lengths[[m]])) for m in minor.tolist())
+        return not self._accounts(self._misfit - self._regressed(torch.cat([beam, self._lengths])))
 
     def strays(self) -> Tensor:
         """(M,) how far each map's spectrum is from its entry, as a share of the way to the nearest other."""
@@ -217,12 +220,13 @@ class SpectralTest:
         moves = torch.linalg.solve(curvature, shifts @ misfit.flatten()).clamp(-SIGNIFICANT, SIGNIFICANT)
         return misfit - (moves @ shifts).view_as(misfit)
 
-    def _smooth_features(self) -> Tensor:
+    def _beam_features(self) -> Tensor:
         """(F, N) what a wrong flat field, table, hardening or bowtie would be in proportion to."""
         total = self._fitted.mean(0)
         across = torch.linspace(-1, 1, self._shape[-1], dtype=total.dtype).expand(self._shape).flatten()
         curves = [total**0, total**2, total**3, total * across, total * across**2, (total * across) ** 2]
-        return torch.cat([self._lengths, torch.stack(curves)])
+        widest = (self._lengths.sum(1).square() / self._lengths.square().sum(1)).nan_to_num().argmax()
+        return torch.stack([total, self._lengths[widest], *curves])
 
     def _regressed(self, features: Tensor) -> Tensor:
         """(C, N) the part of the misfit that follows (F, N) features, with any factor in each channel."""

@@ -1,0 +1,292 @@
+"""The test of fit, and what follows from it. Objects are projected analytically, not by the projector."""
+
+import math
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+import adjust_torch as adj
+from adjust_torch.physics import poisson_noise
+from adjust_torch.solvers.joint.data.measurements import Measurements
+from adjust_torch.solvers.joint.verdict.findings import Findings, gather
+from adjust_torch.solvers.joint.verdict.judgement import judge
+from adjust_torch.solvers.joint.verdict.model import FittedModel
+from adjust_torch.solvers.problem import checked_problem
+
+SIDE, PIXEL = 40, 0.75
+NAMES = ["water", "Al", "I", "Ba", "Gd"]
+# (x, y, radius) in mm, and what each disc adds to those before it.
+BODY, ROD, VIAL = (0.5, -0.5, 12), (5, 3, 3.5), (-5, 3, 3.5)
+OBJECT = [(BODY, {"water": 1}), (ROD, {"water": -1, "Al": 1}), (VIAL, {"water": -0.005, "I": 0.005})]
+GIVEN = {"materials": ["water", "Al", "I"], "tv_weight": 0.7}
+
+
+def table(channels=16, names=NAMES):
+    return adj.Dictionary.from_materials(names, np.linspace(24, 70, channels), attenuation="linear")
+
+
+def geometry(detectors=SIDE, views=40):
+    angles = np.arange(views) * np.pi / views
+    return adj.ParallelBeam((SIDE, SIDE), angles, detectors, pixel_size=PIXEL, detector_spacing=PIXEL)
+
+
+def attenuation(discs=OBJECT, dictionary=None, beam=None, shift=0.0):
+    dictionary, beam = dictionary or table(), beam or geometry()
+    sinograms = 0
+    for (x, y, radius), content in discs:
+        centre = x * np.cos(beam.angles) + y * np.sin(beam.angles) + shift
+        offsets = (
+            beam.detector_positions() - centre[:, None] + PIXEL * np.array([-1, 0, 1])[:, None, None] / 3
+        )
+        chords = torch.from_numpy(2 * np.sqrt(np.maximum(radius**2 - offsets**2, 0)).mean(0)).float()
+        spectrum = sum(share * dictionary.spectra[dictionary.index(name)] for name, share in content.items())
+        sinograms = sinograms + spectrum[:, None, None] * chords
+    return sinograms
+
+
+def inside(disc, margin=1.2):
+    y, x = (np.mgrid[:SIDE, :SIDE] - (SIDE - 1) / 2) * PIXEL
+    return np.hypot(x - disc[0], -y - disc[1]) < disc[2] - margin
+
+
+def solve(clean, dictionary=None, beam=None, dose=1e4, seed=0, **options):
+    options.setdefault("photons", dose)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", adj.AdjustWarning)
+        projector = adj.Projector(beam or geometry())
+        return adj.reconstruct(poisson_noise(clean, dose, seed), projector, dictionary or table(), **options)
+
+
+@pytest.fixture(scope="module")
+def control():
+    return solve(attenuation(), tv_weight=0.7)
+
+
+def test_a_right_model_fits_and_its_names_are_probable(control):
+    assert control.materials == ["water", "Al", "I"] and control.verdict.fits and not control.warnings
+    assert all(one.certain and 0.99 < one.probability < 1 and not one.group for one in control.confidence)
+
+
+def test_uniform_regions_are_found_and_measured(control):
+    assert list(control.regions) == ["1", "2", "3"]
+    for disc, name, true in ((ROD, "Al", 1), (VIAL, "I", 0.005)):
+        (number,) = control.region_labels[inside(disc, 2.5)].unique().tolist()
+        assert inside(disc, 0)[control.region_labels == number].all()
+        estimate = control.regions[str(number)][name]
+        assert abs(estimate.mean - true) < 3 * estimate.error < 0.1 * true
+
+
+def _gain(sinograms):
+    return sinograms * (1 + 0.02 * torch.linspace(0, 6, len(sinograms)).sin())[:, None, None]
+
+
+FAULTS = {
+    "geometry": lambda: solve(attenuation(shift=2 * PIXEL), **GIVEN),
+    "flux": lambda: solve(attenuation() + torch.linspace(0, 0.08, 40)[:, None], **GIVEN),
+    "truncation": lambda: solve(attenuation(beam=geometry(24)), beam=geometry(24), **GIVEN),
+    "scanner": lambda: solve(_gain(attenuation()), **GIVEN),
+    "material": lambda: solve(attenuation([*OBJECT, ((0, -6, 2.5), {"Gd": 0.002})]), **GIVEN),
+    "bound": lambda: solve(1.03 * attenuation(), dose=1e5, **GIVEN),
+    "iterations": lambda: solve(attenuation(), **GIVEN | {"tv_weight": 300}),
+}
+
+
+@pytest.mark.parametrize("cause", FAULTS)
+def test_each_fault_gets_one_warning_with_its_own_cause(cause):
+    result = FAULTS[cause]()
+    assert result.verdict.cause == cause and len(result.warnings) == 1
+    assert cause != "material" or "without a map: Gd," in result.warnings[0]
+
+
+def test_a_misfit_leaves_no_name_certain_and_widens_the_errors():
+    regions = {"vial": inside(VIAL)}
+    right, wrong = (
+        solve(y, calibrate=False, tv_weight=0.7, regions=regions)
+        for y in (attenuation(), _gain(attenuation()))
+    )
+    assert not any(one.certain or one.probability > 0.96 for one in wrong.confidence)
+    assert right.regions["vial"]["I"].calibration == 0
+    assert wrong.regions["vial"]["I"].error > 1.5 * right.regions["vial"]["I"].error
+
+
+@pytest.mark.parametrize("options", [{"max_iterations": 3}, {"solver": "nnls"}])
+def test_short_runs_and_other_solvers_are_judged_too(options):
+    result = solve(attenuation(shift=4 * PIXEL), materials=GIVEN["materials"], **options)
+    assert result.verdict.cause == "geometry"
+
+
+@pytest.mark.parametrize("data_term", ["linear", "polychromatic"])
+def test_tissue_three_percent_above_the_bound_is_not_clipped_in_silence(data_term):
+    fine = adj.Dictionary.from_materials(["water", "bone"], [40, 80], attenuation="linear")
+    clean = attenuation([(BODY, {"water": 1.03}), (ROD, {"water": -1.03, "bone": 1})], fine)
+    options = {"materials": fine.names, "tv_weight": 0.7, "data_term": data_term, "dose": 1e6}
+    result = solve(clean, fine.binned(np.eye(2)), **options)
+    assert result.verdict.cause == "bound" and "a sum of about 1.03," in result.warnings[0]
+    water = result.regions["1"]["water"]
+    assert 1.03 - water.mean < 2 * water.error
+    assert solve(clean, fine.binned(np.eye(2)), sum_bound=None, **options).verdict.fits
+
+
+def test_errors_and_deviations_are_the_scatter_of_repeated_scans():
+    options = GIVEN | {
+        "tv_weight": 0,
+        "sum_bound": None,
+        "regions": {"vial": inside(VIAL)},
+        "max_iterations": 15,
+    }
+    results = [solve(attenuation(), dose=2e3, seed=seed, **options) for seed in range(12)]
+    estimates = [result.regions["vial"]["I"] for result in results]
+    assert estimates[0].mean == pytest.approx(float(results[0].maps[2][inside(VIAL)].mean()))
+    # The root mean square of 12 normal values lies within these bounds 99 times in 100.
+    assert 0.5 < math.sqrt(np.mean([((one.mean - 0.005) / one.error) ** 2 for one in estimates])) < 1.54
+    projector = adj.Projector(geometry())
+    unmix = torch.linalg.pinv(table().select(GIVEN["materials"]).spectra.T)
+    noisy = torch.stack([poisson_noise(attenuation(), 2e3, seed) for seed in range(12)])
+    scatter = projector.fbp(torch.einsum("c,scvd->svd", unmix[2], noisy)).var(0)[inside(BODY)].mean().sqrt()
+    assert results[0].deviations[2][inside(BODY)].mean() == pytest.approx(float(scatter), rel=0.15)
+
+
+def test_photons_in_a_detectors_own_units_raise_no_false_alarm(control):
+    result = solve(attenuation(), photons=1e6, **GIVEN)
+    assert result.verdict.fits
+    assert result.deviations.mean() == pytest.approx(float(control.deviations.mean()), rel=0.2)
+
+
+def test_a_rod_shows_at_its_detection_limit_and_not_at_a_quarter_of_it(control):
+    assert set(control.detection_limits) == {"Ba", "Gd"}
+    rod, limit = (0.2 * SIDE * PIXEL, -4, 0.05 * SIDE * PIXEL), control.detection_limits["Gd"]
+    causes = [
+        solve(attenuation([*OBJECT, (rod, {"Gd": share * limit})]), seed=1, **GIVEN).verdict.cause
+        for share in (0.25, 1.2)
+    ]
+    assert causes == [None, "material"]
+
+
+def test_what_two_channels_cannot_tell_has_no_limit():
+    result = solve(attenuation(OBJECT[:2], table(2)), table(2), materials=["water", "Al"], tv_weight=0.7)
+    assert result.detection_limits["I"] == math.inf
+
+
+def test_a_material_too_weak_for_a_direction_is_found_where_it_lies(control):
+    spot = ((0, -6, 3.5), {"Gd": 0.3 * control.detection_limits["Gd"]})
+    result = solve(attenuation([*OBJECT, spot]), max_iterations=1, tv_weight=0.7)
+    assert result.details["spectral_rank"] == 3 and result.materials == ["water", "Al", "I", "Gd"]
+
+
+def test_neighbours_that_blend_into_a_missing_element_are_not_certain():
+    elements = adj.Dictionary.from_materials("29..42", bin_edges=np.linspace(6, 35, 13))
+    clean = attenuation([(BODY, {"Kr": 0.002}), (ROD, {"Kr": -0.002, "Mo": 0.002})], elements)
+    lacking = elements.select([name for name in elements.names if name != "Kr"])
+    result = solve(clean, lacking, dose=2e3, max_iterations=1, tv_weight=0.7, calibrate=False)
+    certain = [name for name, one in zip(result.materials, result.confidence, strict=True) if one.certain]
+    assert set(certain) <= {"Mo"} and any("fixed blend" in warning for warning in result.warnings)
+
+
+def test_eight_photons_a_channel_need_no_rebinning():
+    fine = table(180)
+    clean = attenuation([*OBJECT[:2], (VIAL, {"water": -0.01, "I": 0.01})], fine)
+    result = solve(clean, fine, dose=8, tv_weight=2.8, max_iterations=40)
+    assert result.materials == ["water", "Al", "I"] and result.details["likelihood"] == "poisson"
+    areas = math.pi * np.array([12**2 - 3.5**2, 3.5**2, 0.01 * 3.5**2])
+    np.testing.assert_allclose(result.maps.sum((1, 2)) * PIXEL**2, areas, rtol=0.12)
+
+
+def test_counts_of_zero_may_be_infinite_and_whole_counts_give_away_the_open_beam():
+    clean = attenuation(dictionary=table(24))
+    counts = torch.poisson(6 * (-clean).exp(), torch.Generator().manual_seed(0))
+
+    def unbiased(sinograms, photons):
+        data = Measurements(
+            checked_problem(sinograms, adj.Projector(geometry()), table(24), None, photons, None)
+        )
+        return torch.cat([piece.unbiased for piece in data.pieces()], 1)
+
+    values = unbiased(-(counts / 6).log(), 6)
+    torch.testing.assert_close(unbiased(-(counts.clamp_min(0.5) / 6).log(), None), values, atol=0.01, rtol=0)
+    is_few = (clean > 1) & (clean < 2)
+    assert abs((values - clean)[is_few].mean()) < 0.03
+    assert abs((-((counts + 0.5) / 6).log() - clean)[is_few].mean()) > 0.06
+
+
+def test_few_counts_of_an_unknown_open_beam_are_reported():
+    flat = 12 * (1 + 0.1 * torch.rand(SIDE, generator=torch.Generator().manual_seed(0)))
+    counts = torch.poisson(flat * (-attenuation()).exp(), torch.Generator().manual_seed(0))
+    with pytest.warns(adj.AdjustWarning) as caught:
+        sinograms = -(counts.clamp_min(0.5) / flat).log()
+        adj.reconstruct(sinograms, adj.Projector(geometry()), table(), max_iterations=1, **GIVEN)
+    assert any("Pass photons" in str(warning.message) for warning in caught)
+
+
+def test_findings_of_slabs_add_up_to_those_of_the_whole(control):
+    def stack(slices):
+        sizes = {"pixel_size": PIXEL, "detector_spacing": PIXEL}
+        return adj.Projector(
+            adj.ParallelBeam((slices, SIDE, SIDE), geometry().angles, (slices, SIDE), **sizes)
+        )
+
+    sinograms = poisson_noise(_gain(attenuation())[:, None].repeat(1, 8, 1, 1), 1e4)
+    whole, model = (
+        Measurements(checked_problem(sinograms, stack(8), table(), None, 1e4, None)),
+        FittedModel.of(control),
+    )
+    maps, mask = control.maps[:, None].repeat(1, 8, 1, 1), torch.from_numpy(inside(VIAL)).repeat(8, 1, 1)
+
+    def findings(rows):
+        part = whole.of_part(sinograms[:, rows], torch.full((16, 1, 1, 1), 1e4), None)
+        count = rows.stop - rows.start
+        return gather(part, stack(count), model, maps[:, rows], [mask[rows]], share=count / 8).findings
+
+    parts = [Findings.from_state(findings(slice(first, first + 1)).to_state()) for first in range(8)]
+    one, summed = (
+        judge(found, replace(control, warnings=[]))
+        for found in (findings(slice(0, 8)), sum(parts[1:], parts[0]))
+    )
+    assert summed.verdict.cause == one.verdict.cause == "scanner"
+    assert summed.verdict.spectral_misfit == pytest.approx(one.verdict.spectral_misfit, rel=0.05)
+    assert summed.regions["1"]["I"].mean == pytest.approx(one.regions["1"]["I"].mean)
+    assert summed.regions["1"]["I"].error == pytest.approx(one.regions["1"]["I"].error, rel=0.15)
+
+
+def test_a_stored_result_keeps_its_verdict(control, tmp_path):
+    twins = [replace(one, group=("I", "Ba")) for one in control.confidence]
+    result = replace(control, confidence=twins, detection_limits={"Ba": math.inf, "Gd": 0.5})
+    adj.save_result(tmp_path / "result.h5", result)
+    loaded = adj.load_result(tmp_path / "result.h5")
+    for name in ("verdict", "confidence", "regions", "detection_limits"):
+        assert getattr(loaded, name) == getattr(result, name)
+    assert torch.equal(loaded.deviations, result.deviations) and torch.equal(
+        loaded.region_labels, result.region_labels
+    )
+
+
+def test_resuming_at_the_last_check_changes_nothing():
+    states = []
+    whole = solve(attenuation(), callback=lambda status: states.append(status.state()), **GIVEN)
+    resumed = solve(attenuation(), resume=states[-1], **GIVEN)
+    assert resumed.stop_reason == "converged" and resumed.history == whole.history
+    assert torch.equal(resumed.maps, whole.maps) and resumed.regions == whole.regions
+
+
+def test_a_mask_that_fits_channels_and_pixels_alike_is_reported():
+    result = solve(
+        attenuation(dictionary=table(SIDE)), table(SIDE), mask=np.arange(SIDE) == 3, max_iterations=1, **GIVEN
+    )
+    assert "taken to be channels" in result.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("regions", "cause"),
+    [
+        ([inside(VIAL)], "map names to boolean masks"),
+        ({1: inside(VIAL)}, "must be text"),
+        ({"a": inside(VIAL)[1:]}, r"grid is \(40, 40\)"),
+        ({"a": 3 * inside(VIAL)}, "label image"),
+        ({"a": inside(VIAL, 9)}, "no voxel"),
+    ],
+)
+def test_bad_regions_name_their_cause(regions, cause):
+    with pytest.raises(adj.InputError, match=cause):
+        solve(attenuation(), regions=regions)
