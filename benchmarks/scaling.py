@@ -12,18 +12,21 @@ from typing import Any
 
 import h5py
 import numpy as np
+import torch
 
-from adjust_torch.cli.config import compose_config
-from adjust_torch.cli.stages import load
-from adjust_torch.geometry import ParallelBeam
-from adjust_torch.physics import paper_noise, source_spectrum
+from adjust_torch import ConeBeam, Dictionary, ParallelBeam, Projector, Scanner
+from adjust_torch.geometry import Geometry
+from adjust_torch.phantoms import make_phantom
+from adjust_torch.physics.model import SpectralModel
 from adjust_torch.scaling.budget import Budget
 from adjust_torch.scaling.parts import slabs
 from benchmarks.common import hardware, markdown_table, measure_python
 
 EXPERIMENT = "+experiment=shepp_logan_3d"
 TWO_RANKS = ("-m", "torch.distributed.run", "--nproc-per-node", "2")
-_PARTS = ("disk", "slices", "views")
+_ORBITS = ("parallel", "cone", "helix")
+_PARTS = (*_ORBITS, "slices", "views")
+_EDGES = [24, 33, 42, 50, 58, 68, 81, 95, 120]
 # What the estimate assumes.
 _SIDE, _MAPS, _CHANNELS, _GPU_BYTES, _LINK_BYTES_PER_SECOND = 2048, 3, 100, 80e9, 25e9
 
@@ -67,38 +70,87 @@ def show(runs: dict[str, Run]) -> None:
     print(f"\n{markdown_table(header, [one.row(name) for name, one in runs.items()])}\n", flush=True)
 
 
-def write_scans(copies: dict[Path, int], size: int) -> None:
-    """HDF5 scans of the experiment's phantom, stacked so many times along the axis, each with new noise."""
-    config = compose_config(EXPERIMENT, f"size={size}")
-    clean = load(config | {"noise": config["noise"] | {"kind": "none"}})
-    tube, energies = config["spectrum"], clean.dictionary.energies
-    photons = config["noise"]["photons"] * source_spectrum(
-        energies, tube["anode"], tube["kvp"], tube["filters"]
+def scanner_of(orbit: str, size: int, copies: int) -> Geometry:
+    """For so many cubes of `size` along the axis, with 60 views a turn. Ten make a cone of 18 degrees."""
+    shape, turn = (copies * size, size, size), np.arange(60) * np.pi / 30
+    if orbit == "parallel":
+        return ParallelBeam(shape, turn / 2, shape[:2])
+    if orbit == "cone":
+        source = 32 * size
+        rows = math.ceil(shape[0] * source / (source - 0.71 * size))
+        return ConeBeam(shape, turn, (rows, size), source_origin=source, origin_detector=0)
+    rows = size // 4
+    angles = np.arange(60 * (4 * copies + 1)) * np.pi / 30 % (2 * np.pi)
+    return ConeBeam(shape, angles, (rows, size), source_origin=4 * size, origin_detector=0).helical(rows)
+
+
+def write_scan(path: Path, geometry: Geometry, scanner: Scanner | None) -> list[str]:
+    """Counts behind a column of Shepp-Logan phantoms, a detector row at a time. Returns the run's words."""
+    size, generator = geometry.shape[-1], torch.Generator().manual_seed(0)
+    cube = make_phantom("shepp_logan_3d").area_fractions((size,) * 3)
+    lengths = Projector(geometry)(cube.repeat(1, geometry.shape[0] // size, 1, 1))
+    words = [
+        "data=file",
+        f"data.path={path}",
+        "n_materials=3",
+        "geometry.detector_spacing=1",
+        "geometry.pixel_size=1",
+    ]
+    words += [f"geometry.shape={list(geometry.shape)}", "data.flux=flat"]
+    # Each is so thin that the whole phantom lets about a tenth through.
+    thin = {name: f"{name}@{10 / size:.6f}" for name in ("Sn", "Gd", "W")}
+    if scanner is None:
+        table = Dictionary.from_materials(thin, np.linspace(25, 124, _CHANNELS), attenuation="linear").scaled(
+            0.1
+        )
+        words += ["dictionary.materials=[Ag,Sn,I,Ba,Gd,Yb,W,Au]", f"dictionary.scale={0.1 / size}"]
+        flat = torch.full((_CHANNELS, *geometry.detector_shape), 1e5)
+    else:
+        scanner = scanner.with_pixels(
+            filter=torch.linspace(-1, 1, size).square().expand(geometry.detector_shape)
+        )
+        scanner.save(own := path.with_suffix(".scanner.h5"))
+        table = scanner.dictionary(
+            Dictionary.from_materials(thin, scanner.energies, attenuation="linear").scaled(0.1)
+        )
+        words += ["dictionary.materials=[Ag,Sn,I,Ba,Gd,Yb,W,Au]", "scanner=file", f"scanner.path={own}"]
+        flat = 1e6 * scanner.open_beam().float()
+    model = SpectralModel.of(table, torch.eye(3))
+    with h5py.File(path, "w") as file:
+        file["flat"], file["angles"] = flat.numpy(), geometry.angles
+        file["energies" if scanner is None else "bin_edges"] = table.energies if scanner is None else _EDGES
+        counts = file.create_dataset("counts", (table.channels, *geometry.sinogram_shape), np.float32)
+        counts.attrs["axes"] = "channels:rows:views:detectors"
+        for row in range(counts.shape[1]):
+            passed = model.of_rows(slice(row, row + 1))(lengths[:, row : row + 1])[:, 0].neg().exp()
+            counts[:, row] = torch.poisson(flat[:, row, None] * passed, generator).numpy()
+    if not geometry.is_circular:
+        np.save(vectors := path.with_suffix(".npy"), geometry.vectors)
+        return [*words, "geometry.beam=cone", f"geometry.vectors={vectors}"]
+    is_cone = isinstance(geometry, ConeBeam)
+    return words + (
+        [f"geometry.source_origin={geometry.source_origin}", "geometry.origin_detector=0"] if is_cone else []
     )
-    channels, rows, *rest = clean.sinograms.shape
-    for path, count in copies.items():
-        with h5py.File(path, "w") as file:
-            file["angles"], file["energies"] = clean.projector.geometry.angles, np.asarray(energies)
-            sinograms = file.create_dataset("sinograms", (channels, count * rows, *rest), np.float32)
-            sinograms.attrs["axes"] = "channels:rows:views:detectors"
-            for copy in range(count):
-                sinograms[:, copy * rows : (copy + 1) * rows] = paper_noise(
-                    clean.sinograms, photons, copy
-                ).numpy()
 
 
-def from_disk(folder: Path, size: int, copies: int, memory_gb: float) -> None:
-    small, large = folder / "small.h5", folder / "large.h5"
-    write_scans({small: 1, large: copies}, size)
-    words = ["data=file", "data.signal=attenuation", "n_materials=3", f"memory_gb={memory_gb}"]
-    one, many = (run(path.with_suffix(""), *words, f"data.path={path}") for path in (small, large))
-    show({f"{path.stat().st_size / 1e9:.2f} GB from disk": r for path, r in ((small, one), (large, many))})
+def from_disk(folder: Path, orbit: str, arguments: argparse.Namespace) -> None:
+    """One cube and a column of them, under one budget; then the cube again in slabs."""
+    scanner = Scanner.from_datasheet(_EDGES, 120, {"Al": 2.0}) if arguments.scanner else None
+    more, runs, words = [f"memory_gb={arguments.memory_gb}", *arguments.words], {}, []
+    for copies in (arguments.copies, 1):
+        path = folder / f"{orbit}_{copies}.h5"
+        words = write_scan(path, scanner_of(orbit, arguments.size, copies), scanner) + more
+        runs[f"{orbit}, {path.stat().st_size / 1e9:.2f} GB"] = run(path.with_suffix(""), *words)
+    many, one = runs.values()
+    slabbed = run(folder / f"{orbit}_slabs", *words, f"slab={arguments.size // 4}")
+    show(runs | {"the small one in four slabs": slabbed})
     print(
-        f"{copies} times the scan takes {many.cpu_seconds / one.cpu_seconds:.1f} times the CPU seconds and "
-        f"{many.seconds / one.seconds:.1f} times the wall seconds. The maps of its first copy differ from "
-        f"the small scan's by {difference(many.maps()[:, :size], one.maps()):.1e}."
+        f"{arguments.copies} times the scan takes {many.cpu_seconds / one.cpu_seconds:.1f} times the CPU "
+        f"seconds and {many.seconds / one.seconds:.1f} times the wall seconds. In slabs, the small scan's "
+        f"maps differ from its whole solve's by {difference(slabbed.maps(), one.maps()):.1e}."
     )
-    large.unlink()
+    for path in folder.glob(f"{orbit}_*.h5"):
+        path.unlink()
 
 
 def on_two_ranks(folder: Path, split: str, *words: str) -> None:
@@ -146,14 +198,20 @@ def main() -> None:
     parser.add_argument("--parts", nargs="+", choices=_PARTS, default=_PARTS)
     parser.add_argument("--size", type=int, default=128, help="of the volume; the cone's is half of it")
     parser.add_argument("--copies", type=int, default=10, help="of the phantom in the large scan")
-    parser.add_argument("--memory-gb", type=float, default=4, help="the budget of the runs from disk")
-    parser.add_argument("--scratch", type=Path, help="where the scans go: 5.5 GB at the default size")
+    parser.add_argument("--memory-gb", type=float, default=3, help="the budget of the runs from disk")
+    parser.add_argument(
+        "--scanner", action="store_true", help="8 bins of a per-pixel scanner, not 100 narrow"
+    )
+    parser.add_argument(
+        "--words", nargs="+", default=[], help="for the runs from disk, as solver.max_iterations=20"
+    )
+    parser.add_argument("--scratch", type=Path, help="where the scans go: 6 GB at the default size")
     arguments = parser.parse_args()
     print(hardware())
     with tempfile.TemporaryDirectory(dir=arguments.scratch) as name:
         folder, size = Path(name), arguments.size
-        if "disk" in arguments.parts:
-            from_disk(folder, size, arguments.copies, arguments.memory_gb)
+        for orbit in (part for part in arguments.parts if part in _ORBITS):
+            from_disk(folder, orbit, arguments)
         if "slices" in arguments.parts:
             on_two_ranks(folder, "slices", EXPERIMENT, f"size={size}")
         if "views" in arguments.parts:

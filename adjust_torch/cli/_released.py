@@ -14,17 +14,20 @@ from adjust_torch.physics import Dictionary
 from adjust_torch.pipeline import channels, dictionary, simulated
 from adjust_torch.pipeline.inputs import Inputs
 from adjust_torch.pipeline.known_regions import KnownMasks
-from adjust_torch.pipeline.settings import DictionarySettings, Orbit, SpectrumSettings
+from adjust_torch.pipeline.settings import DictionarySettings, OrbitSettings, SpectrumSettings
 from adjust_torch.scaling.budget import TooLarge  # noqa: F401
 
 
 @dataclass(frozen=True)
-class Channels(channels.ChannelModel):
+class _ConfiguredChannels(channels.ChannelModel):
     def tabulate(self, materials: Any, options: Any) -> Dictionary:
         return super().tabulate(materials, settings.picked(DictionarySettings, options))
 
     def flux(self, spectrum: Any) -> Tensor:
         return super().flux(settings.picked(SpectrumSettings, spectrum))
+
+
+Channels = _ConfiguredChannels
 
 
 def configured_channels(config: Config, energies: Any = None, bin_edges: Any = None) -> Channels:
@@ -51,7 +54,7 @@ def file_dictionary(options: Config, energies: Any = None) -> tuple[Dictionary, 
 
 def simulated_geometry(config: Config) -> Geometry:
     return simulated.simulated_geometry(
-        settings.picked(Orbit, config["geometry"]), config["size"], config["views"]
+        settings.picked(OrbitSettings, config["geometry"]), config["size"], config["views"]
     )
 
 

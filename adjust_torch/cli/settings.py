@@ -12,7 +12,7 @@ from adjust_torch.pipeline.settings import (
     KnownRegions,
     Method,
     NoiseSettings,
-    Orbit,
+    OrbitSettings,
     PhantomScan,
     Resources,
     ScannerSettings,
@@ -93,7 +93,7 @@ def phantom_scan(config: Config) -> PhantomScan | None:
         raise InputError("phantom=none and geometry=file describe a scan on disk; add data=file.")
     if geometry["beam"] != "parallel" and "source_origin" not in geometry:
         raise InputError(f"Choose the beam as geometry=fan or geometry=cone, not as {geometry['beam']!r}.")
-    groups = {"orbit": picked(Orbit, geometry), "noise": picked(NoiseSettings, config["noise"])}
+    groups = {"orbit": picked(OrbitSettings, geometry), "noise": picked(NoiseSettings, config["noise"])}
     return picked(PhantomScan, config | data | groups)
 
 

@@ -17,9 +17,11 @@ if TYPE_CHECKING:
 
 
 def configured_job(config: Config) -> Job:
-    from adjust_torch.cli.scan import open_configured_scan
+    scan: Any = settings.phantom_scan(config)
+    if scan is None:
+        from adjust_torch.cli.scan import open_configured_scan
 
-    scan = settings.phantom_scan(config) or open_configured_scan(config["data"], config["geometry"])
+        scan = open_configured_scan(config["data"], config["geometry"])
     return Job(
         scan,
         settings.spectral_settings(config),

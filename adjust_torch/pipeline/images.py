@@ -8,8 +8,7 @@ from adjust_torch.io.images import ImageSource
 from adjust_torch.pipeline.dictionary import scan_dictionary
 from adjust_torch.pipeline.inputs import Inputs
 from adjust_torch.pipeline.job import Job, Workplace
-from adjust_torch.pipeline.known_regions import with_measured
-from adjust_torch.pipeline.settings import KnownRegions
+from adjust_torch.pipeline.known_regions import KnownMasks, with_measured
 from adjust_torch.projectors import Projector
 from adjust_torch.scaling.budget import TooLarge
 
@@ -21,8 +20,9 @@ def image_inputs(job: Job, source: ImageSource, place: Workplace) -> Inputs:
     if isinstance(maps, str):
         raise InputError("Images have no phantom; set n_materials to a number, or to null to estimate it.")
     check_solver(job.method.solver)
-    if job.known.reference:
-        raise InputError("data.reference fits filters to projections. For images, use data.measured.")
+    known, left = KnownMasks.of(job.known, source.geometry).for_solver(job.spectral.has_scanner)
+    if left.reference:
+        raise InputError("On images, data.reference needs a scanner to fit. Add one, or use data.measured.")
     if place.ranks.size > 1 or place.resources.slab is not None:
         raise InputError(f"slab and torchrun split projections. {_ADVICE}")
     try:
@@ -31,13 +31,21 @@ def image_inputs(job: Job, source: ImageSource, place: Workplace) -> Inputs:
         raise InputError(f"{str(error).partition('. ')[0].rstrip('.')}. {_ADVICE}") from None
 
     images = source.read()
-    dictionary, notes = scan_dictionary(images, job.spectral, KnownRegions())
+    dictionary, notes = scan_dictionary(images, job.spectral, KnownMasks())
     ready = prepared(images.sinograms, dictionary, images.unit, images.pixel_sizes)
     dictionary, notes = ready.dictionary, images.notes + notes + ready.notes
-    if measured := job.known.measured:
+    if measured := left.measured:
         dictionary = with_measured(dictionary, replace(images, sinograms=ready.images), measured, "auto")
-        notes.append(f"Measured {', '.join(measured)} in the images.")
+        notes.append(f"Measured {', '.join(one.name for one in measured)} in the images.")
     warnings = images.warnings + ready.warnings
     return Inputs(
-        ready.images, Projector(images.geometry), dictionary, maps, None, images.mask, notes, warnings
+        ready.images,
+        Projector(images.geometry),
+        dictionary,
+        maps,
+        None,
+        images.mask,
+        notes,
+        warnings,
+        known=known,
     )

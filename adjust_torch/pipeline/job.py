@@ -2,12 +2,10 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from adjust_torch.errors import InputError
 from adjust_torch.geometry import Geometry
-from adjust_torch.io.images import ImageSource
-from adjust_torch.io.scan import ScanSource
 from adjust_torch.pipeline.settings import (
     PARTS,
     KnownRegions,
@@ -21,12 +19,16 @@ from adjust_torch.scaling.ranks import Ranks
 from adjust_torch.scaling.supervision import Supervision
 from adjust_torch.solvers import solver_options
 
+if TYPE_CHECKING:
+    from adjust_torch.io.images import ImageSource
+    from adjust_torch.io.scan import ScanSource
+
 
 @dataclass(frozen=True)
 class Job:
     """`regions` are those whose means are wanted, in any form that `named_regions` takes."""
 
-    scan: ScanSource | ImageSource | PhantomScan
+    scan: "ScanSource | ImageSource | PhantomScan"
     spectral: SpectralSettings
     method: Method
     known: KnownRegions = KnownRegions()

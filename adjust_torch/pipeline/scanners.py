@@ -1,26 +1,28 @@
 """The scanner of a job: from a datasheet or a file, cut to a scan's channels and rows, or given flaws."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 
 from adjust_torch.errors import InputError, did_you_mean
 from adjust_torch.geometry import Geometry
-from adjust_torch.io.scan.channels import Channels
 from adjust_torch.physics import Dictionary
 from adjust_torch.physics.energies import edges_around
 from adjust_torch.physics.scanner import Scanner
 from adjust_torch.pipeline.checks import is_number
 from adjust_torch.pipeline.settings import DictionarySettings, SpectralSettings
 
+if TYPE_CHECKING:
+    from adjust_torch.io.scan.channels import Channels
+
 # Thresholds that were rounded on saving are still the same, in keV.
 _SAME_THRESHOLD = 0.1
 _PIXEL_FLAWS = ("bowtie", "heel", "threshold_spread")
 
 
-def described_scanner(settings: SpectralSettings, channels: Channels | None = None) -> Scanner:
+def described_scanner(settings: SpectralSettings, channels: "Channels | None" = None) -> Scanner:
     """A datasheet gets the bins of `detector`, or else the `channels` of a scan."""
     scanner, spectrum, detector = settings.scanner, settings.spectrum, settings.detector
     if detector.resolution or detector.response or detector.keep:
@@ -46,7 +48,7 @@ def described_scanner(settings: SpectralSettings, channels: Channels | None = No
     return Scanner.from_datasheet(edges, **sheet)
 
 
-def on_channels(scanner: Scanner, channels: Channels) -> Scanner:
+def on_channels(scanner: Scanner, channels: "Channels") -> Scanner:
     """The scanner of the channels that a scan keeps. Refuses the scanner of other bins."""
     if scanner.channels == channels.in_file != len(channels) and channels.rebin == 1:
         scanner = scanner.select_channels(list(channels.kept))
@@ -112,7 +114,7 @@ def flawed(scanner: Scanner, flaws: Mapping[str, Any], geometry: Geometry, seed:
     return scanner.with_pixels(**own) if own else scanner
 
 
-def _edges(channels: Channels) -> Any:
+def _edges(channels: "Channels") -> Any:
     """(C + 1,) keV after rebinning; None if the scan has no energies."""
     edges, energies = channels.kept_edges, channels.kept_energies
     edges = edges_around(energies) if edges is None and energies is not None else edges

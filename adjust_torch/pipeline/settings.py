@@ -93,7 +93,7 @@ class SpectralSettings:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Orbit(Checked):
+class OrbitSettings(Checked):
     """The geometry of a simulation, relative to the size of its grid."""
 
     prefix = "geometry."
@@ -128,7 +128,7 @@ class PhantomScan(Checked):
     phantom: Mapping[str, Any]
     size: Count
     views: Count
-    orbit: Orbit
+    orbit: OrbitSettings
     noise: NoiseSettings
     oversampling: Count = field(default=2, metadata={"key": "data.oversampling"})
     seed: Seed = 0

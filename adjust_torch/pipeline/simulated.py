@@ -1,9 +1,10 @@
-"""The scan of a phantom."""
+"""The first stage for a phantom. A scan that is to be solved in parts is put on the disk."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from adjust_torch.errors import AdjustWarning, InputError
@@ -13,15 +14,23 @@ from adjust_torch.physics import Dictionary
 from adjust_torch.physics.materials import DENSITY_UNIT
 from adjust_torch.pipeline.channels import candidates, channel_model
 from adjust_torch.pipeline.inputs import Inputs
+from adjust_torch.pipeline.job import Job, Workplace
 from adjust_torch.pipeline.scanners import described_scanner, flawed, tabulated_for
-from adjust_torch.pipeline.settings import DictionarySettings, Orbit, PhantomScan, SpectralSettings
+from adjust_torch.pipeline.settings import (
+    PARTS,
+    DictionarySettings,
+    OrbitSettings,
+    PhantomScan,
+    SpectralSettings,
+)
 from adjust_torch.projectors import Projector
+from adjust_torch.scaling.source import array_source
 from adjust_torch.simulation import simulate, simulate_slabs
 from adjust_torch.solvers import Result
 
 
 @dataclass(frozen=True)
-class Setup:
+class _Setup:
     """What is known of a simulation before it runs.
 
     Attributes:
@@ -38,7 +47,34 @@ class Setup:
     notes: list[str]
 
 
-def simulated_inputs(setup: Setup, backend: str) -> Inputs:
+def phantom_inputs(job: Job, scan: PhantomScan, place: Workplace) -> Inputs:
+    setup, kept = _set_up(scan, job.spectral), {}
+    maps, channels = len(setup.phantom.materials), setup.dictionary.channels
+    budget = place.budget(setup.geometry, channels)
+    in_parts = place.splits(budget, job.method.solver, maps)
+    path = place.folder / PARTS / "simulated.npy" if in_parts and place.folder else None
+
+    def make() -> Inputs:
+        budget.require_simulation(maps, scan.oversampling)
+        inputs = _scanned(setup, place.resources.backend)
+        if not isinstance(job.method.n_materials, str):
+            inputs = replace(inputs, n_materials=job.method.n_materials)
+        if path is None:
+            return inputs
+        path.parent.mkdir(parents=True, exist_ok=True)
+        np.save(path, inputs.sinograms.numpy())
+        kept["truth"] = inputs.truth  # Only the first rank scores, so it is not sent.
+        return replace(inputs, sinograms=torch.empty(0), truth=None)
+
+    inputs = place.ranks.on_first(make)
+    if path is None:
+        return inputs
+    return replace(
+        inputs, truth=kept.get("truth"), source=array_source(path, setup.geometry, channels, inputs.photons)
+    )
+
+
+def _scanned(setup: _Setup, backend: str) -> Inputs:
     """With as many materials as the phantom has."""
     projector, noise = Projector(setup.geometry, backend), setup.scan.noise
     with warnings.catch_warnings(record=True) as doubts:
@@ -68,7 +104,7 @@ def simulated_inputs(setup: Setup, backend: str) -> Inputs:
     )
 
 
-def simulated_geometry(options: Orbit, size: int, views: int) -> Geometry:
+def simulated_geometry(options: OrbitSettings, size: int, views: int) -> Geometry:
     pixel_size = options.pixel_size
     width = size * pixel_size
     distances, magnification = {}, 1.0
@@ -93,7 +129,7 @@ def simulated_geometry(options: Orbit, size: int, views: int) -> Geometry:
     )
 
 
-def set_up(scan: PhantomScan, settings: SpectralSettings) -> Setup:
+def _set_up(scan: PhantomScan, settings: SpectralSettings) -> _Setup:
     phantom, geometry = make_phantom(**scan.phantom), simulated_geometry(scan.orbit, scan.size, scan.views)
     if settings.has_scanner:
         return _with_scanner(scan, settings, phantom, geometry)
@@ -122,7 +158,7 @@ def set_up(scan: PhantomScan, settings: SpectralSettings) -> Setup:
             f"The source sends no photons into {int((~(flux > 0)).sum())} of the {len(flux)} channels. "
             "Choose a spectrum that covers the detector's energies."
         )
-    return Setup(scan, phantom, geometry, dictionary, present, flux, notes)
+    return _Setup(scan, phantom, geometry, dictionary, present, flux, notes)
 
 
 def as_in_phantom(result: Result, phantom: Phantom) -> Tensor:
@@ -138,7 +174,7 @@ def as_in_phantom(result: Result, phantom: Phantom) -> Tensor:
 
 def _with_scanner(
     scan: PhantomScan, settings: SpectralSettings, phantom: Phantom, geometry: Geometry
-) -> Setup:
+) -> _Setup:
     options, stated = settings.dictionary, described_scanner(settings)
     if options.kind == "file" or scan.noise.kind == "paper":
         raise InputError("A simulated scanner needs tabulated materials, and noise=poisson or noise=none.")
@@ -148,10 +184,10 @@ def _with_scanner(
     signal = true.response.sum(1)
     told = f"calibrated on {len(scan.slabs)} slabs" if scan.slabs else "as it is stated"
     note = f"Simulated {true} with {', '.join(scan.flaws or ['no flaws'])}. The solver gets it {told}."
-    return Setup(scan, phantom, geometry, dictionary, present, (signal / signal.mean()).float(), [note])
+    return _Setup(scan, phantom, geometry, dictionary, present, (signal / signal.mean()).float(), [note])
 
 
-def _calibrated(setup: Setup) -> Dictionary:
+def _calibrated(setup: _Setup) -> Dictionary:
     """The solver's dictionary, after slabs have been scanned as the phantom was."""
     scan, stated, true = setup.scan, setup.dictionary.scanner, setup.present.scanner
     assert stated is not None and true is not None

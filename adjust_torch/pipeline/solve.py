@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from adjust_torch import __version__
+from adjust_torch.devices import full_precision
 from adjust_torch.errors import AdjustWarning, InputError
 from adjust_torch.evaluation.misfit import Misfit, misfit, residual_of_rays
 from adjust_torch.io.checkpoints import (
@@ -53,7 +54,8 @@ def solve(inputs: Inputs, method: Method, place: Workplace, supervision: Supervi
     """Goes on from what the folder holds of this very job. Every rank calls it, and gets the result."""
     start, supervision = time.perf_counter(), place.supervising(supervision)
     if inputs.source is not None:
-        solved = _in_parts(inputs, inputs.source, method, place, supervision)
+        with full_precision():
+            solved = _in_parts(inputs, inputs.source, method, place, supervision)
     else:
         checkpoint = None if place.folder is None else place.folder / CHECKPOINT
         result = solve_whole(inputs, method, place, supervision, checkpoint)

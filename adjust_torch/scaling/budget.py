@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import torch
 
+from adjust_torch.devices import free_bytes
 from adjust_torch.errors import InputError
 from adjust_torch.geometry import Geometry
 from adjust_torch.io.limits import GB, free_memory
@@ -24,6 +25,8 @@ _READING_SHARE, _BLOCK_VALUES = 0.12, (1 << 18, 1 << 25)
 # Assumed while the number of materials is still to be estimated.
 _USUAL_MATERIALS = 6
 _TRIED_SLABS = 16
+# Of a GPU's memory, this share is left for the projector's tables of rays and for fragmentation.
+_GPU_SHARE = 0.2
 
 
 class TooLarge(InputError):
@@ -78,7 +81,8 @@ class Budget:
                 else "smaller slices or fewer views"
             )
             if self.geometry.ndim == 3 and not is_stack(self.geometry):
-                advice += " (a slab holds all the slices that its sloping rays cross)"
+                level = "; geometry.tilt=0 levels them" * (self.geometry.beam == "parallel")
+                advice += f" (a slab holds all the slices that its sloping rays cross{level})"
             raise InputError(
                 f"Even in parts, the arrays for {maps} maps of {self.geometry.shape} need about "
                 f"{needed / GB:.3g} GB, but {self.limit}. Use {advice}, or set memory_gb higher."
@@ -123,13 +127,14 @@ def _solver_bytes(voxels: int, rays: int, maps: int, weigh_rays: bool) -> int:
 
 def available_bytes(memory_gb: float | None, device: torch.device) -> tuple[float, str]:
     """What this process has for its arrays, and a clause that says so."""
-    if memory_gb is not None:
+    if memory_gb is None:
+        sharers, (left, limit) = ranks_on_this_machine(), free_memory()
+        limits = [(left / sharers, limit + f" for {sharers} ranks" * (sharers > 1))]
+    else:
         left = max(memory_gb * GB - _LIBRARIES, 0)
-        return left, f"memory_gb allows {left / GB:.3g} GB beside the {_LIBRARIES / GB:g} GB of the libraries"
-    sharers = ranks_on_this_machine()
-    left, limit = free_memory()
-    limits = [(left / sharers, limit + f" for {sharers} ranks" * (sharers > 1))]
-    if device.type == "cuda":
-        left = torch.cuda.mem_get_info(device)[0]
-        limits.append((left, f"the free memory of {device} is {left / GB:.3g} GB"))
+        limits = [
+            (left, f"memory_gb allows {left / GB:.3g} GB beside the {_LIBRARIES / GB:g} GB of the libraries")
+        ]
+    if (on_gpu := free_bytes(device)) is not None:
+        limits.append(((1 - _GPU_SHARE) * on_gpu, f"the free memory of {device} is {on_gpu / GB:.3g} GB"))
     return min(limits)

@@ -110,6 +110,8 @@ def joined(device: str = "auto") -> Iterator[Ranks]:
     if chosen.type == "cuda":
         chosen = _own_gpu(device)
         torch.cuda.set_device(chosen)
+        # Else a lost rank aborts this one from a watchdog thread, with no word on how to resume.
+        os.environ.setdefault("TORCH_NCCL_BLOCKING_WAIT", "1")
         dist.init_process_group("nccl", timeout=_LONGEST_WAIT, device_id=chosen)
     else:
         if sys.platform == "linux" and ranks_on_this_machine() == launched_ranks():

@@ -4,15 +4,17 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from adjust_torch.geometry import Geometry
-from adjust_torch.io.scan import ScanSource
 from adjust_torch.scaling.parts import as_slice, divided
+
+if TYPE_CHECKING:
+    from adjust_torch.io.scan import ScanSource
 
 
 class Block(NamedTuple):
@@ -46,7 +48,7 @@ class Source:
                 yield as_slice(some_rows, rows.start), as_slice(some_views, views.start), moved
 
 
-def scan_source(scan: ScanSource) -> Source:
+def scan_source(scan: "ScanSource") -> Source:
     """From `io.scan.open_scan`."""
 
     def read(rows: slice, views: slice) -> Block:

@@ -58,6 +58,9 @@ def test_help_lists_everything_without_torch(installed, tmp_path):
     assert "output_dir" in text
 
 
-def test_a_run_needs_no_optional_package(installed, tmp_path, tiny):
-    run_without("astra,triton,tomosipo,skimage", installed, tmp_path, *tiny, "output_dir=out")
+def test_a_simulation_imports_no_optional_package_and_no_reader(installed, tmp_path, tiny):
+    readers = "adjust_torch.io.scan,adjust_torch.io.images,adjust_torch.io.tables,adjust_torch.scaling.solve"
+    run_without(
+        f"astra,triton,tomosipo,skimage,nibabel,{readers}", installed, tmp_path, *tiny, "output_dir=out"
+    )
     assert sorted(json.loads((tmp_path / "out/summary.json").read_text())["materials"]) == ["Se", "Zr"]

@@ -10,11 +10,14 @@ import tifffile
 import torch
 
 from adjust_torch import ConeBeam, InputError, ParallelBeam
-from adjust_torch.cli import job
+from adjust_torch.cli import job, settings
 from adjust_torch.cli.config import compose_config
+from adjust_torch.cli.stages import load
 from adjust_torch.io.results import load_result
+from adjust_torch.pipeline.job import Workplace
 from adjust_torch.scaling import budget
 from adjust_torch.scaling.parts import slabs
+from adjust_torch.scaling.ranks import Ranks
 
 SIMULATED = ["+experiment=shepp_logan_3d", "size=12", "views=12", "detector.channels=30", "spectrum=none"]
 
@@ -41,7 +44,7 @@ def on_disk(case, tmp_path):
                 "data.signal=attenuation",
                 "data.energy_grid=[5,9]",
             ),
-            *("geometry.detector_spacing=0.01", *(cone if name == "cone" else [])),
+            *("geometry.detector_spacing=0.01", *(cone if "cone" in name else [])),
             *("dictionary.materials=[V,Cr,Mn,Fe]", "dictionary.scale=0.1", "n_materials=3"),
             *("solver.max_iterations=20", "solver.tolerance=0", "device=cpu"),
         ]
@@ -120,12 +123,14 @@ def test_a_budget_turns_a_tiff_scan_into_slabs_with_the_same_files(
         assert difference(*pair) < 1e-3
 
 
-def test_a_measured_entry_comes_from_the_slices_of_its_box(on_disk, in_process, tmp_path):
-    words = [*on_disk("stack"), "+data.measured={core:{slices:[18,22],rows:[5,7],columns:[5,7],density:7}}"]
-    in_process("one", *words, "solver.materials=[V,Cr,core]")
-    in_process("slabs", *words, "solver.materials=[V,Cr,core]", "slab=40")
+@pytest.mark.parametrize(("name", "tolerance"), [("stack", 1e-6), ("tall cone", 0.01)])
+def test_a_measured_entry_comes_from_the_rays_through_its_box(on_disk, tmp_path, name, tolerance):
+    words = [*on_disk(name), "+data.measured={core:{slices:[26,30],rows:[5,9],columns:[7,11],density:7}}"]
+    config = compose_config(*words, "slab=40")
+    in_parts = load(config, Workplace(settings.resources(config), Ranks(torch.device("cpu")), tmp_path))
+    assert in_parts.source is not None
     torch.testing.assert_close(
-        *(load_result(tmp_path / name / "result.h5").spectra for name in ("one", "slabs"))
+        in_parts.dictionary.spectra, load(config).dictionary.spectra, rtol=tolerance, atol=0
     )
 
 
