@@ -191,11 +191,11 @@ def _draw_colour_bar(panel: Axes, white: float, unit: str, inches: float) -> Non
 
 
 def _draw_measured(axes: Axes, result: "Result", measured: "Sequence[RegionSpectrum]") -> None:
-    """For each map, the region in which it is the subject and that attenuates most."""
+    """For each map, the region in which it is the subject and that is measured best."""
     positions, label = _channel_axis(result.dictionary)
     order, palette = np.argsort(positions), colours(len(result.materials))
-    by_strength = sorted(measured, key=lambda one: one.named.sum())
-    chosen = {one.subject: one for one in by_strength if one.subject is not None}
+    by_precision = sorted(measured, key=lambda one: one.named.sum() / (one.error.sum() + 1e-30))
+    chosen = {one.subject: one for one in by_precision if one.subject is not None}
     lines, names = [], []
     for subject, one in sorted(chosen.items()):
         lines += axes.plot(positions[order], one.named[order], color=palette[subject])

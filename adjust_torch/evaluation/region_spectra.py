@@ -96,7 +96,7 @@ def region_spectra(result: Result, parts: Iterable[Part]) -> list[RegionSpectrum
 
 
 @dataclass(frozen=True)
-class _Region:
+class _Voxels:
     """The voxels with a `label` in `result.region_labels`, or else those where a `map` exceeds a `level`."""
 
     name: str
@@ -112,10 +112,10 @@ class _Region:
         return result.region_labels[slices].cpu() == self.label
 
 
-def _regions(result: Result) -> list[_Region]:
+def _regions(result: Result) -> list[_Voxels]:
     """For each map the region in which it is strongest, and then the first of the others."""
     names = [] if result.region_labels is None else list(result.regions)
-    labelled = [_Region(name, label) for label, name in enumerate(names, start=1)]
+    labelled = [_Voxels(name, label) for label, name in enumerate(names, start=1)]
     strongest = []
     for index in found_maps(result):
         material, peak = result.materials[index], float(result.maps[index].max())
@@ -123,7 +123,7 @@ def _regions(result: Result) -> list[_Region]:
         if means and max(means) > _PRESENT * peak:
             strongest.append(labelled[int(np.argmax(means))])
         elif peak > 0:
-            strongest.append(_Region(f"where {material} is strongest", map=index, level=peak / 2))
+            strongest.append(_Voxels(f"where {material} is strongest", map=index, level=peak / 2))
     chosen = list(dict.fromkeys([*strongest, *labelled]))[:MOST_REGIONS]
     return sorted(chosen, key=lambda region: (region.label is None, region.label or 0))
 

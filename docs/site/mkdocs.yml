@@ -48,6 +48,11 @@ plugins:
 
 nav:
   - index.md
+  - Tutorials:
+      - tutorials/first-scan.md
+      - tutorials/calibration.md
+      - tutorials/warnings.md
+      - tutorials/training.md
   - Using it:
       - your-scan.md
       - outputs.md

@@ -43,7 +43,7 @@ class AlternatingOptions(SolverOptions):
 
 
 @dataclass(frozen=True)
-class Block:
+class Unknown:
     """One unknown x: its name in the state, the linear map L that it is seen through, and its set."""
 
     name: str
@@ -115,8 +115,8 @@ class Alternation:
                 self._out_of_reach += (channel - weights @ reduced).square().sum()
             data, atoms = reduced, atoms @ basis
         self._data = data
-        self._maps = Block("maps", problem.projector, problem.projector.T, project_maps)
-        self._coefficients = Block(
+        self._maps = Unknown("maps", problem.projector, problem.projector.T, project_maps)
+        self._coefficients = Unknown(
             "coefficients", lambda r: r @ atoms, lambda f: f @ atoms.T, project_coefficients
         )
         unknown = data.new_full((), torch.inf)
