@@ -87,6 +87,8 @@ def test_gradcheck_implicit(kind, tiny):
         lambda amounts: layer(sinograms.detach() + directions @ amounts),
         amounts,
         fast_mode=True,
+        atol=1e-6,
+        rtol=1e-4,
         check_undefined_grad=False,
     )
 
@@ -134,7 +136,8 @@ def test_modes_agree_at_convergence(options, tiny):
         layer = adj.ADJUSTLayer(PROJECTOR, tiny, None, 100, materials=["a", "c"], mode=mode, **options)
         maps = with_long_steps(layer)(sinograms)
         results.append((maps, *torch.autograd.grad(maps.square().sum(), sinograms)))
-    torch.testing.assert_close(*results, atol=1e-4, rtol=1e-3)
+    # The modes differ by what has not converged, which shrinks 250 times in 100 steps: 9e-6 is left here.
+    torch.testing.assert_close(*results, atol=2e-5, rtol=0)
 
 
 def test_memory_of_the_modes(projector, dictionary, batch):

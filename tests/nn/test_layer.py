@@ -26,7 +26,7 @@ def test_untrained_layer_names_and_maps_like_the_solver(projector, dictionary, b
     torch.testing.assert_close(found.coefficients @ dictionary.spectra, found.spectra)
     solved = adj.reconstruct(batch.sinograms[0], projector, dictionary, 3)
     assert layer.names(found.entries)[0] == solved.materials
-    assert psnr(found.maps[0], batch.maps[0]) > psnr(solved.maps, batch.maps[0]) - 1
+    assert psnr(found.maps[0], batch.maps[0]) > psnr(solved.maps, batch.maps[0]) - 0.5
 
 
 def test_given_materials_keep_their_order(projector, dictionary, batch):
@@ -52,7 +52,7 @@ def test_a_dilute_agent_is_not_smoothed_away(projector):
     truth = RandomObjects(projector.geometry, dictionary, 2)[0].maps * torch.tensor([1, 1e-3]).view(2, 1, 1)
     sinograms = torch.einsum("mc,mvd->cvd", dictionary.spectra, projector(truth))
     maps = adj.ADJUSTLayer(projector, dictionary)(sinograms[None])[0]
-    assert psnr(1e3 * maps[1], 1e3 * truth[1]) > 30
+    assert psnr(1e3 * maps[1], 1e3 * truth[1]) > 40
 
 
 @pytest.mark.parametrize(
@@ -64,15 +64,22 @@ def test_a_dilute_agent_is_not_smoothed_away(projector):
     ],
     ids=["fan", "parallel 3D", "cone"],
 )
+@torch.no_grad()
 def test_other_geometries(geometry, dictionary):
     item = RandomObjects(geometry, dictionary, 2)[0]
-    layer = adj.ADJUSTLayer(adj.Projector(geometry), dictionary, 2)
-    maps = layer(item.sinograms[None], item.entries[None])[0]
-    assert (maps - item.maps).norm() < 0.25 * item.maps.norm()
+    projector, entries = adj.Projector(geometry), item.entries[None]
+    # The object is drawn finer than this coarse grid, whose edges limit the result.
+    maps = adj.ADJUSTLayer(projector, dictionary, 2)(item.sinograms[None], entries)[0]
+    assert (maps - item.maps).norm() < 0.1 * item.maps.norm()
+    # On the grid's own projections and with no prior, only convergence does.
+    exact = torch.tensordot(dictionary.spectra[item.entries].T, projector(item.maps), 1)
+    maps = adj.ADJUSTLayer(projector, dictionary, 2, 60, tv_weight=0)(exact[None], entries)[0]
+    assert (maps - item.maps).norm() < 0.01 * item.maps.norm()
 
 
-# With no more channels than materials, the object's texture cannot be told from noise.
-@pytest.mark.parametrize(("channels", "most"), [(2, 2.0), (16, 1.4)])
+# With no more channels than materials, the object's edges cannot be told from noise. Counted in full, they
+# would raise the quietest channel's estimate 2.9 times with 2 channels and 2.5 times with 16.
+@pytest.mark.parametrize(("channels", "most"), [(2, 1.8), (16, 1.25)])
 def test_noise_estimate(channels, most):
     geometry = adj.ParallelBeam((96, 96), np.linspace(0, np.pi, 40, endpoint=False), 96)
     phantom = make_phantom("random", materials=["As", "Rb"], n_materials=2)
@@ -81,7 +88,9 @@ def test_noise_estimate(channels, most):
     deviation = clean.std() * torch.linspace(0.03, 0.06, channels)
     noise = deviation.view(-1, 1, 1) * torch.randn(clean.shape, generator=torch.Generator().manual_seed(0))
     ratio = noise_variance((clean + noise)[None])[0].sqrt() / deviation
-    assert ratio.min() > 0.9 and ratio.max() < most
+    assert ratio.min() > 0.95 and ratio.max() < most
+    # A softened mean of 3,760 overlapping second differences has a standard error near 2% in the deviation.
+    assert (noise_variance(noise[None])[0].sqrt() / deviation - 1).abs().max() < 0.05
 
 
 def test_stated_noise_sets_the_smoothing(projector, dictionary, batch):

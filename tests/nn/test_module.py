@@ -59,7 +59,7 @@ def test_precision_and_device(make, batch):
     single = layer(batch.sinograms, batch.entries)
     double = layer.double()(batch.sinograms.double(), batch.entries)
     assert (single.dtype, double.dtype) == (torch.float32, torch.float64)
-    torch.testing.assert_close(double.float(), single, atol=1e-4, rtol=0)
+    torch.testing.assert_close(double.float(), single, atol=2e-5, rtol=0)
     held = [value for module in layer.to("meta").modules() for value in vars(module).values()]
     assert all(tensor.is_meta for tensor in [*layer.parameters(), *layer.buffers()])
     assert not any(isinstance(value, torch.Tensor) for value in held)
@@ -83,7 +83,8 @@ def test_autocast_lowers_only_the_prior(options, make, batch):
         maps = layer(batch.sinograms, batch.entries)
     maps.square().mean().backward()
     assert seen == {torch.bfloat16} and maps.dtype == torch.float32
-    torch.testing.assert_close(maps, expected, atol=0.03, rtol=0)
+    # bfloat16 rounds a value near 1 by up to 2^-8, and the prior's output is rounded once in each step.
+    torch.testing.assert_close(maps, expected, atol=layer.iterations * 2**-8, rtol=0)
     assert all(parameter.grad.isfinite().all() and parameter.grad.any() for parameter in layer.parameters())
 
 

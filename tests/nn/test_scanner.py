@@ -218,6 +218,23 @@ def test_each_scan_of_a_batch_has_its_own_materials_and_photons(scanner, rods):
     torch.testing.assert_close(found.maps[1:], alone, atol=1e-4, rtol=1e-3)
 
 
+@pytest.mark.parametrize("options", [{"checkpoint": True}, {"mode": "implicit"}], ids=str)
+def test_a_volume_gives_the_same_maps_in_every_mode(options, scanner):
+    geometry = adj.ParallelBeam((2, 6, 6), np.arange(8) * np.pi / 8, (2, 8))
+    projector = adj.Projector(geometry)
+    dictionary = scanner.with_pixels(filter=np.linspace(0, 2, 16).reshape(2, 8)).dictionary(NAMES[:2])
+    maps = torch.tensor([1, 0.02]).view(2, 1, 1, 1).expand(2, 2, 6, 6)
+    sinograms = SpectralModel.of(dictionary, torch.eye(2))(projector(maps))[None].requires_grad_()
+    flat = 1e6 * dictionary.scanner.open_beam()
+    found = adj.ADJUSTLayer(projector, dictionary, iterations=22, **options)(sinograms, photons=flat)
+    with torch.inference_mode():
+        assert torch.equal(
+            found, adj.ADJUSTLayer(projector, dictionary, iterations=22)(sinograms, photons=flat)
+        )
+    torch.testing.assert_close(found[0].mean((1, 2, 3)), torch.tensor([1, 0.02]), atol=0, rtol=0.03)
+    assert torch.autograd.grad(found.sum(), sinograms)[0].isfinite().all()
+
+
 def test_bad_arguments(scanner, tiny):
     projector, sinograms, flat = tiny
     dictionary = scanner.dictionary(NAMES[:2])
