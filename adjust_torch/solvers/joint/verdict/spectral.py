@@ -24,6 +24,8 @@ _POWER = 1.3
 _QUIETEST = 0.05
 # A hypothesis accounts for a misfit if it leaves less than this share of its energy.
 _LEFT_OVER = 0.15
+# A misfit has one spectrum if all others hold less than this share.
+_ONE_SPECTRUM = 0.015
 # An entry whose spectrum lies this close to the span of the maps' cannot be seen at any dose.
 _IN_SPAN = 1e-6
 _ENTRIES_AT_ONCE = 8
@@ -118,14 +120,23 @@ class SpectralTest:
 
     def is_local(self) -> bool:
         """Whether the misfit belongs to some part of the object, rather than to the beam that crosses it."""
-        beam = self._beam_features()
-        if self._excess(self._misfit - self._regressed(beam)) < 2 * _LEFT_OVER * self._energy:
-            return False
+
+        def left_by(*features: Tensor) -> float:
+            return self._excess(self._misfit - self._regressed(torch.stack(features))) / self._energy
+
+        body = self._lengths[
+            (self._lengths.sum(1).square() / self._lengths.square().sum(1)).nan_to_num().argmax()
+        ]
         # A missing material has one spectrum; a wrong model of the beam spoils each material in its own way.
         direction = torch.linalg.eigh(self._misfit @ self._misfit.T).eigenvectors[:, -1:]
-        if self._accounts(self._misfit - direction @ (direction.T @ self._misfit)):
-            return True
-        return not self._accounts(self._misfit - self._regressed(torch.cat([beam, self._lengths])))
+        others = self._excess(self._misfit - direction @ (direction.T @ self._misfit)) / self._energy
+        if others < _ONE_SPECTRUM:
+            return left_by(body**0, body, body**2) > 0.5
+        # What a wrong flat field, table, hardening or bowtie would be in proportion to.
+        total = self._fitted.mean(0)
+        across = torch.linspace(-1, 1, self._shape[-1], dtype=total.dtype).expand(self._shape).flatten()
+        curves = [total**0, total**2, total**3, total * across, total * across**2, (total * across) ** 2]
+        return left_by(*self._lengths, *curves) > _LEFT_OVER
 
     def strays(self) -> Tensor:
         """(M,) how far each map's spectrum is from its entry, as a share of the way to the nearest other."""
@@ -219,14 +230,6 @@ class SpectralTest:
         curvature = shifts @ shifts.T + torch.eye(len(shifts), dtype=shifts.dtype)
         moves = torch.linalg.solve(curvature, shifts @ misfit.flatten()).clamp(-SIGNIFICANT, SIGNIFICANT)
         return misfit - (moves @ shifts).view_as(misfit)
-
-    def _beam_features(self) -> Tensor:
-        """(F, N) what a wrong flat field, table, hardening or bowtie would be in proportion to."""
-        total = self._fitted.mean(0)
-        across = torch.linspace(-1, 1, self._shape[-1], dtype=total.dtype).expand(self._shape).flatten()
-        curves = [total**0, total**2, total**3, total * across, total * across**2, (total * across) ** 2]
-        widest = (self._lengths.sum(1).square() / self._lengths.square().sum(1)).nan_to_num().argmax()
-        return torch.stack([total, self._lengths[widest], *curves])
 
     def _regressed(self, features: Tensor) -> Tensor:
         """(C, N) the part of the misfit that follows (F, N) features, with any factor in each channel."""
