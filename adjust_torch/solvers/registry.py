@@ -12,6 +12,7 @@ from typing import Any
 
 import torch
 
+from adjust_torch.devices import full_precision
 from adjust_torch.errors import AdjustWarning, InputError, did_you_mean
 from adjust_torch.physics import Dictionary
 from adjust_torch.projectors import Projector
@@ -79,7 +80,7 @@ def reconstruct(
     """
     checked = solver_options(solver, **options)
     problem = checked_problem(sinograms, projector, dictionary, n_materials, photons, mask, regions, known)
-    with torch.no_grad(), torch.autocast(problem.sinograms.device.type, enabled=False):
+    with torch.no_grad(), full_precision(), torch.autocast(problem.sinograms.device.type, enabled=False):
         result: Result = import_module(type(checked).__module__).solve(
             problem, checked, Monitor(callback, resume)
         )

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from adjust_torch.devices import batch_values
 from adjust_torch.solvers.joint.data.counts import first_guess, leading_spectra, one_photon
 from adjust_torch.solvers.joint.data.image_noise import image_variance
 from adjust_torch.solvers.joint.data.noise import NoiseModel, noise_model
@@ -138,7 +139,7 @@ class Measurements:
     def pieces(self, multiple: int = 1, energies: int = 0) -> Iterator[Piece]:
         """All of the scan, in lengths that are a `multiple`, and shorter if each ray gets many `energies`."""
         values = self.sinograms[0, 0].numel() * max(len(self.sinograms), energies)
-        length = max(_PIECE_VALUES // values // multiple, 1) * multiple
+        length = max(batch_values(_PIECE_VALUES, self.sinograms.device) // values // multiple, 1) * multiple
         for first in range(0, self.sinograms.shape[1], length):
             yield self._piece(slice(first, first + length))
 

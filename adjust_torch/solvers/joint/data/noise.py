@@ -90,8 +90,8 @@ def noise_model(sinograms: Tensor, photons: Tensor | None, mask: Tensor | None) 
     lines = sinograms.flatten(1, -2)
     # An odd stride, so that the lines of a volume do not all come from a few views.
     stride = lines[0].numel() // _SAMPLE_RAYS | 1
-    bad = None if mask is None else mask.flatten(1, -2)[:, ::stride].cpu()
-    open_beam, growth = _fit(lines[:, ::stride].cpu().double(), bad)
+    bad = None if mask is None else mask.flatten(1, -2)[:, ::stride]
+    open_beam, growth = _fit(lines[:, ::stride].double(), bad)
     return NoiseModel(open_beam.to(sinograms).view(shape), growth.to(sinograms).view(shape))
 
 
@@ -112,11 +112,15 @@ def _fit(lines: Tensor, bad: Tensor | None) -> tuple[Tensor, Tensor]:
     if (~is_constant).sum() >= 8 * _LEVELS:
         usable &= ~is_constant
     unshared = _unshared(rough * usable, floor)
+    # Channels that share their usable rays are taken together.
+    together = [slice(None)] if (usable == usable[0]).all() else [slice(c, c + 1) for c in range(len(usable))]
     profiles = [
-        _profile(level[channel, keep], rough[channel, keep], unshared[channel, keep], float(floor[channel]))
-        for channel, keep in enumerate(usable)
+        _profile(
+            *(values[some][:, usable[some][0]] for values in (level, rough, unshared)), floor[some, None]
+        )
+        for some in together
     ]
-    levels, heights = (torch.stack(part) for part in zip(*profiles, strict=True))
+    levels, heights = (torch.cat(part) for part in zip(*profiles, strict=True))
     centred = levels - levels.mean(1, keepdim=True)
     spread = centred.square().sum(1).clamp_min(1e-300)
     slopes = (centred * heights).sum(1) / spread
@@ -157,11 +161,14 @@ def _unshared(rough: Tensor, floor: Tensor) -> Tensor:
     return precision @ rough / precision.diagonal()[:, None] * (samples / (samples - channels + 1)) ** 0.5
 
 
-def _profile(level: Tensor, rough: Tensor, unshared: Tensor, floor: float) -> tuple[Tensor, Tensor]:
-    """A few rising levels of one channel's attenuation, and the log variance at each."""
-    if len(level) < 4 * _LEVELS:
-        return level.new_zeros(_LEVELS), level.new_full((_LEVELS,), floor).log()
-    groups = level.argsort()[len(level) % _LEVELS :].view(_LEVELS, -1)
+def _profile(level: Tensor, rough: Tensor, unshared: Tensor, floor: Tensor) -> tuple[Tensor, Tensor]:
+    """(c, levels) a few rising levels of each channel's attenuation, and the log variance at each."""
+    channels, samples = level.shape
+    if samples < 4 * _LEVELS:
+        return level.new_zeros(channels, _LEVELS), floor.log().expand(-1, _LEVELS)
+    rising, order = (part[:, samples % _LEVELS :] for part in level.sort(1))
+    groups = torch.stack([rough.gather(1, order), unshared.gather(1, order)]).unflatten(2, (_LEVELS, -1))
     # Either estimate can only be too high: one by the object's texture, the other by other channels' noise.
-    medians = torch.stack([rough[groups], unshared[groups]]).square().median(-1).values.amin(0)
-    return level[groups].median(-1).values, (medians / MEDIAN_OF_CHI_SQUARED).clamp_min(floor).log()
+    medians = groups.square().median(-1).values.amin(0)
+    middles = rising.unflatten(1, (_LEVELS, -1))[..., (groups.shape[-1] - 1) // 2]
+    return middles, (medians / MEDIAN_OF_CHI_SQUARED).maximum(floor).log()

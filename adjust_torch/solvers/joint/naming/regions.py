@@ -42,13 +42,12 @@ def region_spectra(
     directions = subspace.directions.to(data.sinograms)
     leading = reduce(torch.add, (torch.tensordot(directions[:, c], whitened(c), 1) for c in chunks))
     labels, variances = _flat_regions(leading, projector)
-    sizes = np.bincount(labels, minlength=len(variances) + 1)[1:]
-    means = [
-        np.bincount(labels, image.ravel(), len(sizes) + 1)[1:] / sizes
-        for chunk in chunks
-        for image in projector.fbp(whitened(chunk)).cpu().numpy()
-    ]
-    return np.array(means).T, variances
+    # Each region's voxels side by side, so that its sum is taken on the device.
+    sizes = np.bincount(labels, minlength=len(variances) + 1)
+    voxels = torch.from_numpy(np.argsort(labels, kind="stable")[sizes[0] :]).to(leading.device)
+    ends = torch.from_numpy(np.cumsum(sizes[1:]) - 1).to(leading.device)
+    totals = [projector.fbp(whitened(c)).flatten(1)[:, voxels].double().cumsum(1)[:, ends] for c in chunks]
+    return np.diff(torch.cat(totals).numpy(force=True), prepend=0).T / sizes[1:, None], variances
 
 
 def _flat_regions(sinograms: Tensor, projector: Projector) -> tuple[np.ndarray, np.ndarray]:
