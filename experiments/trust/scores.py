@@ -9,6 +9,13 @@ Record = dict[str, Any]
 
 # The 95% interval, and the distance that counts as a gross error, in stated errors.
 INTERVAL, GROSS = 1.96, 4.0
+_CAUSES = {
+    "missing entry": "material",
+    "scanner": "scanner",
+    "centre": "geometry",
+    "flux": "flux",
+    "truncation": "truncation",
+}
 
 
 def record(scan: RandomScan, result: adj.Result) -> Record:
@@ -80,3 +87,16 @@ def figures(records: list[Record]) -> dict[str, tuple[int, int]]:
         "Intervals that cover, results without a warning": covered(silent, False),
         "Intervals that cover, all results": covered(records, False),
     }
+
+
+def causes(records: list[Record]) -> dict[str, list[int]]:
+    """By flaw: its scans, and those with the right cause, another cause, only another warning, or none."""
+    table = {}
+    for flaw, cause in _CAUSES.items():
+        outcomes = [
+            0 if one["cause"] == cause else 1 if one["cause"] else 2 if one["warnings"] else 3
+            for one in records
+            if one["flaw"] == flaw
+        ]
+        table[flaw] = [len(outcomes), *map(outcomes.count, range(4))]
+    return table

@@ -90,6 +90,8 @@ def test_twins_are_reported(scan, elements, three_discs):
     twin = next(index for index, name in enumerate(result.materials) if "Se" in name)
     assert not result.confidence[twin].certain
     assert {result.materials[twin], result.confidence[twin].runner_up} == {"Se", "also Se"}
+    assert set(result.confidence[twin].group) == {"Se", "also Se"}
+    assert result.confidence[twin].probability == pytest.approx(0.5, abs=0.01)
     assert any("cannot tell" in warning for warning in result.warnings)
 
 
@@ -140,9 +142,13 @@ def test_an_uneven_flat_field_is_no_material(scan, elements, three_discs):
     assert result.materials == ["Cu", "Se", "Mo"] and not result.warnings
 
 
-@pytest.mark.parametrize("seed", [2, 8, 13])
-def test_among_near_twins_a_miss_carries_a_warning(scan, elements, seed):
+@pytest.mark.parametrize(("seed", "may_miss"), [(2, {"Ba"}), (8, set()), (13, {"Ba"})])
+def test_among_near_twins_a_miss_carries_a_warning(scan, elements, seed, may_miss):
+    """The K edges of Cs and Ba lie above these bins, where their spectra differ by little but a factor."""
     twins = ["V", "Cr", "I", "Xe", "Cs", "Ba", "La", "Ce", "Zr"]
     made = scan(make_phantom("random", seed=seed, materials=twins), elements, 128, 90, seed=seed)
     result = made.name()
-    assert set(result.materials) == set(made.truth) or result.warnings
+    assert set(made.truth) - may_miss <= set(result.materials) <= set(made.truth)
+    for name in set(made.truth) - set(result.materials):
+        assert result.detection_limits[name] > 1
+        assert any(name in one.group for one in result.confidence) or "may also hold" in result.warnings[0]

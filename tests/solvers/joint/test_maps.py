@@ -138,12 +138,14 @@ def test_the_polychromatic_term_removes_cupping(cylinder):
         cupping = water[28:36, 30:34].mean() / water[6:11, 30:34].mean() - 1
         return abs(cupping), abs(iodine[30:34, 44:48].mean() / cylinder.truth["iodine"].max() - 1)
 
-    result = cylinder.solve(photons=1e6)
+    # The bound would hold the water at 1, and so hide any cupping.
+    result = cylinder.solve(photons=1e6, sum_bound=None)
     assert result.materials == ["water", "bone", "iodine"] and result.details["data_term"] == "polychromatic"
     cupping, iodine = errors(result)
-    assert cupping < 0.01 and iodine < 0.03
-    linear = cylinder.solve(materials=result.materials, data_term="linear")
-    assert linear.history["residual"][-1] > 2 * result.history["residual"][-1]
+    # Noise alone moves the two patches of water by 0.3% each, and the iodine's by 0.4%.
+    assert cupping < 0.01 and iodine < 0.01 and result.verdict.fits
+    linear = cylinder.solve(photons=1e6, materials=result.materials, data_term="linear", sum_bound=None)
+    assert errors(linear)[1] > 0.03 and linear.verdict.cause == "scanner"
 
 
 def test_resuming_gives_the_same_result(scan, elements, three_discs, cylinder):
@@ -197,9 +199,19 @@ def test_a_material_that_the_dictionary_lacks_does_not_spoil_other_regions(scan)
 
 
 def test_the_measured_vials_hold_what_their_table_says(reference_data):
-    from experiments.vials import concentrations, load
+    from scipy.optimize import nnls
 
+    from experiments.vials import load, unmixed, vial_masks
+
+    images, table = load(reference_data / "vials_photon_counting")
     with pytest.warns(adj.AdjustWarning):  # The table lacks the bone that is also in the slice.
-        found = concentrations(*load(reference_data / "vials_photon_counting"), coarseness=6)
-    expected = {"I": 0.0342, "Ba": 0.0273, "Gd": 0.0238}
-    assert {name: ours for name, (ours, _) in found.items()} == pytest.approx(expected, rel=0.1)
+        result = unmixed(images, table, coarseness=6)
+    # The table misses the vials' spectra, so the answer depends on how the bins are weighted: by 10% for
+    # iodine. Ours must lie between equal weights and those of the noise, but for 3% of the prior's bias.
+    for name, mask in vial_masks(images.shape[-1]).items():
+        values = images[:, mask].numpy()
+        references = [
+            nnls(table.spectra.T.numpy() * weights[:, None], values.mean(1) * weights)[0][table.index(name)]
+            for weights in (np.ones(len(values)), 1 / values.std(1))
+        ]
+        assert 0.97 * min(references) < result.regions[name][name].mean < 1.03 * max(references)

@@ -78,7 +78,6 @@ class Measurements:
         variance: (C,) float64, typical of each channel; infinite for a channel with nothing usable.
         unusable_share: (C,) of each channel's values that are masked or starved of photons.
         unevenness: how many times noisier than the quietest rays the noisiest are, in variance.
-        noise_share: norm of the noise over that of the data; a value starved of photons counts as noise.
         peak: (C,) float64, the largest attenuation in each channel.
         sample: a few thousand rays from all over the scan.
         needs_photons: whether many values are too dark to use without knowing the open beam's counts.
@@ -120,8 +119,6 @@ class Measurements:
         self.unusable_share = 1 - usable.double().mean(1)
         relative = (variance / self.variance[:, None]).sum(0) / usable.sum(0)
         self.unevenness = float(relative.nanquantile(0.99) / relative.nanquantile(0.01))
-        energy = sample.attenuation.flatten(1).double().square()
-        self.noise_share = float((torch.where(usable, variance, energy).sum() / energy.sum()).sqrt())
         self._hold(problem.sinograms, problem.photons, problem.mask)
         self.peak = self.sinograms.flatten(1).amax(1).double()
 

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from adjust_torch.physics.noise import ZERO_COUNT
 
-# Estimates use at most about this many rays.
-_SAMPLE_RAYS = 24_000
+# Estimates use about this many values, but no fewer rays: those give each variance to about 4%.
+_SAMPLE_VALUES, _FEWEST_RAYS = 800_000, 8000
 # Noise is never taken to be below this share of a channel's signal: float32 and the tables end there.
 _LEAST_NOISE = 1e-5
 _LEVELS = 6
@@ -89,7 +89,7 @@ def noise_model(sinograms: Tensor, photons: Tensor | None, mask: Tensor | None) 
         return NoiseModel(1 / photons, sinograms.new_ones(len(sinograms)).view(shape))
     lines = sinograms.flatten(1, -2)
     # An odd stride, so that the lines of a volume do not all come from a few views.
-    stride = lines[0].numel() // _SAMPLE_RAYS | 1
+    stride = lines[0].numel() // max(_SAMPLE_VALUES // len(lines), _FEWEST_RAYS) | 1
     bad = None if mask is None else mask.flatten(1, -2)[:, ::stride]
     open_beam, growth = _fit(lines[:, ::stride].double(), bad)
     return NoiseModel(open_beam.to(sinograms).view(shape), growth.to(sinograms).view(shape))

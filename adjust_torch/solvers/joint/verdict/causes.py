@@ -19,6 +19,8 @@ _MOST_UNSEEN = 0.15
 _LEAST_AREA = 0.01
 # Share of a misfit's energy that no image explains, from which the views contradict each other.
 _CONTRADICTORY = 0.15
+# A prior may leave this many times the energy of noise and grid. That is bias, and the errors state it.
+_PRIOR_ALLOWANCE = 4.0
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,9 @@ def find_fault(spatial: SpatialSums, spectral: SpectralTest, result: Result) -> 
     if spectral.share > leak and (spectral.suspect is not None or spectral.peak > _TABLE_ERROR):
         return _spectral_fault(spectral, result, spatial.has_rays)
     unexplained = f"The maps leave {_percent(spatial.share)} of the data unexplained beyond noise"
-    if is_misplaced and spatial.inconsistent > _CONTRADICTORY * spatial.missed:
+    if is_misplaced and spatial.inconsistent - spatial.noise > _CONTRADICTORY * (
+        spatial.missed - spatial.noise
+    ):
         return _geometry_fault(unexplained)
     if fault := _constraint_fault(spatial, result, f"{unexplained}. " if is_misplaced else ""):
         # However small a misfit of the spectra is, it counts once it drives the maps out of bounds.
@@ -50,6 +54,8 @@ def find_fault(spatial: SpatialSums, spectral: SpectralTest, result: Result) -> 
         return None
     if result.stop_reason in ("max_iterations", "callback"):
         return Fault("iterations", f"{unexplained}: the solver stopped too soon. Allow it more iterations.")
+    if spatial.missed < _PRIOR_ALLOWANCE * (spatial.noise + GRID_ERROR**2 * spatial.slope):
+        return None
     return Fault(
         "iterations",
         f"{unexplained}, although other maps could explain it. Lower the weight of the prior, or the "
@@ -103,6 +109,8 @@ def _edge_fault(spatial: SpatialSums, is_misplaced: bool) -> Fault | None:
 
 def _spectral_fault(spectral: SpectralTest, result: Result, has_rays: bool) -> Fault:
     unexplained = f"The spectra leave {_percent(spectral.share)} of the data unexplained beyond noise"
+    if has_rays and result.dictionary.response is not None and not result.is_polychromatic:
+        return Fault("scanner", f"{unexplained}: the beam hardens, and the linear model leaves that out.")
     if (suspect := spectral.suspect) is not None:
         names = " or ".join(result.dictionary.names[entry] for entry in (suspect.entry, *suspect.rivals[:3]))
         return Fault(

@@ -3,7 +3,6 @@
 import math
 from dataclasses import replace
 
-from adjust_torch.geometry import Geometry
 from adjust_torch.solvers.joint.naming.identification import Identification
 from adjust_torch.solvers.result import Confidence
 
@@ -11,8 +10,6 @@ from adjust_torch.solvers.result import Confidence
 _CERTAIN_MARGIN = 10.0
 # One more entry that costs less than this is about as likely there as not.
 _NEARLY_NEEDED = 3.0
-# A fit may leave this share of the data beyond noise, or on a coarse grid this many pixels' worth.
-_MOST_RESIDUAL, _EDGE_PIXELS = 0.08, 4.0
 _MOST_LISTED = 5
 # Stands for an infinite margin, which JSON cannot hold.
 _NO_RIVAL = 1e9
@@ -32,6 +29,7 @@ def assess(
 ) -> tuple[list[Confidence], list[str]]:
     """`names` are those of the whole dictionary; `requested` is the user's `n_materials`."""
     warnings, confidence, count = [], [], len(found.entries)
+    needless = []
     # A material that was asked for and not found may be hiding in the other maps.
     is_suspect = found.may_hide_more and count < (requested or 0)
     for index, entry in enumerate(found.entries):
@@ -48,12 +46,7 @@ def assess(
                 f"the map named {names[entry]} may be {'either' if len(twins) == 1 else 'any of them'}."
             )
         elif need < _CERTAIN_MARGIN:
-            warnings.append(f"The other materials explain the data nearly as well without {names[entry]}.")
-        elif entry in found.stand_ins:
-            warnings.append(
-                f"{names[entry]} occurs only in a fixed blend, which may stand in for one material that the "
-                "dictionary lacks."
-            )
+            needless.append(names[entry])
         stands_in = entry in found.stand_ins
         confidence.append(
             Confidence(
@@ -65,6 +58,13 @@ def assess(
             )
         )
 
+    if needless:
+        warnings.append(f"The other materials explain the data nearly as well without {_listed(needless)}.")
+    if found.stand_ins:
+        blend = " and ".join(names[entry] for entry in sorted(set(found.stand_ins)))
+        warnings.append(
+            f"{blend} occur only in a fixed blend, which may stand in for one material that the dictionary lacks."
+        )
     if found.next_entry is not None and found.is_crowded:
         warnings.append(
             f"The data hold more than n_materials={count} materials, such as {names[found.next_entry]}, so "
@@ -105,15 +105,3 @@ def lifted_bound_warning(share: float) -> str:
         "densities, set sum_bound to None (null). If they are fractions, check that the dictionary's unit "
         "suits pixel_size, and that it lacks no dense material."
     )
-
-
-def residual_warnings(residual: float, noise_share: float, geometry: Geometry) -> list[str]:
-    """A warning if the finished maps do not explain the data; both shares are relative norms."""
-    excess = math.sqrt(max(residual**2 - 1.5 * noise_share**2, 0))
-    if not excess > max(_MOST_RESIDUAL, _EDGE_PIXELS / min(geometry.shape[-2:])):
-        return []
-    return [
-        f"The maps leave {excess:.0%} of the data unexplained beyond noise, so trust neither them nor their "
-        "names. Check the geometry (centre, rotation sense, grid size), that the dictionary's unit suits "
-        "pixel_size, and whether the maps need a sum above sum_bound."
-    ]

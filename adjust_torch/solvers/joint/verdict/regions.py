@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from adjust_torch.devices import batch_values
 from adjust_torch.solvers.joint.maps.prior import blur
 from adjust_torch.solvers.joint.verdict.cells import Pooling
 from adjust_torch.solvers.joint.verdict.residual import Residual
@@ -68,7 +69,7 @@ def region_sums(
     edges = [(maps - blur(maps, 2, width)).mul_(share).flatten(1) for width, share in _RINGING.items()]
     rings = _ring_variance(residual) if tomography.has_rays else maps.new_zeros(len(maps))
     present = [index for index, mask in enumerate(masks) if mask.any()]
-    at_once = _RAYS_AT_ONCE // steps.shape[1] + 1
+    at_once = batch_values(_RAYS_AT_ONCE, steps.device) // steps.shape[1] + 1
     for first in range(0, len(present), at_once):
         chosen = present[first : first + at_once]
         images = torch.stack([masks[index] for index in chosen]).to(maps)

@@ -1,0 +1,55 @@
+"""Solve random scans with the default settings, and compare what each result claims with the truth.
+
+Run with `python -m experiments.trust`. Each scan's record is kept, so an interrupted run goes on.
+"""
+
+import argparse
+import json
+import warnings
+from pathlib import Path
+
+import adjust_torch as adj
+from adjust_torch.io.atomic import write_text
+from benchmarks.common import markdown_table
+from experiments.trust.diagram import draw_reliability
+from experiments.trust.scans import random_scan
+from experiments.trust.scores import Record, causes, faults, figures, record
+
+
+def solved(seed: int, folder: Path) -> Record:
+    path = folder / f"{seed}.json"
+    if not path.exists():
+        scan = random_scan(seed)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", adj.AdjustWarning)
+            write_text(path, json.dumps(record(scan, adj.reconstruct(**scan.arguments))), overwrite=True)
+    one: Record = json.loads(path.read_text(encoding="utf-8"))
+    if faults(one) and not one["warnings"]:
+        print(f"Seed {seed} ({one['family']}, flaw: {one['flaw']}) is silent on {faults(one)}.", flush=True)
+    return one
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--scans", type=int, default=320)
+    parser.add_argument("--first-seed", type=int, default=100_000, help="development used those below 10,000")
+    parser.add_argument("--folder", type=Path, default=Path("outputs/trust"))
+    arguments = parser.parse_args()
+    arguments.folder.mkdir(parents=True, exist_ok=True)
+    seeds = range(arguments.first_seed, arguments.first_seed + arguments.scans)
+    records = [solved(seed, arguments.folder) for seed in seeds]
+
+    rows = [
+        [name, f"{count} of {total}", f"{count / max(total, 1):.1%}"]
+        for name, (count, total) in figures(records).items()
+    ]
+    print(markdown_table(["Figure", "Count", "Share"], rows), end="\n\n")
+    rows = [[flaw, *(str(count) for count in counts)] for flaw, counts in causes(records).items()]
+    print(
+        markdown_table(["Flaw", "Scans", "Right cause", "Other cause", "Other warning", "No warning"], rows)
+    )
+    draw_reliability(records, arguments.folder / "reliability.png")
+
+
+if __name__ == "__main__":
+    main()
