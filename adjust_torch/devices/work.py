@@ -31,7 +31,7 @@ def free_bytes(device: torch.device) -> int | None:
 def full_precision() -> Iterator[None]:
     """Multiply float32 matrices in float32, even if TF32 or bfloat16 has been allowed. Also a decorator.
 
-    Unmixing similar spectra magnifies a product's rounding error a thousand times and more. The setting is
+    Those round to three digits or fewer, and unmixing similar spectra magnifies that error. The setting is
     the whole process's, so it is put back when the last thread leaves.
     """
     global _users
