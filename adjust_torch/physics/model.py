@@ -53,6 +53,11 @@ class SpectralModel:
             return self
         return replace(self, beam=self.scanner.beam(measured, place if measured.ndim == 4 else slice(None)))
 
+    def only(self, index: int) -> Self:
+        """The model of one of the materials."""
+        fine = None if self.fine_spectra is None else self.fine_spectra[index, None]
+        return replace(self, spectra=self.spectra[index, None], fine_spectra=fine)
+
     def of_rows(self, rows: slice) -> Self:
         """For a block of these rows of the detector."""
         return replace(self, scanner=self.scanner and self.scanner.select_rows(rows))

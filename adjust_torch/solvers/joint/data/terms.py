@@ -5,6 +5,7 @@ F diag(1 / variance) F^T. For the linear model that is exact. For the polychroma
 Fisher-scoring step, whose fixed point is the minimum of the Kullback-Leibler divergence.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -13,6 +14,7 @@ from torch import Tensor
 from adjust_torch.physics.forward import Beam, linear_model
 from adjust_torch.physics.model import SpectralModel
 from adjust_torch.physics.noise import ZERO_COUNT
+from adjust_torch.solvers.joint.data.bulk import bulk_fit, bulk_material, effective_spectra
 from adjust_torch.solvers.joint.data.measurements import Measurements, Piece
 
 # No measurement counts for more than twice its channel's typical one. That only touches rays through air.
@@ -80,19 +82,41 @@ def is_infeasible(data: Measurements, spectra: Tensor) -> bool:
     return bool(linear_model(lacking, spectra.double()).norm() > _MOST_NEGATIVE * attenuation.norm())
 
 
-def linear_term(data: Measurements, spectra: Tensor, weigh_rays: bool) -> LineIntegrals:
-    """Weighted least squares on each ray: with each channel's typical variance, or each measurement's own."""
+def starting_term(data: Measurements, model: SpectralModel, weigh_rays: bool) -> LineIntegrals:
+    """The linear term; where the beam hardens, of rays that are corrected for their bulk material."""
+    if not model.energies:
+        return linear_term(data, model.spectra, weigh_rays)
+    spectra, bulk = effective_spectra(data, model), bulk_material(data, model.spectra)
+
+    def hardening(piece: Piece) -> Tensor:
+        thickness, fitted = bulk_fit(piece, model.only(bulk).at(piece.attenuation, piece.place))
+        return fitted - linear_model(thickness, spectra[[bulk]])
+
+    return linear_term(data, spectra, weigh_rays, hardening, model.energies)
+
+
+def linear_term(
+    data: Measurements,
+    spectra: Tensor,
+    weigh_rays: bool,
+    offset: Callable[[Piece], Tensor] | None = None,
+    energies: int = 0,
+) -> LineIntegrals:
+    """Weighted least squares on each ray: with each channel's typical variance, or each measurement's own.
+
+    `offset` is taken off each piece first, and needs room for this many `energies`.
+    """
     typical = typical_covariance(data, spectra)
     unmix = (typical @ (spectra.double() / data.variance)).to(spectra)
     target = spectra.new_empty(len(spectra), *data.sinograms.shape[1:])
     curvatures = []
-    for piece in data.pieces():
-        attenuation = piece.unbiased
+    for piece in data.pieces(energies=energies):
+        attenuation = piece.unbiased if offset is None else piece.unbiased - offset(piece)
         target[:, piece.place] = estimate = torch.tensordot(unmix, attenuation, 1)
         if weigh_rays:
             # Weights from the noisy values themselves would favour the low ones.
             fitted = linear_model(estimate, spectra)
-            least = _LEAST_RELATIVE_VARIANCE * data.variance.view(-1, *[1] * (fitted.ndim - 1))
+            least = _least_variance(data, fitted).double()
             weights = ~piece.unusable(fitted) / piece.noise.variance(fitted).maximum(least)
             products = (spectra.double()[:, None] * spectra.double()).permute(2, 0, 1)
             curvatures.append(torch.tensordot(weights, products, ([0], [0])))
@@ -107,7 +131,7 @@ def linear_term(data: Measurements, spectra: Tensor, weigh_rays: bool) -> LineIn
 
 def poisson_term(data: Measurements, model: SpectralModel, expansion: Expansion) -> LineIntegrals:
     """The Poisson misfit of either model, by a damped step of Fisher scoring on each ray."""
-    typical, anchor = typical_covariance(data, model.spectra), expansion.anchor
+    typical, anchor = typical_covariance(data, effective_spectra(data, model)), expansion.anchor
     damping, grid = (
         deviation.double().pow(-2).diag() for deviation in (expansion.reach, expansion.grid_error)
     )
@@ -115,6 +139,7 @@ def poisson_term(data: Measurements, model: SpectralModel, expansion: Expansion)
     for piece in data.pieces(energies=model.energies):
         fitted, slopes = model.at(piece.attenuation, piece.place).with_slopes(anchor[:, piece.place])
         weights, ratio = _poisson_weights(piece, fitted), counted_over_expected(piece, fitted)
+        weights = weights.minimum(1 / _least_variance(data, weights))
         slopes = slopes.double()
         bent = slopes * (weights * (ratio / _LARGEST_EXCESS).clamp_min(1))[:, None]
         curvature = torch.einsum("cm...,cn...->...mn", bent, slopes)
@@ -149,6 +174,10 @@ def relative_residual(data: Measurements, model: SpectralModel, line_integrals: 
             difference = difference.masked_fill(piece.mask, 0)
         misfit, energy = misfit + difference.square().sum(), energy + measured.square().sum()
     return (misfit / energy).sqrt()
+
+
+def _least_variance(data: Measurements, like: Tensor) -> Tensor:
+    return _LEAST_RELATIVE_VARIANCE * data.variance.view(-1, *[1] * (like.ndim - 1)).to(like)
 
 
 def _poisson_weights(piece: Piece, fitted: Tensor) -> Tensor:

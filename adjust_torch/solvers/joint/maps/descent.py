@@ -13,9 +13,9 @@ from adjust_torch.solvers.joint.data.terms import (
     Expansion,
     LineIntegrals,
     is_infeasible,
-    linear_term,
     poisson_term,
     relative_residual,
+    starting_term,
 )
 from adjust_torch.solvers.joint.maps.coefficients import refit_coefficients
 from adjust_torch.solvers.joint.maps.fit import MapFit, amplitudes
@@ -204,7 +204,7 @@ class WholeScan:
 
     def term(self, model: SpectralModel, expansion: Expansion | None) -> LineIntegrals:
         if expansion is None:
-            return linear_term(self._data, model.spectra, self._weigh_rays)
+            return starting_term(self._data, model, self._weigh_rays)
         return poisson_term(self._data, model, expansion)
 
     def objective(self, misfit: Tensor, penalty: Tensor) -> Tensor:
@@ -239,7 +239,10 @@ class Descent(MapDescent):
         resume: State | None = None,
     ) -> None:
         spectra = materials.dictionary.spectra.detach()[materials.entries].to(data.sinograms)
-        term = linear_term(data, spectra, weigh_rays=False)
+        named = torch.eye(len(materials.dictionary))[materials.entries].to(spectra)
+        term = starting_term(
+            data, SpectralModel.of(materials.dictionary, named, polychromatic), weigh_rays=False
+        )
         scale = amplitudes(projector, term.target, materials.bound)
         infeasible = not (polychromatic or poisson) and is_infeasible(data, spectra)
         fit = MapFit.of(projector, term.typical, scale, materials.bound, infeasible)

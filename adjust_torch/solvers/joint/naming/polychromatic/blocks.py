@@ -16,13 +16,13 @@ from adjust_torch.physics.forward import Beam
 from adjust_torch.physics.model import SpectralModel
 from adjust_torch.physics.scanner import Scanner
 from adjust_torch.physics.scanner.model import DetectorRays
+from adjust_torch.solvers.joint.data.bulk import bulk_fit
 from adjust_torch.solvers.joint.data.measurements import Measurements, Piece
 from adjust_torch.solvers.joint.data.terms import counted_over_expected
 
 # About this many values in all, but within these numbers of blocks.
 _VALUES, _FEWEST_BLOCKS, _MOST_BLOCKS = 24_000, 800, 3000
 _FEWEST_VIEWS = 24
-_BULK_STEPS = 2
 # With fewer photons in a ray, counts are averaged and not their logarithms.
 _ENOUGH_FOR_A_LOGARITHM = 30.0
 # What no model of a block reaches: in log attenuation, and as a share of it.
@@ -83,7 +83,7 @@ def pooled(data: Measurements, geometry: Geometry, bulk: SpectralModel) -> Block
     contrasts = _contrasts(data, bulk.spectra[0] * whitening) * whitening
     features = like.new_empty(1 + len(contrasts), *like.shape[1:])
     for piece in data.pieces(energies=bulk.energies):
-        thickness[:, piece.place], fitted = _bulk_fit(piece, bulk.at(piece.attenuation, piece.place))
+        thickness[:, piece.place], fitted = bulk_fit(piece, bulk.at(piece.attenuation, piece.place))
         fields = _to_average(piece, fitted) | {"thickness": thickness[:, piece.place]}
         fields["rays"] = torch.ones_like(fitted[:1])
         features[1:, piece.place] = torch.tensordot(contrasts, (piece.attenuation - fitted).clamp(-3, 3), 1)
@@ -120,26 +120,6 @@ def pooled(data: Measurements, geometry: Geometry, bulk: SpectralModel) -> Block
         features,
         labels.new_zeros(count, dtype=torch.bool),
     )
-
-
-def _bulk_fit(piece: Piece, model: SpectralModel) -> tuple[Tensor, Tensor]:
-    """The (1, ...) thickness that roughly explains each ray, and its (C, ...) attenuation."""
-    good = torch.ones_like(piece.attenuation) if piece.mask is None else ~piece.mask + 1e-6
-    weights, spectrum = (
-        good / piece.noise.variance(piece.attenuation),
-        model.spectra[0].view(-1, *[1] * (good.ndim - 1)),
-    )
-    thickness = ((weights * spectrum * piece.attenuation).sum(0) / (weights * spectrum.square()).sum(0))[None]
-    for _ in range(_BULK_STEPS):
-        fitted, slopes = model.with_slopes(thickness.clamp_min(0))
-        weights = good * slopes[:, 0] / piece.noise.variance(fitted)
-        step = (weights * (piece.attenuation - fitted)).sum(0) / (weights * slopes[:, 0]).sum(0).clamp_min(
-            1e-30
-        )
-        thickness = thickness.clamp_min(0) + step
-    # Far below zero the softest photons would take over.
-    thickness = thickness.maximum(-0.1 / spectrum.abs().max())
-    return thickness, model(thickness)
 
 
 def _to_average(piece: Piece, fitted: Tensor) -> dict[str, Tensor]:

@@ -11,6 +11,7 @@ from torch import Tensor
 from adjust_torch.physics import Dictionary
 from adjust_torch.physics.model import SpectralModel
 from adjust_torch.projectors import Projector
+from adjust_torch.solvers.joint.data.bulk import bulk_material
 from adjust_torch.solvers.joint.data.measurements import Measurements
 from adjust_torch.solvers.joint.naming.polychromatic.blocks import pooled
 from adjust_torch.solvers.joint.naming.polychromatic.linearised import Regression, fit_blocks, linearise
@@ -77,11 +78,10 @@ class JointFitter:
             SpectralModel.of(dictionary, each),
             tuple({region.entry for region in known}),
         )
-        weights, mean = data.variance.reciprocal().to(like), data.sample.attenuation.flatten(1).mean(1)
-        sizes = (self._all.spectra.square() @ weights).sqrt().clamp_min(1e-30)
-        likeness = ((self._all.spectra * mean) @ weights / sizes).tolist()
-        self._bulk = max(given or range(len(dictionary)), key=likeness.__getitem__)
-        blocks = pooled(data, projector.geometry, SpectralModel.of(dictionary, each[[self._bulk]]))
+        sizes = (self._all.spectra.square() @ data.variance.reciprocal().to(like)).sqrt().clamp_min(1e-30)
+        candidates = list(given or range(len(dictionary)))
+        self._bulk = candidates[bulk_material(data, self._all.spectra[candidates])]
+        blocks = pooled(data, projector.geometry, self._all.only(self._bulk))
         parts = Parts.of(blocks, projector, [region.mask for region in known])
         self._blocks, self._paths = blocks.in_air(parts.is_air), parts.paths
 
