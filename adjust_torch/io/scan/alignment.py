@@ -56,6 +56,8 @@ def find_alignment(
     # Less than a full turn has few opposite rays, which the wrong sense can fit by chance.
     clearly = 0.6 if senses[0].is_full_turn else 0.25
     is_reversed = fits[-1][1] < clearly * fits[0][1] and fits[0][1] > 1e-5
+    if is_reversed and not senses[0].is_full_turn:
+        is_reversed = fits[0][1] > senses[0].step_mismatch(None)
     opposites, (centre, mismatch) = senses[is_reversed], fits[is_reversed]
     if not mismatch < _WORST_FIT:
         return None
@@ -127,7 +129,7 @@ class _Opposites:
     def best_centre(self) -> tuple[float, float]:
         """The centre and its mismatch."""
         width = self.sinogram.shape[1]
-        step = max(0.5, width / 2 / _COARSE_CANDIDATES)
+        step = max(1.0, width / 2 / _COARSE_CANDIDATES)
         shifts = np.arange(-(width // 4), width // 4 + step / 2, step)
         best = self._searched((width - 1) / 2 + shifts, step)
         if self.is_full_turn and best[1] > _WORST_FIT / 20:
@@ -146,7 +148,7 @@ class _Opposites:
             if step < 0.02:
                 return centre, min(mismatches)
             step /= 3
-            candidates = centre + step * np.arange(-4, 5)
+            candidates = centre + step * np.arange(-3, 4)
 
     def step_mismatch(self, centre: float | None) -> float:
         """As `mismatch`, but of each ray with that of the next view."""

@@ -11,7 +11,7 @@ from adjust_torch.io.recording import AxisHint
 from adjust_torch.io.scan.alignment import Alignment, disagreement, find_alignment, is_full_turn
 from adjust_torch.io.scan.corrections import Corrections
 from adjust_torch.io.scan.findings import Findings
-from adjust_torch.io.scan.geometry import centre_column
+from adjust_torch.io.scan.geometry import centre_column, is_in_plane
 from adjust_torch.io.scan.sample import Sample
 from adjust_torch.io.scan.statement import Statement
 from adjust_torch.io.scan.tilt import find_tilt
@@ -19,8 +19,6 @@ from adjust_torch.io.scan.tilt import find_tilt
 # No stage is mounted worse than this, so a larger tilt points to a wrong spacing of the rows.
 _STEEPEST_TILT = 15.0
 _WORRYING_DISAGREEMENT = 0.01
-# Opposite rays of a cone part as the row leaves the source's plane. In radians.
-_NEAR_PLANE = 0.01
 
 
 def aligned(
@@ -53,7 +51,7 @@ def aligned(
         if found is not None and (tilt or leaning):
             slope = math.tan(math.radians(tilt)) / geometry.detector_spacings[-1]
             found = replace(found, centre=leaning.centre if leaning else found.centre - slope * height)
-        elif abs(height) < _NEAR_PLANE * distance and sample.contrasts[row]:
+        elif is_in_plane(geometry, sample.rows[row]) and sample.contrasts[row]:
             _check_span(sinogram, geometry.angles, focal_length, found, findings)
     column = _chosen_centre(scan, found, findings)
     if column != (stated := centre_column(geometry)):

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from adjust_torch.io.scan.attenuation import Block, Floats, Measurements
 from adjust_torch.io.scan.defects import Fault, filled, ignoring_nan, mark, pixel_faults, ring_offsets
-from adjust_torch.io.scan.gaps import Norms, gap_pixels
+from adjust_torch.io.scan.gaps import Norms, exact_air, gap_pixels
 
 # Faulty pixels are told from about this many views, the same ones whichever views are asked for.
 _JUDGED_VIEWS = 64
@@ -59,17 +59,17 @@ class Corrections:
 
     def pixel_faults(self, sample: Block) -> NDArray[np.uint8]:
         """(C, rows, 1, detectors) from the judged views, as they were read."""
-        signal = self.measurements.signal
+        signal, values = self.measurements.signal, with_nan(sample)
         with ignoring_nan():
-            is_gap = gap_pixels(
-                with_nan(sample), sample.open_beam if signal == "counts" else None, self.norms
-            )
+            is_gap = gap_pixels(values, sample.open_beam if signal == "counts" else None, self.norms)
         # In a faint channel all readings but the zeros may be ones.
         is_gap &= ~(sample.faults == Fault.ZERO).any(2, keepdims=True)
         faults = sample.faults
         if is_gap.any():
             faults = np.where(is_gap, np.uint8(Fault.STUCK), faults)
         found = pixel_faults(sample.attenuation, faults, is_physical=signal != "attenuation")
+        if not self.norms.is_noisy:
+            found[exact_air(values)] = 0
         mark(found, is_gap, Fault.STUCK)
         return found
 

@@ -15,10 +15,13 @@ from adjust_torch.io.scan.defects import ignoring_nan
 from adjust_torch.io.scan.extent import fitted_grid
 from adjust_torch.io.scan.findings import Findings
 from adjust_torch.io.scan.flux import Air, find_air, find_flux
-from adjust_torch.io.scan.geometry import central_row
+from adjust_torch.io.scan.geometry import central_row, is_in_plane
 from adjust_torch.io.scan.plausibility import Look
 from adjust_torch.io.scan.sample import Sample, take_sample
 from adjust_torch.io.scan.statement import Statement
+
+# Views further apart than this, in radians, can look alike by chance.
+_COARSEST_STEP = 0.27
 
 
 @dataclass(frozen=True)
@@ -49,9 +52,10 @@ def examine(scan: Statement) -> Examination:
         clearest = min(range(len(sample.rows)), key=lambda k: (-is_clear[k], abs(sample.rows[k] - central)))
         doubts = signal_warnings(scan.measurements)
         findings.warnings += doubts
-        # On another orbit the object may come and go.
+        # On another orbit the object may come and go, and so it may in a cone's outer rows.
+        is_level = is_in_plane(geometry, sample.rows[clearest])
         is_readable = bool(is_clear.any()) and (
-            not geometry.is_circular or _is_sinogram(scan, sample.sinograms[clearest], findings)
+            not geometry.is_circular or _is_sinogram(scan, sample.sinograms[clearest], is_level, findings)
         )
 
         air = find_air(sample, options.flux == "air") if is_readable else None
@@ -62,6 +66,7 @@ def examine(scan: Statement) -> Examination:
             )
         elif air is not None and options.flux != "flat" and not doubts:
             mode = "air" if scan.is_flat_nominal else options.flux
+            mode = "scatter" if mode == "auto" and scan.is_scatter_modelled else mode
             flux = find_flux(air, mode, scan.are_separate, sample.contrasts.max(), findings)
             if flux is not None:
                 corrections = replace(corrections, flux=flux.astype(np.float32))
@@ -80,8 +85,10 @@ def examine(scan: Statement) -> Examination:
     return Examination(geometry, corrections, sample.rows[clearest], findings)
 
 
-def _is_sinogram(scan: Statement, plane: np.ndarray, findings: Findings) -> bool:
+def _is_sinogram(scan: Statement, plane: np.ndarray, is_level: bool, findings: Findings) -> bool:
     look = plausibility.look_of(plane)
+    if not is_level and look is not Look.TRANSPOSED:
+        return True
     if look is Look.IMAGE:
         seen = (
             f"{scan.name} looks like reconstructed images: its first and last views are faint, and its sum "
@@ -120,10 +127,13 @@ def _check_views(sinogram: np.ndarray, angles: np.ndarray, findings: Findings) -
         return False
     # Nothing else makes the last view so much more like the first than its own neighbour is.
     if len(sinogram) > 2:
-        to_first, to_previous = (np.nanmean(np.abs(sinogram[-1] - sinogram[view])) for view in (0, -2))
-        turns = np.abs(np.exp(1j * angles[[0, -2]]) - np.exp(1j * angles[-1]))
-        is_further = 0.9 * turns[1] < turns[0] and turns[1] < 2 * np.median(np.diff(np.sort(angles)))
-        if is_further and to_first < 0.5 * to_previous and to_previous > 1e-3 * np.nanmean(np.abs(sinogram)):
+        pairs = ((-1, 0), (-1, -2), (0, 1))
+        seam, *steps = (np.nanmean(np.abs(sinogram[one] - sinogram[other])) for one, other in pairs)
+        gap, *turns = (abs(np.exp(1j * angles[one]) - np.exp(1j * angles[other])) for one, other in pairs)
+        is_comparable = 0.9 * max(turns) < gap and max(turns) < _COARSEST_STEP
+        # A symmetric object looks the same on both sides of the seam, and then so do the next two views.
+        is_comparable &= np.nanmean(np.abs(sinogram[-2] - sinogram[1])) > 0.7 * min(steps)
+        if is_comparable and seam < 0.5 * min(steps) and min(steps) > 1e-3 * np.nanmean(np.abs(sinogram)):
             findings.warnings.append(
                 "The last view looks like the first, but its angle differs. Check the last angle."
             )

@@ -1,7 +1,7 @@
 """The beam's strength in each view, from the air beside the object.
 
-Flux changes all channels of an exposure by one factor, whereas matter, scatter and pile-up depend on energy.
-So only what the channels have in common is taken for flux.
+Flux changes all channels of an exposure by one factor, whereas matter and pile-up depend on energy. So only
+what the channels have in common is taken for flux. Scatter is nearly common too, but can only brighten air.
 """
 
 from dataclasses import dataclass
@@ -14,10 +14,12 @@ from adjust_torch.io.scan.findings import Findings
 from adjust_torch.io.scan.sample import Sample
 
 Floats = NDArray[np.floating]
-# In log attenuation, the least that is corrected. Scatter only brightens air, hence the larger second figure.
+# In log attenuation, the least that is corrected.
 _LEAST_DRIFT, _LEAST_DIMMING, _LEAST_BRIGHTENING = 0.005, 0.01, 0.02
 # What may be left in a channel without a warning.
 _TOLERATED_DRIFT, _TOLERATED_DIMMING, _TOLERATED_BRIGHTENING = 0.01, 0.02, 0.05
+# Air may be brighter by this much through scatter alone.
+_MOST_SCATTER = 0.15
 # Air is level to within this, beside noise and a hundredth of the object's attenuation.
 _LEVEL = 0.004
 
@@ -42,7 +44,8 @@ class Air:
     @property
     def errors(self) -> Floats:
         """(C,) standard error of a level. A flat field of one frame adds as much to their mean."""
-        return np.maximum(self.noise / np.sqrt(np.isfinite(self.pixels).sum(2).mean(1)), 1e-6)
+        # Dividing by few counts also makes a bias, of the order of the variance.
+        return self.noise / np.sqrt(np.isfinite(self.pixels).sum(2).mean(1)) + self.noise**2 / 3 + 1e-6
 
 
 def find_air(sample: Sample, is_certain: bool) -> Air | None:
@@ -85,7 +88,7 @@ def find_flux(air: Air, mode: str, are_separate: bool, contrast: float, findings
     """(C, views) log attenuation that is due to the flux, or None if there is nothing to correct.
 
     Args:
-        mode: "auto", or "air" to take all that air shows for flux.
+        mode: "auto"; "scatter" to leave what may be that; or "air" to take all that air shows for flux.
         are_separate: each channel is an exposure of its own.
         contrast: of the object against the air.
     """
@@ -101,7 +104,7 @@ def find_flux(air: Air, mode: str, are_separate: bool, contrast: float, findings
             flux[group] = _denoised(levels[group[0]], errors[group[0]])
         # Without channels to compare, a deep and even shadow is more likely a bath than a weak beam.
         elif len(group) > 1 or levels[group].mean() < max(contrast, _TOLERATED_DIMMING):
-            flux[group] = _common_flux(levels[group], errors[group])
+            flux[group] = _common_flux(levels[group], errors[group], mode == "scatter")
     if not are_separate and mode != "air":
         flux[:] = flux[known[0]]
     if flux.any():
@@ -111,7 +114,14 @@ def find_flux(air: Air, mode: str, are_separate: bool, contrast: float, findings
             f"Normalised each view by the air beside the object, where the flux is {strength} of the flat "
             "field's (data.flux=flat turns this off)."
         )
-    _report_rest((levels - flux)[known], errors[known], known, findings)
+    rest = (levels - flux)[known]
+    if mode == "scatter" and -_MOST_SCATTER < (level := np.median(rest)) < -_LEAST_BRIGHTENING:
+        findings.notes.append(
+            f"Air is {np.expm1(-level):.1%} brighter than the flat field, which was left for the scanner's "
+            "model to fit as scatter. If it is the flux, set data.flux=air."
+        )
+        rest -= level
+    _report_rest(rest, errors[known], known, findings)
     return flux if flux.any() else None
 
 
@@ -133,7 +143,7 @@ def _level_views(end: Floats, width: int, tolerance: float) -> NDArray[np.bool_]
     return None if is_crossed.mean() > 0.02 else ~is_crossed
 
 
-def _common_flux(levels: Floats, errors: Floats) -> Floats:
+def _common_flux(levels: Floats, errors: Floats, keeps_scatter: bool) -> Floats:
     """(views,) the drift and the level that all of `levels` (C, views) share, where they are beyond noise."""
     means = levels.mean(1)
     drifts, weights = levels - means[:, None], errors**-2 / (errors**-2).sum()
@@ -145,7 +155,9 @@ def _common_flux(levels: Floats, errors: Floats) -> Floats:
 
     level = float(np.median(means))
     is_shared = np.mean(np.abs(means - level) <= 0.1 * abs(level) + _LEVEL + 4 * errors) >= 0.9
-    least = max(_LEAST_DIMMING if level > 0 else _LEAST_BRIGHTENING, 4 * error)
+    # A level that lies within the range of a drift is part of it.
+    is_shared &= not (keeps_scatter and -_MOST_SCATTER < level < 0 and -level > np.ptp(drift) * drifts_too)
+    least = max(_LEAST_DIMMING if level > 0 else _LEAST_BRIGHTENING, 5 * error)
     flux = _denoised(drift, error) if drifts_too else np.zeros(len(drift))
     return flux + level * (is_shared and (drifts_too or abs(level) > least))
 

@@ -15,6 +15,7 @@ from adjust_torch.io.scan.defects import FEWEST_VIEWS
 Floats = NDArray[np.float32]
 # Values within this share of the object's contrast count as alike.
 _ALIKE = 0.02
+_EXACT = 1e-3
 # Symmetry about the axis makes two neighbours equal.
 _NARROWEST_RUN = 3
 
@@ -52,6 +53,9 @@ def find_norms(values: Floats, open_beam: Floats | None, are_counts: bool) -> No
     if not are_counts:
         is_air &= np.abs(mean) < 3 * np.nanstd(values, 2, keepdims=True)
     has_noisy_air = (is_white & is_air[..., 1:] & is_air[..., :-1]).any((1, 2, 3))
+    # Air that is exactly zero, with nothing below it, is a simulation's or has been clipped.
+    ends = (~is_live & (np.abs(low) < _EXACT))[..., [0, -1]]
+    has_noisy_air &= ~(ends.any((1, 2, 3)) & ~(is_live & (low < -_EXACT)).any((1, 2, 3)))
 
     beam = np.where(is_live, np.float32(1) if open_beam is None else open_beam[:, :, :1], np.nan)
     typical = np.nan_to_num(np.nanmedian(beam, (1, 3), keepdims=True), nan=1)
@@ -83,6 +87,12 @@ def gap_pixels(values: Floats, open_beam: Floats | None, norms: Norms) -> NDArra
         is_met &= value <= np.take_along_axis(high, place, 3) + margin
         is_gap &= ~is_met | (place != beside)
     return is_gap
+
+
+def exact_air(values: Floats) -> NDArray[np.bool_]:
+    """(C, rows, 1, detectors) True from each end of a row for as long as all views read zero."""
+    is_zero = np.fmax.reduce(np.abs(values), 2, keepdims=True) < _EXACT
+    return np.minimum.accumulate(is_zero, 3) | np.minimum.accumulate(is_zero[..., ::-1], 3)[..., ::-1]
 
 
 def _extremes(values: Floats) -> tuple[Floats, Floats]:

@@ -9,10 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from adjust_torch.errors import InputError
-from adjust_torch.geometry import BEAMS, Geometry, ParallelBeam
+from adjust_torch.geometry import BEAMS, ConeBeam, Geometry, ParallelBeam
 from adjust_torch.io.scan.options import GeometryOptions, make_options
 
 _ALTERNATIVES = (("centre", "detector_offset"), ("origin_detector", "source_detector"))
+# In radians.
+_NEAR_PLANE = 0.005
 _BESIDE_VECTORS = {"vectors", "beam", "shape", "pixel_size"}
 
 
@@ -112,6 +114,14 @@ def centre_column(geometry: Geometry) -> float:
 def central_row(geometry: Geometry) -> int:
     """The detector row nearest to the plane in which the source moves."""
     return int(np.abs(geometry.detector_positions(0)).argmin()) if geometry.ndim == 3 else 0
+
+
+def is_in_plane(geometry: Geometry, row: int) -> bool:
+    """Whether the row sees the same slice from all sides, near enough."""
+    if not isinstance(geometry, ConeBeam):
+        return True
+    height = abs(geometry.detector_positions(0)[row])
+    return bool(height < _NEAR_PLANE * (geometry.source_origin + geometry.origin_detector))
 
 
 def with_rows(geometry: Geometry, rows: range) -> Geometry:

@@ -64,13 +64,14 @@ def check_view_order(sinogram: NDArray[np.floating], angles: NDArray[np.float64]
     if min(lines.shape) < 16 or np.median(steps) > _CLOSE_VIEWS:
         return True
     level, lines = np.mean(lines**2), lines - lines.mean(0)
-    chosen = np.arange(0, len(lines) - 1, max(1, len(lines) // _COMPARED_VIEWS) | 1)
+    chosen = np.arange(0, len(lines) - 2, max(1, len(lines) // _COMPARED_VIEWS) | 1)
     squares = (lines**2).sum(1)
     distances = (squares[chosen, None] + squares - 2 * lines[chosen] @ lines.T) / lines.shape[1]
-    to_next, usual = np.median(distances[np.arange(len(chosen)), chosen + 1]), np.median(distances)
+    to_next, to_second = (np.median(distances[np.arange(len(chosen)), chosen + lag]) for lag in (1, 2))
+    usual = np.median(distances)
     # A view has two true neighbours, and itself.
     to_nearest = np.median(np.partition(distances, 2, axis=1)[:, 2])
-    if usual < 1e-3 * level or to_next < 0.4 * usual or to_nearest > 0.3 * to_next:
+    if usual < 1e-3 * level or to_next < max(0.4 * usual, 0.75 * to_second) or to_nearest > 0.3 * to_next:
         return True
     findings.warnings.append(
         "The views are not in the order of the angles: those at neighbouring angles do not resemble each "

@@ -1,7 +1,8 @@
 """`open_scan` and `read_scan`: from a user's files to sinograms with their geometry."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -113,6 +114,13 @@ class ScanSource:
     def clearest_row(self) -> int:
         """`central_row`, unless that lies in a gap or misses the object."""
         return self._examination.clearest_row
+
+    def keeping_scatter(self) -> "ScanSource":
+        """The scan for a model that fits scatter: air that is steadily a little too bright is left so."""
+        twin = copy(self)
+        vars(twin).pop("_examination", None)
+        twin._statement = replace(self._statement, is_scatter_modelled=True)
+        return twin
 
     def read(self, rows: slice = ALL, views: slice = ALL) -> Scan:
         """A run of detector rows and any rising slice of views: the values that the whole scan has there.

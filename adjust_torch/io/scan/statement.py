@@ -30,6 +30,7 @@ class Statement:
         rows: those of the file that are used.
         counts_photons: the open beam tells the noise.
         are_separate: each channel is an exposure of its own.
+        is_scatter_modelled: whoever solves the scan accounts for scatter, which must then stay in the data.
     """
 
     name: str
@@ -43,6 +44,7 @@ class Statement:
     are_separate: bool
     is_order_guessed: bool
     is_flat_nominal: bool
+    is_scatter_modelled: bool = False
 
 
 def describe(
