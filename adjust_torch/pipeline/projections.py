@@ -21,6 +21,9 @@ def scan_inputs(job: Job, source: ScanSource, place: Workplace) -> Inputs:
     if isinstance(maps, str):
         raise InputError("A scan has no phantom; set n_materials to a number, or to null to estimate it.")
 
+    if job.spectral.has_scanner:
+        source = source.keeping_scatter()
+
     def splits(geometry: Geometry) -> bool:
         return place.splits(place.budget(geometry, source.shape[0]), job.method.solver, maps)
 
