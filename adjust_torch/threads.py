@@ -13,15 +13,17 @@ from itertools import count as counter
 import torch
 
 
-def run_in_threads(task: Callable[[int], None], count: int) -> None:
-    """Call `task(i)` for each i in range(count), on at most `torch.get_num_threads()` threads."""
+def run_in_threads(task: Callable[[int], None], count: int, most: int | None = None) -> None:
+    """Call `task(i)` for each i in range(count), on at most `torch.get_num_threads()`, or `most`, threads."""
     tickets = counter()
 
     def work() -> None:
         while (index := next(tickets)) < count:
             task(index)
 
-    helpers = [_pool(os.getpid()).submit(work) for _ in range(min(torch.get_num_threads(), count) - 1)]
+    helpers = [
+        _pool(os.getpid()).submit(work) for _ in range(min(torch.get_num_threads(), count, most or count) - 1)
+    ]
     try:
         work()
     finally:

@@ -108,21 +108,35 @@ class _Group:
         pixels = aligned_zeros((self.maps[0].size, self.map_lanes), self.maps.dtype)
         self._exchange_pixels(pixels, parts, load=True)
 
-        def task(part: int) -> None:
-            count = len(self.rays.table)
-            for by_rows, chosen in self._split(count * part // parts, count * (part + 1) // parts):
-                band, values, layouts = self._band(by_rows), self._values(chosen), self._layouts(by_rows)
-                for top, steps in self._bands(by_rows):
-                    band.fill(0)
-                    kernels.exchange_band(band, pixels, layouts, top, steps, True, (0,) * self.map_lanes)
-                    self._walk(band, values, chosen, top, forward=True)
-                kernels.exchange_rays(values, self.sinograms, self.rays.places[chosen], self.map_lanes, False)
+        # Each task lays out its own bands, so tasks share the bands before they share the rays. The halves
+        # of the bands are always the same, and with them the order of the sums.
+        halves = [
+            (by_rows, chosen, half) for by_rows, chosen in self._split() for half in self._halves(by_rows)
+        ]
+        sums = [self._values(chosen) for _, chosen, _ in halves]
+        shares = -(-parts // max(len(halves), 1))
 
-        run_in_threads(task, parts)
+        def task(index: int) -> None:
+            (by_rows, chosen, bands), values, share = (
+                halves[index // shares],
+                sums[index // shares],
+                index % shares,
+            )
+            first, last = (len(values) * end // shares for end in (share, share + 1))
+            band, layouts = self._band(by_rows), self._layouts(by_rows)
+            for top, steps in bands:
+                kernels.exchange_band(band, pixels, layouts, top, steps, True, (0,) * self.map_lanes)
+                self._walk(
+                    band, values[first:last], slice(chosen.start + first, chosen.start + last), top, True
+                )
+
+        run_in_threads(task, len(halves) * shares, parts)
+        for (_, chosen, _), values in zip(halves, sums, strict=True):
+            kernels.exchange_rays(values, self.sinograms, self.rays.places[chosen], self.map_lanes, False)
 
     def spread(self, parts: int) -> None:
         pixels = aligned_zeros((self.maps[0].size, self.map_lanes), self.maps.dtype)
-        for by_rows, chosen in self._split(0, len(self.rays.table)):
+        for by_rows, chosen in self._split():
             self._spread_some(pixels, by_rows, chosen, parts)
         self._exchange_pixels(pixels, parts, load=False)
 
@@ -135,7 +149,6 @@ class _Group:
             band = self._band(by_rows)
             for index in tickets:
                 try:
-                    band.fill(0)
                     self._walk(band, values, chosen, bands[index][0], forward=False)
                     # Turned copies of different bands overlap; a fixed order keeps the sums repeatable.
                     if index:
@@ -149,12 +162,17 @@ class _Group:
     def _exchange_pixels(self, pixels: Array, parts: int, load: bool) -> None:
         maps = self.maps.reshape(len(self.maps), -1)
         ends = [len(pixels) * part // parts for part in range(parts + 1)]
-        run_in_threads(lambda i: kernels.exchange_pixels(pixels, maps, ends[i], ends[i + 1], load), parts)
+        run_in_threads(
+            lambda i: kernels.exchange_pixels(
+                pixels, maps, ends[i], ends[i + 1], load, (0,) * self.map_lanes
+            ),
+            parts,
+        )
 
-    def _split(self, first: int, last: int) -> list[tuple[bool, slice]]:
-        """A range of rays, as those that step through rows and those that step through columns."""
-        middle = min(max(self.rays.through_rows, first), last)
-        halves = [(True, slice(first, middle)), (False, slice(middle, last))]
+    def _split(self) -> list[tuple[bool, slice]]:
+        """The rays that step through rows, and those that step through columns."""
+        middle = self.rays.through_rows
+        halves = [(True, slice(0, middle)), (False, slice(middle, len(self.rays.table)))]
         return [(by_rows, rays) for by_rows, rays in halves if rays.stop > rays.start]
 
     def _layouts(self, by_rows: bool) -> Array:
@@ -177,6 +195,11 @@ class _Group:
     def _bands(self, by_rows: bool) -> list[tuple[int, int]]:
         side = self.maps.shape[-2 if by_rows else -1]
         return [(top, min(MOST_STEPS, side - top)) for top in range(0, side, MOST_STEPS)]
+
+    def _halves(self, by_rows: bool) -> list[list[tuple[int, int]]]:
+        """The bands in two halves, unless the two kinds of rays already make two tasks."""
+        bands = self._bands(by_rows)
+        return [bands] if len(self._split()) > 1 or len(bands) < 2 else [bands[::2], bands[1::2]]
 
     def _band(self, by_rows: bool) -> Array:
         depth = self.maps.shape[1] + 2 if isinstance(self.geometry, ConeBeam) else 1

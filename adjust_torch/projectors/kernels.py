@@ -12,37 +12,37 @@ from numba import njit, uint64
 from numpy.typing import NDArray
 
 from adjust_torch.projectors.rays import ONE
-from adjust_torch.projectors.simd import add_pixel, spread_along, sum_along
+from adjust_torch.projectors.simd import exchange_pixel, spread_along, sum_along
 
 Array = NDArray[Any]
 Lanes = tuple[int, ...]
 
 compiled = njit(cache=True, nogil=True, error_model="numpy")
 
-# Pixels are interleaved in blocks of this many, so that both sides of the copy stay in cache.
-_BLOCK = 128
+# Pixels are taken apart in blocks of this many, so that both sides of the copy stay in cache.
+_BLOCK = 256
 
 
 @compiled
-def exchange_pixels(pixels: Array, maps: Array, first: int, last: int, load: bool) -> None:
+def exchange_pixels(pixels: Array, maps: Array, first: int, last: int, load: bool, lanes: Lanes) -> None:
     """Copy the places in [first, last) between `pixels` (places, lanes) and `maps` (count, places)."""
+    flat, count = pixels.reshape(-1), len(maps)
+    if load:
+        for place in range(uint64(first), uint64(last)):
+            for lane in range(len(lanes)):  # Spare lanes repeat the last map, which keeps the loop simple.
+                flat[place * uint64(len(lanes)) + uint64(lane)] = maps[uint64(min(lane, count - 1)), place]
+        return
     for left in range(first, last, _BLOCK):
-        right = min(left + _BLOCK, last)
-        for lane in range(len(maps)):
-            inside, outside = pixels[left:right, lane], maps[lane, left:right]
-            if load:
-                for index in range(right - left):
-                    inside[index] = outside[index]
-            else:
-                for index in range(right - left):
-                    outside[index] = inside[index]
+        for lane in range(count):
+            for place in range(uint64(left), uint64(min(left + _BLOCK, last))):
+                maps[lane, place] = flat[place * uint64(len(lanes)) + uint64(lane)]
 
 
 @compiled
 def exchange_band(
     band: Array, pixels: Array, layouts: Array, top: int, steps: int, load: bool, lanes: Lanes
 ) -> None:
-    """Add `steps` steps of the interleaved `pixels`, from step `top` on, to `band`; or the other way.
+    """Fill `band` with `steps` steps of the interleaved `pixels`, from step `top` on; or empty it into them.
 
     `layouts` (turns, 4) has the first place of each turned copy, and its strides per step, across and in z.
     """
@@ -60,17 +60,14 @@ def exchange_band(
                 inside = (depth + z + border) * band_lanes + turn * len(lanes) + line * outer[2]
                 place = origin + top * per_step + z * per_slice + line * outer[1]
                 for _ in range(inner[0]):
-                    if load:
-                        add_pixel(band, inside, pixels, place * len(lanes), lanes)
-                    else:
-                        add_pixel(pixels, place * len(lanes), band, inside, lanes)
+                    exchange_pixel(band, inside, pixels, place * len(lanes), load, lanes)
                     inside += inner[2]
                     place += inner[1]
 
 
 @compiled
 def exchange_rays(values: Array, sinograms: Array, places: Array, lanes_per_turn: int, load: bool) -> None:
-    """Copy between `values` (rays, detector_rows, lanes) and `sinograms` (maps, detector_rows, places)."""
+    """Fill `values` (rays, detector_rows, lanes) from `sinograms` (maps, detector_rows, places), or add back."""
     maps, rows, _ = sinograms.shape
     for ray in range(len(places)):
         for turn in range(places.shape[1]):
@@ -82,7 +79,9 @@ def exchange_rays(values: Array, sinograms: Array, places: Array, lanes_per_turn
                     if load:
                         values[ray, row, uint64(turn * lanes_per_turn + index)] = sinograms[index, row, place]
                     else:
-                        sinograms[index, row, place] = values[ray, row, uint64(turn * lanes_per_turn + index)]
+                        sinograms[index, row, place] += values[
+                            ray, row, uint64(turn * lanes_per_turn + index)
+                        ]
 
 
 @compiled

@@ -1,14 +1,16 @@
 """The innermost loops of the CPU projector, written in LLVM vectors for numba.
 
-Up to sixteen maps ("lanes") are interleaved in memory, so the two pixels that a ray passes between are one
-contiguous vector. A walk first computes the addresses and fractions of all its steps in vectors; then a
-sample costs one load, one addition and one multiply-add for all maps, since
+Up to 16 maps ("lanes") are interleaved in memory, so the two pixels that a ray passes between are contiguous.
+A walk first computes the addresses and weights of all its steps in vectors. What limits it then is the number
+of instructions, so a sample takes the form that needs fewest. With many lanes that is one multiply-add from
+memory for each pixel. With few, both pixels fit one vector, and
 
     (1 - f) * near + f * far  =  near + f * (far - near)
 
-and the difference can be taken once per ray. LLVM lowers the vectors to whatever the processor has.
+needs only one weight, since the difference can be taken once per ray. LLVM lowers the vectors to whatever the
+processor has.
 
-numba's disk cache does not watch this file: after a change here, touch kernels.py.
+numba's disk cache does not watch this file: after a change here, touch kernels.py and oblique.py.
 """
 
 from collections.abc import Callable
@@ -21,7 +23,8 @@ from numba.core import cgutils
 
 from adjust_torch.projectors.rays import FRACTION_BITS, ONE
 
-# The longest walk. Its positions, relative to the first, must fit 32 bits.
+# The longest walk. Its positions, relative to the first, must fit 32 bits: no ray climbs much over
+# a pixel a step.
 MOST_STEPS = 32
 
 # numba supplies an intrinsic's first argument itself, which its type annotations do not say.
@@ -29,46 +32,63 @@ intrinsic: Callable[[Callable[..., Any]], Callable[..., None]] = extending.intri
 
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 _FAST = ("contract", "nsz")
-# Independent sums hide the latency of the multiply-add.
-_UNROLL = 4
+# Independent sums hide the latency of the multiply-add. So many values of them still fit the registers.
+_UNROLL, _SUMMED_VALUES = 4, 128
+_MANY_LANES = 16
 
 
 class _Walk:
-    """Emits the walk of one ray. The arguments are those of `sum_along` and `spread_along`."""
+    """Emits the walk of one ray. The arguments are those of `sum_along` and `spread_along`.
+
+    Attributes:
+        is_paired: whether the near and the far pixel are taken as one vector.
+        vector: the type of what is loaded at once.
+        taps: for each vector of a step: its distance from the first, and the tables of its weights. A pair
+            has two, its gain (None for 1) and gain * fraction; a single pixel has one.
+    """
 
     def __init__(self, context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         band, values, at, scale, self.count, path, _ = arguments
         self.builder = builder
         self.lanes = signature.args[-1].count
         self.real = context.get_value_type(signature.args[0].dtype)
-        self.pair = ir.VectorType(self.real, 2 * self.lanes)
+        self.is_paired = self.lanes < _MANY_LANES
+        self.vector = ir.VectorType(self.real, self.lanes * (1 + self.is_paired))
         self.scale = self.splat(builder.fptrunc(scale, self.real), self.lanes)
         values = context.make_array(signature.args[1])(context, builder, values).data
         self.values = builder.bitcast(self._pixel(values, at), self.scale.type.as_pointer())
 
         position, slope, row_stride, *outer = cgutils.unpack_tuple(builder, path)
-        # A cone can climb many slices a step, and its bands are large: it needs the wider integers.
-        integer = _INT64 if outer else _INT32
-        first, pixels, fractions = self._locate(position, slope, integer)
-        pixels = builder.add(pixels, self._multiples(row_stride, integer))
-        band = self._pixel(context.make_array(signature.args[0])(context, builder, band).data, first)
-        # Each tap is a pair of pixels: where its walk starts, its gain (None for 1), and gain * fraction.
+        first, pixels, fractions = self._locate(position, slope)
+        one, lines = self.splat(self.real(1), MOST_STEPS), [(_INT64(0), None)]
         if outer:
             position, slope, stride = outer
-            first, columns, share = self._locate(position, slope, integer)
-            pixels = builder.add(pixels, builder.mul(columns, self.splat(stride, MOST_STEPS)))
-            band = self._pixel(band, builder.mul(first, stride))
-            rest = builder.fsub(self.splat(self.real(1), MOST_STEPS), share)
-            self.taps = [
-                (start, self._spill(gain), self._spill(builder.fmul(gain, fractions)))
-                for start, gain in ((band, rest), (self._pixel(band, stride), share))
-            ]
-        else:
-            self.taps = [(band, None, self._spill(fractions))]
-        self.offsets = self._spill(builder.mul(pixels, self.splat(integer(self.lanes), MOST_STEPS)))
+            column, columns, share = self._locate(position, slope)
+            first = builder.add(first, builder.mul(column, stride))
+            pixels = builder.add(
+                pixels, builder.mul(columns, self.splat(builder.trunc(stride, _INT32), MOST_STEPS))
+            )
+            lines = [(_INT64(0), builder.fsub(one, share)), (stride, share)]
+        self.taps: list[tuple[Any, list[Any]]] = []
+        for distance, gain in lines:
+            far = fractions if gain is None else builder.fmul(gain, fractions)
+            if self.is_paired:
+                self.taps.append((distance, [gain and self._spill(gain), self._spill(far)]))
+            else:
+                self.taps.append((distance, [self._spill(builder.fsub(gain or one, far))]))
+                self.taps.append((builder.add(distance, _INT64(1)), [self._spill(far)]))
 
-    def run(self, visit: Callable[[int, Any, Any, Any], None]) -> None:
-        """Emit `visit(slot, address, gain, gain * fraction)` for each pair of pixels; slot < _UNROLL."""
+        # Whole addresses, since a multiply-add with an indexed one counts as two instructions.
+        band = self._pixel(context.make_array(signature.args[0])(context, builder, band).data, first)
+        pixels = builder.sext(
+            builder.add(pixels, self._multiples(row_stride)), ir.VectorType(_INT64, MOST_STEPS)
+        )
+        size = self.splat(_INT64(self.lanes * context.get_abi_sizeof(self.real)), MOST_STEPS)
+        start = self.splat(builder.ptrtoint(band, _INT64), MOST_STEPS)
+        self._addresses = self._spill(builder.add(start, builder.mul(pixels, size)))
+
+    def run(self, visit: Callable[[int, Any, list[Any]], None]) -> None:
+        """Emit `visit(number, address, weights)` for each vector; a few successive ones differ in number."""
         builder = self.builder
         whole = builder.and_(self.count, _INT64(-_UNROLL))
         with cgutils.for_range_slice(builder, _INT64(0), whole, _INT64(_UNROLL)) as (step, _):
@@ -91,34 +111,30 @@ class _Walk:
         single = self.builder.insert_element(ir.VectorType(value.type, 1)(ir.Undefined), value, _INT32(0))
         return self.pick(single, single, [0] * width)
 
-    def _sample(self, step: Any, slot: int, visit: Callable[[int, Any, Any, Any], None]) -> None:
+    def _sample(self, step: Any, slot: int, visit: Callable[[int, Any, list[Any]], None]) -> None:
         builder = self.builder
-        offset = builder.load(builder.gep(self.offsets, [step]))
-        for start, *tables in self.taps:
-            gain, slant = (
-                table and self.splat(builder.load(builder.gep(table, [step])), 2 * self.lanes)
-                for table in tables
-            )
-            visit(slot, builder.bitcast(builder.gep(start, [offset]), self.pair.as_pointer()), gain, slant)
+        first = builder.inttoptr(builder.load(builder.gep(self._addresses, [step])), self.real.as_pointer())
+        for number, (distance, tables) in enumerate(self.taps, slot * len(self.taps)):
+            weights = [
+                t and self.splat(builder.load(builder.gep(t, [step])), self.vector.count) for t in tables
+            ]
+            visit(number, builder.bitcast(self._pixel(first, distance), self.vector.as_pointer()), weights)
 
-    def _locate(self, position: Any, slope: Any, integer: Any) -> tuple[Any, Any, Any]:
+    def _locate(self, position: Any, slope: Any) -> tuple[Any, Any, Any]:
         """The first step's pixel, and for every step its pixel relative to that one and its fraction."""
-        builder, mask = self.builder, self.splat(integer(ONE - 1), MOST_STEPS)
-        start = builder.and_(self.splat(builder.trunc(position, integer), MOST_STEPS), mask)
-        positions = builder.add(start, self._multiples(slope, integer))
-        numerators = builder.and_(positions, mask)
-        if integer != _INT32:
-            numerators = builder.trunc(numerators, ir.VectorType(_INT32, MOST_STEPS))
+        builder, mask = self.builder, self.splat(_INT32(ONE - 1), MOST_STEPS)
+        start = builder.and_(self.splat(builder.trunc(position, _INT32), MOST_STEPS), mask)
+        positions = builder.add(start, self._multiples(slope))
         unit = self.splat(self.real(1 / ONE), MOST_STEPS)
         return (
             builder.ashr(position, _INT64(FRACTION_BITS)),
-            builder.ashr(positions, self.splat(integer(FRACTION_BITS), MOST_STEPS)),
-            builder.fmul(builder.sitofp(numerators, unit.type), unit),
+            builder.ashr(positions, self.splat(_INT32(FRACTION_BITS), MOST_STEPS)),
+            builder.fmul(builder.sitofp(builder.and_(positions, mask), unit.type), unit),
         )
 
-    def _multiples(self, value: Any, integer: Any) -> Any:
-        steps = ir.VectorType(integer, MOST_STEPS)([*range(MOST_STEPS)])
-        return self.builder.mul(steps, self.splat(self.builder.trunc(value, integer), MOST_STEPS))
+    def _multiples(self, value: Any) -> Any:
+        steps = ir.VectorType(_INT32, MOST_STEPS)([*range(MOST_STEPS)])
+        return self.builder.mul(steps, self.splat(self.builder.trunc(value, _INT32), MOST_STEPS))
 
     def _spill(self, vector: Any) -> Any:
         """Put a vector on the stack, from where reading one element is free."""
@@ -144,21 +160,24 @@ def sum_along(_: Any, band: Any, values: Any, at: Any, scale: Any, count: Any, p
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         walk = _Walk(context, builder, signature, arguments)
-        sums = [
-            [cgutils.alloca_once_value(builder, walk.pair(None)) for _ in range(2)] for _ in range(_UNROLL)
-        ]
+        kinds = 1 + walk.is_paired
+        slots = range(min(max(_SUMMED_VALUES // (kinds * walk.vector.count), 1), _UNROLL * len(walk.taps)))
+        sums = [[cgutils.alloca_once_value(builder, walk.vector(None)) for _ in range(kinds)] for _ in slots]
 
-        def visit(slot: int, address: Any, *factors: Any) -> None:
+        def visit(number: int, address: Any, weights: list[Any]) -> None:
             pixels = walk.load(address)
-            for total, factor in zip(sums[slot], factors, strict=True):
-                builder.store(walk.multiply_add(builder.load(total), factor, pixels), total)
+            for total, weight in zip(sums[number % len(sums)], weights, strict=True):
+                builder.store(walk.multiply_add(builder.load(total), weight, pixels), total)
 
         walk.run(visit)
-        plain, slanted = (reduce(builder.fadd, map(builder.load, parts)) for parts in zip(*sums, strict=True))
-        lanes = [*range(walk.lanes)]
-        near = walk.pick(builder.fsub(plain, slanted), slanted, lanes)
-        far = walk.pick(slanted, slanted, [walk.lanes + lane for lane in lanes])
-        total = walk.multiply_add(walk.load(walk.values), walk.scale, builder.fadd(near, far))
+        total, *slanted = (
+            reduce(builder.fadd, map(builder.load, parts)) for parts in zip(*sums, strict=True)
+        )
+        if walk.is_paired:
+            lanes = [*range(walk.lanes)]
+            near = walk.pick(builder.fsub(total, slanted[0]), total, lanes)
+            total = builder.fadd(near, walk.pick(slanted[0], total, [walk.lanes + lane for lane in lanes]))
+        total = walk.multiply_add(walk.load(walk.values), walk.scale, total)
         builder.store(total, walk.values, align=4)
 
     return types.void(band, values, types.int64, types.float64, types.int64, path, lanes), emit
@@ -173,12 +192,15 @@ def spread_along(
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         walk = _Walk(context, builder, signature, arguments)
         value, both = builder.fmul(walk.load(walk.values), walk.scale), [*range(2 * walk.lanes)]
-        near_only = walk.pick(value, value.type(None), both)
-        far_minus_near = walk.pick(builder.fneg(value), value, both)
+        parts = [value]
+        if walk.is_paired:  # The near pixel alone, and the far one less the near one.
+            parts = [walk.pick(value, value.type(None), both), walk.pick(builder.fneg(value), value, both)]
 
-        def visit(_: int, address: Any, gain: Any, slant: Any) -> None:
-            pixels = walk.multiply_add(walk.load(address), gain, near_only)
-            builder.store(walk.multiply_add(pixels, slant, far_minus_near), address, align=4)
+        def visit(_: int, address: Any, weights: list[Any]) -> None:
+            pixels = walk.load(address)
+            for weight, part in zip(weights, parts, strict=True):
+                pixels = walk.multiply_add(pixels, weight, part)
+            builder.store(pixels, address, align=4)
 
         walk.run(visit)
 
@@ -186,17 +208,24 @@ def spread_along(
 
 
 @intrinsic
-def add_pixel(_: Any, target: Any, to: Any, source: Any, at: Any, lanes: Any) -> Any:
-    """`target.flat[to : to + n] += source.flat[at : at + n]`, where n is the length of the tuple `lanes`."""
+def exchange_pixel(_: Any, band: Any, inside: Any, pixels: Any, place: Any, load: Any, lanes: Any) -> Any:
+    """Copy one pixel's lanes into `band`; or else move them out of it, adding them. Both indices are flat."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        pixel = ir.VectorType(context.get_value_type(target.dtype), lanes.count).as_pointer()
-        into, out_of = (
+        pixel = ir.VectorType(context.get_value_type(band.dtype), lanes.count)
+        near, far = (
             builder.bitcast(
-                builder.gep(context.make_array(kind)(context, builder, array).data, [index]), pixel
+                builder.gep(context.make_array(kind)(context, builder, array).data, [index]),
+                pixel.as_pointer(),
             )
-            for kind, array, index in ((target, *arguments[:2]), (source, *arguments[2:4]))
+            for kind, array, index in ((band, *arguments[:2]), (pixels, *arguments[2:4]))
         )
-        builder.store(builder.fadd(builder.load(into, align=4), builder.load(out_of, align=4)), into, align=4)
+        outside = builder.load(far, align=4)
+        with builder.if_else(arguments[4]) as (loading, unloading):
+            with loading:
+                builder.store(outside, near, align=4)
+            with unloading:
+                builder.store(builder.fadd(outside, builder.load(near, align=4)), far, align=4)
+                builder.store(pixel(None), near, align=4)
 
-    return types.void(target, types.int64, source, types.int64, lanes), emit
+    return types.void(band, types.int64, pixels, types.int64, types.boolean, lanes), emit
