@@ -1,6 +1,6 @@
 """The CPU back end: splits a projection into tasks for the compiled kernels.
 
-Going forward, each task owns some rays; going back, some rows or columns. Results do not depend on the
+Going forward, each task owns some bands and rays; going back, some bands. Results do not depend on the
 number of threads.
 """
 
@@ -16,10 +16,17 @@ from torch import Tensor
 
 from adjust_torch.geometry import ConeBeam, Geometry
 from adjust_torch.projectors import kernels
-from adjust_torch.projectors.lanes import FEWEST_LANES, MOST_LANES, aligned_zeros, lanes_for, threads_for
+from adjust_torch.projectors.lanes import (
+    FEWEST_LANES,
+    MOST_LANES,
+    MOST_MAPS,
+    aligned_zeros,
+    lanes_for,
+    steps_for,
+    threads_for,
+)
 from adjust_torch.projectors.oblique import ObliqueRays
 from adjust_torch.projectors.rays import Rays, has_steep_rays, trace
-from adjust_torch.projectors.simd import MOST_STEPS
 from adjust_torch.projectors.symmetry import orbits
 from adjust_torch.threads import run_in_threads
 
@@ -72,7 +79,7 @@ class _LevelRays:
         return result.view(len(sinograms), *self._geometry.shape)
 
     def _run(self, action: Callable[["_Group", int], None], maps: Array, sinograms: Array) -> None:
-        chunks = [slice(first, first + MOST_LANES) for first in range(0, len(maps), MOST_LANES)]
+        chunks = [slice(first, first + MOST_MAPS) for first in range(0, len(maps), MOST_MAPS)]
         groups = [_Group(self._geometry, self._rays(len(maps[c])), maps[c], sinograms[c]) for c in chunks]
         threads = torch.get_num_threads()
         if len(groups) >= 4 * threads:
@@ -103,36 +110,30 @@ class _Group:
         self.turns = rays.places.shape[1]
         self.map_lanes = lanes_for(len(maps))
         self.lanes = max(self.map_lanes * self.turns, FEWEST_LANES)
+        self.steps = steps_for(self.lanes)
 
     def project(self, parts: int) -> None:
         pixels = aligned_zeros((self.maps[0].size, self.map_lanes), self.maps.dtype)
         self._exchange_pixels(pixels, parts, load=True)
 
-        # Each task lays out its own bands, so tasks share the bands before they share the rays. The halves
-        # of the bands are always the same, and with them the order of the sums.
-        halves = [
-            (by_rows, chosen, half) for by_rows, chosen in self._split() for half in self._halves(by_rows)
-        ]
-        sums = [self._values(chosen) for _, chosen, _ in halves]
-        shares = -(-parts // max(len(halves), 1))
+        # Each task lays out its own bands, so tasks share out the bands before they share out the rays. The
+        # portions are the same for any number of threads, and with them the order of the sums.
+        portions = [(*kind, bands) for kind in self._split() for bands in self._portions(kind[0])]
+        sums = [self._values(chosen) for _, chosen, _ in portions]
+        shares = -(-parts // max(len(portions), 1))
 
         def task(index: int) -> None:
-            (by_rows, chosen, bands), values, share = (
-                halves[index // shares],
-                sums[index // shares],
-                index % shares,
-            )
-            first, last = (len(values) * end // shares for end in (share, share + 1))
+            portion, share = divmod(index, shares)
+            by_rows, chosen, bands = portions[portion]
+            own, rays = _share_of(chosen, share, shares)
             band, layouts = self._band(by_rows), self._layouts(by_rows)
             for top, steps in bands:
                 kernels.exchange_band(band, pixels, layouts, top, steps, True, (0,) * self.map_lanes)
-                self._walk(
-                    band, values[first:last], slice(chosen.start + first, chosen.start + last), top, True
-                )
+                self._walk(band, sums[portion][own], rays, top, forward=True)
 
-        run_in_threads(task, len(halves) * shares, parts)
-        for (_, chosen, _), values in zip(halves, sums, strict=True):
-            kernels.exchange_rays(values, self.sinograms, self.rays.places[chosen], self.map_lanes, False)
+        run_in_threads(task, len(portions) * shares, parts)
+        for (_, chosen, _), values in zip(portions, sums, strict=True):
+            self._exchange_rays(values, chosen, parts, load=False)
 
     def spread(self, parts: int) -> None:
         pixels = aligned_zeros((self.maps[0].size, self.map_lanes), self.maps.dtype)
@@ -142,7 +143,7 @@ class _Group:
 
     def _spread_some(self, pixels: Array, by_rows: bool, chosen: slice, parts: int) -> None:
         values, layouts, bands = self._values(chosen), self._layouts(by_rows), self._bands(by_rows)
-        kernels.exchange_rays(values, self.sinograms, self.rays.places[chosen], self.map_lanes, True)
+        self._exchange_rays(values, chosen, parts, load=True)
         tickets, added = iter(range(len(bands))), [Event() for _ in bands]
 
         def task(_: int) -> None:
@@ -161,13 +162,15 @@ class _Group:
 
     def _exchange_pixels(self, pixels: Array, parts: int, load: bool) -> None:
         maps = self.maps.reshape(len(self.maps), -1)
-        ends = [len(pixels) * part // parts for part in range(parts + 1)]
-        run_in_threads(
-            lambda i: kernels.exchange_pixels(
-                pixels, maps, ends[i], ends[i + 1], load, (0,) * self.map_lanes
-            ),
-            parts,
-        )
+        ends, lanes = [len(pixels) * part // parts for part in range(parts + 1)], (0,) * self.map_lanes
+        run_in_threads(lambda i: kernels.exchange_pixels(pixels, maps, *ends[i : i + 2], load, lanes), parts)
+
+    def _exchange_rays(self, values: Array, chosen: slice, parts: int, load: bool) -> None:
+        def task(part: int) -> None:
+            own, rays = _share_of(chosen, part, parts)
+            kernels.exchange_rays(values[own], self.sinograms, self.rays.places[rays], self.map_lanes, load)
+
+        run_in_threads(task, parts)
 
     def _split(self) -> list[tuple[bool, slice]]:
         """The rays that step through rows, and those that step through columns."""
@@ -194,16 +197,16 @@ class _Group:
 
     def _bands(self, by_rows: bool) -> list[tuple[int, int]]:
         side = self.maps.shape[-2 if by_rows else -1]
-        return [(top, min(MOST_STEPS, side - top)) for top in range(0, side, MOST_STEPS)]
+        return [(top, min(self.steps, side - top)) for top in range(0, side, self.steps)]
 
-    def _halves(self, by_rows: bool) -> list[list[tuple[int, int]]]:
+    def _portions(self, by_rows: bool) -> list[list[tuple[int, int]]]:
         """The bands in two halves, unless the two kinds of rays already make two tasks."""
         bands = self._bands(by_rows)
         return [bands] if len(self._split()) > 1 or len(bands) < 2 else [bands[::2], bands[1::2]]
 
     def _band(self, by_rows: bool) -> Array:
         depth = self.maps.shape[1] + 2 if isinstance(self.geometry, ConeBeam) else 1
-        shape = (MOST_STEPS, self.maps.shape[-1 if by_rows else -2] + 2, depth, self.lanes)
+        shape = (self.steps, self.maps.shape[-1 if by_rows else -2] + 2, depth, self.lanes)
         return aligned_zeros(shape, self.maps.dtype)
 
     def _values(self, rays: slice) -> Array:
@@ -217,6 +220,12 @@ class _Group:
             kernels.walk_cone(*arguments, self.rays.reach[rays], heights, thickness)
         else:
             kernels.walk_plane(*arguments)
+
+
+def _share_of(rays: slice, part: int, parts: int) -> tuple[slice, slice]:
+    """One of `parts` equal shares of `rays`: counted from their first, and from the first of all rays."""
+    first, last = ((rays.stop - rays.start) * end // parts for end in (part, part + 1))
+    return slice(first, last), slice(rays.start + first, rays.start + last)
 
 
 def row_weights(geometry: Geometry) -> Tensor | None:

@@ -1,6 +1,6 @@
 """Compiled loops of the CPU projector: packing maps into bands, and walking rays through a band.
 
-A band is a few consecutive rows (or columns) of up to sixteen maps, small enough to stay in cache while all
+A band is a few consecutive rows (or columns) of up to 32 maps, small enough to stay in cache while all
 rays cross it. It is laid out (steps, across + 2, depth, lanes), with a border of zeros. Depth is 1 in the
 plane and slices + 2 for a cone.
 """
@@ -19,8 +19,8 @@ Lanes = tuple[int, ...]
 
 compiled = njit(cache=True, nogil=True, error_model="numpy")
 
-# Pixels are taken apart in blocks of this many, so that both sides of the copy stay in cache.
-_BLOCK = 256
+# Pixels and rays are copied in blocks of this many, so that both sides of the copy stay in cache.
+_BLOCK, _RAYS_TOGETHER = 256, 64
 
 
 @compiled
@@ -67,21 +67,22 @@ def exchange_band(
 
 @compiled
 def exchange_rays(values: Array, sinograms: Array, places: Array, lanes_per_turn: int, load: bool) -> None:
-    """Fill `values` (rays, detector_rows, lanes) from `sinograms` (maps, detector_rows, places), or add back."""
+    """Fill `values` (rays, rows, lanes) from `sinograms` (maps, rows, places), or add them to it."""
     maps, rows, _ = sinograms.shape
-    for ray in range(len(places)):
-        for turn in range(places.shape[1]):
-            if places[ray, turn] < 0:
-                continue
-            place = uint64(places[ray, turn])
-            for row in range(rows):
+    for left in range(0, len(places), _RAYS_TOGETHER):
+        right = min(left + _RAYS_TOGETHER, len(places))
+        for row in range(rows):
+            for turn in range(places.shape[1]):
                 for index in range(maps):
-                    if load:
-                        values[ray, row, uint64(turn * lanes_per_turn + index)] = sinograms[index, row, place]
-                    else:
-                        sinograms[index, row, place] += values[
-                            ray, row, uint64(turn * lanes_per_turn + index)
-                        ]
+                    inside, outside = values[:, row, turn * lanes_per_turn + index], sinograms[index, row]
+                    for ray in range(uint64(left), uint64(right)):
+                        place = places[ray, turn]
+                        if place < 0:
+                            continue
+                        if load:
+                            inside[ray] = outside[uint64(place)]
+                        else:
+                            outside[uint64(place)] += inside[ray]
 
 
 @compiled
@@ -93,7 +94,7 @@ def walk_plane(band: Array, values: Array, rays: Array, top: int, forward: bool,
         first = max(ray.first, top)
         count = min(ray.last, top + len(band)) - first
         if count > 0:
-            path = (ray.start + first * ray.slope + (first - top) * width * ONE, ray.slope, width)
+            path = (ray.start + first * ray.slope + (first - top) * width * ONE, ray.slope + width * ONE)
             if forward:
                 sum_along(band, values, index, ray.length, count, path, lanes)
             else:
@@ -133,7 +134,7 @@ def walk_cone(
             while first < last and not 0 <= z_start + (last - 1) * z_slope <= ceiling:
                 last -= 1
             across = ray.start + first * ray.slope + (first - top) * width * ONE
-            path = (z_start + first * z_slope, z_slope, width * depth, across, ray.slope, depth)
+            path = (z_start + first * z_slope, z_slope, across, ray.slope + width * ONE, depth)
             length = math.sqrt(ray.length**2 + (climb * thickness) ** 2)
             if forward:
                 sum_along(band, values, index * len(heights) + row, length, last - first, path, lanes)

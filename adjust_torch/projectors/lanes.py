@@ -7,7 +7,9 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-MOST_LANES = 16
+# So many maps share a pass. Their turned copies may fill as many lanes again.
+MOST_MAPS, MOST_LANES = 16, 32
+MOST_STEPS = 32
 # Fewer lanes than this would be no faster, and each width is compiled separately.
 FEWEST_LANES = 4
 _CACHE_LINE = 64
@@ -18,6 +20,11 @@ _SAMPLES_FOR_THREADS = 300_000
 def lanes_for(maps: int) -> int:
     """The next power of two."""
     return 1 << (maps - 1).bit_length()
+
+
+def steps_for(lanes: int) -> int:
+    """The longest walk of a ray at a time: what it touches must still be in cache for the next ray."""
+    return MOST_STEPS * MOST_MAPS // max(lanes, MOST_MAPS)
 
 
 def threads_for(samples: int) -> int:

@@ -15,9 +15,16 @@ from torch import Tensor
 
 from adjust_torch.geometry import Geometry
 from adjust_torch.geometry.frames import centred
-from adjust_torch.projectors.lanes import FEWEST_LANES, MOST_LANES, aligned_zeros, lanes_for, threads_for
+from adjust_torch.projectors.lanes import (
+    FEWEST_LANES,
+    MOST_MAPS,
+    MOST_STEPS,
+    aligned_zeros,
+    lanes_for,
+    threads_for,
+)
 from adjust_torch.projectors.rays import ONE, TIE
-from adjust_torch.projectors.simd import MOST_STEPS, spread_along, sum_along
+from adjust_torch.projectors.simd import spread_along, sum_along
 from adjust_torch.threads import run_in_threads
 
 Array = NDArray[Any]
@@ -79,9 +86,7 @@ class ObliqueRays:
         return maps
 
     def _run(self, maps: Tensor, sinograms: Tensor, forward: bool) -> None:
-        for some_maps, some_sinograms in zip(
-            maps.split(MOST_LANES), sinograms.split(MOST_LANES), strict=True
-        ):
+        for some_maps, some_sinograms in zip(maps.split(MOST_MAPS), sinograms.split(MOST_MAPS), strict=True):
             for axis in self._views:
                 self._along(axis, some_maps, some_sinograms.numpy(), forward)
 
@@ -203,7 +208,7 @@ def _walk(
                         value[lane] = 0 if forward else sinograms[lane, row, view, column]
                     for step in range(first, last, MOST_STEPS):
                         outer = start + step * (slope + width * ONE)
-                        path = (inner + step * rise, rise, width * depth, outer, slope, depth)
+                        path = (inner + step * rise, rise, outer, slope + width * ONE, depth)
                         if forward:
                             sum_along(volume, value, 0, length, min(last - step, MOST_STEPS), path, lanes)
                         else:

@@ -54,15 +54,16 @@ class Rays:
 
 def trace(geometry: Geometry, orbits: NDArray[np.int64]) -> Rays:
     """The first ray of each orbit, leaving out those that miss the grid."""
-    origin, direction = (values[orbits[:, 0]] for values in _lines(geometry))
+    origins, directions = _lines(geometry)
     sizes, sides = np.array(geometry.pixel_sizes[-2:]), np.array(geometry.shape[-2:])
     # From (x, y) to fractional (row, column).
     to_grid = np.array([-1.0, 1.0]) / sizes
+    if orbits.shape[1] == 4:
+        orbits = _from_next_turn(orbits, _fastest_axes(directions[orbits[:, 0], ::-1] * to_grid) == 1)
+    origin, direction = origins[orbits[:, 0]], directions[orbits[:, 0]]
     point, heading = origin[:, ::-1] * to_grid + (sides - 1) / 2, direction[:, ::-1] * to_grid
 
-    each = np.arange(len(point))
-    bias = 1 + np.copysign(TIE, heading[:, 0] * heading[:, 1])
-    along = (np.abs(heading[:, 1]) > np.abs(heading[:, 0]) * bias).astype(np.int64)
+    each, along = np.arange(len(point)), _fastest_axes(heading)
     across = 1 - along
     per_step = 1 / heading[each, along]
     at_first_step = -point[each, along] * per_step
@@ -94,6 +95,18 @@ def has_steep_rays(geometry: Geometry) -> bool:
     thickness, *sizes = geometry.pixel_sizes
     slowest = np.abs(_lines(geometry)[1][:, ::-1] / sizes).max(1).min()
     return bool(np.abs(geometry.detector_positions(0)).max() / thickness > slowest * (1 + TIE))
+
+
+def _fastest_axes(heading: NDArray[np.float64]) -> NDArray[np.int64]:
+    """0 for the (rays, 2) directions that step through rows, and 1 for those that step through columns."""
+    bias = 1 + np.copysign(TIE, heading[:, 0] * heading[:, 1])
+    return (np.abs(heading[:, 1]) > np.abs(heading[:, 0]) * bias).astype(np.int64)
+
+
+def _from_next_turn(orbits: NDArray[np.int64], is_chosen: NDArray[np.bool_]) -> NDArray[np.int64]:
+    """Start the chosen orbits a quarter turn on. Once all step through rows, half the bands are spared."""
+    turned = np.where(orbits[:, 2:3] < 0, orbits[:, [1, 0, 2, 3]], orbits[:, [1, 2, 3, 0]])
+    return np.where(is_chosen[:, None], turned, orbits)
 
 
 def _lines(geometry: Geometry) -> tuple[NDArray[np.float64], NDArray[np.float64]]:

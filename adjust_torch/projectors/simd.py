@@ -1,9 +1,9 @@
 """The innermost loops of the CPU projector, written in LLVM vectors for numba.
 
-Up to 16 maps ("lanes") are interleaved in memory, so the two pixels that a ray passes between are contiguous.
-A walk first computes the addresses and weights of all its steps in vectors. What limits it then is the number
-of instructions, so a sample takes the form that needs fewest. With many lanes that is one multiply-add from
-memory for each pixel. With few, both pixels fit one vector, and
+Up to 32 maps ("lanes") are interleaved in memory, so the two pixels that a ray passes between are contiguous.
+A walk first computes the weights of all its steps in vectors; the addresses are left to the integer units,
+which would otherwise idle. A sample takes the form that needs fewest vector instructions. With many lanes
+that is one multiply-add from memory for each pixel. With few, both pixels fit one vector, and
 
     (1 - f) * near + f * far  =  near + f * (far - near)
 
@@ -21,11 +21,8 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 
+from adjust_torch.projectors.lanes import steps_for
 from adjust_torch.projectors.rays import FRACTION_BITS, ONE
-
-# The longest walk. Its positions, relative to the first, must fit 32 bits: no ray climbs much over
-# a pixel a step.
-MOST_STEPS = 32
 
 # numba supplies an intrinsic's first argument itself, which its type annotations do not say.
 intrinsic: Callable[[Callable[..., Any]], Callable[..., None]] = extending.intrinsic
@@ -33,7 +30,7 @@ intrinsic: Callable[[Callable[..., Any]], Callable[..., None]] = extending.intri
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 _FAST = ("contract", "nsz")
 # Independent sums hide the latency of the multiply-add. So many values of them still fit the registers.
-_UNROLL, _SUMMED_VALUES = 4, 128
+_UNROLL, _SUMMED_VALUES = 4, 64
 _MANY_LANES = 16
 
 
@@ -58,16 +55,16 @@ class _Walk:
         values = context.make_array(signature.args[1])(context, builder, values).data
         self.values = builder.bitcast(self._pixel(values, at), self.scale.type.as_pointer())
 
-        position, slope, row_stride, *outer = cgutils.unpack_tuple(builder, path)
-        first, pixels, fractions = self._locate(position, slope)
-        one, lines = self.splat(self.real(1), MOST_STEPS), [(_INT64(0), None)]
+        self._steps = steps_for(self.lanes)
+        self._band = context.make_array(signature.args[0])(context, builder, band).data
+        position, slope, *outer = cgutils.unpack_tuple(builder, path)
+        self._axes = [(position, slope, _INT64(1))]
+        fractions, one = self._fractions(position, slope), self.splat(self.real(1), self._steps)
+        lines = [(_INT64(0), None)]
         if outer:
             position, slope, stride = outer
-            column, columns, share = self._locate(position, slope)
-            first = builder.add(first, builder.mul(column, stride))
-            pixels = builder.add(
-                pixels, builder.mul(columns, self.splat(builder.trunc(stride, _INT32), MOST_STEPS))
-            )
+            self._axes.append((position, slope, stride))
+            share = self._fractions(position, slope)
             lines = [(_INT64(0), builder.fsub(one, share)), (stride, share)]
         self.taps: list[tuple[Any, list[Any]]] = []
         for distance, gain in lines:
@@ -77,15 +74,6 @@ class _Walk:
             else:
                 self.taps.append((distance, [self._spill(builder.fsub(gain or one, far))]))
                 self.taps.append((builder.add(distance, _INT64(1)), [self._spill(far)]))
-
-        # Whole addresses, since a multiply-add with an indexed one counts as two instructions.
-        band = self._pixel(context.make_array(signature.args[0])(context, builder, band).data, first)
-        pixels = builder.sext(
-            builder.add(pixels, self._multiples(row_stride)), ir.VectorType(_INT64, MOST_STEPS)
-        )
-        size = self.splat(_INT64(self.lanes * context.get_abi_sizeof(self.real)), MOST_STEPS)
-        start = self.splat(builder.ptrtoint(band, _INT64), MOST_STEPS)
-        self._addresses = self._spill(builder.add(start, builder.mul(pixels, size)))
 
     def run(self, visit: Callable[[int, Any, list[Any]], None]) -> None:
         """Emit `visit(number, address, weights)` for each vector; a few successive ones differ in number."""
@@ -112,29 +100,30 @@ class _Walk:
         return self.pick(single, single, [0] * width)
 
     def _sample(self, step: Any, slot: int, visit: Callable[[int, Any, list[Any]], None]) -> None:
-        builder = self.builder
-        first = builder.inttoptr(builder.load(builder.gep(self._addresses, [step])), self.real.as_pointer())
+        builder, first = self.builder, self._band
+        for position, slope, stride in self._axes:
+            pixel = builder.ashr(builder.add(position, builder.mul(step, slope)), _INT64(FRACTION_BITS))
+            first = self._pixel(first, builder.mul(pixel, stride))
         for number, (distance, tables) in enumerate(self.taps, slot * len(self.taps)):
             weights = [
                 t and self.splat(builder.load(builder.gep(t, [step])), self.vector.count) for t in tables
             ]
             visit(number, builder.bitcast(self._pixel(first, distance), self.vector.as_pointer()), weights)
 
-    def _locate(self, position: Any, slope: Any) -> tuple[Any, Any, Any]:
-        """The first step's pixel, and for every step its pixel relative to that one and its fraction."""
-        builder, mask = self.builder, self.splat(_INT32(ONE - 1), MOST_STEPS)
-        start = builder.and_(self.splat(builder.trunc(position, _INT32), MOST_STEPS), mask)
-        positions = builder.add(start, self._multiples(slope))
-        unit = self.splat(self.real(1 / ONE), MOST_STEPS)
-        return (
-            builder.ashr(position, _INT64(FRACTION_BITS)),
-            builder.ashr(positions, self.splat(_INT32(FRACTION_BITS), MOST_STEPS)),
-            builder.fmul(builder.sitofp(builder.and_(positions, mask), unit.type), unit),
+    def _fractions(self, position: Any, slope: Any) -> Any:
+        """Of every step. They lie in the lower bits, so 32 are enough and may overflow."""
+        builder, steps = self.builder, ir.VectorType(_INT32, self._steps)([*range(self._steps)])
+        start, rate, mask, unit = (
+            self.splat(value, self._steps)
+            for value in (
+                builder.trunc(position, _INT32),
+                builder.trunc(slope, _INT32),
+                _INT32(ONE - 1),
+                self.real(1 / ONE),
+            )
         )
-
-    def _multiples(self, value: Any) -> Any:
-        steps = ir.VectorType(_INT32, MOST_STEPS)([*range(MOST_STEPS)])
-        return self.builder.mul(steps, self.splat(self.builder.trunc(value, _INT32), MOST_STEPS))
+        numerators = builder.and_(builder.add(start, builder.mul(steps, rate)), mask)
+        return builder.fmul(builder.sitofp(numerators, unit.type), unit)
 
     def _spill(self, vector: Any) -> Any:
         """Put a vector on the stack, from where reading one element is free."""
@@ -153,8 +142,9 @@ def sum_along(_: Any, band: Any, values: Any, at: Any, scale: Any, count: Any, p
 
     Args:
         band, values: contiguous arrays whose last axis is the lanes, indexed flat over the other axes.
-        path: int64 (position, slope, pixels per step), the first two in fixed point. Three more, (position,
-            slope, stride), interpolate along a second axis whose neighbours lie `stride` pixels apart.
+        count: at most `steps_for` the lanes.
+        path: int64 (position, change per step) of the flat index, in fixed point. Three more, (position,
+            change, stride), interpolate along a second axis whose neighbours lie `stride` pixels apart.
         lanes: any tuple with one item per lane; its type fixes the vector width at compile time.
     """
 
