@@ -1,6 +1,6 @@
 """Derived images of a whole result. They have the shape of one map, and its type and device."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,13 +28,14 @@ def hounsfield(result: Result, kev: Any) -> Tensor:
     return _at_energies(quantities.hounsfield, Contents.of(result), result, kev)
 
 
-def without(result: Result, agent: str, kev: Any) -> Tensor:
+def without(result: Result, agent: str | Sequence[str], kev: Any) -> Tensor:
     """As `hounsfield`, with a contrast agent taken out: a virtual non-contrast image.
 
     Nothing takes the agent's place, so removing a solid leaves a hole.
 
     Args:
-        agent: a dictionary entry or an element. An element is also taken out of compounds and mixtures.
+        agent: a dictionary entry or an element, or a list of them. An element is also taken out of
+            compounds and mixtures.
     """
     return _at_energies(quantities.hounsfield, Contents.of(result).without(agent), result, kev)
 

@@ -100,9 +100,9 @@ class Presentation:
 
 def native_unit(result: Result) -> str:
     """The unit of `result.maps`."""
-    if result.details.get("scale_free"):
+    if result.is_scale_free:
         return "arbitrary"
-    is_scaled = entry_scale(result.dictionary, result.details.get("gain")) != 1
+    is_scaled = entry_scale(result.dictionary, result.gain) != 1
     return ENTRY_MULTIPLES if is_scaled else _NATIVE.get(result.dictionary.unit or "", ENTRY_MULTIPLES)
 
 
@@ -131,7 +131,7 @@ def present(result: Result, request: Request | None = None) -> Presentation:
             shown = exported = _converted_units(request.units, Contents.of(result))
     except InputError as error:
         warnings.append(f"The maps keep their native unit. {error}")
-    if request.units == "auto" and not result.details.get("scale_free"):
+    if request.units == "auto" and not result.is_scale_free:
         pairs = zip(largest, Contents.of(result).amounts, strict=True)
         shown = [plain_unit(value, amounts, result.dictionary) for value, amounts in pairs]
     images = []

@@ -33,13 +33,13 @@ class Quantity:
 
 
 def attenuation(contents: Contents, kev: float) -> Quantity:
-    weights = contents.attenuation([kev])[:, 0]
+    weights = contents.attenuation(kev)
     return Quantity(f"Attenuation at {kev} keV", f"monoenergetic_{kev}keV", "1/mm", _weighted_sum(weights))
 
 
 def hounsfield(contents: Contents, kev: float) -> Quantity:
     water = float(Dictionary.from_materials("water", [kev], attenuation="linear").spectra)
-    thousandths = _weighted_sum(1000 * contents.attenuation([kev])[:, 0] / water)
+    thousandths = _weighted_sum(1000 * contents.attenuation(kev) / water)
     return Quantity(
         f"Image at {kev:g} keV", f"hounsfield_{kev:g}keV", "HU", lambda maps: thousandths(maps) - 1000
     )

@@ -114,7 +114,10 @@ def misfit_figure(misfit: "Misfit", result: "Result") -> Figure:
     left, right = (_placed(figure, start, 0.55, width, 2.4) for start, width in ((0.95, 3.3), (5.0, 2.8)))
     positions, label = _channel_axis(result.dictionary)
     left.plot(positions, misfit.by_channel.numpy(), ".-")
-    left.set(xlabel=label, ylabel="relative residual", ylim=(0, None))
+    left.set(xlabel=label, ylabel="relative residual")
+    left.update_datalim([(positions[0], 0)])  # So that the margin above is a share of the whole axis.
+    left.autoscale_view()
+    left.set_ylim(bottom=0)
     by_ray = misfit.by_ray if misfit.by_ray.ndim == 2 else misfit.by_ray.square().mean(0).sqrt()
     shown = right.imshow(by_ray.numpy(), aspect="auto", cmap="magma", vmin=0)
     right.set(xlabel="detector", ylabel="view")

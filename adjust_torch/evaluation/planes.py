@@ -83,3 +83,25 @@ def label_places(labels: NDArray[Any]) -> dict[int, tuple[float, float]]:
             x, y = box[1].start + column + 0.5, box[0].start + row + 0.5
             places[label] = (float(x / labels.shape[1]), float(y / labels.shape[0]))
     return places
+
+
+@dataclass(frozen=True)
+class Extent:
+    """Of a region: its voxels, the first and last slice that hold any, and the slice that holds most."""
+
+    voxels: int
+    first: int
+    last: int
+    fullest: int
+
+
+def label_extents(labels: "Tensor", count: int) -> list[Extent | None]:
+    """For the labels 1 to `count` of a plane or a volume, which is read slice by slice."""
+    slices = labels if labels.ndim == 3 else labels[None]
+    voxels = np.array([np.bincount(one.numpy(force=True).ravel(), minlength=count + 1) for one in slices])
+    return [
+        Extent(int(row.sum()), *np.flatnonzero(row)[[0, -1]].tolist(), int(row.argmax()))
+        if row.any()
+        else None
+        for row in voxels.T[1 : count + 1]
+    ]

@@ -115,7 +115,7 @@ def open_names(result: Result) -> list[str]:
 
 def unseen_amounts(result: Result) -> tuple[dict[str, str], list[str]]:
     """The detection limit of each entry that has no map, as text; and the entries that have no limit."""
-    limits, gain = result.detection_limits, result.details.get("gain")
+    limits, gain = result.detection_limits, result.gain
     bounded = {
         name: plain_amount(limit, name, result.dictionary, gain)
         for name, limit in limits.items()

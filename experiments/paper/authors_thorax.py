@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+from adjust_torch.cli.simulated import simulated_geometry
 from numpy.typing import NDArray
 
 from adjust_torch.cli.config import Config
 from adjust_torch.cli.inputs import Inputs
-from adjust_torch.cli.simulated import simulated_geometry
 from adjust_torch.errors import InputError
 from adjust_torch.phantoms import make_phantom
 from adjust_torch.phantoms.shapes import Coordinates

@@ -18,9 +18,9 @@ from adjust_torch.cli.inputs import Inputs
 from adjust_torch.devices import resolve_device
 from adjust_torch.errors import InputError
 from adjust_torch.evaluation import metrics
-from adjust_torch.io.atomic import write_text
 from adjust_torch.io.checkpoints import fingerprint, load_checkpoint, save_checkpoint
 from adjust_torch.solvers import Result, State, Status
+from adjust_torch.storage import write_text
 from benchmarks.common import hardware
 from experiments.paper.authors_thorax import authors_folder, authors_inputs
 from experiments.paper.cases import Case

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from adjust_torch.errors import InputError
-from adjust_torch.io.atomic import atomic_path, write_text
+from adjust_torch.storage import atomic_path, write_text
 from benchmarks.common import markdown_table
 from experiments.paper.cases import CASES, Case, Figures
 from experiments.paper.cells import Cell, read_cell

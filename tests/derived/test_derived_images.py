@@ -90,6 +90,32 @@ def test_a_solution_of_iodine_with_and_without_it(result_of):
     assert derived.effective_z(result).tolist() == pytest.approx([expected] * 2, rel=1e-3)
 
 
+def test_several_agents_leave_together_under_any_of_their_names(result_of):
+    dictionary = adj.Dictionary.from_materials(["H2O", "I", "Gd2O3@7.4"], KEV, attenuation="density")
+    result = result_of(dictionary, [[1.0], [0.01], [0.01]])
+    oxygen = 1000 * 0.01 * 0.1324 * 0.1907 / 0.2059  # What is left of the oxide, by Hubbell and Seltzer.
+    left = derived.without(result, ["iodine", "Gd"], 60) - derived.without(result, ["I", "Gd2O3"], 60)
+    assert float(left) == pytest.approx(oxygen, abs=0.01)
+    assert float(derived.without(result, ["I", "Gd2O3", "water"], 60)) == pytest.approx(-1000)
+
+
+@pytest.mark.parametrize("response", [None, np.kron(np.eye(2), np.ones(5))], ids=["plain", "binned"])
+def test_a_table_is_not_interpolated_across_an_edge(result_of, response):
+    exact = adj.Dictionary.from_materials(["water", "I"], KEV, attenuation="density")
+
+    def solution(names):
+        table = adj.Dictionary(exact.spectra, names, KEV, unit=exact.unit)
+        return result_of(table if response is None else table.binned(response), [[0.0], [0.01]])
+
+    # Iodine's edge, at 33.2 keV, lies between the rows for 30 and 40 keV.
+    expected = derived.hounsfield(result_of(exact, [[0.0], [0.01]]), [30, 33, 34, 40])
+    torch.testing.assert_close(derived.hounsfield(solution(["water", "I"]), [30, 33, 34, 40]), expected)
+    unnamed = solution(["water", "dye"])
+    torch.testing.assert_close(derived.hounsfield(unnamed, [30, 40]), expected[[0, 3]])
+    with pytest.raises(adj.InputError, match="'dye' has an absorption edge somewhere between 30 and 40 keV"):
+        derived.hounsfield(unnamed, 34)
+
+
 def test_the_effective_atomic_number_is_finite_for_any_maps(result_of):
     dictionary = adj.Dictionary.from_materials(["water", "I"], KEV, attenuation="density")
     maps = torch.randn(2, 1000, generator=torch.Generator().manual_seed(0)) * torch.logspace(-9, 1, 1000)
@@ -104,6 +130,7 @@ def test_refusals(result_of):
         (lambda: derived.without(result, "die", 60), "Did you mean 'dye'"),
         (lambda: derived.without(result, "Gd", 60), "nor an element in one"),
         (lambda: derived.hounsfield(result, 70000), "not eV"),
+        (lambda: derived.hounsfield(result.maps, 70), "not a Tensor"),
         (lambda: derived.hounsfield(result, -1), "positive"),
         (lambda: derived.effective_z(result, exponent=0), "exponent"),
         (lambda: derived.hounsfield(unknown, 60), "unit is not known"),

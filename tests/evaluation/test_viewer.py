@@ -24,7 +24,7 @@ def page(tmp_path_factory, result_with, report_of):
     maps, labels = torch.zeros(2, *GEOMETRY.shape), torch.zeros(GEOMETRY.shape, dtype=torch.int16)
     maps[0] = 1
     maps[1, :, 1, 7] = torch.tensor([2, 4, 5, 8, 10]) / 1000
-    labels[2:, 1, 7] = 1
+    labels[2:, 1, 7] = labels[4, 2, 7] = 1
     means = {WATER: Estimate(1.0, 0.002, 0.002, 0, 0), "I": Estimate(0.00767, 0.00021, 0.00021, 0, 0)}
     result = result_with(
         dictionary,
@@ -63,6 +63,13 @@ def test_the_slider_and_the_pointer_give_the_values_of_a_voxel(browser, page):
     assert grey(browser) == 51 and browser.text(f"{IODINE} figcaption") == "slice 0"
 
 
+def test_a_region_leads_to_the_slice_that_holds_most_of_it(browser, page):
+    browser.open(page)
+    browser.evaluate("document.querySelector('#regions a').click()")
+    browser.wait_for("document.getElementById('slice-number').value === '4, z 4 mm'")
+    assert grey(browser) == 255
+
+
 def test_a_window_is_typed_dragged_and_reset(browser, page):
     browser.open(page)
     assert grey(browser) == 128
@@ -87,7 +94,13 @@ def test_a_window_is_typed_dragged_and_reset(browser, page):
 def test_the_page_reads_the_same_without_scripts_and_loads_nothing(browser, page, scripts):
     browser.open(page, scripts)
     assert browser.text("h1") == f"Found {WATER} and I: the maps fit the data, and every name is certain."
-    assert browser.text("#regions tr:last-child").split("\t") == [REGION, "1.0000 ± 0.0020", "7.67 ± 0.21"]
+    assert browser.text("#regions tr:last-child").split("\t") == [
+        REGION,
+        "1.0000 ± 0.0020",
+        "7.67 ± 0.21",
+        "4",
+        "2 to 4",
+    ]
     assert browser.text(".limits") == "Ba 1.5 mg/ml" and browser.text(".place") == REGION
     assert browser.evaluate("document.querySelectorAll('canvas').length") == (4 if scripts else 0)
     assert browser.evaluate("[...document.images].every(image => image.naturalWidth > 0)")

@@ -11,6 +11,7 @@ from adjust_torch.derived.presentation import Presentation
 from adjust_torch.evaluation import figures, statements
 from adjust_torch.evaluation.digits import raised
 from adjust_torch.evaluation.misfit import Misfit
+from adjust_torch.evaluation.planes import label_extents
 from adjust_torch.evaluation.region_spectra import RegionSpectrum
 from adjust_torch.evaluation.report.pictures import address, still_pictures
 from adjust_torch.evaluation.report.stack import viewer_stack
@@ -67,11 +68,13 @@ def render_report(
     ]
     script = resource("report.js")
     limits, unlimited = statements.unseen_amounts(result)
+    labels = result.region_labels
     return filled(
         "report.html",
         result=result,
         headline=statements.headline(result),
         amounts=statements.region_amounts(result, shown.shown),
+        extents=[] if labels is None else label_extents(labels, len(result.regions)),
         open_names=statements.open_names(result),
         limits=limits,
         unlimited=unlimited,

@@ -204,5 +204,12 @@ unpack(stack.slices[slider.value]).then((first) => {
     const slice = await unpack(stack.slices[wanted]);
     if (slider.value === wanted) show(slice);
   });
+  for (const link of document.querySelectorAll("a[data-slice]")) {
+    link.addEventListener("click", () => {
+      const distances = stack.slices.map((slice) => Math.abs(slice.index - link.dataset.slice));
+      slider.value = distances.indexOf(Math.min(...distances));
+      slider.dispatchEvent(new Event("input"));
+    });
+  }
   document.getElementById("controls").hidden = false;
 });
