@@ -93,9 +93,7 @@ def prepared(
         )
     if dictionary.scanner is not None and dictionary.scanner.pixels is not None:
         # Every voxel is seen by many of the detector's pixels.
-        own = dictionary.scanner
-        mean = own.from_response(own.response, own.energies, counts_photons=own.design.counts_photons)
-        dictionary = dictionary.seen_by(mean)
+        dictionary = dictionary.seen_by(dictionary.scanner.averaged())
     values, notes = unit.converted(images), []
     water = _water(dictionary)
     if unit.is_hounsfield and water is None:

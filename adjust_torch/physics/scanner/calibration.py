@@ -130,6 +130,8 @@ def calibrate(
     calibrated = replace(
         fit.scanner, covariance=covariance, pixels=numbers, covered=measured[:, kept].amax(1)
     )
+    if len(start) == 1:
+        calibrated = calibrated.averaged()
     by_pixel, noise = squares.sqrt().unflatten(-1, scan.shape)
     record = SlabCalibration(
         calibrated,

@@ -35,6 +35,7 @@ class Design:
         counts_photons: False for energy-integrating scans, whose channels each have a tube setting.
         filters: (2, E) attenuation in 1/mm of the filter and of the anode.
         modes: (K, C, E) relative changes of the response, of which each pixel has its own amounts.
+        correction: (C, E) multiplies the response.
         kept: the channels that a scan has.
     """
 
@@ -47,6 +48,7 @@ class Design:
     sensor: Sensor | None = None
     counts_photons: bool = True
     modes: Tensor | None = None
+    correction: Tensor | None = None
 
     @classmethod
     def of(cls, energies: np.ndarray, source: Tensor, anode: str = "W", **others: Any) -> Self:
@@ -182,6 +184,8 @@ class Design:
         exponent = (named["spectrum"] @ bumps(self.energies, _SPECTRUM_BUMPS)).unsqueeze(-2)
         exponent = exponent + by_channel @ bumps(self.energies, _CHANNEL_BUMPS)
         factors = (exponent - filtered.clamp(-_MOST_BRIGHTENING, 40)).exp().to(above)
+        if self.correction is not None:
+            factors = factors * self.correction.to(above)
         return ((above[..., :-1, :] - above[..., 1:, :]).clamp_min(0) * factors)[..., self.kept, :]
 
     @cached_property

@@ -30,6 +30,8 @@ AFTER_THE_RESPONSE = ("pile_up", "channel_pile_up", "scatter", "level")
 # Finite differences step by this share of a standard deviation.
 _STEP = 1e-3
 _PIXELS_FOR_THE_MEAN = 256
+# Only the far tails of a response differ more between its pixels.
+_MOST_CORRECTION = 1e3
 
 
 @dataclass(frozen=True)
@@ -147,7 +149,8 @@ class Scanner:
         """This scanner, fitted to slabs of known materials. Doubts are issued as `AdjustWarning`.
 
         Args:
-            counts: (C, S, [detector_rows,] detectors) behind each slab; means of `frames` frames.
+            counts: (C, S, [detector_rows,] detectors) behind each slab; means of `frames` frames. A single
+                pixel stands for all of a detector of any size.
             slabs: for each, its materials and their mm, as {"C5H8O2@1.18": 30, "Al": 2}.
             flat: (C, [detector_rows,] detectors) without a slab; a mean of as many frames.
             geometry: gives the slant of each ray through slabs that are normal to the central one.
@@ -277,6 +280,17 @@ class Scanner:
         """The same scanner with so many more millimetres of each material in its beam."""
         passed = torch.from_numpy(transmission(filters, self.energies.numpy()))
         return replace(self, design=replace(self.design, source=self.design.source * passed))
+
+    def averaged(self) -> Self:
+        """A scanner whose pixels are all like this one's mean pixel."""
+        if self.pixels is None:
+            return self
+        whole = replace(self, design=replace(self.design, kept=torch.arange(self.design.channels)))
+        ratio = whole._mean_response() / whole.design.response(self.values).clamp_min(1e-300)
+        ratio = ratio.clamp_max(_MOST_CORRECTION) * (
+            1.0 if self.design.correction is None else self.design.correction
+        )
+        return replace(self, design=replace(self.design, correction=ratio.detach(), modes=None), pixels=None)
 
     def refined_like(self, other: "Scanner") -> Self:
         """With the parameters of a scanner that differs from this one only in its pixels."""

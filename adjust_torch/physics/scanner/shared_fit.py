@@ -19,7 +19,7 @@ _THICKNESS_ERROR, _GAUGE_ERROR, _FLUX_ERROR = 1e-3, 1e-3, 3e-4
 _EDGE_ERROR = 0.3
 # How well a model predicts the share of each bin in the open beam.
 SHARE_ERROR = 0.03
-_MOST_STEPS, _SETTLED = 25, 0.3
+_MOST_STEPS, _SETTLED, _REWEIGHTINGS = 25, 0.3, 3
 # A slab is an outlier if the others miss it by this many times the usual square, and by this share of it.
 _OUTLIER_SQUARES, _OUTLIER_SHARE = 12.0, 0.01
 
@@ -72,11 +72,15 @@ class SharedFit:
 
         noise = self._noise(data, some, pixels[few])
         fit, damping, left = self, 1e-3, residual(self)
+        unexplained = torch.zeros_like(left)
         for _ in range(_MOST_STEPS):
             slopes = fit._slopes(some, pixels[few])
-            whitening, dispersion = _robust_whitening(noise, left, fit.outliers)
-            design, pull = whitening @ slopes, whitening @ left
-            curvature = design.T @ design + torch.eye(len(fit.point))
+            # The noise is judged by what a step would leave, or a poor start would pass for noise.
+            for _ in range(_REWEIGHTINGS):
+                whitening, dispersion = _robust_whitening(noise, unexplained, fit.outliers)
+                design, pull = whitening @ slopes, whitening @ left
+                curvature = design.T @ design + torch.eye(len(fit.point))
+                unexplained = left - slopes @ torch.linalg.solve(curvature, design.T @ pull - fit.point)
             cost, gain = pull.square().sum() + fit.point.square().sum(), 0.0
             while gain <= 0 and damping < 1e8:
                 step = torch.linalg.solve(
@@ -151,7 +155,9 @@ class SharedFit:
             + 0.1 * (of_edge * thickness).square().sum(-1)
         )
         by_slab = factors @ factors.mT + _FLUX_ERROR**2 + alone.diag_embed()
-        shares = torch.eye(len(data.log_flat)) * (SHARE_ERROR**2 if self.scanner.design.sensor else 1e6)
+        # One number for all bins is no measurement of the open beam.
+        tells = self.scanner.design.sensor is not None and bool(data.log_flat.diff(dim=0).any())
+        shares = torch.eye(len(data.log_flat)) * (SHARE_ERROR**2 if tells else 1e6)
         return torch.cat([by_slab, shares[None]])
 
     def _outliers(

@@ -17,12 +17,16 @@ from adjust_torch.solvers.joint.naming.polychromatic.blocks import pooled
 from adjust_torch.solvers.joint.naming.polychromatic.linearised import Regression, fit_blocks, linearise
 from adjust_torch.solvers.joint.naming.polychromatic.mixtures import MixtureEvidence
 from adjust_torch.solvers.joint.naming.polychromatic.parts import Parts
-from adjust_torch.solvers.joint.naming.polychromatic.posterior import Whitened, from_the_rest
+from adjust_torch.solvers.joint.naming.polychromatic.posterior import Belief, Misfit, Whitened, from_the_rest
+from adjust_torch.solvers.joint.naming.polychromatic.shifts import shifted_sets
 from adjust_torch.solvers.joint.naming.polychromatic.unknowns import ScannerUnknowns, unit_volumes
 from adjust_torch.solvers.joint.naming.search import Entries, Search
 
 _LOG = logging.getLogger(__name__)
 
+# Where a model misses, it is mostly in how hard the beam is. A part with artefacts of 1% is taken to lie
+# behind so many percent more or less attenuation.
+_HARDENING = 30.0
 _MOST_ROUNDS = 16
 # In prior deviations: the longest step of the scanner's parameters.
 _LONGEST_STEP = 3.0
@@ -87,6 +91,7 @@ class JointFitter:
 
         # Any entry may attenuate a part about as much as the part does, or as much as most do.
         self._scales = parts.levels.maximum(parts.usual_level) / sizes.double().cpu()[:, None]
+        self._sizes = self._scales[self._bulk].clone()
         self._start = parts.levels / float(sizes[self._bulk])
         self._least_spread = _LEAST_SPREAD * (self._scales.to(like) @ self._paths).amax(1)
         self._known = torch.zeros_like(self._scales)
@@ -98,23 +103,26 @@ class JointFitter:
         entries: Entries = (self._bulk,)
         amounts, point = torch.zeros_like(self._scales), self._unknowns.origin()
         amounts[self._bulk] = self._start
-        dispersion, seen = 1.0, []
+        misfit, seen = Misfit(), []
         for round_ in range(1, _MOST_ROUNDS + 1):
             regression = self._linearised(entries, amounts, point)
-            belief, rest = from_the_rest(regression, point, *self._unknowns.from_the_flat(point))
-            system = Whitened(regression, belief, self._known, self._errors(regression))
-            before, dispersion = entries, system.dispersion(amounts - self._known, dispersion)
+            belief, rest = from_the_rest(
+                regression, point, misfit.inflation, *self._unknowns.from_the_flat(point)
+            )
+            system = self._whitened(regression, belief, amounts, point)
+            before, misfit = entries, system.misfit(amounts - self._known, misfit)
             for _ in range(2):
-                evidence = self._evidence(system, used := dispersion)
+                evidence = self._evidence(system, used := misfit)
                 search = self._search(evidence, most)
-                entries = self._given or search.best([(*entries, *self._required)])
+                entries = self._given or self._best(search, (*entries, *self._required))
                 amounts = self._amounts(evidence, entries)
-                if is_steady := (dispersion := system.dispersion(amounts, used)) > _STEADY * used:
+                misfit = system.misfit(amounts, used)
+                if is_steady := misfit.inflation > _STEADY * used.inflation:
                     break
             after = system.scanner_step(amounts, self._scales, used)
             amounts, length = amounts + self._known, float(after.mean.norm())
             step = after.mean * min(1.0, _LONGEST_STEP / max(length, 1e-30))
-            _LOG.debug("entries %s, dispersion %.1f and %.2f, step %.2f", entries, used, rest, length)
+            _LOG.debug("entries %s, %s, rest %.2f, step %.2f", entries, used, rest, length)
             # Two sets that the data cannot tell apart may take turns for ever.
             is_named = entries == before or seen.count(entries) >= 2
             point, seen = point + step, [*seen, entries]
@@ -122,6 +130,11 @@ class JointFitter:
                 break
         dictionary = self._unknowns.refined(self._dictionary, point, after.root)
         return JointFit(dictionary, entries, search, self._unknowns.surprise(point))
+
+    def _best(self, search: Search, start: Entries) -> Entries:
+        best = search.best([start])
+        better = [one for one in shifted_sets(self._dictionary, best) if search.cost(one) < search.cost(best)]
+        return search.best([best, *better])
 
     def _linearised(self, entries: Entries, amounts: Tensor, point: Tensor) -> Regression:
         table, response = self._all.fine_spectra, self._all.response
@@ -142,12 +155,27 @@ class JointFitter:
             self._unknowns.directions,
         )
 
-    def _errors(self, regression: Regression) -> Tensor:
+    def _whitened(self, regression: Regression, belief: Belief, amounts: Tensor, point: Tensor) -> Whitened:
         of_known = (regression.design * self._known * _KNOWN_TO)[:, self._known > 0]
-        return torch.cat([regression.edges, regression.others, of_known], 1)
+        errors = torch.cat([regression.edges, regression.others, of_known], 1)
+        by_channel = regression.design.unflatten(0, (self._dictionary.channels, -1))
+        tilts = (by_channel * (_HARDENING * self._hardening(point)[:, None, :, None]) * amounts).sum(2)
+        sizes = by_channel[:, :, self._bulk] * self._sizes
+        return Whitened(regression, belief, self._known, errors, sizes, tilts.flatten(0, 1))
 
-    def _evidence(self, system: Whitened, dispersion: float) -> MixtureEvidence:
-        values, design = system.system(dispersion)
+    def _hardening(self, point: Tensor) -> Tensor:
+        """(C, D) relative change of each spectrum behind as much bulk as attenuates by 1, to first order."""
+        scanner, table = self._unknowns.at(point), self._all.fine_spectra
+        response = self._all.response if scanner is None else scanner.design.response(scanner.values)
+        assert table is not None and response is not None
+        table, response = table.double().cpu(), torch.nn.functional.normalize(response.double().cpu(), 1, 1)
+        spectra, bulk = response @ table.T, table[self._bulk]
+        return (spectra[:, [self._bulk]] - (response * bulk) @ table.T / spectra.clamp_min(1e-300)) / spectra[
+            :, self._bulk
+        ].mean()
+
+    def _evidence(self, system: Whitened, misfit: Misfit) -> MixtureEvidence:
+        values, design = system.system(misfit)
         return MixtureEvidence(
             values.numpy(), design.numpy(), self._scales.numpy(), unit_volumes(self._dictionary)
         )

@@ -11,6 +11,7 @@ from adjust_torch.physics.scanner.calibration import fitted_to_flat
 from adjust_torch.solvers.joint.data.measurements import Measurements
 from adjust_torch.solvers.joint.naming.identification import Identification
 from adjust_torch.solvers.joint.naming.polychromatic.fit import JointFit, JointFitter, KnownRegion
+from adjust_torch.solvers.joint.naming.polychromatic.shifts import shifted_sets
 from adjust_torch.solvers.joint.naming.polychromatic.unknowns import ScannerUnknowns
 from adjust_torch.solvers.joint.naming.search import Entries, without
 from adjust_torch.solvers.problem import Problem
@@ -56,12 +57,10 @@ def name_polychromatic(
             f"{fit.surprise[0]:.0f} standard deviations from what was given. Check the thresholds, the "
             "voltage and the filters, calibrate anew, or extend the dictionary."
         )
-    return PolychromaticNaming(
-        fit.dictionary, None if given else _identification(fit, len(dictionary)), doubts
-    )
+    return PolychromaticNaming(fit.dictionary, None if given else _identification(fit), doubts)
 
 
-def _identification(fit: JointFit, count: int) -> Identification:
+def _identification(fit: JointFit) -> Identification:
     search, chosen = fit.search, fit.entries
     cost = search.cost(chosen)
 
@@ -73,9 +72,14 @@ def _identification(fit: JointFit, count: int) -> Identification:
             found[rival[0]] = (
                 min(rival[1], search.cost((*base, rival[0]))) if len(found) < _RIVALS else rival[1]
             ) - cost
-        return dict(sorted(found.items(), key=lambda pair: pair[1]))
+        return found
 
-    rivals = [{e: max(m, 0) for e, m in nearest(without(chosen, entry), [entry]).items()} for entry in chosen]
+    rivals = [nearest(without(chosen, entry), [entry]) for entry in chosen]
+    for shifted in shifted_sets(fit.dictionary, chosen):
+        for own, other in zip(rivals, shifted, strict=True):
+            if other not in chosen:
+                own[other] = min(own.get(other, np.inf), search.cost(shifted) - cost)
+    rivals = [{entry: max(own[entry], 0) for entry in sorted(own, key=own.__getitem__)} for own in rivals]
     next_entry, next_cost = search.best_addition(chosen)
     return Identification(
         entries=chosen,

@@ -9,6 +9,25 @@ from adjust_torch.solvers.joint.naming.polychromatic.linearised import Regressio
 
 # An estimate of the noise starts from this many measurements that agree with the noise model.
 _PRIOR_FREEDOM = 4.0
+# Artefacts are looked for once the variance is this many times the noise model's.
+_SUSPECT = 3.0
+_NOISE_STEPS = 6
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """How far the parts' spectra stray from any model.
+
+    Attributes:
+        dispersion: the variance of the noise over the noise model's.
+        artefacts: the variance of a part's attenuation in one channel, relative to its size. Unlike noise, it
+            is as large in a wide part as in a narrow one.
+        inflation: the geometric mean of the variance that both give.
+    """
+
+    dispersion: float = 1.0
+    artefacts: float = 0.0
+    inflation: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -20,19 +39,19 @@ class Belief:
 
 
 def from_the_rest(
-    regression: Regression, point: Tensor, precision: Tensor, pull: Tensor
+    regression: Regression, point: Tensor, inflation: float, precision: Tensor, pull: Tensor
 ) -> tuple[Belief, float]:
     """What the rays outside the parts' span say, and by how much their variance exceeds the noise.
 
     The prior is standard normal, and the parameters stand at (Q,) `point`. Other data add a `precision`
-    and a `pull`.
+    and a `pull`. Errors that give the parts this `inflation` are smooth, and mislead here as much.
     """
     gram, dispersion = regression.rest_gram, 1.0
     curvature, towards, squares = gram[:-1, :-1], gram[:-1, -1], float(gram[-1, -1])
     if regression.rest_freedom < 2 * len(point):
         curvature, towards, squares = 0 * curvature, 0 * towards, 0.0
     else:
-        dispersion = max(squares / regression.rest_freedom, 1.0)
+        dispersion = max(squares / regression.rest_freedom, inflation)
     factor = torch.linalg.cholesky(curvature / dispersion + precision + torch.eye(len(point)))
     total = towards / dispersion + pull - point
     mean = torch.cholesky_solve(total[:, None], factor)[:, 0]
@@ -41,54 +60,100 @@ def from_the_rest(
 
 
 class Whitened:
-    """The regression with white noise of `dispersion` and all Gaussian errors folded into one metric.
+    """The regression with its noise, its artefacts and all Gaussian errors folded into one metric.
 
     Args:
         known: (D, K) amounts that are given.
         errors: (n, any) other than the scanner's.
+        sizes: (C, n / C, K) the values of each part alone, in each channel.
+        tilts: (n, K) further errors of each part, for artefacts of 1.
     """
 
-    def __init__(self, regression: Regression, belief: Belief, known: Tensor, errors: Tensor) -> None:
-        self._belief, self._design = belief, regression.design
-        self._values = (
-            regression.values - regression.scanner @ belief.mean - (regression.design * known).sum((1, 2))
-        )
-        self._modes, self._sizes, self._back = torch.linalg.svd(
-            torch.cat([regression.scanner @ belief.root, errors], 1), full_matrices=False
-        )
+    def __init__(
+        self,
+        regression: Regression,
+        belief: Belief,
+        known: Tensor,
+        errors: Tensor,
+        sizes: Tensor,
+        tilts: Tensor,
+    ) -> None:
+        # In these axes the artefacts are independent, as the noise is in any.
+        strengths, axes = torch.linalg.eigh(sizes @ sizes.mT)
 
-    def system(self, dispersion: float) -> tuple[Tensor, Tensor]:
+        def turned(values: Tensor) -> Tensor:
+            return (axes.mT @ values.reshape(*axes.shape[:2], -1)).reshape(values.shape)
+
+        self._belief, self._design, self._strengths = (
+            belief,
+            turned(regression.design),
+            strengths.flatten().relu(),
+        )
+        self._values = turned(regression.values - regression.scanner @ belief.mean) - self._of(known)
+        self._errors = turned(torch.cat([regression.scanner @ belief.root, errors], 1))
+        self._tilts = turned(tilts)
+
+    def system(self, misfit: Misfit) -> tuple[Tensor, Tensor]:
         """The (n,) values and the (n, D, K) design."""
-        return self._whiten(self._values[:, None], dispersion)[:, 0], self._whiten(
-            self._design.flatten(1), dispersion
-        ).view(self._design.shape)
+        scale, errors = self._scaled(misfit)
+        modes, sizes, _ = torch.linalg.svd(errors, full_matrices=False)
+        columns = torch.cat([self._values[:, None], self._design.flatten(1)], 1) * scale[:, None]
+        columns = columns - modes @ ((1 - (1 + sizes.square()).rsqrt())[:, None] * (modes.T @ columns))
+        return columns[:, 0], columns[:, 1:].reshape(self._design.shape)
 
-    def dispersion(self, amounts: Tensor, before: float) -> float:
-        """MacKay's estimate of the white noise, given the (D, K) amounts; never below the noise model's."""
-        left = self._values - (self._design * amounts).sum((1, 2))
-        for _ in range(3):
-            taken = self._sizes.square() / (before + self._sizes.square())
-            squares = float((left - self._modes @ (taken * (self._modes.T @ left))).square().sum())
+    def misfit(self, amounts: Tensor, before: Misfit) -> Misfit:
+        """MacKay's estimate, given the (D, K) amounts; never below the noise model's."""
+        left, misfit = self._values - self._of(amounts), before
+        for _ in range(_NOISE_STEPS):
+            scale, errors = self._scaled(misfit)
             # The errors already include a leak along each amount, so the amounts take no more freedom.
-            before = max((squares + _PRIOR_FREEDOM) / (len(left) - float(taken.sum()) + _PRIOR_FREEDOM), 1.0)
-        return before
+            spanned = torch.linalg.solve_triangular(_root_of_precision(errors), errors.T, upper=False)
+            squares = (left * scale - (spanned @ (left * scale)) @ spanned).square()
+            freedom, of_noise = 1 - spanned.square().sum(0), misfit.dispersion * scale.square()
+            dispersion = max(
+                float(
+                    (misfit.dispersion * squares @ of_noise + _PRIOR_FREEDOM)
+                    / (freedom @ of_noise + _PRIOR_FREEDOM)
+                ),
+                1.0,
+            )
+            if misfit.artefacts:
+                growth = squares @ (1 - of_noise) / (freedom @ (1 - of_noise)).clamp_min(1e-30)
+                artefacts = misfit.artefacts * float(growth)
+            else:
+                artefacts = dispersion / float(self._strengths.mean().clamp_min(1e-30))
+            inflation = float((dispersion + artefacts * self._strengths).log().mean().exp())
+            was, misfit = misfit, Misfit(dispersion, artefacts, inflation)
+            if inflation < _SUSPECT:
+                misfit = Misfit(dispersion, 0.0, dispersion)
+            if abs(misfit.inflation / was.inflation - 1) < 0.05:
+                break
+        return misfit
 
-    def scanner_step(self, amounts: Tensor, scales: Tensor, dispersion: float) -> Belief:
+    def scanner_step(self, amounts: Tensor, scales: Tensor, misfit: Misfit) -> Belief:
         """Given which of the (D, K) amounts are present; `scales` are their prior deviations."""
-        count, left = len(self._belief.mean), self._values - (self._design * amounts).sum((1, 2))
-        gains = self._sizes / (dispersion + self._sizes.square())
-        mean = self._back.T[:count] @ (gains * (self._modes.T @ left))
-        errors = self._modes * self._sizes @ self._back
-        columns = torch.cat([errors, (self._design * scales)[:, amounts > 0]], 1) / dispersion**0.5
-        triangle = torch.linalg.qr(torch.cat([columns, torch.eye(columns.shape[1])]).flip(1), mode="r").R
+        count, (scale, errors) = len(self._belief.mean), self._scaled(misfit)
+        pull = errors.T @ (scale * (self._values - self._of(amounts)))
+        mean = torch.cholesky_solve(pull[:, None], _root_of_precision(errors))[:count, 0]
+        columns = torch.cat([errors, (self._design * scales)[:, amounts > 0] * scale[:, None]], 1)
         # With the scanner's columns last, their block of the triangle is the root of their own precision.
+        triangle = _root_of_precision(columns.flip(1)).T
         own = triangle[len(triangle) - count :, len(triangle) - count :]
         root = torch.linalg.solve_triangular(own, torch.eye(count).to(own), upper=True).flip(0)
         return Belief(self._belief.mean + self._belief.root @ mean, self._belief.root @ root)
 
-    def _whiten(self, columns: Tensor, dispersion: float) -> Tensor:
-        taken = 1 - (dispersion / (dispersion + self._sizes.square())).sqrt()
-        whitened: Tensor = (
-            columns - self._modes @ (taken[:, None] * (self._modes.T @ columns))
-        ) / dispersion**0.5
-        return whitened
+    def _of(self, amounts: Tensor) -> Tensor:
+        return (self._design * amounts).sum((1, 2))
+
+    def _scaled(self, misfit: Misfit) -> tuple[Tensor, Tensor]:
+        """(n,) one over each value's own deviation, and the shared errors in those units."""
+        scale = (misfit.dispersion + misfit.artefacts * self._strengths).rsqrt()
+        return scale, torch.cat([self._errors, self._tilts * misfit.artefacts**0.5], 1) * scale[:, None]
+
+
+def _root_of_precision(columns: Tensor) -> Tensor:
+    """Lower triangular, of standard normal numbers that are seen through these columns in white noise."""
+    gram = columns.T @ columns
+    # Rounding must not make the matrix indefinite where the data have almost no noise.
+    root: Tensor = torch.linalg.cholesky(gram + (1 + 1e-13 * gram.diagonal()).diag())
+    return root

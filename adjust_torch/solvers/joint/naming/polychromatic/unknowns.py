@@ -15,6 +15,8 @@ from adjust_torch.physics.scanner.model import AFTER_THE_RESPONSE
 from adjust_torch.physics.scanner.scatter import scatter_groups
 from adjust_torch.physics.scanner.shared_fit import SHARE_ERROR
 
+_NOBLE_GASES = ("He", "Ne", "Ar", "Kr", "Xe", "Rn")
+
 
 @dataclass(frozen=True)
 class ScannerUnknowns:
@@ -84,7 +86,10 @@ class ScannerUnknowns:
         groups = [torch.cat(own), *scatter_groups(rows["scatter"]), rows["level"][:1], rows["level"][1:]]
         if "pile_up" in rows:
             groups += [rows["pile_up"], rows["channel_pile_up"]]
-        return [basis for group in groups if (basis := _basis(self.directions[group])).shape[1]]
+        relative = (
+            self.directions / self.scanner.design.layout.filled(self.scanner.design.deviations)[:, None]
+        )
+        return [basis for group in groups if (basis := _basis(relative[group])).shape[1]]
 
     def surprise(self, point: Tensor) -> tuple[float, str]:
         if self.scanner is None or not len(point):
@@ -96,9 +101,7 @@ class ScannerUnknowns:
 
 
 def _basis(rows: Tensor) -> Tensor:
-    _, sizes, directions = torch.linalg.svd(
-        torch.nn.functional.normalize(rows, dim=1, eps=1e-14), full_matrices=False
-    )
+    _, sizes, directions = torch.linalg.svd(rows, full_matrices=False)
     basis: Tensor = directions[sizes > 1e-6].T
     return basis
 
@@ -108,20 +111,22 @@ def _without_needless(groups: list[Tensor], point: Tensor, covariance: Tensor) -
 
     Noise would otherwise move such groups, and with them the maps. The covariance keeps the doubt.
     """
-    left, doubt = list(groups), torch.zeros_like(covariance)
-    while left:
-        inner = [basis.T @ covariance @ basis + 1e-9 * torch.eye(basis.shape[1]) for basis in left]
-        costs = [
-            float((basis.T @ point) @ torch.linalg.solve(part, basis.T @ point) + torch.logdet(part))
-            for basis, part in zip(left, inner, strict=True)
-        ]
-        if not costs[best := int(np.argmin(costs))] < 0:
-            break
-        basis = left.pop(best)
-        gain = torch.linalg.solve(inner[best], basis.T @ covariance).T
+    left, doubt, prior = list(groups), torch.zeros_like(covariance), torch.eye(len(point)).to(point)
+
+    def within(basis: Tensor, matrix: Tensor) -> Tensor:
+        return basis.T @ matrix @ basis + 1e-9 * torch.eye(basis.shape[1])
+
+    def cost(basis: Tensor) -> float:
+        inner, seen = within(basis, covariance), basis.T @ point
+        return float(seen @ torch.linalg.solve(inner, seen) + inner.logdet() - within(basis, prior).logdet())
+
+    while left and (least := min((cost(basis), place) for place, basis in enumerate(left)))[0] < 0:
+        basis = left.pop(least[1])
+        gain = torch.linalg.solve(within(basis, covariance), basis.T @ covariance).T
         shift, removed = gain @ (basis.T @ point), gain @ basis.T @ covariance
-        doubt += (removed + shift.outer(shift)) * expit(costs[best] / 2)
+        doubt += (removed + shift.outer(shift)) * expit(least[0] / 2)
         point, covariance = point - shift, covariance - removed
+        prior = prior - prior @ basis @ torch.linalg.solve(within(basis, prior), basis.T @ prior)
     return point, (covariance + covariance.T) / 2 + doubt
 
 
@@ -131,5 +136,8 @@ def unit_volumes(dictionary: Dictionary) -> np.ndarray | None:
         return np.ones(len(dictionary))
     if dictionary.unit != DENSITY_UNIT:
         return None
-    # A gas that is seen at all is dissolved or bound.
-    return np.array([1 / max(density or 1.0, 0.5) for density in dictionary.densities])
+    # A gas that is seen at all is dissolved or bound, but nothing binds a noble gas.
+    entries = zip(dictionary.names, dictionary.densities, strict=True)
+    return np.array(
+        [1 / max(density or 1.0, 0 if name in _NOBLE_GASES else 0.5) for name, density in entries]
+    )

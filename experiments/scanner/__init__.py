@@ -1,0 +1,1 @@
+"""Calibration and naming on scans that the product's own scanner model did not make."""

@@ -1,0 +1,72 @@
+"""Other people's scanners: XCIST's scans and CZT response, and the CdTe response of Mory et al. (2018)."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from scipy.io import loadmat
+
+import adjust_torch as adj
+from experiments.scanner.scans import Contents, Detector, Scan, shifted
+
+
+def xcist_scan(folder: Path, kind: str) -> Scan:
+    """Without noise. `kind` is "plain" or "bowtie"."""
+    scan, truth = (np.load(folder / f"xcist/{name}_{kind}.npz") for name in ("scan", "truth"))
+    geometry = adj.FanBeam(
+        (128, 128),
+        scan["angles"],
+        128,
+        pixel_size=0.9,
+        detector_spacing=1.6,
+        source_origin=540,
+        origin_detector=410,
+    )
+    rows, cols = np.indices(geometry.shape)
+    rods = [
+        (
+            np.hypot(rows - row, cols - col) < 5.5,
+            {str(e): c / 1000 for e, c in zip(truth["elements"], own, strict=True) if c},
+        )
+        for (row, col), own in zip(truth["rod_centres_rowcol"], truth["concentrations"], strict=True)
+    ]
+    return Scan(truth["expected_counts"].astype(float), scan["flat"].astype(float), geometry, rods)
+
+
+def xcist_slabs(folder: Path, kind: str) -> tuple[np.ndarray, np.ndarray, list[Contents]]:
+    """The counts, the flat field, and each slab's mm."""
+    slabs = np.load(folder / f"xcist/slabs_{kind}.npz")
+    names = [
+        f"{name}@{density}" for name, density in zip(slabs["materials"], slabs["densities"], strict=True)
+    ]
+    return (
+        slabs["counts"],
+        slabs["flat"],
+        [dict(zip(names, row.tolist(), strict=True)) for row in slabs["thicknesses"]],
+    )
+
+
+def xcist_datasheet() -> adj.Scanner:
+    return adj.Scanner.from_datasheet([25, 33, 42, 50, 58, 68, 81, 95, 120], 120, {"Al": 3.0}, "CZT")
+
+
+def mory_detector(
+    folder: Path,
+    edges: Sequence[float],
+    *,
+    spread: float = 0.0,
+    pile_up: float = 0.0,
+    seed: int = 0,
+    detectors: int = 128,
+) -> Detector:
+    """With thresholds that are 1.5 keV too high, and 2e6 photons."""
+    sensor, spectrum = (
+        loadmat(folder / f"mory_scanner/{name}.mat")[name]
+        for name in ("detectorResponse", "incidentSpectrum")
+    )
+    thresholds = shifted(edges, detectors, 1.5, spread, seed)
+    return Detector(np.arange(15.0, 122), spectrum[14:121, 0], sensor[:, 14:121], thresholds, 2e6, pile_up)
+
+
+def mory_datasheet(edges: Sequence[float]) -> adj.Scanner:
+    return adj.Scanner.from_datasheet(edges, 120, {"Al": 2.0}, "CdTe")
