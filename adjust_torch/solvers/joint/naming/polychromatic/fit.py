@@ -103,7 +103,8 @@ class JointFitter:
         entries: Entries = (self._bulk,)
         amounts, point = torch.zeros_like(self._scales), self._unknowns.origin()
         amounts[self._bulk] = self._start
-        misfit, seen = Misfit(), []
+        # Until the parts have shown how good the model is, the other rays are not believed.
+        misfit, seen = Misfit(inflation=math.inf), []
         for round_ in range(1, _MOST_ROUNDS + 1):
             regression = self._linearised(entries, amounts, point)
             belief, rest = from_the_rest(

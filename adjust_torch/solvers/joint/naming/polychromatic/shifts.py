@@ -10,7 +10,7 @@ _REACH = 3.0
 
 
 def shifted_sets(dictionary: Dictionary, entries: Entries) -> list[Entries]:
-    """`entries` with each replaced by the entry whose edge lies next below, and next above, if there is one."""
+    """`entries` with each replaced by any entry whose edge lies next below, and next above."""
     if dictionary.fine_spectra is None or dictionary.fine_energies is None:
         return []
     kev, table = dictionary.fine_energies.numpy(force=True), dictionary.fine_spectra.numpy(force=True)
