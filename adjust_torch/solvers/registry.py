@@ -21,6 +21,7 @@ from adjust_torch.solvers.joint.verdict.judgement import judged_by_names
 from adjust_torch.solvers.monitor import Callback, Monitor, State
 from adjust_torch.solvers.problem import checked_problem
 from adjust_torch.solvers.result import Result
+from adjust_torch.threads import without_spinning
 
 
 def solver_names() -> list[str]:
@@ -80,7 +81,12 @@ def reconstruct(
     """
     checked = solver_options(solver, **options)
     problem = checked_problem(sinograms, projector, dictionary, n_materials, photons, mask, regions, known)
-    with torch.no_grad(), full_precision(), torch.autocast(problem.sinograms.device.type, enabled=False):
+    with (
+        torch.no_grad(),
+        without_spinning(),
+        full_precision(),
+        torch.autocast(problem.sinograms.device.type, enabled=False),
+    ):
         result: Result = import_module(type(checked).__module__).solve(
             problem, checked, Monitor(callback, resume)
         )
