@@ -9,6 +9,8 @@ from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 
 _EQUATION = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+# Chromium on Linux knows only the first, and without it sets indices on the line.
+_MATH_FONTS = "Latin Modern Math, STIX Two Math, Cambria Math, DejaVu Math TeX Gyre, math"
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
@@ -23,6 +25,9 @@ def on_page_content(content: str, **_: object) -> str:
     def as_mathml(found: re.Match[str]) -> str:
         is_inline = found[1] == "span"
         equation = convert(html.unescape(found[2]), display="inline" if is_inline else "block")
+        # Browsers leave no room around the name of a function unless it is an operator.
+        equation = re.sub(r"<mi>(log|exp)</mi>", r'<mo lspace=".17em" rspace=".17em">\1</mo>', equation)
+        equation = equation.replace("<math ", f'<math style="font-family: {_MATH_FONTS}" ')
         return equation if is_inline else f'<p style="overflow-x: auto; padding: .3em 0">{equation}</p>'
 
     return _EQUATION.sub(as_mathml, content)

@@ -6,6 +6,7 @@ exclude_docs: /site/
 use_directory_urls: false  # so that it can be read from the disk
 strict: true
 validation:
+  omitted_files: warn
   anchors: warn
   unrecognized_links: warn
 hooks: [hooks.py]
@@ -55,6 +56,8 @@ nav:
       - tutorials/training.md
   - Using it:
       - your-scan.md
+      - tables.md
+      - images.md
       - outputs.md
       - configuration.md
       - python.md
@@ -65,6 +68,7 @@ nav:
       - gpu.md
   - How it works:
       - method.md
+      - mathematics.md
       - baselines.md
   - Measurements:
       - results.md
