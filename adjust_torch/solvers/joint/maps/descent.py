@@ -66,6 +66,7 @@ class MapDescent:
         polychromatic: use the dictionary's response, and with it the Poisson term.
         poisson: use the Poisson term even for the linear model, as few counts need.
         term: the linear term, if it is at hand.
+        shrinkage: (M, *grid) from `Support.shrinkage`; it is part of the prior.
 
     Attributes:
         coefficients: (M, D), R.
@@ -85,7 +86,9 @@ class MapDescent:
         poisson: bool = False,
         resume: State | None = None,
         term: LineIntegrals | None = None,
+        shrinkage: Tensor | None = None,
     ) -> None:
+        self._shrinkage = shrinkage
         self._source, self._fit, self._materials = source, fit, materials
         self._polychromatic, self._poisson = polychromatic, polychromatic or poisson
         self._atoms = materials.dictionary.spectra.detach().to(like := fit.scale)
@@ -173,9 +176,10 @@ class MapDescent:
 
     def _objective(self, term: LineIntegrals, maps: Tensor) -> float:
         assert term.misfit is not None
-        return float(
-            self._source.objective(term.misfit, self._fit.prior.penalty(maps, self.weight, self._flatness))
-        )
+        penalty = self._fit.prior.penalty(maps, self.weight, self._flatness)
+        if self.weight and self._shrinkage is not None:
+            penalty = penalty + 2 * maps * self._shrinkage / self._fit.prior.step_size
+        return float(self._source.objective(term.misfit, penalty))
 
     def _term(self, maps: Tensor) -> LineIntegrals:
         return self._source.term(self.model, self._fit.expansion(maps, self._trust) if maps.numel() else None)
@@ -186,7 +190,10 @@ class MapDescent:
         self._data_term = replace(term, excess=None) if hasattr(self, "weight") else term
 
     def _denoiser(self) -> Denoiser | None:
-        return self._fit.prior.denoiser(self.weight, self._flatness) if self.weight else None
+        if not self.weight:
+            return None
+        denoise, shrinkage = self._fit.prior.denoiser(self.weight, self._flatness), self._shrinkage
+        return denoise if shrinkage is None else lambda maps, flux: denoise(maps - shrinkage, flux)
 
 
 class WholeScan:
@@ -244,6 +251,8 @@ class Descent(MapDescent):
             data, SpectralModel.of(materials.dictionary, named, polychromatic), weigh_rays=False
         )
         scale = amplitudes(projector, term.target, materials.bound)
+        if (support := materials.support) is not None:
+            scale = support.amplitudes(materials.entries, projector, term.target, scale)
         infeasible = not (polychromatic or poisson) and is_infeasible(data, spectra)
         fit = MapFit.of(projector, term.typical, scale, materials.bound, infeasible)
         weigh_rays = weighs_rays(data, fit, data.mask is not None)
@@ -256,4 +265,5 @@ class Descent(MapDescent):
             weight=weight,
             resume=resume,
             term=None if weigh_rays else term,
+            shrinkage=support and support.shrinkage(materials.entries, fit.prior, projector),
         )

@@ -86,7 +86,7 @@ def prior_for(geometry: Geometry, covariance: Tensor, stride: Tensor | float | N
     """
     axes = (..., *[None] * geometry.ndim)
     # Norm of one voxel's projections: how much of the rays' noise a back projection gathers there.
-    gathered = _gathered(geometry)
+    gathered = voxel_norm(geometry)
     # Where the channels say next to nothing of a map, the prior must still act on it.
     spread = covariance.diagonal(dim1=-2, dim2=-1).sqrt().clamp_max(2 * gathered)
     whitening = torch.linalg.inv_ex(torch.linalg.cholesky_ex(covariance).L).inverse * gathered
@@ -130,7 +130,7 @@ def stride_for(geometry: Geometry) -> float:
     return _LONGEST_STRIDE + (_SHORTEST_STRIDE - _LONGEST_STRIDE) * sampled_share(geometry)
 
 
-def _gathered(geometry: Geometry) -> float:
+def voxel_norm(geometry: Geometry) -> float:
     if isinstance(geometry, ImageGrid):
         return 1.0
     return _pixel_size(geometry) * math.sqrt(geometry.views_per_voxel * _rays_per_pixel(geometry))

@@ -7,6 +7,7 @@ from adjust_torch.errors import InputError
 from adjust_torch.physics import Dictionary
 from adjust_torch.solvers.joint.data.measurements import Measurements
 from adjust_torch.solvers.joint.data.subspace import Subspace, find_subspace
+from adjust_torch.solvers.joint.maps.support import Support
 from adjust_torch.solvers.joint.naming.calibration import calibrate, can_calibrate
 from adjust_torch.solvers.joint.naming.identification import Identification, identify
 from adjust_torch.solvers.joint.verdict.doubts import assess, doubted
@@ -44,6 +45,7 @@ class Materials:
         subspace: of the scan; None if the entries are fixed or explain it exactly, so that R need not move.
         bound: on the sum of the maps in a voxel; None for no bound.
         poisson: whether the counts are so few that even the linear model needs their likelihood.
+        support: where the entries lie in the scan that named them, if the naming found that out.
     """
 
     dictionary: Dictionary
@@ -54,6 +56,7 @@ class Materials:
     report: NamingReport = NamingReport()
     bound: float | None = None
     poisson: bool = False
+    support: Support | None = None
 
     def doubted(self, warnings: list[str]) -> "Materials":
         """With more warnings, any of which makes every name uncertain."""
@@ -170,4 +173,5 @@ def _with_a_response(
         subspace=None,
         confidence=confidence,
         warnings=doubts,
+        support=named.support,
     ).doubted(named.doubts)

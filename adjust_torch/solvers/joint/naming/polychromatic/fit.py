@@ -13,6 +13,7 @@ from adjust_torch.physics.model import SpectralModel
 from adjust_torch.projectors import Projector
 from adjust_torch.solvers.joint.data.bulk import bulk_material
 from adjust_torch.solvers.joint.data.measurements import Measurements
+from adjust_torch.solvers.joint.maps.support import Support
 from adjust_torch.solvers.joint.naming.polychromatic.blocks import pooled
 from adjust_torch.solvers.joint.naming.polychromatic.linearised import Regression, fit_blocks, linearise
 from adjust_torch.solvers.joint.naming.polychromatic.mixtures import MixtureEvidence
@@ -62,6 +63,7 @@ class JointFit:
     entries: Entries
     search: Search
     surprise: tuple[float, str]
+    support: Support
 
 
 class JointFitter:
@@ -87,7 +89,7 @@ class JointFitter:
         self._bulk = candidates[bulk_material(data, self._all.spectra[candidates])]
         blocks = pooled(data, projector.geometry, self._all.only(self._bulk))
         parts = Parts.of(blocks, projector, [region.mask for region in known])
-        self._blocks, self._paths = blocks.in_air(parts.is_air), parts.paths
+        self._blocks, self._parts, self._paths = blocks.in_air(parts.is_air), parts, parts.paths
 
         # Any entry may attenuate a part about as much as the part does, or as much as most do.
         self._scales = parts.levels.maximum(parts.usual_level) / sizes.double().cpu()[:, None]
@@ -130,7 +132,8 @@ class JointFitter:
             if is_named and is_steady and length < _SETTLED * (1 + round_ / _MOST_ROUNDS):
                 break
         dictionary = self._unknowns.refined(self._dictionary, point, after.root)
-        return JointFit(dictionary, entries, search, self._unknowns.surprise(point))
+        support = self._parts.support(amounts, self._blocks.labels.numel())
+        return JointFit(dictionary, entries, search, self._unknowns.surprise(point), support)
 
     def _best(self, search: Search, start: Entries) -> Entries:
         best = search.best([start])

@@ -9,6 +9,7 @@ from adjust_torch.physics import Dictionary
 from adjust_torch.physics.materials import DENSITY_UNIT, LINEAR_UNIT, MASS_UNIT, MM_PER_CM
 from adjust_torch.physics.scanner.calibration import fitted_to_flat
 from adjust_torch.solvers.joint.data.measurements import Measurements
+from adjust_torch.solvers.joint.maps.support import Support
 from adjust_torch.solvers.joint.naming.identification import Identification
 from adjust_torch.solvers.joint.naming.polychromatic.fit import JointFit, JointFitter, KnownRegion
 from adjust_torch.solvers.joint.naming.polychromatic.shifts import shifted_sets
@@ -31,6 +32,7 @@ class PolychromaticNaming:
     dictionary: Dictionary
     found: Identification | None
     doubts: list[str]
+    support: Support
 
 
 def name_polychromatic(
@@ -47,8 +49,6 @@ def name_polychromatic(
         dictionary = dictionary.seen_by(fitted_to_flat(dictionary.scanner, flat, is_bad))
     unknowns = ScannerUnknowns.of(dictionary.scanner, problem.photons, refine, has_rays)
     doubts = _beyond_the_slabs(dictionary, data)
-    if given is not None and not len(unknowns.origin()):
-        return PolychromaticNaming(dictionary, None, doubts)
     fitter = JointFitter(data, problem.projector, dictionary, unknowns, known, given)
     fit = fitter.fit(problem.n_materials)
     if fit.surprise[0] > _MOST_SURPRISE:
@@ -57,7 +57,7 @@ def name_polychromatic(
             f"{fit.surprise[0]:.0f} standard deviations from what was given. Check the thresholds, the "
             "voltage and the filters, calibrate anew, or extend the dictionary."
         )
-    return PolychromaticNaming(fit.dictionary, None if given else _identification(fit), doubts)
+    return PolychromaticNaming(fit.dictionary, None if given else _identification(fit), doubts, fit.support)
 
 
 def _identification(fit: JointFit) -> Identification:

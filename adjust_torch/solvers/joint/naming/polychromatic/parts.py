@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from adjust_torch.projectors import Projector
+from adjust_torch.solvers.joint.maps.support import Support
 from adjust_torch.solvers.joint.naming.polychromatic.blocks import Blocks
 from adjust_torch.solvers.joint.naming.polychromatic.segments import dilated, segment
 
@@ -22,34 +23,44 @@ class Parts:
     Attributes:
         paths: (K, B) mm through each part.
         levels: (K,) float64 on the CPU: attenuation per mm, in units of a ray's noise.
+        labels: (*grid) the part of each voxel; K outside all.
         is_air: (B,) blocks that pass all parts by.
     """
 
     paths: Tensor
     levels: Tensor
     usual_level: Tensor
+    labels: Tensor
     is_air: Tensor
 
     @classmethod
     def of(cls, blocks: Blocks, projector: Projector, known: list[Tensor]) -> Self:
         labels = segment(projector, blocks.features)
-        for mask in known:
-            labels = labels.masked_fill(mask, -1)
-        found = labels[labels >= 0].unique()
+        last = int(labels.max())
+        for number, mask in enumerate(known, last + 1):
+            labels = labels.masked_fill(mask, number)
+        found = torch.cat([labels[labels <= last].unique(), torch.arange(len(known)).to(labels) + last + 1])
 
         def paths_through(masks: Tensor) -> Tensor:
             return blocks.means(projector(masks.to(blocks.features)))
 
-        of_found = (labels == some.view(-1, *[1] * labels.ndim) for some in found.split(_AT_ONCE))
-        paths = torch.cat([paths_through(masks) for masks in (*of_found, *(mask[None] for mask in known))])
+        paths = torch.cat(
+            [paths_through(labels == some.view(-1, *[1] * labels.ndim)) for some in found.split(_AT_ONCE)]
+        )
         # The back projection is not used for this, because it is wrong where views are missing.
         seen, crossed = blocks.means(blocks.features[:1]).T.double().cpu(), paths.T.double().cpu()
         levels = torch.linalg.lstsq(crossed, seen, driver="gelsd").solution[:, 0].relu()
         masses = crossed.sum(0) * levels
         usual = (masses @ levels / masses.sum().clamp_min(1e-30)).clamp_min(1e-30)
-        is_kept = (levels >= (_EMPTY * usual).minimum(levels.max())) | (
-            torch.arange(len(levels)) >= len(found)
-        )
-        is_filled = ~torch.isin(labels, found[~is_kept[: len(found)].to(found.device)])
-        is_air = paths_through(dilated(is_filled)[None])[0] <= 0
-        return cls(paths[is_kept.to(paths.device)], levels[is_kept], usual, is_air)
+        is_kept = (levels >= (_EMPTY * usual).minimum(levels.max())) | (found.cpu() > last)
+        kept = found[is_kept.to(found.device)]
+        labels = torch.where(torch.isin(labels, kept), torch.searchsorted(kept, labels), len(kept))
+        is_air = paths_through(dilated(labels < len(kept))[None])[0] <= 0
+        return cls(paths[is_kept.to(paths.device)], levels[is_kept], usual, labels, is_air)
+
+    def support(self, amounts: Tensor, rays: int) -> Support:
+        """With these (D, K) amounts, for a scan of so many rays."""
+        paths = self.paths.double().cpu()
+        gram = paths @ paths.T * (rays / paths.shape[1])
+        energies = 1 / torch.linalg.inv(gram + (1e-9 * gram.diagonal() + 1e-30).diag()).diagonal()
+        return Support(self.labels.cpu().short(), amounts, energies)
