@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import pytest
 import torch
 
@@ -84,3 +86,31 @@ def test_tf32_is_off_within_full_precision_and_comes_back():
         assert matmul.allow_tf32 and torch.get_float32_matmul_precision() == "high"
     finally:
         torch.set_float32_matmul_precision(before)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "fault"),
+    [
+        (lambda x: (x + 1e-6, 1e-7 + 0 * x), None),
+        (lambda x: (x.flip(0), 0 * x), "is 120% off"),
+        (lambda x: (x, x * torch.nan), "is nan% off"),
+        (lambda x: 1 / 0, r"fails \(ZeroDivisionError"),
+    ],
+)
+def test_a_kernel_is_compared_on_first_use_and_replaced_if_it_is_wrong(monkeypatch, kernel, fault):
+    monkeypatch.setattr(kernels, "has_triton", lambda _: True)
+    monkeypatch.setattr(kernels, "_is_sound", {})
+    x, calls = torch.arange(4.0), []
+
+    def call():
+        return kernels.fused_or_plain(
+            "a test",
+            x.device,
+            lambda: calls.append("fused") or kernel(x),
+            lambda: calls.append("plain") or (x, 0 * x),
+        )
+
+    with pytest.warns(AdjustWarning, match=f"a test {fault}") if fault else nullcontext():
+        results = [call(), call()]
+    assert calls == ["plain", "fused", "plain" if fault else "fused"]
+    torch.testing.assert_close(results, [(x, 0 * x)] * 2)

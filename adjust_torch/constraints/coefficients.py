@@ -6,12 +6,13 @@ a line search solve it to rounding error, in float64. Alternating between rows a
 needs about as many rounds as the input is large.
 """
 
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from adjust_torch.devices import has_triton
+from adjust_torch.devices import fused_or_plain
 from adjust_torch.errors import InputError
 from adjust_torch.tensors import as_float_tensor
 
@@ -53,13 +54,18 @@ def _project_on_cpu(batch: Tensor, rows_are_full: bool) -> Tensor:
 
 def _project_on_cuda(batch: Tensor, rows_are_full: bool) -> Tensor:
     height, width = (1 << (side - 1).bit_length() for side in batch.shape[1:])
-    if height > _MOST_ROWS_FOR_TRITON or height * width > _LARGEST_FOR_TRITON or not has_triton(batch.device):
+    if height > _MOST_ROWS_FOR_TRITON or height * width > _LARGEST_FOR_TRITON:
         # One wait for a small copy, where tensor operations would need thousands of kernel launches.
         return _project_on_cpu(batch, rows_are_full)
-    from adjust_torch.constraints import coefficients_triton
 
-    with torch.cuda.device(batch.device):
-        return coefficients_triton.project(batch, rows_are_full)
+    def fused() -> Tensor:
+        from adjust_torch.constraints import coefficients_triton
+
+        with torch.cuda.device(batch.device):
+            return coefficients_triton.project(batch, rows_are_full)
+
+    plain = partial(_project_on_cpu, batch, rows_are_full)
+    return fused_or_plain("the constraint on the coefficients", batch.device, fused, plain)
 
 
 def _save(ctx: Any, inputs: tuple[Tensor, bool], output: Tensor) -> None:

@@ -7,12 +7,13 @@ Inside this package, maps are contiguous (outer, M, voxels) and steps (outer, M,
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from adjust_torch.devices import has_triton
+from adjust_torch.devices import fused_or_plain
 from adjust_torch.errors import InputError
 from adjust_torch.tensors import as_float_tensor
 
@@ -93,23 +94,25 @@ def _project_on_cpu(maps: Tensor, steps: Tensor, bound: float) -> Tensor:
 
 
 def _project_on_cuda(maps: Tensor, steps: Tensor, bound: float) -> Tensor:
-    if not has_triton(maps.device):
-        return project_with_tensors(maps, steps, bound)
-    from adjust_torch.constraints import maps_triton
+    def fused() -> Tensor:
+        from adjust_torch.constraints import maps_triton
 
-    with torch.cuda.device(maps.device):
-        return maps_triton.project(maps, steps, bound)
+        with torch.cuda.device(maps.device):
+            return maps_triton.project(maps, steps, bound)
+
+    plain = partial(project_with_tensors, maps, steps, bound)
+    return fused_or_plain("the constraint on the maps", maps.device, fused, plain)
 
 
-def _gradient_on_cuda(
-    gradient: Tensor, maps: Tensor, projected: Tensor, steps: Tensor, bound: float
-) -> Tensor:
-    if not has_triton(maps.device):
-        return gradient_with_tensors(gradient, maps, projected, steps, bound)
-    from adjust_torch.constraints import maps_triton
+def _gradient_on_cuda(gradient: Tensor, *inputs: Any) -> Tensor:
+    def fused() -> Tensor:
+        from adjust_torch.constraints import maps_triton
 
-    with torch.cuda.device(maps.device):
-        return maps_triton.gradient(gradient, maps, projected, steps, bound)
+        with torch.cuda.device(gradient.device):
+            return maps_triton.gradient(gradient, *inputs)
+
+    plain = partial(gradient_with_tensors, gradient, *inputs)
+    return fused_or_plain("the gradient of the constraint on the maps", gradient.device, fused, plain)
 
 
 def _save(ctx: Any, inputs: tuple[Tensor, Tensor, float], output: Tensor) -> None:

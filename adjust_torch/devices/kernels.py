@@ -2,9 +2,10 @@
 
 import os
 import warnings
+from collections.abc import Callable
 from functools import cache
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -20,7 +21,13 @@ ALL_REGISTERS = {"maxnreg": 255}
 # Triton 3.10 no longer joins a product and a sum unless it is asked to.
 OPTIONS = {"enable_fp_fusion": True}
 
+# A miscompiled kernel is far off. Rounding is not, even where it moves a value across a kink.
+_SAME_RESULT = 1e-2
+
+Tensors = TypeVar("Tensors", bound=Tensor | tuple[Tensor, ...])
+
 _warned: set[torch.device] = set()
+_is_sound: dict[tuple[str, torch.device], bool] = {}
 
 
 def is_interpreted() -> bool:
@@ -43,6 +50,42 @@ def can_fuse(*tensors: Tensor | None) -> bool:
         return False
     is_recorded = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in given)
     return not is_recorded and not torch._C._are_functorch_transforms_active() and has_triton(given[0].device)
+
+
+def fused_or_plain(
+    name: str, device: torch.device, fused: Callable[[], Tensors], plain: Callable[[], Tensors]
+) -> Tensors:
+    """The result of `fused`, which launches Triton's kernels, or of `plain` where those cannot be trusted.
+
+    The first call for each `name` runs both and compares them, so neither may change its inputs.
+    """
+    if not has_triton(device) or _is_sound.get((name, device)) is False:
+        return plain()
+    if (name, device) in _is_sound:
+        return fused()
+    try:
+        expected = plain()
+    except torch.OutOfMemoryError:  # The kernels need far less, and are then the only way.
+        _is_sound[name, device] = True
+        return fused()
+    if not all(tensor.isfinite().all() for tensor in _listed(expected)):
+        return expected
+    try:
+        error = _difference(_listed(fused()), _listed(expected))
+        fault = None if error < _SAME_RESULT else f"is {error:.0%} off"
+    except torch.OutOfMemoryError:
+        raise
+    except Exception as failure:  # A compiler can fail in any way.
+        fault = f"fails ({first_line(failure)})"
+    _is_sound[name, device] = fault is None
+    if fault:
+        warnings.warn(
+            f"Triton's kernel for {name} {fault} on {device}, so a slower form is used. Please report this "
+            "with the page that adjust-gpu-check writes.",
+            AdjustWarning,
+            stacklevel=2,
+        )
+    return expected
 
 
 def triton_fault(device: torch.device) -> str | None:
@@ -76,6 +119,17 @@ def launch(kernel: Any, items: int, block: int, *arguments: Any, groups: int = 1
 
 def first_line(error: BaseException) -> str:
     return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:200]}"
+
+
+def _listed(result: Tensor | tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    return (result,) if isinstance(result, Tensor) else result
+
+
+def _difference(found: tuple[Tensor, ...], expected: tuple[Tensor, ...]) -> float:
+    """The largest relative one. A tensor that is next to nothing beside the others may be all rounding."""
+    errors = torch.stack([(a - b).norm() for a, b in zip(found, expected, strict=True)])
+    sizes = torch.stack([tensor.norm() for tensor in expected])
+    return float((errors / sizes.maximum(1e-3 * sizes.max()).clamp_min(1e-30)).max())
 
 
 @cache

@@ -49,7 +49,7 @@ def full_precision() -> Iterator[None]:
 
 
 def _forbid_rounding() -> None:
-    backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]
+    backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]  # type: ignore[attr-defined]
     if all(backend.fp32_precision in ("none", "ieee") for backend in backends):
         return
     for backend in backends:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from adjust_torch.devices import has_triton
+from adjust_torch.devices import fused_or_plain, has_triton
 from adjust_torch.priors.total_variation_cpu import smooth_on_cpu
 from adjust_torch.priors.total_variation_gradient import gradient_on_cpu
 
@@ -54,18 +54,32 @@ def divergence(flux: Tensor) -> Tensor:
 
 
 def _smooth_on_cuda(maps: Tensor, flux: Tensor, radius: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-    if not has_triton(maps.device):
-        result, flux = smooth_with_tensors(maps, flux, radius, steps)
-        return result.contiguous(), flux.clone(memory_format=torch.contiguous_format)
-    from adjust_torch.priors import total_variation_triton
+    def fused() -> tuple[Tensor, Tensor]:
+        from adjust_torch.priors import total_variation_triton
 
-    return total_variation_triton.smooth(maps, flux, radius, steps)
+        return total_variation_triton.smooth(maps, flux, radius, steps)
+
+    def plain() -> tuple[Tensor, Tensor]:
+        result, new_flux = smooth_with_tensors(maps, flux, radius, steps)
+        return result.contiguous(), new_flux.clone(memory_format=torch.contiguous_format)
+
+    return fused_or_plain(f"total variation in {len(flux)}D", maps.device, fused, plain)
 
 
-def _gradient_on_cuda(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
-    from adjust_torch.priors import total_variation_triton
+def _gradient_on_cuda(*arguments: Any) -> tuple[Tensor, ...]:
+    *tensors, steps = arguments
+    device, ndim = tensors[0].device, len(tensors[1])
 
-    return total_variation_triton.gradient(*arguments)
+    def fused() -> tuple[Tensor, ...]:
+        from adjust_torch.priors import total_variation_triton
+
+        return total_variation_triton.gradient(*arguments)
+
+    def plain() -> tuple[Tensor, ...]:
+        on_host = [*(tensor.cpu() for tensor in tensors), steps]
+        return tuple(tensor.to(device) for tensor in gradient_on_cpu(*on_host))
+
+    return fused_or_plain(f"the gradient of total variation in {ndim}D", device, fused, plain)
 
 
 def _save(ctx: Any, inputs: tuple[Tensor, Tensor, Tensor, int], output: tuple[Tensor, Tensor]) -> None:

@@ -7,9 +7,8 @@ import pytest
 import torch
 
 import adjust_torch as adj
-from adjust_torch.constraints import maps as maps_module
 from adjust_torch.constraints import project_coefficients, project_maps
-from adjust_torch.devices import has_triton
+from adjust_torch.devices import has_triton, kernels
 from adjust_torch.evaluation.metrics import score
 from adjust_torch.phantoms import make_phantom
 from adjust_torch.simulation import simulate
@@ -108,7 +107,7 @@ def test_long_loops_do_not_leak(gpu):
 @pytest.mark.parametrize("materials", [1, 5, 8, 40])
 def test_projection_of_maps(monkeypatch, gpu, materials, dtype, with_triton):
     if not with_triton:
-        monkeypatch.setattr(maps_module, "has_triton", lambda _: False)
+        monkeypatch.setattr(kernels, "has_triton", lambda _: False)
     maps, steps, weights = (
         uniform(2, materials, 1001) * 2 - 0.8,
         uniform(materials) + 0.1,

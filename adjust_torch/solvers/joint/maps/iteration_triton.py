@@ -29,7 +29,9 @@ class FusedStep:
     """The step of an iteration without batch axes. It passes no gradients."""
 
     def __init__(self, iteration: "Iteration") -> None:
-        self._iteration, like = iteration, iteration.target
+        # Not the iteration itself, which holds this: a cycle would keep its tensors until the next collection.
+        self._projector, self._response, like = iteration.projector, iteration.response, iteration.target
+        self._is_bounded = iteration.bound not in (None, math.inf)
         self._materials, self._detectors = len(like), like.shape[-1]
         basis, identity = iteration.basis, torch.eye(len(like), dtype=like.dtype, device=like.device)
         retention = identity if iteration.retention is None else iteration.retention
@@ -43,25 +45,34 @@ class FusedStep:
         self._target = like.contiguous()
         self._gain = None if iteration.slack_gain is None else iteration.slack_gain.contiguous()
 
+    @staticmethod
+    def suits(iteration: "Iteration") -> bool:
+        has_batch = iteration.target.ndim > iteration.projector.geometry.ndim + 1
+        return not has_batch and iteration.step_size.numel() == iteration.slack_step.numel() == 1
+
     def __call__(self, old: "Iterate", denoise: "Denoiser | None") -> "Iterate":
-        old = old._make(tensor.contiguous() for tensor in old)
+        old = type(old)(*(tensor.contiguous() for tensor in old))
         dual, slack, slack_ahead = self._dual_step(old)
-        moved, flux, voxels = self._iteration.projector.T(dual), old.flux, old.surplus.numel()
+        moved, flux, voxels = self._projector.T(dual).contiguous(), old.flux, old.surplus.numel()
         taken = None if denoise is None else old.surplus
         self._run(descend_kernel, voxels, moved, old.maps, taken, self._numbers)
         if denoise is not None:
             moved, flux = denoise(moved, flux)
         maps, ahead, surplus = map(torch.empty_like, (old.maps, old.maps, old.surplus))
         tensors = (moved.contiguous(), old.maps, taken, self._numbers, maps, ahead, surplus)
-        self._run(feasible_kernel, voxels, *tensors, IS_BOUNDED=self._iteration.bound not in (None, math.inf))
-        return old._make((maps, ahead, dual, flux, surplus, slack, slack_ahead))
+        self._run(feasible_kernel, voxels, *tensors, IS_BOUNDED=self._is_bounded)
+        return type(old)(maps, ahead, dual, flux, surplus, slack, slack_ahead)
 
     def _dual_step(self, old: "Iterate") -> tuple[Tensor, Tensor, Tensor]:
         rays, width, has_slack = self._target[0].numel(), 2 * self._detectors, self._gain is not None
         padded = self._target.new_empty(*self._target.shape[:-1], width)
-        terms = (self._iteration.projector(old.ahead), self._target, old.slack_ahead if has_slack else None)
+        terms = (
+            self._projector(old.ahead).contiguous(),
+            self._target,
+            old.slack_ahead if has_slack else None,
+        )
         self._run(residual_kernel, rays, *terms, old.dual, self._matrices, padded, self._detectors)
-        spectrum = torch.fft.rfft(padded).mul_(self._iteration.response)
+        spectrum = torch.fft.rfft(padded).mul_(self._response)
         # This norm leaves the division by the length to the matrix, which saves a launch.
         filtered = torch.fft.irfft(spectrum, width, norm="forward").contiguous()
         dual, slack, ahead = torch.empty_like(old.dual), old.slack, old.slack_ahead
