@@ -15,9 +15,9 @@ from omegaconf import DictConfig
 from adjust_torch.cli.folder import SUMMARY
 from adjust_torch.cli.table import one_line, text_table
 from adjust_torch.errors import InputError
-from adjust_torch.io.atomic import write_bytes
 from adjust_torch.io.files import existing_path, natural_order, reading
 from adjust_torch.io.results_export import save_csv
+from adjust_torch.storage import write_bytes
 
 TABLE, PLOT, RESIDUALS = "sweep.csv", "sweep.png", "residuals.png"
 

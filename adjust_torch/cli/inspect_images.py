@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 
 from adjust_torch.cli.table import one_line
 from adjust_torch.errors import InputError
-from adjust_torch.io.atomic import atomic_path
 from adjust_torch.io.images import Images, ImageSource
+from adjust_torch.storage import atomic_path
 
 _MOST_PANELS = 4
 

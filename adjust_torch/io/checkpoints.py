@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from adjust_torch.errors import InputError
-from adjust_torch.io.atomic import atomic_path
 from adjust_torch.physics import Dictionary
 from adjust_torch.solvers import State
+from adjust_torch.storage import atomic_path
 
 Fingerprint = dict[str, str]
 

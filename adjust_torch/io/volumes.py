@@ -13,7 +13,7 @@ from torch import Tensor
 
 from adjust_torch.errors import InputError
 from adjust_torch.geometry import Geometry
-from adjust_torch.io.atomic import atomic_path
+from adjust_torch.storage import atomic_path
 
 _LARGEST_PLAIN_TIFF = 2**32 - 2**25
 _NIFTI_DESCRIPTION_BYTES = 79

@@ -16,6 +16,7 @@ from adjust_torch.io.scan.extent import fitted_grid
 from adjust_torch.io.scan.findings import Findings
 from adjust_torch.io.scan.flux import Air, find_air, find_flux
 from adjust_torch.io.scan.geometry import central_row, is_in_plane
+from adjust_torch.io.scan.height import heightened
 from adjust_torch.io.scan.plausibility import Look
 from adjust_torch.io.scan.sample import Sample, take_sample
 from adjust_torch.io.scan.statement import Statement
@@ -82,6 +83,8 @@ def examine(scan: Statement) -> Examination:
                     geometry, sample, sees_air, scan.geometry_options.shape is None, findings
                 )
             geometry = tilted(geometry, tilt)
+        if is_readable and not doubts:
+            geometry = heightened(geometry, scan, sample, corrections, findings)
     return Examination(geometry, corrections, sample.rows[clearest], findings)
 
 

@@ -29,8 +29,7 @@ def fitted_grid(
     if not rows.size or geometry.views < 8:
         return geometry
     sinograms = sample.sinograms[rows]
-    body = np.nanquantile(sinograms, 0.75, (1, 2))
-    faintest = np.maximum(np.maximum(_FAINTEST_SHARE * body, 6 * sample.noise[rows]), _FAINTEST)
+    faintest = faintest_shadows(sample)
     ends = [sample.columns[0], sample.columns[-1]]
     air = np.where(sees_air[rows], np.nanmean(sinograms[..., ends], 1), np.nan)
     faintest += np.nan_to_num(np.nanmax(air, 1)).clip(0)
@@ -54,13 +53,15 @@ def fitted_grid(
     grown = _grown(geometry, wanted) if may_grow else geometry
     grid = " by ".join(map(str, grown.shape[-2:]))
     if is_cut.any():
-        remedy = f"The grid was padded to {grid} pixels to hold it" if grown != geometry else ""
-        needed = _grown(geometry, wanted).shape[-1]
-        remedy = remedy or f"The grid should hold all of it, about geometry.shape={needed}"
+        remedy = ""
+        if grown != geometry:
+            remedy = f" The grid was padded to {grid} pixels to hold the object."
+        elif (needed := _grown(geometry, wanted)) != geometry:
+            remedy = f" A grid that holds the object lessens the bias: geometry.shape={needed.shape[-1]}."
+        measured = radii[ends][is_cut].min() / geometry.pixel_sizes[-1]
         findings.warnings.append(
-            f"The object leaves the detector, so the projections are truncated. {remedy}, but the maps are "
-            f"not measured beyond {radii[ends][is_cut].min():.3g} from the axis, and their values are "
-            "biased within."
+            "The object leaves the detector, so the projections are truncated. The maps are not measured "
+            f"beyond {measured:.0f} pixels from the axis, and their values are biased within.{remedy}"
         )
     elif grown != geometry:
         findings.notes.append(
@@ -75,6 +76,13 @@ def fitted_grid(
             f"Set geometry.shape={_grown(geometry, wanted).shape[-1]}, or leave it out."
         )
     return grown
+
+
+def faintest_shadows(sample: Sample) -> NDArray[np.floating]:
+    """The least log attenuation that counts as the object's, for each sampled row that shows it."""
+    rows = np.flatnonzero(sample.contrasts)
+    body = np.nanquantile(sample.sinograms[rows], 0.75, (1, 2))
+    return np.asarray(np.maximum(np.maximum(_FAINTEST_SHARE * body, 6 * sample.noise[rows]), _FAINTEST))
 
 
 def _radii(geometry: Geometry) -> NDArray[np.float64]:
