@@ -1,8 +1,10 @@
 """`python -m adjust_torch.cli.inspect`: say what is read and assumed of a scan, and draw a preview."""
 
 import argparse
+import re
 import sys
 from collections.abc import Sequence
+from itertools import takewhile
 from pathlib import Path
 
 from hydra.errors import HydraException
@@ -18,7 +20,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         prog="adjust-inspect", description="Say what is read and assumed of a scan."
     )
-    parser.add_argument("path", help="a file, a folder, or a quoted pattern")
+    parser.add_argument("path", help="a file, a folder or a quoted pattern; or one for each channel")
     parser.add_argument(
         "settings", nargs="*", help="as for a run: data.axes=views:channels:detectors, +experiment=quail"
     )
@@ -26,29 +28,39 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--overwrite", action="store_true", help="replace the file that --preview names")
     arguments = parser.parse_intermixed_args(argv)
     try:
-        config = _config(arguments.path, arguments.settings)
-        _inspect(config, arguments.preview or _free_name(arguments.path), arguments.overwrite)
+        config = _config([arguments.path, *arguments.settings])
+        _inspect(config, arguments.preview or _free_name(config["data"]["path"]), arguments.overwrite)
     except InputError as error:
         print(f"error: {one_line(str(error))}", file=sys.stderr)
         return 1
     return 0
 
 
-def _config(path: str, settings: list[str]) -> Config:
-    words = ["data=file", *quoted(settings)]
+def _config(arguments: list[str]) -> Config:
+    """The paths come first. They can also be given as a run takes them."""
+    if arguments[0].startswith("[") and arguments[0].endswith("]") and not Path(arguments[0]).exists():
+        arguments = [f"data.path={arguments[0]}", *arguments[1:]]
+    paths = list(
+        takewhile(lambda word: Path(word).exists() or not re.match(r"~\w|[+\w.]+=", word), arguments)
+    )
+    words = ["data=file", *quoted(arguments[len(paths) :])]
+    if any(word.startswith("data.path=") for word in words):
+        paths = []
     try:
         composed = compose_unchecked(*words)
-        composed.data.path = "."
+        if paths:
+            composed.data.path = "."
         config = checked_config(composed)
     except (HydraException, OmegaConfBaseException) as error:
         raise InputError(hint(error, words)) from None
     check_added_keys(words, group_choices(), config)
-    # Set last, so that Hydra's grammar never sees the path.
-    config["data"]["path"] = path
+    if paths:  # Set last, so that Hydra's grammar never sees them.
+        config["data"]["path"] = paths[0] if len(paths) == 1 else paths
     return config
 
 
-def _free_name(path: str) -> Path:
+def _free_name(paths: object) -> Path:
+    path = str(paths[0] if isinstance(paths, list) and paths else paths)
     stem = "".join(letter for letter in Path(path).absolute().stem if letter not in "*?[]") or "scan"
     name, copies = Path(f"{stem}-preview.png"), 1
     while name.exists():

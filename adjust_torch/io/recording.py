@@ -33,13 +33,14 @@ _COMPANIONS = {
 # In lower case and without underscores: ours, and those of TIGRE, ASTRA's users and the Helsinki data sets.
 _LENGTHS = {
     "pixel_size": "voxelsize",
-    "detector_spacing": "detectorpixelsize detpixelsize detectorpitch pixelpitch detspacing ddetector",
+    "detector_spacing": "detectorpixelsize detpixelsize detectorpixel detectorpitch pixelpitch "
+    "detspacing ddetector",
     "detector_offset": "",
-    "source_origin": "sod dso sid sad distancesourceorigin distanceoriginsource distancesourceobject "
+    "source_origin": "sod dso sad fod sid distancesourceorigin distanceoriginsource distancesourceobject "
     "sourceobjectdistance sourceorigindistance sourcetoobject srctoobject sourcetoorigin",
     "origin_detector": "odd dod distanceorigindetector distancedetectororigin distanceobjectdetector "
     "objectdetectordistance origindetectordistance origindet objecttodetector origintodetector",
-    "source_detector": "sdd dsd distancesourcedetector distancedetectorsource sourcedetectordistance "
+    "source_detector": "sdd dsd fdd sid distancesourcedetector distancedetectorsource sourcedetectordistance "
     "sourcetodetector srctodetector",
     "centre": "",
 }
@@ -55,6 +56,7 @@ MM_PER_UNIT = {
     for (short, long), size in _PREFIXES.items()
     for unit in (f"{short}m", f"{long}meter", f"{long}metre")
 } | {"µm": 1e-3, "μm": 1e-3, "micron": 1e-3}
+_UNIT_IN_NAME = re.compile(r"(?i:_[cmun]?m)$|(?<=[a-z])[CMU][Mm]$")
 
 
 @dataclass(frozen=True)
@@ -183,14 +185,22 @@ def _add_geometry(recording: Recording, arrays: Mapping[str, Array], group: str)
     small = [name for name, array in arrays.items() if math.prod(array.shape) <= 3]
     near = [name for folder in (group, "") for name in small if name.rpartition("/")[0] == folder]
     near += [name for name in small if re.search(r"(^|/)(geo\w*|param\w*|settings)/[^/]+$", name.lower())]
-    names = {re.sub(r"_mm$|_", "", name.rpartition("/")[2].lower()): name for name in reversed(near)}
+    leaves = {name: name.rpartition("/")[2] for name in reversed(near)}
+    names = {_UNIT_IN_NAME.sub("", leaf).replace("_", "").lower(): name for name, leaf in leaves.items()}
     geometry, taken = recording.geometry, {}
     for key, others in _LENGTHS.items():
-        if found := next(filter(None, map(names.get, (key.replace("_", ""), *others.split()))), None):
+        # SID is the distance to the isocentre, or else, beside another name for that, to the image.
+        words = [word for word in (key.replace("_", ""), *others.split()) if word in names]
+        if words:
+            found = names.pop(words[0])
             values = vector(arrays[found]) if key == "centre" else in_our_unit(arrays[found], MM_PER_UNIT)
-            geometry[key], taken[key] = values.squeeze().tolist(), found.rpartition("/")[2]
+            if (unit := _UNIT_IN_NAME.search(leaves[found])) and not getattr(arrays[found], "units", ""):
+                values = values * MM_PER_UNIT[unit[0].lower().lstrip("_")]
+            geometry[key], taken[key] = values.squeeze().tolist(), leaves[found]
     # Other programs' pixelSize is the detector's.
-    is_foreign = taken.get("pixel_size", "").lower() == "pixelsize" and np.size(geometry["pixel_size"]) < 3
+    is_foreign = (
+        taken.get("pixel_size", "").lower().startswith("pixelsize") and np.size(geometry["pixel_size"]) < 3
+    )
     if is_foreign and "detector_spacing" not in geometry:
         geometry["detector_spacing"], taken["detector_spacing"] = (
             geometry.pop("pixel_size"),
@@ -240,5 +250,7 @@ def _data_name(path: Path, arrays: Mapping[str, Array], dataset: str | None) -> 
     if not candidates:
         raise InputError(f"{path} holds no array of numbers with views and detectors; it has {listing}.")
     if len(candidates) > 1:
-        raise InputError(f"{path} holds several arrays: {listing}. Choose the scan with data.dataset.")
+        raise InputError(
+            f"{path} holds several arrays: {listing}. Choose the scan with data.dataset, or list one for each channel there."
+        )
     return candidates[0]

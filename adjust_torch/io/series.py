@@ -14,21 +14,15 @@ from adjust_torch.errors import InputError
 from adjust_torch.io.files import natural_order
 
 _ENERGY_WORDS = {
-    "low": 0,
-    "lo": 0,
-    "le": 0,
-    "middle": 1,
-    "medium": 1,
-    "mid": 1,
-    "med": 1,
-    "high": 2,
-    "hi": 2,
-    "he": 2,
+    word: rank
+    for rank, words in enumerate(("low lo le l soft", "middle medium mid med me m", "high hi he h hard"))
+    for word in words.split()
 }
 _TIME_WORDS = {"before": 0, "pre": 0, "start": 0, "begin": 0, "after": 1, "post": 1, "end": 1}
 _FIELD = re.compile(
     r"([-+]?\d+(?:[.,p]\d+)?|low|middle|medium|mid|high|before|after"
-    r"|(?<![a-z])(?:lo|le|med|hi|he|pre|start|begin|post|end)(?![a-z]))"
+    r"|(?<![a-z])(?:l[oe]|soft|med?|h[ie]|hard|pre|start|begin|post|end)(?![a-z])"
+    r"|(?<![^\W_])[lmh](?![^\W_]))"
 )
 _THRESHOLD = r"th[rl]?|thresh|threshold|bin|counter"
 _BEFORE_CHANNEL = re.compile(rf"(?<![a-z])({_THRESHOLD}|ch|chan|channel|e|energy|kev|kvp?)[\W_]?$")

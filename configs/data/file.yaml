@@ -15,7 +15,7 @@ data:
   domain: projections  # or images, for bins that are already reconstructed; see docs/images.md
   unit: null  # of images: 1/mm, 1/cm, 1/pixel or HU
   slices: null  # of images: one slice, or [start, stop]
-  dataset: null  # the array that holds the scan, if the file has several
+  dataset: null  # the array that holds the scan, if the file has several, or a list with one per channel
   axes: null  # its order out of channels, rows, views and detectors, as in views:channels:detectors
   frame: null  # of raw files: [rows, columns]; null: from a name such as view_640x480.raw
   dtype: null  # of raw files, as uint16 or >f4; null: from the name, the size and the values

@@ -62,7 +62,7 @@ def read_series(files: Sequence[Path], opener: Opener, folder: Path | None = Non
         found = f"the series {', '.join(sorted(patterns)[:5])}" if images else "only flat and dark fields"
         raise InputError(
             f"{folder} holds {found}. Give the scan's files as a pattern, such as "
-            f"data.path=folder/view_*{files[0].suffix}."
+            f"data.path=folder/view_*{files[0].suffix}, or as a list with a pattern for each channel."
         )
     recording = as_recording(arrange(images), opener)
     if flats:

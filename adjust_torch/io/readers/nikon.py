@@ -69,8 +69,11 @@ def read(path: Path, dataset: str | None) -> Recording:
             f"{settings.path} lists {listed:g} projections, but {len(views)} are there."
         )
     if rise := settings.optional(_MAIN, "DetectorOffsetY"):
-        recording.warnings.append(
-            f"DetectorOffsetY={rise:g} in {settings.path.name} was not applied. Set geometry.centre_row."
+        row = (data.shape[1] - 1) / 2 + rise / settings.required(_MAIN, "DetectorPixelSizeY")
+        recording.geometry["centre_row"] = row
+        recording.notes.append(
+            f"Put the central ray at row {row:.1f} for DetectorOffsetY={rise:g}, with the sign that CIL "
+            "gives it (geometry.centre_row)."
         )
     if tilt := settings.optional(_MAIN, "ObjectTilt"):
         recording.warnings.append(
@@ -164,6 +167,6 @@ def _axis_hint(settings: IniFile, detectors: int) -> AxisHint | None:
         shift
     )
     said += [f"DetectorOffsetX={moved:g}"] * bool(moved)
-    shifts = np.array([shift + moved, shift - moved, moved - shift, -shift - moved])
+    shifts = np.array([shift - moved, shift + moved, moved - shift, -shift - moved])
     columns = (detectors - 1) / 2 + shifts / settings.required(_MAIN, "DetectorPixelSizeX")
     return AxisHint(" and ".join(said), tuple(columns.tolist()))

@@ -71,12 +71,12 @@ def labelled_data(
         raise InputError(
             f"{name} has shape {shape}, which does not fit {known or 'a scan'}. Check angles and energies."
         )
-    # The example is only that, but a folder's files are most often its views, and detectors are many.
+    # The example is only that, but most of a folder's files are most often its views, and detectors are many.
+    longest = int(np.argmax(shape[: max(recording.file_axes, 1)]))
     example = max(
         fitting,
         key=lambda order: (
-            recording.file_axes > 0
-            and order[recording.file_per_channel and recording.file_axes > 1] == "views",
+            recording.file_axes > 0 and order[longest] == "views",
             shape[order.index("detectors")],
             recording.file_axes > 0 and order[-2:] == ("rows", "detectors"),
         ),

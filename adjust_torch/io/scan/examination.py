@@ -68,7 +68,8 @@ def examine(scan: Statement) -> Examination:
         elif air is not None and options.flux != "flat" and not doubts:
             mode = "air" if scan.is_flat_nominal else options.flux
             mode = "scatter" if mode == "auto" and scan.is_scatter_modelled else mode
-            flux = find_flux(air, mode, scan.are_separate, sample.contrasts.max(), findings)
+            contrast, has_flat = sample.contrasts.max(), not scan.is_flat_nominal
+            flux = find_flux(air, mode, scan.are_separate, contrast, has_flat, findings)
             if flux is not None:
                 corrections = replace(corrections, flux=flux.astype(np.float32))
                 sample = sample.without(flux)

@@ -64,6 +64,8 @@ def find_air(sample: Sample, is_certain: bool) -> Air | None:
             if is_level is not None:
                 strips[row, side] = np.where(is_level[:, None], sample.ends[:, row, side, :, :width], np.nan)
                 break
+    if not strips and (air := _grey_ends(sample)):
+        return air
     if not strips and is_certain and np.isfinite(means[..., 0]).any():
         row, side = np.unravel_index(np.nanargmin(np.nanmean(means[..., 0], 2)), means.shape[:2])
         strips[row, side] = sample.ends[:, row, side, :, :narrowest]
@@ -84,13 +86,16 @@ def find_air(sample: Sample, is_certain: bool) -> Air | None:
     return Air(sides, outer, np.nan_to_num(np.nanstd(mixed, (1, 2)) / 2))
 
 
-def find_flux(air: Air, mode: str, are_separate: bool, contrast: float, findings: Findings) -> Floats | None:
+def find_flux(
+    air: Air, mode: str, are_separate: bool, contrast: float, has_flat: bool, findings: Findings
+) -> Floats | None:
     """(C, views) log attenuation that is due to the flux, or None if there is nothing to correct.
 
     Args:
         mode: "auto"; "scatter" to leave what may be that; or "air" to take all that air shows for flux.
         are_separate: each channel is an exposure of its own.
         contrast: of the object against the air.
+        has_flat: the open beam was measured, and is not a stand-in for the air.
     """
     levels, errors = air.levels, air.errors
     known = np.flatnonzero(np.isfinite(levels).any(1))
@@ -107,7 +112,7 @@ def find_flux(air: Air, mode: str, are_separate: bool, contrast: float, findings
             flux[group] = _common_flux(levels[group], errors[group], mode == "scatter")
     if not are_separate and mode != "air":
         flux[:] = flux[known[0]]
-    if flux.any():
+    if flux.any() and has_flat:
         weakest, strongest = np.exp(-flux[known].max()), np.exp(-flux[known].min())
         strength = f"{weakest:.1%}" + f" to {strongest:.1%}" * bool(strongest - weakest > 1e-3)
         findings.notes.append(
@@ -123,6 +128,20 @@ def find_flux(air: Air, mode: str, are_separate: bool, contrast: float, findings
         rest -= level
     _report_rest(rest, errors[known], known, findings)
     return flux if flux.any() else None
+
+
+def _grey_ends(sample: Sample) -> Air | None:
+    """Outermost columns that are alike in all channels, where that much of the object would not be.
+
+    This finds air that is only one column wide.
+    """
+    ends = sample.ends[..., 0]
+    noise = np.nanmedian(np.abs(np.diff(ends, axis=3)), (1, 2, 3)) * 1.4826 / np.sqrt(2)
+    tolerance = _LEVEL + 6 * np.nanmax(noise) / np.sqrt(ends.shape[3])
+    levels, body = np.nanmean(ends, 3), np.nanmean(sample.judged, (2, 3))[..., None]
+    as_matter = np.abs(levels.mean(0)) * np.ptp(body, 0) / np.abs(body.mean(0))
+    sides = (np.ptp(levels, 0) < tolerance) & (as_matter > 3 * tolerance)
+    return Air(sides, ends[:, sides].swapaxes(1, 2), noise) if sides.any() else None
 
 
 def _level_views(end: Floats, width: int, tolerance: float) -> NDArray[np.bool_] | None:

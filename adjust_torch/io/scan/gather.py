@@ -13,13 +13,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from adjust_torch.errors import InputError
-from adjust_torch.io.arrays import Array, Selected, Stacked, axis_names
+from adjust_torch.io.arrays import Array, Selected, Stacked
 from adjust_torch.io.files import existing_path, matching_paths, natural_order, visible_files
 from adjust_torch.io.limits import MOST_FILES
 from adjust_torch.io.readers import find_reader, npz, raw, tiff
 from adjust_torch.io.readers._frames import (
     DARK,
     FLAT,
+    Frames,
     Opener,
     RawLayout,
     as_recording,
@@ -28,6 +29,8 @@ from adjust_torch.io.readers._frames import (
 )
 from adjust_torch.io.recording import Recording, in_our_unit, unit_of_angles, vector
 from adjust_torch.io.scan.angles import read_angles
+from adjust_torch.io.scan.defects import FEWEST_VIEWS
+from adjust_torch.io.scan.joining import along_one_axis, as_channels
 from adjust_torch.io.scan.options import DataOptions, numbers
 from adjust_torch.io.series import Series, arrange, moments
 from adjust_torch.io.spectra import KEV_PER_UNIT, read_energies
@@ -45,7 +48,15 @@ def gather(paths: Paths, options: DataOptions) -> Recording:
     """`paths` is a file, a folder or a pattern, or a list of these with one for each channel."""
     matches = _matches(paths)
     files = [*chain(*matches)]
-    if len(matches) == 1:
+    if isinstance(options.dataset, list | tuple):
+        if len(files) > 1:
+            raise InputError("A list in data.dataset names the channels of one file; give one as data.path.")
+        parts = [_recording(files[0], replace(options, dataset=name)) for name in options.dataset]
+        recording = (
+            parts[0] if len(parts) == 1 else _as_channels(parts, [*map(Path, options.dataset)], options)
+        )
+        recording.description = recording.description.replace("one file per", "one array per")
+    elif len(matches) == 1:
         recording = _matched(matches[0], options)
     elif (opener := _opener(files, options)) and len(files) == len(matches):
         recording = as_recording(Series([files]), opener)
@@ -61,7 +72,7 @@ def gather(paths: Paths, options: DataOptions) -> Recording:
         recording.is_order_guessed = _is_unlike_names(files)
     named = {role: None for role, name in vars(options).items() if _names_array(name, recording)}
     rest = replace(options, **named) if recording.file_per_channel else options  # type: ignore[arg-type]
-    return _along_one_axis(_with_options(recording, rest), options)
+    return along_one_axis(_with_options(recording, rest), options)
 
 
 def name_of(paths: Paths) -> str:
@@ -126,6 +137,13 @@ def _matched(files: list[Path], options: DataOptions) -> Recording:
         )
         return recording
     series = arrange(files)
+    if len(series.groups) > 1 and len(series.groups[0]) >= FEWEST_VIEWS:
+        first = _recording(files[0], options)
+        if first.angles is None and first.flat is None:  # Not scans, then, but their views.
+            kind = first.description.partition(",")[0]
+            return read_series(
+                files, lambda some: Frames(kind, [_recording(one, options).data for one in some])
+            )
     # Energies that do not rise were typed to suit the order of the alphabet.
     is_typed = isinstance(options.energies, list | tuple) and list(options.energies) != sorted(
         options.energies
@@ -217,75 +235,11 @@ def _refusal(files: list[Path], finding: str) -> str:
     return f"{finding}; give {_FORMATS}."
 
 
-def _along_one_axis(recording: Recording, options: DataOptions) -> Recording:
-    """Files that are counted by two numbers, as one run, if the user's axes or angles leave no other way."""
-    data = recording.data
-    if recording.file_axes < 2 or not isinstance(data, Stacked):
-        return recording
-    is_counted = recording.angles is not None and len(recording.angles) == data.shape[0] * data.shape[1]
-    is_short = options.axes is not None and len(axis_names(options.axes)) < len(data.shape)
-    if not is_counted and (recording.file_per_channel or not is_short):
-        return recording
-    if not is_counted:
-        recording.warnings.append(
-            f"The files' names hold two numbers, with {data.shape[0]} and {data.shape[1]} values, and both "
-            "were taken to count along the first axis. If one counts channels, name both in data.axes, as "
-            "in views:channels:rows:detectors."
-        )
-    parts = [part for group in data.parts if isinstance(group, Stacked) for part in group.parts]
-    return replace(
-        recording, data=Stacked(parts), file_axes=1, file_per_channel=False, usual_axes=None, name_angles=None
-    )
-
-
 def _as_channels(recordings: list[Recording], files: list[Path], options: DataOptions) -> Recording:
     # Names of arrays differ from file to file in what they hold; values and other files hold for all.
     named = {role: name for role, name in vars(options).items() if _names_array(name, recordings[0])}
     recordings = [_with_options(recording, DataOptions(**named)) for recording in recordings]
-    first = recordings[0]
-    for recording, file in zip(recordings, files, strict=True):
-        agreement = {
-            "shape": recording.data.shape == first.data.shape and recording.axes == first.axes,
-            "kind of signal": recording.signal == first.signal,
-            "geometry": recording.geometry == first.geometry,
-            "angles": options.angles is not None
-            or options.angle_range is not None
-            or _same_angles(recording.angles, first.angles),
-        }
-        for subject in (subject for subject, agrees in agreement.items() if not agrees):
-            raise InputError(
-                f"{file} differs from {files[0].name} in its {subject}, so they are not channels of one scan."
-            )
-    names = [file.name if files[0].name != files[1].name else file.parent.name for file in files]
-    order = ", ".join(names if len(names) <= 12 else [*names[:3], "...", names[-1]])
-    merged = replace(
-        first,
-        description=f"{first.description}; one file per channel, in the order {order}",
-        data=Stacked([recording.data for recording in recordings]),
-        axes=first.axes and ("channels", *first.axes),
-        usual_axes=first.usual_axes and ("channels", *first.usual_axes),
-        bin_edges=None,
-        tubes=[tube for recording in recordings for tube in recording.tubes],
-        notes=list(dict.fromkeys(note for recording in recordings for note in recording.notes)),
-        warnings=[warning for recording in recordings for warning in recording.warnings],
-        file_per_channel=True,
-        file_axes=first.file_axes + 1,
-    )
-    for role in ("flat", "dark", "mask", "photons", "energies"):
-        parts = [getattr(recording, role) for recording in recordings]
-        if len({None if part is None else part.shape for part in parts}) > 1:
-            raise InputError(
-                f"{files[0]} and the other channels' files do not all hold the same kind of {role}."
-            )
-        if parts[0] is not None:
-            setattr(merged, role, np.concatenate(parts) if role == "energies" else Stacked(parts))
-    return merged
-
-
-def _same_angles(one: NDArray[np.float64] | None, other: NDArray[np.float64] | None) -> bool:
-    if one is None or other is None:
-        return one is other
-    return one.shape == other.shape and np.allclose(one, other, atol=1e-3 * np.ptp(one))
+    return as_channels(recordings, files, options)
 
 
 def _names_array(value: Any, recording: Recording) -> bool:

@@ -24,7 +24,7 @@ class DataOptions:
         domain: "projections", or "images" for bins that are already reconstructed, which are not a scan.
         unit: of images: "1/mm", "1/cm", "1/pixel" or "HU".
         slices: of images: one slice, or (start, stop).
-        dataset: the array that holds the scan, if the file has several.
+        dataset: the array that holds the scan, if the file has several, or a list with one per channel.
         axes: its axis order out of channels, rows, views and detectors, such as "views:channels:detectors".
         frame: (rows, columns) of the frames in raw files.
         dtype: of their pixels, as NumPy spells it: "uint16", ">f4".
@@ -56,7 +56,7 @@ class DataOptions:
     domain: str = "projections"
     unit: str | None = None
     slices: Any = None
-    dataset: str | None = None
+    dataset: Any = None
     axes: Any = None
     frame: Any = None
     dtype: str | None = None
@@ -98,7 +98,8 @@ class DataOptions:
             raise InputError(f"data.header must be a number of bytes, not {self.header!r}.")
         if not isinstance(self.dtype, str | None) or self.dtype == "":
             raise InputError(f"data.dtype must be a name such as uint16 or >f4, not {self.dtype!r}.")
-        if not isinstance(self.dataset, str | None):
+        datasets = self.dataset if isinstance(self.dataset, list | tuple) else [self.dataset]
+        if self.dataset is not None and not (datasets and all(isinstance(name, str) for name in datasets)):
             raise InputError(f"data.dataset must be the name of an array, not {self.dataset!r}.")
         if not isinstance(self.axes, str | list | tuple | None):
             raise InputError(f"data.axes must be like views:channels:detectors, not {self.axes!r}.")

@@ -47,7 +47,9 @@ def find_tilt(scan: Statement, sample: Sample, corrections: Corrections, focal_l
     places, centres, errors = np.transpose(fits)
     (slope, centre), covariance = np.polyfit(places, centres, 1, w=1 / errors, cov="unscaled")
     scatter = np.sum(((centres - centre - slope * places) / errors) ** 2) / max(len(fits) - 2, 1)
-    uncertainty = max(3 * math.sqrt(covariance[0, 0] * max(scatter, 1)), 2 * _LEAST_SHIFT / np.ptp(heights))
+    # The rows' uncertainties are generous bounds already, unless the centres scatter about the line.
+    uncertainty = math.sqrt(covariance[0, 0]) * max(3 * math.sqrt(scatter), 1.5)
+    uncertainty = max(uncertainty, 2 * _LEAST_SHIFT / np.ptp(heights))
     if abs(slope) < uncertainty:
         return None
     if is_full_turn(geometry.angles):
