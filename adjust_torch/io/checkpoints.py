@@ -26,7 +26,8 @@ def fingerprint(**inputs: Any) -> Fingerprint:
 
 def dictionary_inputs(dictionary: Dictionary, known: Mapping[str, Tensor] | None = None) -> dict[str, Any]:
     """For `fingerprint`. A scanner and its `known` regions have no keys without one, as in release 0.1.0."""
-    inputs = {"dictionary": dictionary.spectra, "response": dictionary.response, "names": dictionary.names}
+    inputs: dict[str, Any] = {"dictionary": dictionary.spectra, "response": dictionary.response}
+    inputs["names"] = dictionary.names
     if (scanner := dictionary.scanner) is not None:
         inputs |= {"scanner": torch.vstack([scanner.values, scanner.covariance]), "pixels": scanner.pixels}
         inputs["known materials"] = {name: _digest(mask) for name, mask in (known or {}).items()}

@@ -1,5 +1,6 @@
 """Finding a user's files, and turning any failure to read one into a line that names it."""
 
+import errno
 import glob
 import re
 from collections.abc import Iterable, Iterator
@@ -19,6 +20,8 @@ def reading(path: Path, kind: str) -> Iterator[None]:
     except PermissionError:
         raise InputError(f"Cannot read {path}: permission denied.") from None
     except Exception as error:
+        if isinstance(error, OSError) and error.errno == errno.ENOMEM:
+            raise MemoryError(str(error)) from error
         cause = " ".join(str(error).split())[:160] or type(error).__name__
         raise InputError(
             f"Cannot read {path} as {kind}; is it cut short or of another format? ({cause})"

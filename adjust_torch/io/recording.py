@@ -251,6 +251,7 @@ def _data_name(path: Path, arrays: Mapping[str, Array], dataset: str | None) -> 
         raise InputError(f"{path} holds no array of numbers with views and detectors; it has {listing}.")
     if len(candidates) > 1:
         raise InputError(
-            f"{path} holds several arrays: {listing}. Choose the scan with data.dataset, or list one for each channel there."
+            f"{path} holds several arrays: {listing}. Choose the scan with data.dataset, or list one "
+            "for each channel there."
         )
     return candidates[0]

@@ -24,6 +24,7 @@ def read_slab_table(path: str | Path) -> SlabList:
     for name, unit, values in zip(table.names, table.units, table.values.T, strict=True):
         if _COUNTER.fullmatch(name) and np.array_equal(values - values[0], np.arange(len(values))):
             continue
+        unit = unit.strip("-")
         stated, material = _UNIT.search(unit or name), _UNIT.sub("", name)
         if _COUNTER.fullmatch(material) or material in columns or (unit and not stated):
             raise InputError(
@@ -36,10 +37,10 @@ def read_slab_table(path: str | Path) -> SlabList:
 
 def stored_slabs(path: Any) -> SlabList | None:
     """From (S, K) `thicknesses` in mm, (K,) `materials` and any (K,) `densities` in an NPZ or HDF5 file."""
-    if not isinstance(path, str | Path) or not (path := Path(path).expanduser()).is_file():
+    if not isinstance(path, str | Path) or not (file := Path(path).expanduser()).is_file():
         return None
-    with reading(path, "slabs"):
-        arrays = _arrays(path)
+    with reading(file, "slabs"):
+        arrays = _arrays(file)
         if not {"thicknesses", "materials"} <= arrays.keys():
             return None
         names = [one.decode() if isinstance(one, bytes) else str(one) for one in arrays["materials"].ravel()]

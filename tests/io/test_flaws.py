@@ -91,6 +91,12 @@ def test_flux_is_taken_from_the_air_in_every_part(saved, flux):
     np.testing.assert_allclose(part.sinograms, scan.sinograms[:, 1:3, 29:50:2], atol=1e-6)
 
 
+def test_air_of_one_column_is_told_from_matter_by_its_flat_spectrum(saved):
+    truth = attenuation(radius=22.2)
+    scan = read_scan(saved(noisy(truth, BEAM * np.linspace(1, 0.8, 72)[:, None])))
+    assert (scan.warnings, bias(scan, truth) < 0.008) == ([], True)
+
+
 def test_air_that_differs_between_channels_is_named_and_normalised_on_request(saved):
     path = saved(noisy(TRUTH, BEAM * np.array([0.8, 0.9, 1, 1.1])[:, None, None, None]))
     scan = read_scan(path)
@@ -195,6 +201,31 @@ def test_a_tilted_axis_is_measured_and_the_geometry_follows_it(saved, tilt, tape
         assert not open_scan(path, geometry={"tilt": tilt}).read(slice(1)).warnings
         upright = open_scan(path, geometry={"tilt": 0}).read(slice(1))
         assert (upright.geometry.is_circular, said(upright.warnings, "looks tilted")) == (True, True)
+
+
+def test_a_tilt_is_found_on_half_a_turn(saved):
+    angles = np.arange(64) * np.pi / 64
+    counts = noisy(attenuation(angles, rows=8, tilt=5))
+    geometry = open_scan(saved(counts, angles=angles, detector_spacing=[2, 1])).geometry
+    rows, columns = geometry.frames.shadows(np.array([[0, 0, -10], [0, 0, 10.0]]))
+    assert np.rad2deg(np.arctan(np.diff(columns) / np.diff(2 * rows))) == pytest.approx(5, abs=0.5)
+    # The tilted rays run 17 sin(5°) beyond the outermost slices, which are 2 thick.
+    assert geometry.shape == (10, 48, 48)
+
+
+@pytest.mark.parametrize(("half_height", "slices", "hints"), [(np.inf, 16, 0), (6, 12, 1), (3, 12, 0)])
+def test_the_grid_of_a_cone_grows_only_for_an_object_that_goes_on(saved, half_height, slices, hints):
+    across, up = 2 * (np.arange(48) - 23.5), 2 * (np.arange(12) - 5.5)[:, None, None]
+    fan = np.arctan(across / 120)
+    middle, half = 60 * np.cos(fan), np.sqrt((18**2 - (60 * np.sin(fan)) ** 2).clip(0))
+    # Distances from the source, along the ray's shadow in its plane.
+    leaves = np.minimum(middle + half, half_height * np.hypot(across, 120) / np.abs(up))
+    truth = BODY[:, None, None, None] * (leaves - middle + half).clip(0) * np.ones((72, 1))
+    path = saved(noisy(truth), source_origin=60, source_detector=120, detector_spacing=2)
+    scan = open_scan(path).read(slice(1))
+    # The outermost ray is 5.5 high at the axis, and 5.5 * 78 / 60 where it leaves the cylinder.
+    assert (scan.geometry.shape[0], said(scan.notes, "geometry.shape=[16,48,48]")) == (slices, hints)
+    assert open_scan(path, geometry={"shape": (12, 48, 48)}).geometry.shape[0] == 12
 
 
 def test_cumulative_thresholds_are_told_by_the_noise_that_they_share(saved):

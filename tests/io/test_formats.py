@@ -9,7 +9,7 @@ import tifffile
 
 from adjust_torch.errors import InputError
 from adjust_torch.geometry import ConeBeam, FanBeam
-from adjust_torch.io import limits
+from adjust_torch.io import limits, mapping
 from adjust_torch.io.scan import open_scan, read_scan
 from adjust_torch.io.scan.geometry import centre_column
 
@@ -77,6 +77,10 @@ def test_nikon_settings_that_do_not_fit_or_are_in_doubt_are_named(tmp_path):
     nikon(tmp_path, ObjectOffsetX=0.05)
     scan = read_scan(tmp_path)
     assert (centre_column(scan.geometry), said(scan.warnings, "ObjectOffsetX=0.05")) == (11.5, True)
+    # A detector that is moved up and towards its higher columns has the axis in its lower ones.
+    nikon(tmp_path, DetectorOffsetX=0.4, DetectorOffsetY=0.2)
+    geometry = open_scan(tmp_path).geometry
+    assert (centre_column(geometry), geometry.detector_positions(0)[2]) == pytest.approx((7.5, 0))
     for keys, cause in (
         ({"DetectorPixelsX": 40}, "binned or cropped"),
         ({"Projections": 9}, "but 6 are there"),
@@ -221,6 +225,13 @@ def test_a_table_of_vectors_gives_the_geometry(tmp_path):
     assert part.frames.shadows(np.zeros((1, 3)))[0] == pytest.approx(
         helix.frames.shadows(np.zeros((1, 3)))[0][:3] - 1
     )
+    names = [f"{vector}_{axis} (cm)" for vector in ("source", "detector", "u", "v") for axis in "xyz"]
+    table, listed = np.c_[np.arange(6), helix.vectors / 10], {"vectors": tmp_path / "orbit.csv"}
+    np.savetxt(listed["vectors"], table, delimiter=",", header=",".join(["view", *names]))
+    np.testing.assert_allclose(open_scan(path, geometry=listed).geometry.vectors, helix.vectors)
+    np.savetxt(listed["vectors"], table, delimiter=",", header=",".join(["view", *names[::-1]]))
+    with pytest.raises(InputError, match="must be in the order source or ray"):
+        open_scan(path, geometry=listed)
     circle = open_scan(path, rows=1, geometry={"vectors": cone.to_vectors().vectors}).geometry
     assert (type(circle), circle.source_origin, circle.detector_offset) == (FanBeam, 80, 1.5)
     for geometry, cause in (
@@ -351,3 +362,15 @@ def test_free_memory_minds_the_limit_on_address_space():
     finally:
         resource.setrlimit(resource.RLIMIT_AS, before)
     assert (left, "ulimit -v" in clause) == (pytest.approx(2e8, rel=0.1), True)
+
+
+@pytest.mark.parametrize("most", [30, 200, 1000])
+@pytest.mark.parametrize("order", "CF")
+def test_a_large_file_is_mapped_a_part_at_a_time(tmp_path, monkeypatch, most, order):
+    np.save(path := tmp_path / "counts.npy", np.asarray(COUNTS[..., :15], order=order))
+    sizes, memmap = [], np.memmap
+    monkeypatch.setattr(mapping, "_MOST_MAPPED_BYTES", most)
+    monkeypatch.setattr(np, "memmap", lambda *given: sizes.append(2 * given[-1]) or memmap(*given))
+    part = open_scan(path, axes="views:rows:detectors", **GIVEN).read(slice(1, 3), slice(1, 6, 2))
+    np.testing.assert_allclose(part.sinograms, TRUTH[:, 1:3, 1::2, :15], atol=1e-6)
+    assert max(sizes) <= most

@@ -74,14 +74,44 @@ def test_channels_and_views_are_told_apart_by_their_labels(tmp_path, pattern, fl
         assert not scan.warnings
 
 
-def test_two_bare_numbers_follow_the_axes_or_get_a_warning(tmp_path):
+def test_two_bare_numbers_follow_the_axes_or_are_asked_about(tmp_path):
     write(tmp_path, frames("p_{v}_{c}.tif"))
     scan = read_scan(tmp_path, axes="views:channels:rows:detectors", angles=DEGREES, flat=FLAT)
     np.testing.assert_allclose(scan.sinograms, TRUTH, atol=1e-6)
+    with pytest.raises(InputError, match="Begin data.axes with views:channels"):
+        open_scan(tmp_path, axes="views:rows:detectors", angle_range=(0, 180), flat=9000)
+    # Parts of one run of views are as bright as each other.
+    write(tmp_path, {f"p_{v}_{part}.tif": COUNTS[0, :, v] for v in range(6) for part in range(3)})
     joined = read_scan(tmp_path, axes="views:rows:detectors", angle_range=(0, 180), flat=9000)
     assert joined.sinograms.shape == (1, 2, 18, 5)
     assert "two numbers, with 6 and 3 values" in joined.warnings[0]
     assert not read_scan(tmp_path, axes="views:rows:detectors", angles=np.arange(18) * 10, flat=9000).warnings
+
+
+def test_arrays_of_one_view_each_are_grouped_as_images_are(tmp_path):
+    truth = np.tile(TRUTH, (1, 1, 2, 1))
+    for view in range(12):
+        for channel, letter in enumerate("LMH"):
+            np.save(tmp_path / f"p{view}_{letter}.npy", truth[channel, :, view])
+    scan = read_scan(tmp_path, signal="attenuation", angle_range=(0, 360))
+    np.testing.assert_allclose(scan.sinograms, truth, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "lengths",
+    [
+        {"sod_cm": 20, "sdd_cm": 50, "pixelSize_um": 400},
+        {"SOD": 200, "SID": 500, "detector_pixel_mm": 0.4},
+        {"SID": 200, "SDD": 500, "pixelPitch": 0.4},
+        {"geo": {"FOD": 200, "FDD": 500, "dDetector": 0.4}},
+    ],
+)
+def test_the_arrays_of_one_file_can_be_the_channels_and_its_lengths_name_their_units(tmp_path, lengths):
+    scipy.io.savemat(path := tmp_path / "scan.mat", dict(zip("cab", TRUTH[:, 0], strict=True)) | lengths)
+    scan = read_scan(path, dataset=list("cab"), axes="views:detectors", signal="attenuation", angles=DEGREES)
+    np.testing.assert_allclose(scan.sinograms, TRUTH[:, 0], atol=1e-6)
+    found = scan.geometry.source_origin, scan.geometry.origin_detector, scan.geometry.detector_spacing
+    assert found == pytest.approx((200, 300, 0.4))
 
 
 def test_a_list_of_patterns_has_one_for_each_channel(tmp_path):
@@ -123,12 +153,12 @@ def test_mat_files_bring_their_distances_and_fall_in_attenuation(tmp_path):
         (36 - (np.arange(24) - 11.5 - 3 * np.cos(np.arange(12)[:, None] / 6 * np.pi)) ** 2).clip(0)
     )
     lengths = {"distanceSourceOrigin": 200, "DSD": 400.0, "pixelSize": 0.5}
-    for name, scale in {"soft": 0.3, "low": 0.3, "medium": 0.2, "high": 0.1, "hard": 0.1}.items():
+    for name, scale in {"weich": 0.3, "low": 0.3, "medium": 0.2, "high": 0.1, "hart": 0.1}.items():
         scipy.io.savemat(tmp_path / f"scan_{name}.mat", {"g": scale * shadow.T} | lengths)
     files = {path.stem.split("_")[1]: path for path in tmp_path.iterdir()}
     scan = read_scan([files[name] for name in ("low", "medium", "high")], angle_range=(0, 360))
     geometry = scan.geometry
     assert (geometry.source_origin, geometry.origin_detector, geometry.detector_spacing) == (200, 200, 0.5)
     assert (scan.sinograms.shape, scan.warnings) == ((3, 12, 24), [])
-    guessed = read_scan([files["hard"], files["soft"]], angle_range=(0, 360))
+    guessed = read_scan([files["hart"], files["weich"]], angle_range=(0, 360))
     assert "rises from channel 0 to channel 1" in guessed.warnings[0]

@@ -14,6 +14,7 @@ from adjust_torch.io.files import matching_paths, visible_files
 from adjust_torch.io.images import dicom
 from adjust_torch.io.images.names import by_bin, energy_in
 from adjust_torch.io.images.stored import FORMATS, Stored, holds_images, stored_images
+from adjust_torch.io.limits import MOST_FILES
 from adjust_torch.io.series import arrange, missing_number
 
 AXES = ("channels", "slices", "rows", "columns")
@@ -25,13 +26,21 @@ _WORDS = {
 }
 
 
-def gather_images(paths: Any, dataset: str | None) -> Stored:
+def gather_images(paths: Any, dataset: Any) -> Stored:
     """`paths` is a file, a folder or a pattern, or a list of these with one for each bin."""
     listed = list(paths) if isinstance(paths, list | tuple) else [paths]
     if not listed or not all(isinstance(path, str | Path) and str(path) for path in listed):
         raise InputError(f"data.path must be a file, a folder, a pattern or a list of them, not {paths!r}.")
     groups = [_files(path) for path in listed]
     files = [file for group in groups for file in group]
+    if len(files) > MOST_FILES:
+        raise InputError(f"There are {len(files):,} files, but at most {MOST_FILES:,} are read. Give stacks.")
+    if isinstance(dataset, list | tuple):
+        if len(files) > 1:
+            raise InputError("A list in data.dataset names the bins of one file; give one as data.path.")
+        return _as_bins(
+            [stored_images(files[0], name) for name in dataset], [[Path(name)] for name in dataset]
+        )
     frames = {
         file: dicom.frames_of(file) for file in files if not holds_images(file) and dicom.is_dicom(file)
     }

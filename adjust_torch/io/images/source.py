@@ -169,9 +169,8 @@ def open_images(path: Any, *, geometry: Mapping[str, Any] | None = None, **optio
 
 def _idle_options(options: DataOptions | GeometryOptions, group: str) -> list[str]:
     others = [field for field in fields(options) if field.name not in _USED.split()]
-    given = [
-        field.name for field in others if not np.array_equal(getattr(options, field.name), field.default)
-    ]
+    own, defaults = vars(options), vars(type(options)())
+    given = [field.name for field in others if not np.array_equal(own[field.name], defaults[field.name])]
     for name in set(given) - set(_IDLE.split()):
         hint = " Choose slices with data.slices." if name == "rows" else ""
         raise InputError(f"{group}.{name} applies to projections, not to images; leave it out.{hint}")

@@ -118,7 +118,9 @@ class _Nifti:
             values = proxy.reshape((*(*proxy.shape, 1)[:3], -1))[
                 (*in_file, slice(channels.start, channels.stop, channels.step))
             ]
-        values = np.flip(values.transpose(3, *self.order), [1 + i for i in range(3) if self.is_flipped[i]])
+        values = np.flip(
+            values.transpose(3, *self.order), tuple(1 + i for i in range(3) if self.is_flipped[i])
+        )
         return values.reshape([values.shape[axis] for axis in self.kept])
 
 

@@ -91,12 +91,12 @@ def listed_angles(path: Path) -> NDArray[np.float64]:
     """Degrees from the lines "1: 0.000" or "1  0.000  1.1" that follow the last heading."""
     rows: list[tuple[float, float]] = []
     for line in read_text(path)[0].split("\n"):
-        is_spaced = re.search(r"[\d:][\s:;]+[-+\d]", line.strip())
-        cells = re.split(r"[\s:;]+" if is_spaced else r",\s*", line.replace('"', "").strip(" \t,;"))
-        numbers = [parse_number(cell, "," if "," in cell else ".") for cell in cells[:2]]
-        if len(numbers) == 2 and numbers[0] is not None and numbers[1] is not None:
-            rows.append((numbers[0], numbers[1]))
-        elif re.search(r"angle", line, re.IGNORECASE):
+        bare = line.replace('"', "").strip(" \t,;")
+        cells = re.split(r"[\s:;]+" if re.search(r"[\d:][\s:;]+[-+\d]", bare) else r",\s*", bare)
+        pair = [parse_number(cell, "," if "," in cell else ".") for cell in cells[:2]]
+        if len(pair) == 2 and pair[0] is not None and pair[1] is not None:
+            rows.append((pair[0], pair[1]))
+        elif re.search(r"angle|^proj(ection)?\b", bare, re.IGNORECASE):
             rows = []
     numbers, degrees = np.transpose(sorted(rows)) if rows else np.zeros((2, 0))
     if not rows or (np.diff(numbers) != 1).any():

@@ -14,6 +14,7 @@ from adjust_torch.errors import InputError
 from adjust_torch.io.arrays import axis_names, load
 from adjust_torch.io.files import reading
 from adjust_torch.io.limits import require_memory
+from adjust_torch.io.mapping import read_part
 from adjust_torch.io.recording import Recording, from_named_arrays
 
 _KIND = "a NumPy file"
@@ -42,8 +43,9 @@ class _Stored:
                 )
                 with np.load(self.path, allow_pickle=False) as archive:
                     return archive[self.member][index]
-            flat = np.memmap(self.path, self.dtype, "r", self.offset, math.prod(self.shape))
-            return np.asarray(flat).reshape(self.shape, order="F" if self.is_fortran else "C")[index]
+            if self.is_fortran:
+                return read_part(self.path, self.dtype, self.offset, self.shape[::-1], index[::-1]).T
+            return read_part(self.path, self.dtype, self.offset, self.shape, index)
 
 
 def recognises(path: Path) -> bool:

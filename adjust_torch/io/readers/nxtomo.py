@@ -197,7 +197,7 @@ def _angles(entry: _Entry, data: Dataset, views: int) -> Dataset | None:
         return angles
 
     def changes(array: Dataset) -> bool:
-        return array.shape in (data.shape[:1], (views,)) and np.ptp(vector(array)) > 0
+        return array.shape in (data.shape[:1], (views,)) and bool(np.ptp(vector(array)) > 0)
 
     def is_angle(array: Dataset) -> bool:
         leaf = array.name.rpartition("/")[2].lower()

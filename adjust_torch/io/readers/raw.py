@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from adjust_torch.errors import InputError
 from adjust_torch.io.files import reading
+from adjust_torch.io.mapping import read_part
 from adjust_torch.io.readers._frames import Frames, RawLayout
 from adjust_torch.io.recording import Recording
 
@@ -53,7 +54,7 @@ class RawArray:
                 raise InputError(
                     f"{self.path} has {size:,} bytes, but its frames need {expected:,}. Is it cut short?"
                 )
-            return np.array(np.memmap(self.path, self.dtype, "r", self.header, self.shape)[index])
+            return read_part(self.path, self.dtype, self.header, self.shape, index)
 
 
 def recognises(path: Path) -> bool:

@@ -49,7 +49,7 @@ def read(path: Path, dataset: str | None) -> Recording:
         _MAIN, "Image Pixel Size (um)"
     )
     is_clockwise = log.text(_MAIN, "Rotation Direction").upper() == "CW"
-    degrees = log.required(_MAIN, "Rotation Step (deg)") * np.arange(len(views))
+    degrees = log.required(_MAIN, "Rotation Step (deg)") * np.arange(len(views), dtype=np.float64)
     level = log.optional(_MAIN, "Reference Intensity")
     recording = Recording(
         f"SkyScan, {len(views)} projections, settings from {log.path.name!r}",

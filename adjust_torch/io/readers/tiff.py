@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from adjust_torch.errors import InputError
 from adjust_torch.io.arrays import Stacked
 from adjust_torch.io.files import reading
+from adjust_torch.io.mapping import read_part
 from adjust_torch.io.readers._frames import Frames, RawLayout
 from adjust_torch.io.recording import Recording
 from adjust_torch.io.series import missing_number as missing_number
@@ -32,7 +33,7 @@ class _Images:
             series = file.series[0]
             if series.dataoffset is not None and series.shape == shape:
                 dtype = np.dtype(file.byteorder + series.dtype.char)
-                return np.array(np.memmap(self.path, dtype, "r", series.dataoffset, shape)[index])
+                return read_part(self.path, dtype, series.dataoffset, shape, index)
             if np.prod(shape[:-2]) != len(file.pages):
                 return series.asarray()[index]
             pages = np.arange(len(file.pages)).reshape(shape[:-2])[index[:-2]]

@@ -1,5 +1,6 @@
 """View angles: reading them from a table, and telling degrees from radians."""
 
+import re
 from contextlib import suppress
 from pathlib import Path
 
@@ -26,7 +27,7 @@ def read_angles(path: str | Path) -> tuple[NDArray[np.float64], str | None]:
     if len(table.values) == 1 and not any(table.names):
         return table.values[0], None
     columns = table.find(r"angle|theta|θ|deg|rad|°") or list(range(len(table.names)))
-    if len(columns) != 1:
+    if len(columns) != 1 or re.fullmatch(r"(view|index|frame|time)s?", table.heading(columns[0])):
         raise InputError(
             f"{table.path} must have one column of angles; head it angle_degrees or angle_radians."
         )

@@ -161,7 +161,7 @@ def _check_span(
     sinogram: np.ndarray, angles: np.ndarray, focal_length: float, found: Alignment | None, findings: Findings
 ) -> None:
     """Opposite rays that disagree, and whether half or twice the turn explains that."""
-    excess = disagreement(sinogram, angles, focal_length, found and found.centre)
+    excess = disagreement(sinogram, angles, focal_length, None if found is None else found.centre)
     is_full = is_full_turn(angles)
     if excess is None or not excess > _WORRYING_DISAGREEMENT:
         return

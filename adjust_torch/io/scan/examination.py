@@ -122,7 +122,7 @@ def _check_channels(
         if measurements.signal == "counts" and not (measurements.cumulative or scan.are_separate):
             row = scan.rows[sample.rows[clearest]]
             counts = measurements.merged_open_beam(slice(row, row + 1))[:, 0] * np.exp(-values)
-            plausibility.check_thresholds(counts, air and air.pixels, findings)
+            plausibility.check_thresholds(counts, None if air is None else air.pixels, findings)
 
 
 def _check_views(sinogram: np.ndarray, angles: np.ndarray, findings: Findings) -> bool:

@@ -43,7 +43,7 @@ def fitted_grid(
     is_cut = is_covered & (radii[ends] > reach - 1.5 * pitch) if is_full_turn(geometry.angles) else is_covered
     held = min(np.multiply(geometry.shape, geometry.pixel_sizes)[-2:]) / 2
     if is_cut.any():
-        estimates = [_outer_radius(sinograms, radii, sample.columns, side) for side in np.flatnonzero(is_cut)]
+        estimates = [_outer_radius(sinograms, radii, sample.columns, side) for side in (0, 1) if is_cut[side]]
         wanted = max(*estimates, reach)
     elif radii[is_shadowed.any(0)].max(initial=0) > held or (is_covered.any() and reach > held + pitch):
         wanted = np.abs(geometry.detector_positions()).max() / geometry.magnification + pitch / 2

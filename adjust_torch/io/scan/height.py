@@ -79,8 +79,7 @@ def _widest(geometry: Geometry) -> float:
 def _sinogram(scan: Statement, corrections: Corrections, row: int) -> NDArray[np.float32]:
     """(about 64 views, detectors) mean of the channels, NaN where it is bad."""
     block = corrections.read(slice(scan.rows[row], scan.rows[row] + 1), judged_views(scan.geometry.views))
-    values = with_nan(block)
-    return np.asarray(channel_mean(values, np.isfinite(values).any((2, 3), keepdims=True))[0])
+    return np.asarray(channel_mean(with_nan(block))[0])
 
 
 def _beyond(geometry: Geometry, row: int, radius: float) -> tuple[float, int]:

@@ -92,7 +92,9 @@ class DataOptions:
         for name in ("angle_range", "energy_grid", "energy_range", "frame"):
             if getattr(self, name) is not None:
                 numbers(getattr(self, name), f"data.{name}", 2)
-        if self.frame is not None and not all(isinstance(side, Integral) and side > 0 for side in self.frame):
+        if self.frame is not None and not all(
+            isinstance(side, Integral) and int(side) > 0 for side in self.frame
+        ):
             raise InputError(f"data.frame must be [rows,columns] in whole pixels, not {self.frame!r}.")
         if not isinstance(self.header, Integral) or self.header < 0:
             raise InputError(f"data.header must be a number of bytes, not {self.header!r}.")

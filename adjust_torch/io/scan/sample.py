@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,8 @@ from adjust_torch.io.scan.corrections import Corrections, judged_views, with_nan
 from adjust_torch.io.scan.defects import Fault, filled
 from adjust_torch.io.scan.gaps import find_norms
 
-_ROWS = 7
+# As many rows are sampled as hold this many values, within these bounds.
+_VALUES, _FEWEST_ROWS, _MOST_ROWS = 1 << 27, 3, 8
 # A sample of more values than this is read a few views at a time.
 _VALUES_AT_ONCE = 1 << 21
 _WIDEST_END = 128
@@ -59,7 +61,8 @@ def take_sample(
     measurements: Measurements, rows: range, central: int, views: int, rings: bool, may_be_brighter: bool
 ) -> tuple[Sample, Corrections]:
     """The sample of a scan of the file's `rows`, and the corrections that can be told without geometry."""
-    step = math.ceil(len(rows) / (_ROWS + 1))
+    affordable = _VALUES // (len(measurements.channels) * views * measurements.data.shape[3])
+    step = math.ceil(len(rows) / min(max(affordable, _FEWEST_ROWS), _MOST_ROWS))
     chosen = range(central % step, len(rows), step)
     in_file, judged = slice(rows[chosen[0]], rows[chosen[-1]] + 1, step), judged_views(views)
     block = measurements.read(in_file, judged)
@@ -93,8 +96,14 @@ def take_sample(
     return Sample(chosen, columns, np.concatenate(sinograms, 1), np.concatenate(ends, 3), some), corrections
 
 
-def channel_mean(values: Floats, has_row: np.ndarray) -> Floats:
-    """(rows, views, detectors). A reading that few channels lack is interpolated, so that no step appears."""
+def channel_mean(values: Floats, has_row: Any = None) -> Floats:
+    """(rows, views, detectors). A reading that few channels lack is interpolated, so that no step appears.
+
+    Args:
+        has_row: (C, rows, 1, 1) the channels that count in each row; by default those with any reading.
+    """
+    if has_row is None:
+        has_row = np.isfinite(values).any((2, 3), keepdims=True)
     total, lacking = np.zeros(values.shape[1:], np.float32), np.zeros(values.shape[1:], np.float32)
     for channel, counts in zip(values, has_row, strict=True):
         is_bad = np.isnan(channel)

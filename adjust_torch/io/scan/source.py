@@ -68,7 +68,7 @@ class Scan:
             if is_bad.any():
                 is_bad = np.broadcast_to(is_bad, values.shape)
                 values = filled(values.swapaxes(axis, -1), is_bad.swapaxes(axis, -1)).swapaxes(axis, -1)
-                is_bad = is_bad.all(axis, keepdims=True)
+                is_bad = np.asarray(is_bad.all(axis, keepdims=True))
         return torch.from_numpy(np.ascontiguousarray(values))
 
 
@@ -102,7 +102,7 @@ class ScanSource:
 
     @property
     def geometry(self) -> Geometry:
-        """The whole scan's geometry. The first use reads up to eight detector rows, to examine the scan."""
+        """The whole scan's geometry. The first use reads a few detector rows, to examine the scan."""
         return self._examination.geometry
 
     @property

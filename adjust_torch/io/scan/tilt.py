@@ -73,7 +73,7 @@ def _mean_image(scan: Statement, corrections: Corrections, heights: NDArray) -> 
     for start in range(0, len(rows), at_once):
         some = rows[start : start + at_once]
         values = with_nan(corrections.read(slice(some.start, some.stop, step), views))
-        parts.append(weights @ channel_mean(values, np.isfinite(values).any((2, 3), keepdims=True)))
+        parts.append(weights @ channel_mean(values))
     return np.concatenate(parts), heights[::step]
 
 

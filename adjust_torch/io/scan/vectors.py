@@ -1,5 +1,6 @@
 """The geometry of a scan that is given as a table of vectors."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -14,9 +15,12 @@ from adjust_torch.io.arrays import Array, load
 from adjust_torch.io.files import existing_path
 from adjust_torch.io.orbits import circular_settings
 from adjust_torch.io.readers import npz
+from adjust_torch.io.recording import MM_PER_UNIT
 from adjust_torch.io.scan.geometry import build_geometry, grid
 from adjust_torch.io.scan.options import GeometryOptions, numbers
-from adjust_torch.io.tables import read_table
+from adjust_torch.io.tables import Table, read_table
+
+_UNIT = re.compile(r"[\s_(\[/]+([cmuµμ]?m)[)\]]?$")
 
 
 def read_vectors(value: Any, arrays: Mapping[str, Array]) -> NDArray[np.float64]:
@@ -25,7 +29,9 @@ def read_vectors(value: Any, arrays: Mapping[str, Array]) -> NDArray[np.float64]
         value = load(arrays[value.strip("/")])
     elif isinstance(value, str | Path):
         path = existing_path(value)
-        value = load(npz.single_array(path)) if path.suffix.lower() == ".npy" else read_table(path).values
+        value = (
+            load(npz.single_array(path)) if path.suffix.lower() == ".npy" else _tabulated(read_table(path))
+        )
     vectors = numbers(value, "geometry.vectors")
     if vectors.ndim != 2 or vectors.shape[1] not in (6, 7, 12, 13):
         raise InputError(
@@ -33,6 +39,24 @@ def read_vectors(value: Any, arrays: Mapping[str, Array]) -> NDArray[np.float64]
             "2D: source or ray, detector centre, step between columns, step between rows."
         )
     return vectors
+
+
+def _tabulated(table: Table) -> NDArray[np.float64]:
+    """In mm, without a column that counts the views. The headings, if any, must not contradict the order."""
+    first = table.values[:, 0]
+    is_counted = len(table.names) in (7, 8, 13, 14) and np.array_equal(first - first[0], range(len(first)))
+    columns = range(int(is_counted and first[0] in (0, 1)), len(table.names))
+    units = [_UNIT.search(table.heading(column)) for column in columns]
+    names = [_UNIT.sub("", table.heading(column)) for column in columns]
+    ndim = 3 if len(columns) >= 12 else 2
+    axes = "".join(name[-1:] for name in names[: ndim * (ndim + 1)])
+    is_swapped = set(axes) == set("xyz"[:ndim]) and axes != "xyz"[:ndim] * (ndim + 1)
+    if is_swapped or re.match(r"(d|det\w*?|u|v)[\W_]?x$", names[0]):
+        raise InputError(
+            f"{table.path} has the columns {', '.join(names)}, but they must be in the order source or ray, "
+            "detector centre, step between columns, step between rows; each as x, y and in 3D z."
+        )
+    return table.values[:, columns] * np.array([MM_PER_UNIT[unit[1]] if unit else 1.0 for unit in units])
 
 
 def vector_geometry(

@@ -102,7 +102,8 @@ def _check_count(count: int, source: str) -> None:
 def _entries(
     files: list[tuple[str | None, Path]], encoding: str | None, source: str
 ) -> tuple[list[Entry], list[str]]:
-    tables, notes = [], []
+    tables: list[list[Entry]] = []
+    notes = []
     for name, file in files:
         table = read_table(file, encoding, most_names=MOST_ENTRIES)
         _check_count(sum(map(len, tables)) + len(table.names) - 1, source)
