@@ -223,6 +223,8 @@ def _add_geometry(recording: Recording, arrays: Mapping[str, Array], group: str)
 
 def angle_unit(text: str) -> str | None:
     """The unit that a heading or an attribute names."""
+    if milli := re.search(r"(?<![a-z])m(?:illi)?(rad|deg)", text.lower()):
+        return "milliradians" if milli[1] == "rad" else "millidegrees"
     if re.search(r"deg|°|\bgrad\b", text.lower()):
         return "degrees"
     return "radians" if re.search(r"(?<![a-z])rad", text.lower()) else None

@@ -106,6 +106,10 @@ def test_inspect_reports_draws_and_replaces_nothing(tmp_path, capsys):
     assert all(words in printed for words in ("(12, 60, 40)", "8 to 30 keV", "Assumed a parallel beam"))
     assert (tmp_path / "é, a=b (1)-preview-2.png").read_bytes().startswith(b"\x89PNG")
     assert earlier.read_text() == "earlier"
+    (tmp_path / "b.npz").write_bytes((tmp_path / name).read_bytes())
+    for words in (["b.npz", name], ["[b.npz,b.npz]"], ["data.path=[b.npz,b.npz]"]):
+        assert inspect.main([*words, "data.axes=rows:views:detectors", "--preview=no.gif"]) == 1
+        assert "(2, 12, 60, 40)" in capsys.readouterr().out
     for words, cause in (
         (["spectra.csv"], "spectra.csv is not in a format"),
         ([name, "data.axis=1"], "data.axis"),

@@ -205,12 +205,12 @@ def test_a_tilted_axis_is_measured_and_the_geometry_follows_it(saved, tilt, tape
 
 def test_a_tilt_is_found_on_half_a_turn(saved):
     angles = np.arange(64) * np.pi / 64
-    counts = noisy(attenuation(angles, rows=8, tilt=5))
+    counts = noisy(attenuation(angles, rows=12, tilt=5))
     geometry = open_scan(saved(counts, angles=angles, detector_spacing=[2, 1])).geometry
     rows, columns = geometry.frames.shadows(np.array([[0, 0, -10], [0, 0, 10.0]]))
     assert np.rad2deg(np.arctan(np.diff(columns) / np.diff(2 * rows))) == pytest.approx(5, abs=0.5)
     # The tilted rays run 17 sin(5°) beyond the outermost slices, which are 2 thick.
-    assert geometry.shape == (10, 48, 48)
+    assert geometry.shape == (14, 48, 48)
 
 
 @pytest.mark.parametrize(("half_height", "slices", "hints"), [(np.inf, 16, 0), (6, 12, 1), (3, 12, 0)])

@@ -87,6 +87,14 @@ def test_degrees_are_noticed(saved):
         open_scan(saved(sinograms=TRUTH, angles=ANGLES * 6))
 
 
+@pytest.mark.parametrize(("unit", "turn"), [("mrad", 2000 * np.pi), ("millidegrees", 360_000)])
+def test_thousandths_of_an_angle_are_scaled(tmp_path, unit, turn):
+    np.save(path := tmp_path / "sinogram.npy", np.ones((8, 20)))
+    np.savetxt(listed := tmp_path / "angles.txt", np.arange(8) * turn / 8, header=f"angle ({unit})")
+    angles = open_scan(path, angles=listed).stated_geometry.angles
+    np.testing.assert_allclose(angles, np.arange(8) * np.pi / 4)
+
+
 def test_a_repeated_last_view_is_dropped_or_reported(saved):
     turn = np.concatenate([TRUTH, TRUTH[..., ::-1], TRUTH[:, :1]], axis=1)
     path = saved(sinograms=turn, angles=np.linspace(0, 360, 81))

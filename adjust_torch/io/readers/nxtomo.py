@@ -53,7 +53,9 @@ class _Entry:
     def length(self, kind: str, name: str) -> float | None:
         """Millimetres, without the sign that NeXus gives what lies before the sample."""
         array = self.field(kind, name)
-        value = 0.0 if array is None else abs(float(in_our_unit(array, MM_PER_UNIT)[0]))
+        if array is None or array.units.lower() in ("pixel", "pixels", "px"):
+            return None
+        value = abs(float(in_our_unit(array, MM_PER_UNIT)[0]))
         return value if 0 < value < np.inf else None
 
     def plotted(self) -> Iterator[tuple[Dataset, list[Dataset]]]:

@@ -40,6 +40,8 @@ def to_radians(
     """Radians, notes and warnings, from the unit that the file gives and the one that the user chose."""
     if not np.isfinite(angles).all():
         raise InputError("The angles hold NaN or infinity. Give the right ones with data.angles.")
+    if labelled and labelled.startswith("milli"):
+        angles, labelled = angles / 1000, labelled.removeprefix("milli")
     span = float(np.ptp(angles))
     if span == 0 and len(angles) > 1:
         raise InputError(

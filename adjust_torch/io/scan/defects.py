@@ -36,7 +36,7 @@ _WORDS = {
     Fault.LISTED: "in the given mask",
     Fault.DEAD: "from dead pixels",
     Fault.HOT: "hot",
-    Fault.STUCK: "from stuck pixels or module gaps",
+    Fault.STUCK: "from stuck pixels",
     Fault.NOT_FINITE: "NaN or infinite",
     Fault.NEGATIVE: "negative",
     Fault.ZERO: "zero",

@@ -43,7 +43,8 @@ def _refuse_channels(data: Stacked) -> None:
     with ignoring_nan():
         values = data[(*picks, *middle, ALL)].astype(np.float64)
         means = np.nanmean(values.reshape(*values.shape[:2], -1), 2).swapaxes(0, short)
-        is_channel = np.ptp(means.mean(1)) > max(4 * means.std(1).mean(), 0.01 * abs(means.mean()))
+        scatter = (means - means.mean(0)).std(1).mean()
+        is_channel = np.ptp(means.mean(1)) > max(5 * scatter, 0.01 * abs(means.mean()))
     if is_channel:
         axes = "views:channels" if short else "channels:views"
         raise InputError(
