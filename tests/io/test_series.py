@@ -78,6 +78,7 @@ def test_two_bare_numbers_follow_the_axes_or_are_asked_about(tmp_path):
     write(tmp_path, frames("p_{v}_{c}.tif"))
     scan = read_scan(tmp_path, axes="views:channels:rows:detectors", angles=DEGREES, flat=FLAT)
     np.testing.assert_allclose(scan.sinograms, TRUTH, atol=1e-6)
+    assert not read_scan(tmp_path, axes="views:rows:detectors", angles=np.arange(18) * 10, flat=9000).warnings
     write(tmp_path, {f"p_{v}_{c}.tif": COUNTS[0, :, v] // (1 + c) for v in range(6) for c in range(3)})
     with pytest.raises(InputError, match="Begin data.axes with views:channels"):
         open_scan(tmp_path, axes="views:rows:detectors", angle_range=(0, 180), flat=9000)
@@ -86,7 +87,6 @@ def test_two_bare_numbers_follow_the_axes_or_are_asked_about(tmp_path):
     joined = read_scan(tmp_path, axes="views:rows:detectors", angle_range=(0, 180), flat=9000)
     assert joined.sinograms.shape == (1, 2, 18, 5)
     assert "two numbers, with 6 and 3 values" in joined.warnings[0]
-    assert not read_scan(tmp_path, axes="views:rows:detectors", angles=np.arange(18) * 10, flat=9000).warnings
 
 
 def test_arrays_of_one_view_each_are_grouped_as_images_are(tmp_path):
