@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from adjust_torch.geometry import ImageGrid as ImageGrid
     from adjust_torch.geometry import ParallelBeam as ParallelBeam
     from adjust_torch.geometry import VectorGeometry as VectorGeometry
+    from adjust_torch.images import reconstruct_images as reconstruct_images
+    from adjust_torch.io.images import open_images as open_images
     from adjust_torch.io.results import load_result as load_result
     from adjust_torch.io.results import save_result as save_result
     from adjust_torch.io.scan import open_scan as open_scan
@@ -42,8 +44,10 @@ _HOMES = {
     "VectorGeometry": "geometry",
     "ImageGrid": "geometry",
     "load_result": "io.results",
+    "open_images": "io.images",
     "open_scan": "io.scan",
     "reconstruct": "solvers",
+    "reconstruct_images": "images",
     "reconstruct_scan": "pipeline.scan",
     "save_result": "io.results",
 }

@@ -80,8 +80,8 @@ def _calibrate(config: Config) -> None:
 
     from adjust_torch.cli.inputs import warn
     from adjust_torch.evaluation.report import render_calibration
-    from adjust_torch.io.atomic import write_text
     from adjust_torch.pipeline.calibration import calibrate_from_files
+    from adjust_torch.storage import write_text
 
     fit, notes = calibrate_from_files(
         settings.scan_path(data),

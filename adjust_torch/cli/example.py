@@ -7,7 +7,7 @@ from pathlib import Path
 
 from adjust_torch.cli.table import one_line
 from adjust_torch.errors import InputError
-from adjust_torch.io.atomic import write_bytes
+from adjust_torch.storage import write_bytes
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -16,12 +16,12 @@ from adjust_torch.derived.presentation import Presentation, Request, native_unit
 from adjust_torch.evaluation.metrics import Scores
 from adjust_torch.evaluation.misfit import Misfit
 from adjust_torch.evaluation.statements import region_amounts
-from adjust_torch.io.atomic import write_bytes, write_text
 from adjust_torch.io.export import export_images
 from adjust_torch.io.results import save_result
 from adjust_torch.io.results_export import save_csv, save_spectra
 from adjust_torch.pipeline.solve import Solved
 from adjust_torch.solvers import Result
+from adjust_torch.storage import write_bytes, write_text
 
 
 @dataclass(frozen=True)

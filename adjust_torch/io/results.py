@@ -14,10 +14,10 @@ import torch
 from adjust_torch import __version__
 from adjust_torch.errors import InputError
 from adjust_torch.geometry import Geometry
-from adjust_torch.io.atomic import atomic_path
 from adjust_torch.io.files import existing_path, reading
 from adjust_torch.physics.dictionary import DENSITY_UNIT, LINEAR_UNIT, MASS_UNIT, Dictionary
 from adjust_torch.solvers import Confidence, Estimate, Result, Verdict
+from adjust_torch.storage import atomic_path
 
 # Raised when a reader of the earlier format would misread a file. Adding a dataset does not raise it.
 FORMAT_VERSION = 1

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from adjust_torch.io.atomic import write_text
+from adjust_torch.storage import write_text
 
 if TYPE_CHECKING:  # Gathering a sweep writes CSV, and should not wait for torch.
     from torch import Tensor

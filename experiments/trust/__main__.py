@@ -9,7 +9,7 @@ import warnings
 from pathlib import Path
 
 import adjust_torch as adj
-from adjust_torch.io.atomic import write_text
+from adjust_torch.storage import write_text
 from benchmarks.common import markdown_table
 from experiments.trust.diagram import draw_reliability
 from experiments.trust.scans import random_scan

@@ -172,3 +172,12 @@ def test_nan_and_a_mask_are_masked_and_options_for_counts_are_refused(tmp_path):
     np.testing.assert_array_equal(images.mask, np.isnan(values) | mask)
     with pytest.raises(InputError, match="data.cumulative applies to projections"):
         open_images(tmp_path / "a.npy", cumulative=True)
+
+
+def test_sinograms_that_are_given_as_images_get_a_warning(tmp_path):
+    across, turn = np.arange(40) - 19.5, np.linspace(0, 2 * np.pi, 30)[:, None]
+    for swing, count in ((6, 1), (0, 0)):
+        shadow = 0.01 * np.sqrt((100 - (across - swing * np.cos(turn)) ** 2).clip(0))
+        np.save(tmp_path / "bins.npy", [shadow, shadow / 2])
+        warnings = open_images(tmp_path / "bins.npy").read().warnings
+        assert ["look like sinograms" in line for line in warnings] == [True] * count

@@ -21,6 +21,7 @@ from adjust_torch.io.recording import Recording, vector
 from adjust_torch.io.scan import Scan
 from adjust_torch.io.scan.channels import select_channels
 from adjust_torch.io.scan.options import DataOptions, GeometryOptions, index_range, make_options, numbers
+from adjust_torch.io.scan.plausibility import Look, look_of
 from adjust_torch.io.spectra import read_energies
 from adjust_torch.physics.image_units import ImageUnit, image_unit
 
@@ -112,7 +113,9 @@ class ImageSource:
             notes=self._notes
             + unit.notes
             + [f"Masked {bad.sum():,} values ({bad.mean():.2%})."] * bool(bad.any()),
-            warnings=self._recording.warnings + ([] if unit.is_hounsfield else self._order_warnings(values)),
+            warnings=self._recording.warnings
+            + _sinogram_warnings(values[:, len(chosen) // 2].mean(0))
+            + ([] if unit.is_hounsfield else self._order_warnings(values)),
             unit=unit,
             pixel_sizes=self._pixel_sizes,
         )
@@ -165,6 +168,21 @@ def open_images(path: Any, *, geometry: Mapping[str, Any] | None = None, **optio
     return ImageSource(
         path, axes, make_options(DataOptions, options), make_options(GeometryOptions, geometry or {})
     )
+
+
+def _sinogram_warnings(plane: NDArray[np.float32]) -> list[str]:
+    """Each line of a sinogram has the same sum. So has that of an upright bar, but it does not swing."""
+    shadow = plane - np.quantile(plane, 0.03)
+    for lines in (shadow, shadow.T):
+        sums = lines.sum(1)
+        if min(plane.shape) < 16 or not sums.min() > 0.9 * sums.max() or look_of(lines) is not Look.SINOGRAM:
+            continue
+        if np.ptp(lines @ np.arange(lines.shape[1]) / sums) > 0.02 * lines.shape[1]:
+            return [
+                "These look like sinograms: every line has the same sum. If they are projections, leave out "
+                "data.domain=images."
+            ]
+    return []
 
 
 def _idle_options(options: DataOptions | GeometryOptions, group: str) -> list[str]:
