@@ -29,7 +29,7 @@ class FusedStep:
     """The step of an iteration without batch axes. It passes no gradients."""
 
     def __init__(self, iteration: "Iteration") -> None:
-        # Not the iteration itself, which holds this: a cycle would keep its tensors until the next collection.
+        # Not the iteration itself, which holds this: a cycle would keep its tensors alive.
         self._projector, self._response, like = iteration.projector, iteration.response, iteration.target
         self._is_bounded = iteration.bound not in (None, math.inf)
         self._materials, self._detectors = len(like), like.shape[-1]
@@ -51,6 +51,10 @@ class FusedStep:
         return not has_batch and iteration.step_size.numel() == iteration.slack_step.numel() == 1
 
     def __call__(self, old: "Iterate", denoise: "Denoiser | None") -> "Iterate":
+        if self._gain is not None:  # The last iteration may have had no slack, and left single zeros.
+            old = old._replace(
+                slack=old.slack.expand_as(old.dual), slack_ahead=old.slack_ahead.expand_as(old.dual)
+            )
         old = type(old)(*(tensor.contiguous() for tensor in old))
         dual, slack, slack_ahead = self._dual_step(old)
         moved, flux, voxels = self._projector.T(dual).contiguous(), old.flux, old.surplus.numel()
@@ -69,7 +73,7 @@ class FusedStep:
         terms = (
             self._projector(old.ahead).contiguous(),
             self._target,
-            old.slack_ahead if has_slack else None,
+            old.slack_ahead if old.slack_ahead.ndim else None,
         )
         self._run(residual_kernel, rays, *terms, old.dual, self._matrices, padded, self._detectors)
         spectrum = torch.fft.rfft(padded).mul_(self._response)
