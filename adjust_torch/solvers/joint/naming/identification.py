@@ -177,7 +177,12 @@ def _blended(evidence: SpectralEvidence) -> list[int]:
     factors = products / products.diagonal()
     apart = (amounts[:, None] - factors[..., None] * amounts).square().sum(-1)
     noise = variances[:, None] - 2 * factors * covariance + factors.square() * variances
-    is_fixed = ((apart < (len(directions) + _CLOSE / 2) * noise) & (factors > 0)).fill_diagonal_(False)
+    chance = (len(directions) + _CLOSE / 2) * noise
+    # Amounts that are mostly noise fit any ratio.
+    is_fixed = (
+        (apart < chance) & (chance < 0.1 * products.diagonal()[:, None]) & (factors > 0)
+    ).fill_diagonal_(False)
+    is_fixed &= is_fixed.T.clone()
     ratios = (atoms[:, None] / atoms).abs().log().nan_to_num(0, 0, 0)
     strays = (ratios - ratios.median(-1, keepdim=True).values).abs()
     differing = (strays > strays.amax(-1, keepdim=True) / 3).sum(-1)

@@ -63,7 +63,8 @@ def assess(
     if found.stand_ins:
         blend = " and ".join(names[entry] for entry in sorted(set(found.stand_ins)))
         warnings.append(
-            f"{blend} occur only in a fixed blend, which may stand in for one material that the dictionary lacks."
+            f"{blend} occur only in a fixed blend, which may stand in for one material that the "
+            "dictionary lacks."
         )
     if found.next_entry is not None and found.is_crowded:
         warnings.append(
