@@ -17,7 +17,7 @@ from adjust_torch.geometry import Geometry
 from adjust_torch.io.files import existing_path, reading
 from adjust_torch.physics.dictionary import DENSITY_UNIT, LINEAR_UNIT, MASS_UNIT, Dictionary
 from adjust_torch.solvers import Confidence, Estimate, Result, Verdict
-from adjust_torch.storage import atomic_path
+from adjust_torch.storage import atomic_path, read_tree, write_tree
 
 # Raised when a reader of the earlier format would misread a file. Adding a dataset does not raise it.
 FORMAT_VERSION = 1
@@ -86,7 +86,7 @@ def save_result(
     }
     with atomic_path(path, overwrite) as temporary, h5py.File(temporary, "w") as file:
         file.attrs.update(format_version=FORMAT_VERSION, written_by=f"adjust_torch {__version__}")
-        _write(file, content)
+        write_tree(file, content)
         file["maps"].attrs["unit"] = unit or map_unit(result.dictionary.unit)
         file["spectra"].attrs["unit"] = result.dictionary.unit or "unknown"
         if geometry is not None:
@@ -102,12 +102,12 @@ def load_result(path: str | Path) -> Result:
         return Result(
             **{name: torch.from_numpy(file[name][...]) for name in _TENSORS},
             materials=file["materials"].asstr()[...].tolist(),
-            history={name: values.tolist() for name, values in _read(file["history"]).items()},
-            stop_reason=_read(file["stop_reason"]),
-            dictionary=Dictionary.from_dict(_read(file["dictionary"])),
+            history={name: values.tolist() for name, values in read_tree(file["history"]).items()},
+            stop_reason=read_tree(file["stop_reason"]),
+            dictionary=Dictionary.from_dict(read_tree(file["dictionary"])),
             confidence=_read_confidence(file),
-            warnings=_read(file["warnings"]),
-            details=_read(file["details"]),
+            warnings=read_tree(file["warnings"]),
+            details=read_tree(file["details"]),
             verdict=verdict and Verdict(**verdict),
             regions={
                 region: {material: Estimate(**estimate) for material, estimate in estimates.items()}
@@ -125,14 +125,14 @@ def load_result(path: str | Path) -> Result:
 def load_geometry(path: str | Path) -> Geometry | None:
     """The geometry that a result was saved with, if any."""
     with _opened(path) as file:
-        values = _read(file["geometry"])
+        values = read_tree(file["geometry"])
         return None if values is None else Geometry.from_dict(values)
 
 
 def load_provenance(path: str | Path) -> dict[str, Any]:
     """From a run: "created" (UTC), "versions", "config" and "notes"."""
     with _opened(path) as file:
-        return _read(file["provenance"])
+        return read_tree(file["provenance"])
 
 
 @contextmanager
@@ -155,24 +155,9 @@ def _as_json(value: Any) -> bytes:
     return json.dumps(value).encode()
 
 
-def _write(group: Any, content: Mapping[str, Any]) -> None:
-    """A dictionary becomes a group, an array a dataset, and anything else a scalar dataset of JSON."""
-    for name, value in content.items():
-        if isinstance(value, dict):
-            _write(group.create_group(name, track_order=True), value)
-        else:
-            group[name] = value if isinstance(value, np.ndarray | bytes) else _as_json(value)
-
-
-def _read(node: Any) -> Any:
-    if isinstance(node, Mapping):
-        return {name: _read(child) for name, child in node.items()}
-    return node[...] if node.ndim else json.loads(node[()])
-
-
 def _read_or(file: Any, name: str, default: Any) -> Any:
     """A dataset that earlier releases did not write."""
-    return _read(file[name]) if name in file else default
+    return read_tree(file[name]) if name in file else default
 
 
 def _read_tensor(file: Any, name: str) -> torch.Tensor | None:
@@ -180,7 +165,7 @@ def _read_tensor(file: Any, name: str) -> torch.Tensor | None:
 
 
 def _read_confidence(file: Any) -> list[Confidence]:
-    stored = _read(file["confidence"])
+    stored = read_tree(file["confidence"])
     probabilities = _read_or(file, "probabilities", [None] * len(stored))
     groups = _read_or(file, "groups", [()] * len(stored))
     return [
