@@ -1,6 +1,6 @@
 """What every solver returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any, Literal
 
 from torch import Tensor
@@ -70,6 +70,32 @@ class Estimate:
     bias: float
 
 
+@dataclass(frozen=True)
+class Choices:
+    """What a solver chose or estimated; None for whatever it did not look at.
+
+    Attributes:
+        sum_bound: that the sum of the maps was held to; None for no bound.
+        scale_free: whether the scale of each map was left open.
+        spectral_rank: the independent spectra in the scan.
+        energy_offset, gain: of a calibrated dictionary, in keV and for each channel.
+    """
+
+    data_term: Literal["linear", "polychromatic"] | None = None
+    likelihood: Literal["gaussian", "poisson"] | None = None
+    tv_weight: float | None = None
+    sum_bound: float | None = None
+    scale_free: bool | None = None
+    spectral_rank: int | None = None
+    energy_offset: float | None = None
+    gain: list[float] | None = None
+
+    def details(self) -> dict[str, Any]:
+        """As users see it in `Result.details`, and as it is stored."""
+        known = {name: value for name, value in asdict(self).items() if value is not None}
+        return known | {"sum_bound": self.sum_bound}
+
+
 @dataclass
 class Result:
     """A reconstruction. Tensors live on the device of the sinograms.
@@ -85,7 +111,7 @@ class Result:
         dictionary: the dictionary that `coefficients` refer to, after any calibration.
         confidence: one per map, from solvers that assess it.
         warnings: reasons for doubt, a sentence each.
-        details: what the solver chose or estimated, as values that JSON can hold.
+        details: the fields of `choices` and whatever else the solver reports, as values that JSON can hold.
         verdict: the test of fit.
         regions: by region and then by material. The regions are those given to `reconstruct`, or else the
             object's uniform ones, named "1", "2", ... from the largest down.
@@ -113,15 +139,18 @@ class Result:
     detection_limits: dict[str, float] = field(default_factory=dict)
 
     @property
+    def choices(self) -> Choices:
+        return Choices(**{field.name: self.details.get(field.name) for field in fields(Choices)})
+
+    @property
     def is_polychromatic(self) -> bool:
         """Whether the maps were fitted with the dictionary's detector response."""
-        return self.details.get("data_term") == "polychromatic" and self.dictionary.response is not None
+        return self.choices.data_term == "polychromatic" and self.dictionary.response is not None
 
     @property
     def sum_bound(self) -> float | None:
         """The bound that the sum of the maps was held to, if any."""
-        bound: float | None = self.details.get("sum_bound")
-        return bound
+        return self.choices.sum_bound
 
     @property
     def scanner(self) -> Scanner | None:
@@ -131,10 +160,9 @@ class Result:
     @property
     def is_scale_free(self) -> bool:
         """Whether the solver left the scale of each map open, so that its values are no amounts."""
-        return bool(self.details.get("scale_free"))
+        return bool(self.choices.scale_free)
 
     @property
     def gain(self) -> list[float] | None:
         """For each channel, if the dictionary was calibrated on the scan."""
-        gain: list[float] | None = self.details.get("gain")
-        return gain
+        return self.choices.gain

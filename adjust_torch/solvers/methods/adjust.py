@@ -99,9 +99,7 @@ def solve(problem: Problem, options: Options, monitor: Monitor) -> Result:
         resume=monitor.resume,
     )
     stop_reason = descend(descent, options, monitor)
-    details = {"tv_weight": descent.weight, "data_term": "polychromatic" if polychromatic else "linear"}
-    details["likelihood"] = "poisson" if polychromatic or materials.poisson else "gaussian"
-    return judged(problem, result_of(problem, materials, descent, monitor, stop_reason, details), data)
+    return judged(problem, result_of(problem, materials, descent, monitor, stop_reason), data)
 
 
 def descend(descent: Descent, options: Options, monitor: Monitor) -> str:
@@ -129,8 +127,16 @@ def result_of(
     descent: Descent,
     monitor: Monitor,
     stop_reason: str,
-    details: dict[str, float | str],
+    _: object = None,
 ) -> Result:
+    polychromatic = descent.model.response is not None
+    choices = replace(
+        materials.choices,
+        data_term="polychromatic" if polychromatic else "linear",
+        likelihood="poisson" if polychromatic or materials.poisson else "gaussian",
+        tv_weight=descent.weight,
+        sum_bound=materials.bound,
+    )
     names = [materials.dictionary.names[entry] for entry in descent.coefficients.argmax(1).tolist()]
     surplus = (problem.n_materials or len(names)) - len(names)
 
@@ -148,5 +154,5 @@ def result_of(
         dictionary=materials.dictionary,
         confidence=confidence,
         warnings=materials.warnings,
-        details=materials.report.details() | {"sum_bound": materials.bound} | details,
+        details=choices.details(),
     )

@@ -1,7 +1,7 @@
 """The first stage of the default solver: from a scan to the materials that its maps stand for."""
 
-from dataclasses import asdict, dataclass, field, replace
-from typing import Any, Literal
+from dataclasses import dataclass, field, replace
+from typing import Literal
 
 from adjust_torch.errors import InputError
 from adjust_torch.physics import Dictionary
@@ -12,7 +12,7 @@ from adjust_torch.solvers.joint.naming.calibration import calibrate, can_calibra
 from adjust_torch.solvers.joint.naming.identification import Identification, identify
 from adjust_torch.solvers.joint.verdict.doubts import assess, doubted
 from adjust_torch.solvers.problem import Problem
-from adjust_torch.solvers.result import Confidence
+from adjust_torch.solvers.result import Choices, Confidence
 
 # Unasked, a calibration stays within half the gap between neighbouring K edges and must gain a great deal.
 _CAUTIOUS_REACH, _FULL_REACH = 1, 5
@@ -21,28 +21,12 @@ _MOST_CANDIDATES = 5000
 
 
 @dataclass(frozen=True)
-class NamingReport:
-    """What the naming found out on its way; None for whatever it did not look at.
-
-    Attributes:
-        spectral_rank: the independent spectra in the scan.
-        energy_offset, gain: of a calibrated dictionary, in keV and for each channel.
-    """
-
-    spectral_rank: int | None = None
-    energy_offset: float | None = None
-    gain: list[float] | None = None
-
-    def details(self) -> dict[str, Any]:
-        return {name: value for name, value in asdict(self).items() if value is not None}
-
-
-@dataclass(frozen=True)
 class Materials:
     """The entries of `dictionary`, which may have been calibrated, that get a map.
 
     Attributes:
         subspace: of the scan; None if the entries are fixed or explain it exactly, so that R need not move.
+        choices: what the naming found out on its way.
         bound: on the sum of the maps in a voxel; None for no bound.
         poisson: whether the counts are so few that even the linear model needs their likelihood.
         support: where the entries lie in the scan that named them, if the naming found that out.
@@ -53,7 +37,7 @@ class Materials:
     subspace: Subspace | None = None
     confidence: list[Confidence] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
-    report: NamingReport = NamingReport()
+    choices: Choices = field(default_factory=Choices)
     bound: float | None = None
     poisson: bool = False
     support: Support | None = None
@@ -100,7 +84,7 @@ def choose_materials(
         return identify(data, problem.projector, subspace, entries, most, bound)
 
     found, warnings = find(candidates, most), []
-    report = NamingReport(len(subspace.directions))
+    choices = Choices(spectral_rank=len(subspace.directions))
     is_possible = can_calibrate(subspace, len(found.entries))
     if calibration is True and not is_possible:
         raise InputError(
@@ -115,7 +99,7 @@ def choose_materials(
         if calibration is True or fit.improvement > _LEAST_IMPROVEMENT:
             before, found = found, find(fit.dictionary, fit.count)
             dictionary = (dictionary.shifted(fit.offset) if fit.offset else dictionary).scaled(fit.gain)
-            report = replace(report, energy_offset=fit.offset, gain=fit.gain.tolist())
+            choices = replace(choices, energy_offset=fit.offset, gain=fit.gain.tolist())
             # Moving the energies can also turn one element into its neighbour.
             if calibration is not True and (
                 before.lacks_material or not set(found.entries) <= set(before.entries)
@@ -127,14 +111,14 @@ def choose_materials(
                 )
 
     if given is not None:
-        return Materials(dictionary, [dictionary.index(name) for name in given], report=report)
+        return Materials(dictionary, [dictionary.index(name) for name in given], choices=choices)
     # A dictionary of just the materials asked for is the user's word that they are there, unless
     # the data can prove otherwise.
     if most == len(dictionary) and len(found.entries) < most and (found.has_blind_spot or not found.is_exact):
-        return Materials(dictionary, list(range(most)), report=report)
+        return Materials(dictionary, list(range(most)), choices=choices)
     confidence, doubts = assess(found, dictionary.names, most)
     movable = None if found.is_exact else subspace
-    return Materials(dictionary, list(found.entries), movable, confidence, doubts, report).doubted(warnings)
+    return Materials(dictionary, list(found.entries), movable, confidence, doubts, choices).doubted(warnings)
 
 
 def _with_a_response(
@@ -152,20 +136,20 @@ def _with_a_response(
             replace(problem, known=None), data, given, True, bound, polychromatic=False
         )
     elif given is None:
-        materials = replace(materials, report=NamingReport(len(find_subspace(data).directions)))
+        materials = replace(materials, choices=Choices(spectral_rank=len(find_subspace(data).directions)))
     entries = None if given is None else [problem.dictionary.index(name) for name in given]
     problem = replace(problem, dictionary=materials.dictionary)
-    named = name_polychromatic(problem, data, entries and tuple(sorted(entries)), calibration is not False)
-    confidence, doubts = [], []
+    named = name_polychromatic(
+        problem, data, None if entries is None else tuple(sorted(entries)), calibration is not False
+    )
+    confidence: list[Confidence] = []
+    doubts: list[str] = []
     if named.found is not None and most == len(named.dictionary) > len(named.found.entries):
-        entries = list(
-            range(most)
-        )  # A dictionary of just as many entries is the user's word that they are there.
+        # A dictionary of just as many entries is the user's word that they are there.
+        entries = list(range(most))
     elif named.found is not None:
-        entries, (confidence, doubts) = (
-            list(named.found.entries),
-            assess(named.found, named.dictionary.names, most),
-        )
+        entries = list(named.found.entries)
+        confidence, doubts = assess(named.found, named.dictionary.names, most)
     return replace(
         materials,
         dictionary=named.dictionary,
