@@ -114,12 +114,12 @@ def _fit(lines: Tensor, bad: Tensor | None) -> tuple[Tensor, Tensor]:
     unshared = _unshared(rough * usable, floor)
     # Channels that share their usable rays are taken together.
     together = [slice(None)] if (usable == usable[0]).all() else [slice(c, c + 1) for c in range(len(usable))]
-    profiles = [
-        _profile(
-            *(values[some][:, usable[some][0]] for values in (level, rough, unshared)), floor[some, None]
+    profiles = []
+    for some in together:
+        rays = usable[some][0]
+        profiles.append(
+            _profile(level[some][:, rays], rough[some][:, rays], unshared[some][:, rays], floor[some, None])
         )
-        for some in together
-    ]
     levels, heights = (torch.cat(part) for part in zip(*profiles, strict=True))
     centred = levels - levels.mean(1, keepdim=True)
     spread = centred.square().sum(1).clamp_min(1e-300)

@@ -58,6 +58,7 @@ class Identification:
         may_hide_more: whether some mixed region could as well hold an entry that the bins cannot see.
         rivals: for each entry, all that are close behind it, with their margins.
         stand_ins: entries that occur only mixed, and whose spectra other entries can mimic.
+        mimicked: entries that the rest could make up with one other. Only the regions' values name them.
     """
 
     entries: Entries
@@ -73,6 +74,7 @@ class Identification:
     may_hide_more: bool = False
     rivals: list[dict[int, float]] = field(default_factory=list)
     stand_ins: Entries = ()
+    mimicked: Entries = ()
 
     @property
     def is_exact(self) -> bool:
@@ -148,8 +150,9 @@ def _identify_linear(
     search, purest = _search_with_regions(evidence, regions, found, most, discount), regions.purest_entries()
     decided = search.best([chosen, purest, [*chosen, *purest]])
     found = replace(_assessed(search, decided, evidence, 1.0), has_blind_spot=bool(hidden))
+    found = replace(found, mimicked=tuple(_mimicked(evidence, decided)))
     if len(decided) > len(subspace.directions):
-        stand_ins = sorted(set(_mimicked(evidence, decided)).intersection(regions.only_mixed(decided)))
+        stand_ins = sorted(set(found.mimicked).intersection(regions.only_mixed(decided)))
         found = replace(found, stand_ins=tuple(stand_ins) if len(stand_ins) > 1 else ())
     if unseen := [entry for entry in hidden if entry not in decided]:
         gains = (evidence.cost(decided) - evidence.costs_with(decided)[unseen]) / discount

@@ -39,7 +39,7 @@ def find_fault(spatial: SpatialSums, spectral: SpectralTest, result: Result) -> 
         return fault
     # A large misfit in space leaks a little into the spectral test, through the weights.
     leak = (spatial.share / 2) ** 2 if is_misplaced else 0.0
-    if spectral.share > leak and (spectral.suspect is not None or spectral.peak > _TABLE_ERROR):
+    if spectral.share > leak and _is_beyond_the_table(spectral):
         return _spectral_fault(spectral, result, spatial.has_rays)
     unexplained = f"The maps leave {_percent(spatial.share)} of the data unexplained beyond noise"
     if is_misplaced and spatial.inconsistent - spatial.noise > _CONTRADICTORY * (
@@ -61,6 +61,11 @@ def find_fault(spatial: SpatialSums, spectral: SpectralTest, result: Result) -> 
         f"{unexplained}, although other maps could explain it. Lower the weight of the prior, or the "
         "tolerance.",
     )
+
+
+def _is_beyond_the_table(spectral: SpectralTest) -> bool:
+    """A table's error follows the maps. A misfit with a place of its own is a material, however faint."""
+    return spectral.peak > _TABLE_ERROR or (spectral.suspect is not None and spectral.is_local())
 
 
 def _is_misplaced(spatial: SpatialSums, result: Result) -> bool:

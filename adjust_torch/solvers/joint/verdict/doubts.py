@@ -17,6 +17,8 @@ _NO_RIVAL = 1e9
 _ODDS_OF_AN_OUTSIDER = 0.02
 # The least odds against a name once something is wrong with the result as a whole.
 _ODDS_UNDER_A_WARNING = 0.05
+# More odds against a name that rests on a doubtful one: in random scans, about one in four is wrong.
+_ODDS_BY_ASSOCIATION = 0.3
 
 NEEDS_PHOTONS = (
     "Many values hold only a few photons. They were left out, which biases the maps. Pass photons, the open "
@@ -58,6 +60,14 @@ def assess(
             )
         )
 
+    may_hold_more = count != requested and found.next_entry is not None and found.next_cost < _NEARLY_NEEDED
+    # Materials without an edge make up for each other, so a doubt about one of them is about all.
+    linked = [index for index, entry in enumerate(found.entries) if entry in found.mimicked]
+    if (may_hold_more and found.may_hide_more) or not all(confidence[index].certain for index in linked):
+        for index in linked:
+            if confidence[index].certain:
+                confidence[index] = doubted(confidence[index], _ODDS_BY_ASSOCIATION)
+
     if needless:
         warnings.append(f"The other materials explain the data nearly as well without {_listed(needless)}.")
     if found.stand_ins:
@@ -71,7 +81,7 @@ def assess(
             f"The data hold more than n_materials={count} materials, such as {names[found.next_entry]}, so "
             "some maps stand for several. Raise n_materials, or leave it out to have it estimated."
         )
-    elif count != requested and found.next_entry is not None and found.next_cost < _NEARLY_NEEDED:
+    elif may_hold_more and found.next_entry is not None:
         warnings.append(f"The count is not certain: the object may also hold {names[found.next_entry]}.")
     if requested is not None and count < requested:
         warnings.append(

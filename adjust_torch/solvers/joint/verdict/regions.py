@@ -66,7 +66,6 @@ def region_sums(
     sums = torch.zeros(4, len(masks), len(maps), dtype=torch.float64)
     steps = residual.steps.flatten(1)
     variances = residual.variances.flatten(1)
-    edges = [(maps - blur(maps, 2, width)).mul_(share).flatten(1) for width, share in _RINGING.items()]
     rings = _ring_variance(residual) if tomography.has_rays else maps.new_zeros(len(maps))
     present = [index for index, mask in enumerate(masks) if mask.any()]
     at_once = batch_values(_RAYS_AT_ONCE, steps.device) // steps.shape[1] + 1
@@ -77,14 +76,27 @@ def region_sums(
         readout = tomography.readout(images)
         noise = readout.flatten(1).square() @ variances.T
         noise += readout.sum(-2).flatten(1).square().sum(1, keepdim=True) * rings
-        ringing = torch.stack([images.flatten(1) @ part.T for part in edges]).abs().amax(0)
+        values, ringing = torch.stack([_sums_and_ringing(maps, masks[index]) for index in chosen], 1)
         noise += (ringing / voxels).square().to(noise)
-        values = torch.stack([(maps * image).sum(-1).flatten(1).double().sum(1) for image in images])
         noise += (_OUTLINE / maps.shape[-1] * tomography.has_rays * values / voxels).square().to(noise)
         parts = [voxels.expand_as(values), values, voxels * (readout.flatten(1) @ steps.T), voxels**2 * noise]
         sums[:, chosen] = torch.stack(parts).cpu()
         readouts[chosen] = (pooling.sums(readout) * voxels[..., None, None]).cpu()
     return RegionSums(sums[0, :, :1], sums[1], sums[2], sums[3]), readouts
+
+
+def _sums_and_ringing(maps: Tensor, mask: Tensor) -> Tensor:
+    """(2, M) float64: each map's sum over a mask, and how much of that the grid's ringing may be."""
+    margin = max(_RINGING) // 2
+    spans = []
+    for axis, other in ((-2, -1), (-1, -2)):
+        first, last = mask.any(other).reshape(-1, mask.shape[axis]).any(0).nonzero()[[0, -1], 0].tolist()
+        spans.append(slice(max(first - margin, 0), last + margin + 1))
+    maps, inside = maps[..., spans[0], spans[1]], mask[..., spans[0], spans[1]].to(maps)
+    # A blur is symmetric, so one blurred mask serves for all maps.
+    weights = [inside, *(share * (inside - blur(inside, 2, width)) for width, share in _RINGING.items())]
+    sums = torch.stack([(maps * one).sum(-1).flatten(1).double().sum(1) for one in weights])
+    return torch.stack([sums[0], sums[1:].abs().amax(0)])
 
 
 def _ring_variance(residual: Residual) -> Tensor:

@@ -75,7 +75,7 @@ def split_residual(
             mean[place] = torch.tensordot(factors, values, 1)
         weights *= own[place]
         edges = edges + _edge_sums(lengths[:, place], slopes, residual, weights)
-        left = residual.sub_(torch.tensordot(slopes, step, 1) if slopes.ndim == 2 else (slopes * step).sum(1))
+        left = residual.sub_(_along(slopes, step))
         pooled = [pooling.signed_sums(left.mul_(weights), place), pooling.sums(weights, place)[None]]
         sums = sums + torch.cat(pooled)
         spectrum = spectrum + (fitted.sum(-1) * own[place, ..., 0]).flatten(1).sum(1)
@@ -156,9 +156,17 @@ def _weighted_step(
     return step.movedim(-1, 0).to(residual), variances.movedim(-1, 0).to(residual)
 
 
+def _along(slopes: Tensor, lengths: Tensor) -> Tensor:
+    """(C, ...) attenuation of (M, ...) line integrals, for (C, M) slopes or each ray's own."""
+    return torch.tensordot(slopes, lengths, 1) if slopes.ndim == 2 else (slopes * lengths).sum(1)
+
+
 def _edge_sums(lengths: Tensor, slopes: Tensor, residual: Tensor, weights: Tensor) -> Tensor:
     """Of the attenuation beyond what the model gives air, which scatter and pile-up make other than zero."""
-    slopes = slopes[..., [0, -1]] if slopes.ndim > 2 else slopes[(..., *[None] * (lengths.ndim - 1))]
-    values = ((slopes * lengths[..., [0, -1]]).sum(1) + residual[..., [0, -1]]).double()
-    weights = (weights[..., [0, -1]] > 0).double()
+
+    def ends(values: Tensor) -> Tensor:
+        return torch.stack([values[..., 0], values[..., -1]], -1)
+
+    values = (_along(slopes if slopes.ndim == 2 else ends(slopes), ends(lengths)) + ends(residual)).double()
+    weights = (ends(weights) > 0).double()
     return torch.stack([weights * values, weights * values.square(), weights]).flatten(2, -2).sum(2)

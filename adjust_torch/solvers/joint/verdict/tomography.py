@@ -51,7 +51,7 @@ class Tomography:
 
     def resized(self, images: Tensor) -> Tensor:
         """(K, *grid) from the same images on a finer or a coarser grid."""
-        sides = self.geometry.shape[-2:]
+        sides = self.geometry.shape[-2], self.geometry.shape[-1]
         if images.shape[-2:] == sides:
             return images
         planes = images.reshape(1, -1, *images.shape[-2:])
