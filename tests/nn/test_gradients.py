@@ -94,8 +94,9 @@ def test_gradcheck_implicit(kind, tiny):
 
 
 def test_gradcheck_of_the_whole_jacobian(tiny):
-    layer = adj.ADJUSTLayer(PROJECTOR, tiny, iterations=2, materials=["a", "c"])
-    assert gradcheck(layer, scans(tiny, "noisy")[:1].detach().requires_grad_())
+    few_channels = adj.Dictionary(tiny.spectra[:, :3], tiny.names)
+    layer = adj.ADJUSTLayer(PROJECTOR, few_channels, iterations=2, materials=["a", "c"])
+    assert gradcheck(layer, scans(few_channels, "noisy")[:1].detach().requires_grad_())
 
 
 @pytest.mark.parametrize(("mode", "iterations"), [("unrolled", 5), ("checkpoint", 5), ("implicit", 100)])

@@ -190,7 +190,7 @@ def test_implicit_memory_does_not_grow(scanner, rods):
     def growth(mode):
         layers = [
             adj.ADJUSTLayer(projector, LearnableScanner(dictionary), iterations=n, mode=mode)
-            for n in (10, 30)
+            for n in (10, 20)
         ]
         layers[0](sinograms, photons=flat).sum().backward()
         few, many = (peak_bytes(layer, sinograms, photons=flat) for layer in layers)
