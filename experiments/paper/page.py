@@ -91,7 +91,7 @@ def _notes(case: Case, solver: str, cell: Cell) -> Iterator[str]:
         yield f"mixtures within {error:.3f} of 1/2"
     if cell["missed"]:
         yield f"does not name {', '.join(cell['missed'])}"
-    if cell["warnings"]:
+    if solver == "adjust" and cell["warnings"]:
         yield "warns"
 
 

@@ -11,7 +11,7 @@ from adjust_torch.physics import Dictionary
 from adjust_torch.solvers.monitor import Monitor
 from adjust_torch.solvers.options import SolverOptions
 from adjust_torch.solvers.problem import Problem
-from adjust_torch.solvers.result import Result
+from adjust_torch.solvers.result import Choices, Result
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,5 +86,5 @@ def blind_result(problem: Problem, maps: Tensor, spectra: Tensor, monitor: Monit
     names = [problem.dictionary.names[row] for row in rows]
     result = known_result(problem, names, torch.einsum("m,m...->m...", scales, maps), monitor, reason)
     result.spectra = found / scales.clamp(min=tiny)[:, None]
-    result.details["scale_free"] = True
+    result.details |= Choices(scale_free=True).details()
     return result

@@ -12,7 +12,7 @@ from adjust_torch.solvers.methods._loop import uniform
 from adjust_torch.solvers.methods._naming import best_entries, required_count
 from adjust_torch.solvers.monitor import Monitor
 from adjust_torch.solvers.problem import Problem
-from adjust_torch.solvers.result import Result
+from adjust_torch.solvers.result import Choices, Result
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,7 +45,7 @@ def solve(problem: Problem, options: Options, monitor: Monitor) -> Result:
     result = Result(
         maps, coefficients @ problem.atoms, coefficients, names, monitor.history, reason, dictionary
     )
-    result.details["sum_bound"] = 1.0
+    result.details |= Choices(sum_bound=1.0).details()
     rows = zip(names, entries, coefficients.tolist(), strict=True)
     if blends := [name for name, entry, row in rows if row[entry] <= sum(row) / 2]:
         result.warnings.append(
