@@ -187,6 +187,27 @@ def test_a_truncated_object_gets_a_warning_and_a_grid_that_holds_it(saved, radiu
     assert (stated.geometry.shape, said(stated.warnings, "geometry.shape=")) == ((48, 48), True)
 
 
+def test_an_object_that_just_fills_the_detector_is_not_truncated(saved):
+    scan = read_scan(saved(noisy(attenuation(radius=23))))
+    assert (scan.warnings, scan.geometry.shape) == ([], (48, 48))
+
+
+def test_corners_that_sweep_over_the_ends_are_no_change_of_flux(saved):
+    # The chords of a square, whose corners reach 4 columns beyond the detector.
+    turn = TURN[:, None] + 0.01
+    steep, flat = np.sort([np.abs(np.cos(turn)), np.abs(np.sin(turn))], 0)[::-1]
+    chords = ((20 * (steep + flat) - np.abs(np.arange(48) - 23.5)) / (steep * flat)).clip(0, 40 / steep)
+    truth = np.array([0.012, 0.0115, 0.011, 0.0105])[:, None, None, None] * chords
+    counts = noisy(truth, BEAM / 10)
+    scan = read_scan(saved(counts, flat=BEAM.ravel() / 10))
+    np.testing.assert_allclose(scan.sinograms, -np.log(10 * counts / BEAM)[:, 0], atol=1e-5)
+    assert (scan.warnings, scan.geometry.shape, said(scan.notes, "the grid holds them")) == (
+        [],
+        (48, 48),
+        True,
+    )
+
+
 @pytest.mark.parametrize(("tilt", "taper"), [(3, 0), (-4, 0.25)])
 def test_a_tilted_axis_is_measured_and_the_geometry_follows_it(saved, tilt, taper):
     path = saved(noisy(attenuation(rows=16, tilt=tilt, taper=taper, centre=24.6)), detector_spacing=[2, 1])

@@ -172,6 +172,8 @@ def _check_span(
     ):
         rest = disagreement(sinogram, other, focal_length, fit.centre)
         is_better = rest is not None and rest < _WORRYING_DISAGREEMENT / 2
+    # On half a turn only the first and the last view face each other, and a flat one agrees with nothing.
+    is_better &= is_full or bool(np.nanvar(sinogram[angles.argmin()]) > 0.25 * np.nanvar(sinogram))
     if is_better:
         findings.warnings.append(
             f"Opposite rays disagree, but agree if the views span {180 if is_full else 360} degrees. "

@@ -15,6 +15,10 @@ from adjust_torch.io.scan.sample import Sample
 _FAINTEST, _FAINTEST_SHARE = 0.02, 0.05
 # The radius of a truncated object's grid, in radii of the field of view.
 _LEAST_PADDING, _MOST_PADDING = 1.1, 2.0
+# A round body that ends a quarter of a pixel beyond the detector falls to this share over two columns.
+_STEEPEST_EDGE = 0.52
+# In radians.
+_ALONG_GRID = 0.1
 
 
 def fitted_grid(
@@ -33,8 +37,10 @@ def fitted_grid(
     ends = [sample.columns[0], sample.columns[-1]]
     air = np.where(sees_air[rows], np.nanmean(sinograms[..., ends], 1), np.nan)
     faintest += np.nan_to_num(np.nanmax(air, 1)).clip(0)
-    is_shadowed = (sinograms > faintest[:, None, None]).sum(1) >= max(2, 0.02 * geometry.views)
+    is_dark = sinograms > faintest[:, None, None]
+    is_shadowed = is_dark.sum(1) >= max(2, 0.02 * geometry.views)
     is_covered = (is_shadowed[:, ends] & ~sees_air[rows]).any(0)
+    is_covered &= [not _only_touches(sinograms, sample.columns[::step][:3]) for step in (1, -1)]
 
     radii = _radii(geometry)
     pitch = geometry.detector_spacings[-1] / geometry.magnification
@@ -42,6 +48,11 @@ def fitted_grid(
     # In a full turn the end that is further from the axis sees all that the nearer one misses.
     is_cut = is_covered & (radii[ends] > reach - 1.5 * pitch) if is_full_turn(geometry.angles) else is_covered
     held = min(np.multiply(geometry.shape, geometry.pixel_sizes)[-2:]) / 2
+    if is_cut.any() and held > reach - pitch and _is_clear_along_grid(is_dark[..., ends], geometry):
+        findings.notes.append(
+            "The object's corners leave the detector in some views, but the grid holds them."
+        )
+        return geometry
     if is_cut.any():
         estimates = [_outer_radius(sinograms, radii, sample.columns, side) for side in (0, 1) if is_cut[side]]
         wanted = max(*estimates, reach)
@@ -95,6 +106,21 @@ def _radii(geometry: Geometry) -> NDArray[np.float64]:
         * positions
         / np.hypot(positions, geometry.source_origin + geometry.origin_detector)
     )
+
+
+def _is_clear_along_grid(is_dark: NDArray[np.bool_], geometry: Geometry) -> bool:
+    """Whether the ends (K, views, 2) see air in the views along the grid's sides, which then enclose all."""
+    sides = np.arange(4) * np.pi / 2
+    period = 2 * np.pi if isinstance(geometry, DivergentBeam) else np.pi
+    turns = np.abs((geometry.angles - sides[:, None] + period / 2) % period - period / 2)
+    return bool(turns.min(1).max() < _ALONG_GRID and not is_dark[:, turns.argmin(1)].any())
+
+
+def _only_touches(sinograms: NDArray, columns: range) -> bool:
+    """Whether the deepest shadows fall so steeply over the outermost `columns` that they end with them."""
+    outer, inner = sinograms[..., columns[0]], sinograms[..., columns[-1]]
+    deepest = outer >= 0.5 * np.nanmax(outer)
+    return bool(np.nanquantile(outer[deepest] / inner[deepest], 0.75) < _STEEPEST_EDGE)
 
 
 def _outer_radius(sinograms: NDArray, radii: NDArray[np.float64], columns: range, side: int) -> float:

@@ -59,9 +59,10 @@ def find_air(sample: Sample, is_certain: bool) -> Air | None:
     strips = {}
     for row, side in np.ndindex(means.shape[:2]):
         body = np.nanquantile(sample.sinograms[row], 0.75) - np.nanmean(means[row, side, :, 0])
+        whole = np.nanmean(sample.sinograms[row], 1)
         for width in widths:
             is_level = _level_views(means[row, side], width, _LEVEL + 0.01 * max(body, 0))
-            if is_level is not None:
+            if is_level is not None and not _is_swept(means[row, side, is_level, :width], whole[is_level]):
                 strips[row, side] = np.where(is_level[:, None], sample.ends[:, row, side, :, :width], np.nan)
                 break
     if not strips and (air := _grey_ends(sample)):
@@ -160,6 +161,22 @@ def _level_views(end: Floats, width: int, tolerance: float) -> NDArray[np.bool_]
         return None
     is_crossed = np.abs(rise - offset) > tolerance + 5 * noise
     return None if is_crossed.mean() > 0.02 else ~is_crossed
+
+
+def _is_swept(strip: Floats, whole: Floats) -> bool:
+    """Whether it is the object's edge that darkens `strip` (views, n) now and then, and not a weaker beam.
+
+    An edge rises inwards, and adds nothing to `whole` (views,), the mean of the row.
+    """
+    half = strip.shape[1] // 2
+    series = np.array([np.nanmean(strip, 1), np.nanmean(strip[:, half:] - strip[:, :half], 1), whole])
+    series = series[:, np.isfinite(series).all(0)]
+    level, rise, whole = series - series.mean(1, keepdims=True)
+    slope, share = level @ rise / (level @ level), level @ whole / (level @ level)
+    error = np.std(rise - slope * level) / np.linalg.norm(level)
+    # Air that only flickers with noise has a slope by chance, but is not darkened by anything.
+    is_darkened = level.std() > max(_LEAST_DRIFT, rise.std())
+    return bool(is_darkened and slope > max((1.5 if share < 0.4 else 4) * error, 0.05))
 
 
 def _common_flux(levels: Floats, errors: Floats, keeps_scatter: bool) -> Floats:
