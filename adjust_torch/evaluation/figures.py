@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 from matplotlib.ticker import LogLocator, MaxNLocator
 from numpy.typing import NDArray
 
 from adjust_torch.evaluation.digits import raised, three_digits
 from adjust_torch.evaluation.fonts import lettering
-from adjust_torch.evaluation.planes import Image, Section, colours, overlay, sections
+from adjust_torch.evaluation.planes import Image, Section, colours, label_places, overlay, sections
 from adjust_torch.evaluation.planes import peaks as peaks
 
 if TYPE_CHECKING:  # Gathering a sweep draws figures, and should not wait for torch.
@@ -31,6 +32,8 @@ _MOST_COLUMNS = 8
 _LEGEND_WIDTH = 2.0
 _LEGEND_ROWS = 15
 _NAMED, _RIVAL = "#1f6fb2", "#d9661f"
+_LEVELS = {"good": "#1e6b41", "caution": "#8a5a00", "bad": "#c0392b"}
+_HEADLINE_WIDTH = 140
 
 
 def overview_figure(
@@ -41,13 +44,14 @@ def overview_figure(
     tabulated: "Dictionary",
     measured: "Sequence[RegionSpectrum]" = (),
 ) -> Figure:
-    """The overlay, the spectra and each map, with scale and colour bars.
+    """The verdict, the overlay with its regions, the spectra, and each map with scale and colour bars.
 
     Args:
         maps, unit: the maps of `result` in a unit and its name, or as they are stored and their presentation.
         measured: the regions' spectra. Without them, the fitted spectra are drawn against `tabulated`.
     """
     from adjust_torch.derived.presentation import Presentation
+    from adjust_torch.evaluation.statements import headline
 
     shown = Presentation.of_converted(result, maps, unit) if isinstance(unit, str) else unit
     section, brightest = sections(result.maps, geometry)[0], np.array(shown.brightest)
@@ -56,9 +60,23 @@ def overview_figure(
     width, gap, captions, large = 13.0, 0.1, 0.8, 4.0
     side = min(large, (width - gap) / columns - gap)
     top = rows * (side + captions) + 0.6
-    figure = Figure((width, top + large + 0.4))
+    figure = Figure((width, top + large + 0.85))
+    # The figure travels without the report, so it carries the verdict itself.
+    verdict = headline(result)
+    sentence, font = lettering(_shortened(verdict.sentence), _HEADLINE_WIDTH)
+    figure.text(
+        0.5,
+        1 - 0.15 / figure.get_figheight(),
+        sentence,
+        ha="center",
+        va="top",
+        color=_LEVELS[verdict.level],
+        fontsize=12,
+        **font,
+    )
     whole = _placed(figure, gap, top, large, large)
     _draw_image(whole, overlay(section.images, brightest), section)
+    _draw_region_names(whole, result)
     whole.set_title(f"All maps, {section.name}" if section.name else "All maps", y=1)
     plot = _placed(figure, large + 1.1, top, width - large - 1.1 - _LEGEND_WIDTH, large)
     if measured:
@@ -182,6 +200,24 @@ def _draw_image(axes: Axes, values: Image, section: Section) -> None:
     axes.text(0.04, 0.06, length, fontsize=8, **within)
 
 
+def _shortened(sentence: str) -> str:
+    """Cut in its list of names, because the verdict comes last."""
+    half = _HEADLINE_WIDTH // 2 - 1
+    return (
+        sentence if len(sentence) <= _HEADLINE_WIDTH else f"{sentence[: half - 20]}…{sentence[-half - 20 :]}"
+    )
+
+
+def _draw_region_names(axes: Axes, result: "Result") -> None:
+    if (labels := result.region_labels) is None:
+        return
+    plane, names = labels if labels.ndim == 2 else labels[len(labels) // 2], list(result.regions)
+    style: dict[str, Any] = {"ha": "center", "va": "center", "color": "white", "transform": axes.transAxes}
+    for label, (x, y) in label_places(plane.numpy(force=True)).items():
+        name, font = lettering(names[label - 1], 12)
+        axes.text(x, 1 - y, name, path_effects=[withStroke(linewidth=2, foreground="black")], **style, **font)
+
+
 def _draw_colour_bar(panel: Axes, white: float, unit: str, inches: float) -> None:
     """Below a map. Its ends are labelled by hand, because ticks take most of the time to draw."""
     bar = panel.inset_axes((0, -0.14 / inches, 1, 0.09 / inches))
@@ -206,7 +242,7 @@ def _draw_measured(axes: Axes, result: "Result", measured: "Sequence[RegionSpect
             positions, one.measured, ".", color=palette[subject], markersize=4 if len(order) > 30 else 8
         )
         name = result.materials[subject]
-        names.append(f"{name} in region {one.region}" if one.region in result.regions else name)
+        names.append(f"Region {one.region[:8]}: {name}" if one.region in result.regions else name)
     axes.set(xlabel=label, ylabel=_attenuation_label(result.dictionary))
     axes.set_title("Measured in a region (dots), and the named materials (lines)", y=1)
     _logarithmic_if_wide(axes)

@@ -15,11 +15,15 @@ def lettering(text: str, width: int = 50) -> tuple[str, dict[str, Any]]:
     A character that no font has is spelled as its code point, which unlike a box tells two names apart.
     """
     families, pieces = [_DEFAULT], []
-    for character in text if len(text) <= width else text[: width - 1] + "…":
+    for character in text[: width + 1]:
         family = _family_with(character) if character.isprintable() else None
         if family is not None and family not in families:
             families.append(family)
         pieces.append(character if family else " " if character.isspace() else f"\\u{ord(character):04x}")
+    if sum(map(len, pieces)) > width:
+        while pieces and sum(map(len, pieces)) >= width:
+            pieces.pop()
+        pieces.append("…")
     # A name such as "$x$" is text, not a formula.
     return "".join(pieces), {"fontfamily": families, "parse_math": False, "usetex": False}
 

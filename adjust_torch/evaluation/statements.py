@@ -107,7 +107,7 @@ def open_names(result: Result) -> list[str]:
         name, confidence = result.materials[index], result.confidence[index]
         if rivals := [other for other in confidence.group if other != name]:
             sentences.append(f"{name} cannot be told from {listed(rivals, 'or')}.")
-        elif not confidence.certain:
+        elif not confidence.certain and (confidence.runner_up or not result.verdict or result.verdict.fits):
             rival = f"; the next best entry is {confidence.runner_up}" if confidence.runner_up else ""
             sentences.append(f"{name} is doubtful{rival}.")
     return sentences

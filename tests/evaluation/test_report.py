@@ -72,6 +72,16 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(result):
     )
 
 
+def test_the_figure_carries_the_verdict_however_long_the_names_and_marks_the_regions(result):
+    labels = torch.zeros(GEOMETRY.shape, dtype=torch.int16)
+    labels[:, 0, 0] = 1
+    doubted = replace(result, materials=["a" * 99, "b" * 99], region_labels=labels, regions={"vial": {}})
+    figure = figures.overview_figure(doubted, GEOMETRY, doubted.maps, "g/ml", doubted.dictionary)
+    assert figure.texts[0].get_text().endswith(statements.headline(doubted).sentence[-60:])
+    x, y = next(text for text in figure.axes[0].texts if text.get_text() == "vial").get_position()
+    assert x < 0.5 < y
+
+
 @pytest.mark.filterwarnings("error")
 def test_a_name_in_another_script_is_drawn_in_a_font_that_has_it_or_spelled_out(monkeypatch):
     assert fonts.lettering("Ωμέγα Ж")[0] == "Ωμέγα Ж"
@@ -81,6 +91,7 @@ def test_a_name_in_another_script_is_drawn_in_a_font_that_has_it_or_spelled_out(
         assert fonts.lettering("鉄 철")[0] == "鉄 철"
     monkeypatch.setattr(fonts, "_installed_fonts", list)
     assert fonts.lettering("銅")[0] == r"\u9285"
+    assert fonts.lettering("銅銅銅", 14)[0] == r"\u9285\u9285…"
 
 
 @pytest.mark.parametrize(
