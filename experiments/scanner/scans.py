@@ -109,7 +109,7 @@ class Detector:
             / 10
         )
 
-    def scan(self, diameter: float, rods: Sequence[Contents], views: int = 120) -> Scan:
+    def scan(self, diameter: float, rods: Sequence[Contents], views: int = 120, size: float = 0.15) -> Scan:
         """A parallel scan without noise of a water cylinder with a ring of rods, whose contents are g/ml."""
         side = len(self.thresholds)
         pixel, angles = 1.15 * diameter / side, np.linspace(0, np.pi, views, endpoint=False)
@@ -122,7 +122,7 @@ class Detector:
             offsets = places - (x * np.cos(angles) + y * np.sin(angles))[:, None]
             return 2 * np.sqrt((radius**2 - offsets**2).clip(0))
 
-        radius, (rows, cols) = 0.075 * diameter, (np.indices((side, side)) + 0.5 - side / 2) * pixel
+        radius, (rows, cols) = size / 2 * diameter, (np.indices((side, side)) + 0.5 - side / 2) * pixel
         paths, spectra, masks = [chords(0, 0, diameter / 2)], [self.per_mm("H2O", 1.0)], []
         for turn, contents in zip(
             np.linspace(0.2, 0.2 + 2 * np.pi, len(rods), endpoint=False), rods, strict=True

@@ -23,6 +23,8 @@ _ARTEFACTS = 0.02
 _VISIBLE = 6.0
 # Parts that differ by less than this chi-squared are one, and so are any within one deviation.
 _ALIKE = 40.0
+# Small inserts that get a part beyond those, and the voxels across that each may have.
+_MOST_INSERTS, _INSERT_WIDTH = 8, 7
 
 
 def segment(projector: Projector, features: Tensor) -> Tensor:
@@ -41,13 +43,15 @@ def segment(projector: Projector, features: Tensor) -> Tensor:
     is_used = (heights > _VISIBLE * deviation) | (torch.arange(len(images), device=images.device) == 0)
     usual = images.flatten(1).square().sum(1) / images.flatten(1).abs().sum(1).clamp_min(1e-30)
     scale = deviation.maximum(_ARTEFACTS * usual.minimum(heights)).clamp_min(1e-30)
-    images = (images / scale.view(-1, *[1] * ndim))[is_used]
+    every = images / scale.view(-1, *[1] * ndim)
+    images = every[is_used]
 
     # A voxel on an edge holds a bit of both sides, so its value says little.
     squares = gradient(images, ndim).square().sum(1)
     slopes = torch.stack([part + part.roll(1, axis) for axis, part in enumerate(squares, -ndim)]).sum(0) / 2
     weights = 1 / (1 + slopes) / _BLUR ** (ndim - 1)
-    labels = torch.from_numpy(_merged(images.double().cpu().numpy(), weights.double().cpu().numpy()))
+    merged = _merged(images.double().cpu().numpy(), weights.double().cpu().numpy())
+    labels = torch.from_numpy(_with_inserts(merged, every.double().cpu().numpy()))
     for axis, side in enumerate(geometry.shape):
         labels = labels.index_select(axis, torch.arange(side) // steps[axis])
     return labels.to(features.device)
@@ -57,6 +61,28 @@ def dilated(mask: Tensor) -> Tensor:
     """A (*grid) mask grown by as much as the cut can be off."""
     width = 2 * math.ceil((mask.numel() / _MOST_VOXELS) ** (1 / mask.ndim)) + _BLUR
     return blur(mask.float(), mask.ndim, width) > 0
+
+
+def _with_inserts(labels: NDArray[np.int64], images: NDArray) -> NDArray[np.int64]:
+    """A small insert is all edge, so merging loses it. Unlike an edge, it is a peak."""
+    from scipy.ndimage import maximum_filter
+
+    sizes = np.bincount(labels.ravel())
+    means = np.array([np.bincount(labels.ravel(), image.ravel()) / sizes for image in images])
+    signed, excess = (np.concatenate([one, -one]) for one in (images, images - means[:, labels]))
+    is_peak = signed == maximum_filter(signed, (1, *[_INSERT_WIDTH] * labels.ndim))
+    # The bulk's own peaks and dips, and those in parts that are small already, tell of no further material.
+    is_peak[:: len(images)] = False
+    heights, labels = excess * is_peak * (sizes[labels] > _INSERT_WIDTH**labels.ndim), labels.copy()
+    while labels.max() < len(sizes) - 1 + _MOST_INSERTS and heights.max() > _VISIBLE:
+        feature, *place = np.unravel_index(heights.argmax(), heights.shape)
+        near = tuple(slice(max(at - _INSERT_WIDTH // 2, 0), at + _INSERT_WIDTH // 2 + 1) for at in place)
+        around = signed[feature][near]
+        raised = around - np.median(around)
+        if raised.max() > max(_VISIBLE, heights[feature, *place] / 2):
+            labels[near][(raised > raised.max() / 2) & (labels[near] == labels[*place])] = labels.max() + 1
+        heights[:, *near] = 0
+    return labels
 
 
 def _merged(images: NDArray, weights: NDArray) -> NDArray[np.int64]:
