@@ -37,6 +37,7 @@ _SETTLED, _STEADY = 1.5, 0.7
 _LEAST_SPREAD = 1e-3
 # What an entry must gain when the user's count asks for it.
 _COST_OF_A_REQUESTED_ENTRY = 2.0
+_MOST_AT_ONCE = 4
 # The content of a known region is right to this share.
 _KNOWN_TO = 0.005
 
@@ -64,6 +65,21 @@ class JointFit:
     search: Search
     surprise: tuple[float, str]
     support: Support
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A set and its (D, K) amounts. The `search` found it under the `assumed` misfit; it leaves `misfit`."""
+
+    entries: Entries
+    amounts: Tensor
+    search: Search
+    assumed: Misfit
+    misfit: Misfit
+
+    @property
+    def is_steady(self) -> bool:
+        return self.misfit.inflation > _STEADY * self.assumed.inflation
 
 
 class JointFitter:
@@ -106,34 +122,53 @@ class JointFitter:
         amounts, point = torch.zeros_like(self._scales), self._unknowns.origin()
         amounts[self._bulk] = self._start
         # Until the parts have shown how good the model is, the other rays are not believed.
-        misfit, seen = Misfit(inflation=math.inf), []
+        misfit, seen, retried = Misfit(inflation=math.inf), [], set()
         for round_ in range(1, _MOST_ROUNDS + 1):
             regression = self._linearised(entries, amounts, point)
             belief, rest = from_the_rest(
                 regression, point, misfit.inflation, *self._unknowns.from_the_flat(point)
             )
             system = self._whitened(regression, belief, amounts, point)
-            before, misfit = entries, system.misfit(amounts - self._known, misfit)
-            for _ in range(2):
-                evidence = self._evidence(system, used := misfit)
-                search = self._search(evidence, most)
-                entries = self._given or self._best(search, (*entries, *self._required))
-                amounts = self._amounts(evidence, entries)
-                misfit = system.misfit(amounts, used)
-                if is_steady := misfit.inflation > _STEADY * used.inflation:
-                    break
-            after = system.scanner_step(amounts, self._scales, used)
+            before = entries
+            choice = self._choose(system, entries, system.misfit(amounts - self._known, misfit), most)
+            if choice.misfit.artefacts and choice.entries == before and before not in retried:
+                retried.add(before)
+                choice = self._hopeful(system, choice, most)
+            entries, amounts, misfit = choice.entries, choice.amounts, choice.misfit
+            after = system.scanner_step(amounts, self._scales, choice.assumed)
             amounts, length = amounts + self._known, float(after.mean.norm())
             step = after.mean * min(1.0, _LONGEST_STEP / max(length, 1e-30))
-            _LOG.debug("entries %s, %s, rest %.2f, step %.2f", entries, used, rest, length)
+            _LOG.debug("entries %s, %s, rest %.2f, step %.2f", entries, misfit, rest, length)
             # Two sets that the data cannot tell apart may take turns for ever.
             is_named = entries == before or seen.count(entries) >= 2
             point, seen = point + step, [*seen, entries]
-            if is_named and is_steady and length < _SETTLED * (1 + round_ / _MOST_ROUNDS):
+            if is_named and choice.is_steady and length < _SETTLED * (1 + round_ / _MOST_ROUNDS):
                 break
         dictionary = self._unknowns.refined(self._dictionary, point, after.root)
         support = self._parts.support(amounts, self._blocks.labels.numel())
-        return JointFit(dictionary, entries, search, self._unknowns.surprise(point), support)
+        return JointFit(dictionary, entries, choice.search, self._unknowns.surprise(point), support)
+
+    def _choose(
+        self, system: Whitened, entries: Entries, misfit: Misfit, most: int | None, largest: int | None = None
+    ) -> Choice:
+        """The best set near `entries`, and the misfit that it leaves, in turns."""
+        for _ in range(2):
+            evidence = self._evidence(system, misfit)
+            search = self._search(evidence, most, largest)
+            entries = self._given or self._best(search, (*entries, *self._required))
+            amounts = self._amounts(evidence, entries)
+            choice = Choice(entries, amounts, search, misfit, misfit := system.misfit(amounts, misfit))
+            if choice.is_steady:
+                break
+        return choice
+
+    def _hopeful(self, system: Whitened, stalled: Choice, most: int | None) -> Choice:
+        """Several missing materials pass for artefacts, and none alone pays. So try without those."""
+        if self._given:
+            return stalled
+        bold = self._choose(system, stalled.entries, Misfit(), most, len(stalled.entries) + _MOST_AT_ONCE)
+        sober = self._choose(system, bold.entries, system.misfit(bold.amounts, bold.misfit), most)
+        return min(stalled, sober, key=lambda one: one.search.cost(one.entries) + system.volume(one.assumed))
 
     def _best(self, search: Search, start: Entries) -> Entries:
         best = search.best([start])
@@ -189,7 +224,7 @@ class JointFitter:
         amounts[sorted(entries)] = torch.from_numpy(evidence.mixtures(entries).amounts)
         return amounts
 
-    def _search(self, evidence: MixtureEvidence, most: int | None) -> Search:
+    def _search(self, evidence: MixtureEvidence, most: int | None, largest: int | None) -> Search:
         count = len(self._dictionary)
         per_entry = 2 * math.log(count) + 2 if most is None else _COST_OF_A_REQUESTED_ENTRY
 
@@ -201,4 +236,4 @@ class JointFitter:
             is_allowed = [set(self._required) <= {*base, entry} for entry in range(count)]
             return np.where(is_allowed, evidence.costs_with(base) + per_entry * (len(base) + 1), np.inf)
 
-        return Search(costs_with, cost, max(most or count, len(self._required)))
+        return Search(costs_with, cost, max(min(most or count, largest or count), len(self._required)))

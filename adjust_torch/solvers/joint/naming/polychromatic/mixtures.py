@@ -17,6 +17,8 @@ Array = NDArray[np.float64]
 _FILLED = 0.03
 # Others are anywhere up to this, and more than full ever more rarely.
 _BROAD, _BROAD_SHARE, _OVERFULL = 1.3, 0.4, 0.3
+# Twice the log of the prior odds against a given part holding a given one of the object's materials.
+_PRESENCE = 2.0
 # Sets are swept in batches of about this many values.
 _BATCH_VALUES = 1 << 18
 
@@ -114,7 +116,7 @@ def _sparsest(gram: Array) -> tuple[Array, Array, Array]:
     """
     count, rows = gram.shape[1] - 1, np.arange(len(gram))
     inner = gram[:, :-1, :-1] + np.eye(count)
-    inverse, volume = np.linalg.inv(inner), np.linalg.slogdet(inner)[1]
+    inverse, volume = np.linalg.inv(inner), np.linalg.slogdet(inner)[1] + _PRESENCE * count
     swept = np.empty_like(gram)
     swept[:, :-1, :-1] = -inverse
     swept[:, -1, :-1] = swept[:, :-1, -1] = np.linalg.solve(inner, gram[:, :-1, -1:])[..., 0]
@@ -132,8 +134,7 @@ def _sparsest(gram: Array) -> tuple[Array, Array, Array]:
         amounts[rows[is_best]], variances[rows[is_best]] = (pulls * is_in)[is_best], (-sizes * is_in)[is_best]
 
         changes = np.where(is_in | (pulls > 0), np.log(np.abs(sizes)) - pulls**2 / sizes, np.inf)
-        # A column that tells nothing costs nothing either way, and is dropped.
-        changes -= np.where(is_in, 1e-3, -1e-3)
+        changes += np.where(is_in, -_PRESENCE, _PRESENCE)
         moves = np.where(is_feasible, changes.argmin(1), scores.argmin(1))
         is_due = pending >= 0
         moves, is_stuck = np.where(is_due, pending, moves), is_feasible & (changes.min(1) >= 0) & ~is_due
@@ -161,15 +162,15 @@ def _best_swaps(swept: Array, is_in: NDArray, changes: Array) -> tuple[NDArray, 
     ratio = inner / np.where(is_in, np.minimum(pivots, -1e-300), 1.0)[..., None]
     sizes, after = np.maximum(pivots[:, None] - ratio * inner, 1.0), pulls[:, None] - ratio * pulls[..., None]
     is_possible = is_in[..., None] & ~is_in[:, None] & (after > 0)
-    both = np.where(is_possible, changes[..., None] + np.log(sizes) - after**2 / sizes, np.inf).reshape(
-        len(inner), -1
-    )
+    both = np.where(
+        is_possible, changes[..., None] + _PRESENCE + np.log(sizes) - after**2 / sizes, np.inf
+    ).reshape(len(inner), -1)
     dropped, added = np.divmod(both.argmin(1), inner.shape[1])
     return dropped, np.where(both.min(1) < -0.1, added, -1)
 
 
 def _sweep(swept: Array, is_in: NDArray, moves: NDArray) -> Array:
-    """Take one column of each matrix in or out, in place. Returns the change of the log determinant."""
+    """Take one column of each matrix in or out, in place. Returns the change of the Occam cost."""
     each = np.arange(len(moves))
     column, was_in = swept[each, moves].copy(), is_in[each, moves]
     pivot = column[each, moves]
@@ -177,5 +178,5 @@ def _sweep(swept: Array, is_in: NDArray, moves: NDArray) -> Array:
     swept -= column[:, :, None] * (column / pivot[:, None])[:, None]
     swept[each, moves] = swept[each, :, moves] = column / np.abs(pivot)[:, None]
     swept[each, moves, moves], is_in[each, moves] = -1 / pivot, ~was_in
-    change: Array = np.log(np.abs(pivot))
+    change: Array = np.log(np.abs(pivot)) + np.where(was_in, -_PRESENCE, _PRESENCE)
     return change

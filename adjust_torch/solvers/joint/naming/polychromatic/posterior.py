@@ -101,6 +101,11 @@ class Whitened:
         columns = columns - modes @ ((1 - (1 + sizes.square()).rsqrt())[:, None] * (modes.T @ columns))
         return columns[:, 0], columns[:, 1:].reshape(self._design.shape)
 
+    def volume(self, misfit: Misfit) -> float:
+        """The log determinant of the covariance, which a cost in the whitened system leaves out."""
+        scale, errors = self._scaled(misfit)
+        return 2 * float(_root_of_precision(errors).diagonal().log().sum() - scale.log().sum())
+
     def misfit(self, amounts: Tensor, before: Misfit) -> Misfit:
         """MacKay's estimate, given the (D, K) amounts; never below the noise model's."""
         left, misfit = self._values - self._of(amounts), before
