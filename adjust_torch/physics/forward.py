@@ -103,6 +103,10 @@ class Beam:
         by_pixel = by_energy.movedim(0, -1).transpose(-2, -3) @ weights.flatten(-3, -2).mT
         return by_pixel.transpose(-2, -3).movedim(-1, 0).unflatten(0, weights.shape[-3:-1])
 
+    def spread(self, by_channel: Tensor) -> Tensor:
+        """(E, *rays) from (C, *rays): the adjoint of `detect`, for pixels that are all alike."""
+        return torch.tensordot(self.response.T, by_channel, 1)
+
     def recorded(
         self, least: Tensor, signal: Tensor, changes: Tensor | None = None
     ) -> tuple[Tensor, Tensor | None]:

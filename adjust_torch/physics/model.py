@@ -9,6 +9,7 @@ from torch import Tensor
 from adjust_torch.physics.dictionary import Dictionary
 from adjust_torch.physics.forward import Beam, linear_model
 from adjust_torch.physics.scanner import Scanner
+from adjust_torch.physics.scanner.slopes import attenuation_slopes, error_directions
 
 
 @dataclass(frozen=True)
@@ -86,8 +87,8 @@ class SpectralModel:
         if self.scanner is None or self.fine_spectra is None:
             return measured.new_zeros(len(measured), 0, *measured.shape[1:])
         rays = self.scanner.rays(measured, place if measured.ndim == 4 else slice(None))
-        directions = self.scanner.error_directions()
-        return self.scanner.slopes(rays, line_integrals, self.fine_spectra, directions)
+        directions = error_directions(self.scanner)
+        return attenuation_slopes(self.scanner, rays, line_integrals, self.fine_spectra, directions)
 
     def _beam(self, line_integrals: Tensor) -> Beam:
         assert self.fine_spectra is not None and self.response is not None

@@ -37,9 +37,9 @@ def described_scanner(settings: SpectralSettings, channels: "Channels | None" = 
                 "scanner=tubes needs a tube for each channel; set spectrum=three_kvp spectrum.tubes=..."
             )
         return Scanner.from_tubes(spectrum.tubes, spectrum.scintillator, uncertainty=scanner.uncertainty)
-    edges = detector.edges
+    edges: Any = detector.edges
     if edges is None and detector.energies and detector.channels:
-        edges = edges_around(np.linspace(*detector.energies, detector.channels))
+        edges = edges_around(np.linspace(detector.energies[0], detector.energies[1], detector.channels))
     if edges is None and (channels is None or (edges := _edges(channels)) is None):
         raise InputError(
             "A datasheet needs the thresholds of the bins. Set data.bin_edges=[20,50,80] in keV."

@@ -4,18 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
 from adjust_torch.errors import InputError
 from adjust_torch.io.scan import Scan
 from adjust_torch.physics import material
 from adjust_torch.physics.materials import LINEAR_UNIT
+from adjust_torch.physics.scanner.filtration import filter_thickness
 from adjust_torch.pipeline.channels import channel_model
 from adjust_torch.pipeline.regions import Region
 from adjust_torch.pipeline.settings import DetectorSettings, SpectrumSettings
 from adjust_torch.projectors import Projector
-
-_THICKEST_FILTER = 20.0
 
 
 def fitted_tubes(
@@ -52,7 +50,7 @@ def fitted_tubes(
     inside = material(name).attenuation(bare.energies, LINEAR_UNIT)
     longest = 2 * max(np.multiply(scan.geometry.shape, scan.geometry.pixel_sizes))
     thicknesses = [
-        _thickness(
+        filter_thickness(
             sinogram,
             weights,
             response,
@@ -73,29 +71,3 @@ def fitted_tubes(
         f"{thickness:.2f} mm {filter_}" for thickness, filter_ in zip(thicknesses, fitted, strict=True)
     )
     return with_filters(thicknesses), f"Fitted the tubes' effective filters to the box of {name}: {listed}."
-
-
-def _thickness(
-    sinogram: NDArray,
-    weights: NDArray,
-    response: NDArray,
-    inside: NDArray,
-    of_filter: NDArray,
-    longest: float,
-) -> float:
-    """Millimetres of filter at which the box reconstructs to a fraction of 1; NaN if there are none."""
-    from scipy.optimize import brentq
-    from scipy.special import logsumexp
-
-    lengths = longest * np.linspace(0, 1, 200) ** 2
-
-    def excess(thickness: float) -> float:
-        transmitted = logsumexp(-thickness * of_filter - lengths[:, None] * inside, axis=1, b=response)
-        curve = transmitted[0] - transmitted
-        # Noise in air is as often negative as positive, and must stay so.
-        paths = np.sign(sinogram) * np.interp(np.abs(sinogram), curve, lengths)
-        return float((weights * paths).sum()) - 1
-
-    if not excess(0) <= 0 <= excess(_THICKEST_FILTER):
-        return np.nan
-    return float(brentq(excess, 0, _THICKEST_FILTER, xtol=1e-3))

@@ -3,10 +3,11 @@
 Nothing here uses the product's physics or its projector.
 """
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import xraylib
@@ -19,6 +20,7 @@ from adjust_torch.geometry import Geometry
 Contents = Mapping[str, float]
 PMMA = "C5H8O2@1.18"
 FRAMES = 1000
+CANDIDATES = ["H2O", "Ca", "Ag", "Sn", "I", "Xe", "Ba", "Ce", "Sm", "Gd", "Dy", "Yb", "Ta", "W", "Au", "Bi"]
 _DENSITIES = {"Al": 2.699, "Sn": 7.31, "Gd": 7.9, "W": 19.3}
 _RAYS_PER_PIXEL = 3
 
@@ -52,6 +54,33 @@ class Scan:
         else:
             field = gaussian_filter1d(counts, {"blur": 0.2, "narrow": 0.06}[kind] * width, mode="nearest")
         return replace(self, counts=counts + share * field)
+
+    def solve(self, dictionary: adj.Dictionary, **options: Any) -> adj.Result:
+        """With the rods as its regions. Warnings are left in the result."""
+        regions = {str(number): mask for number, (mask, _) in enumerate(self.rods)}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", adj.AdjustWarning)
+            return adj.reconstruct(
+                self.sinograms,
+                adj.Projector(self.geometry),
+                dictionary,
+                photons=self.flat[:, None],
+                regions=regions,
+                **options,
+            )
+
+    @property
+    def materials(self) -> set[str]:
+        return {"H2O", *(name for _, contents in self.rods for name in contents)}
+
+    def error(self, result: adj.Result) -> float:
+        """The worst mg/ml by which a contrast agent's mean is off in any rod. Calcium is no agent."""
+        maps = dict(zip(result.materials, result.maps.numpy(), strict=True))
+        return 1000 * max(
+            abs((float(maps[name][mask].mean()) if name in maps else 0.0) - contents.get(name, 0.0))
+            for name in (self.materials | set(maps)) - {"H2O", "Ca"}
+            for mask, contents in self.rods
+        )
 
     def noisy(self, seed: int, dose: float = 1.0) -> Self:
         counts = np.random.default_rng(seed).poisson(dose * self.counts).astype(float)

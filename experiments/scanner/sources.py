@@ -1,12 +1,15 @@
 """Other people's scanners: XCIST's scans and CZT response, and the CdTe response of Mory et al. (2018)."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from scipy.io import loadmat
+from scipy.special import ndtr
 
 import adjust_torch as adj
+from adjust_torch.physics.source import source_spectrum
 from experiments.scanner.scans import Contents, Detector, Scan, shifted
 
 
@@ -68,5 +71,37 @@ def mory_detector(
     return Detector(np.arange(15.0, 122), spectrum[14:121, 0], sensor[:, 14:121], thresholds, 2e6, pile_up)
 
 
-def mory_datasheet(edges: Sequence[float]) -> adj.Scanner:
+def cdte_datasheet(edges: Sequence[float]) -> adj.Scanner:
     return adj.Scanner.from_datasheet(edges, 120, {"Al": 2.0}, "CdTe")
+
+
+def schlomka_detector(
+    edges: Sequence[float],
+    *,
+    offset: float = 1.5,
+    spread: float = 0.0,
+    pile_up: float = 0.0,
+    detectors: int = 48,
+) -> Detector:
+    """CdTe after the fit of Schlomka et al. (Phys. Med. Biol. 53, 2008), behind 2.6 mm of aluminium."""
+    kev, recorded = np.arange(15.0, 121), np.arange(1.0, 151)[:, None]
+    sigma = 1.61 + 0.025 * kev
+
+    def peak(centre: np.ndarray) -> np.ndarray:
+        return np.exp(-(((recorded - centre) / sigma) ** 2) / 2)
+
+    escape = 0.5 * np.exp(-0.015 * kev) * (kev > 27) * peak(kev - 25)
+    sensor = peak(kev) + escape + (0.042 - 0.000213 * kev) * ndtr((kev - 3 * sigma - recorded) / sigma)
+    spectrum = source_spectrum(kev, "W", 120, {"Al": 2.6}).double().numpy()
+    return Detector(
+        kev, spectrum, sensor / sensor.sum(0), shifted(edges, detectors, offset, spread, 0), 2e6, pile_up
+    )
+
+
+def exact_scanner(detector: Detector) -> adj.Scanner:
+    """With each pixel's true response, and no pile-up."""
+    alone = np.repeat(np.eye(len(detector.energies))[:, None], len(detector.thresholds), 1)
+    response = replace(detector, pile_up=0.0).recorded(alone).transpose(2, 0, 1)
+    return adj.Scanner.from_response(
+        response if np.ptp(response, axis=0).any() else response[0], detector.energies, uncertainty=0
+    )

@@ -17,6 +17,7 @@ from adjust_torch.physics.scanner.model import Scanner
 from adjust_torch.physics.scanner.pixel_fit import PixelData, pixel_step
 from adjust_torch.physics.scanner.shared_fit import SharedFit
 from adjust_torch.physics.scanner.slabs import Slabs, SlabScan
+from adjust_torch.threads import without_spinning
 
 # The shared parameters are fitted to the first number of pixels, and the pixels' spread to the second.
 _PIXELS_FOR_SHARED, _PIXELS_AT_ONCE = 24, 256
@@ -73,6 +74,7 @@ class SlabCalibration:
 
 
 @torch.no_grad()
+@without_spinning()
 def calibrate(
     scanner: Scanner,
     counts: Any,
@@ -248,7 +250,7 @@ def _doubts(record: SlabCalibration, fit: SharedFit, data: PixelData) -> list[st
         factor = float(measured @ modelled / modelled.square().sum().clamp_min(1e-12))
         doubts.append(
             f"Slab {slab + 1} (slabs[{slab}]: {record.slabs.describe(slab)}) is an outlier and was "
-            f"left out: it attenuates {factor:.2f} times as much as the others predict. Check its thickness."
+            f"left out: it attenuates {factor:.2f} times as much as the others predict. Check its thickness and material."
         )
     noise = float(fit.mean_variance(data).nan_to_num(posinf=0).mean().sqrt())
     if record.misfit > _POOR_FIT + 2 * noise:

@@ -14,11 +14,12 @@ from torch import Tensor
 
 from adjust_torch.errors import InputError, did_you_mean
 from adjust_torch.physics.dictionary import Dictionary
-from adjust_torch.physics.forward import Beam, PileUp, relative_transmission
+from adjust_torch.physics.forward import Beam, PileUp
 from adjust_torch.physics.materials import DENSITY_UNIT, material_list
 from adjust_torch.physics.scanner import datasheet, files
 from adjust_torch.physics.scanner.design import Design
 from adjust_torch.physics.scanner.parameters import knots
+from adjust_torch.physics.scanner.pile_up import pair_table
 from adjust_torch.physics.scanner.scatter import scatter_amplitudes, scatter_fields
 from adjust_torch.physics.source import transmission
 from adjust_torch.tensors import as_float_tensor
@@ -27,8 +28,6 @@ from adjust_torch.tensors import as_float_tensor
 _TRUST_IN_A_RESPONSE = 0.3
 # The groups that act on the counts, not on the response. They belong to a scan as much as to the scanner.
 AFTER_THE_RESPONSE = ("pile_up", "channel_pile_up", "scatter", "level")
-# Finite differences step by this share of a standard deviation.
-_STEP = 1e-3
 _PIXELS_FOR_THE_MEAN = 256
 # Only the far tails of a response differ more between its pixels.
 _MOST_CORRECTION = 1e3
@@ -207,6 +206,16 @@ class Scanner:
     def scatters(self) -> bool:
         return self._is_active("scatter")
 
+    @property
+    def flaws(self) -> list[str]:
+        """What this scanner has beyond one response for all rays."""
+        has = {
+            "differing pixels": self.pixels is not None,
+            "pile-up": self._is_active("pile_up", "channel_pile_up"),
+            "scatter": self.scatters,
+        }
+        return [name for name, is_there in has.items() if is_there]
+
     def with_parameters(self, **groups: Any) -> Self:
         """With these of the `parameters` replaced. A single number sets the first of its group.
 
@@ -273,7 +282,7 @@ class Scanner:
     def open_signal(self, pixels: Tensor | None) -> Tensor:
         """(C, P) signal of pixels with these (P, K) numbers, pile-up included, on the design's scale."""
         response = self.design.response(self.values)[None] if pixels is None else self.pixel_responses(pixels)
-        pile_up = self._around(response, DetectorRays(pixels, None), self.values).pile_up
+        pile_up = self.around(response, DetectorRays(pixels, None), self.values).pile_up
         return response.sum(-1).T * (1.0 if pile_up is None else pile_up.in_air().flatten(1))
 
     def behind(self, filters: Mapping[str, float]) -> Self:
@@ -356,63 +365,7 @@ class Scanner:
         )
         response = response / response.sum(-1, keepdim=True).clamp_min(1e-30)
         # Shares that no count could show would only slow float32 down.
-        return self._around(torch.where(response > 1e-15, response, 0).to(like), rays, self.values)
-
-    def slopes(
-        self, rays: DetectorRays, line_integrals: Tensor, fine_spectra: Tensor, directions: Tensor
-    ) -> Tensor:
-        """(C, K, *rays) change of the attenuation along each of the (Q, K) `directions` of the parameters."""
-        beam, values = self.beam_of(rays, line_integrals), self.values.detach()
-        least, passed = relative_transmission(line_integrals, fine_spectra)
-        sums = beam.detect(passed)
-        changes = self.response_slopes(directions).to(line_integrals)
-        in_air = beam.detect(torch.ones_like(passed[..., :1, :]), changes)
-        slopes = beam.recorded(least, sums[:, 0], beam.detect(passed, changes) - sums * in_air)[1]
-        assert slopes is not None
-        # The rest is nearly linear in its few parameters, so a whole standard deviation is a small step.
-        steps = self.design.layout.filled({n: self.design.deviations.get(n, 0.0) for n in AFTER_THE_RESPONSE})
-        moving = ((steps > 0) & directions.any(1)).nonzero()[:, 0]
-        if not len(moving):
-            return slopes
-        least, signal, response = least.double(), sums[:, 0].double(), beam.response.double()
-
-        def recorded(values: Tensor) -> Tensor:
-            return self._around(response, rays, values).recorded(least, signal)[0]
-
-        here, steps = recorded(values), _STEP**2 * steps
-        rest = torch.stack(
-            [(recorded(values + step) - here) / step.sum() for step in steps.diag()[moving]], 1
-        )
-        return slopes + torch.einsum("cq...,qk->ck...", rest.to(slopes), directions[moving].to(slopes))
-
-    def share_slopes(self, pixels: Tensor | None, directions: Tensor) -> Tensor:
-        """(C, K) change of the log share of each bin in the open beam, for one pixel's (1, K) numbers."""
-        response = self.design.response(self.values) if pixels is None else self.pixel_responses(pixels)[0]
-        slopes = (self.response_slopes(directions) * response[:, None]).sum(-1) / response.sum(
-            1, keepdim=True
-        )
-        if self.design.counts_photons:
-            named = self.design.layout.split(directions.T)
-            by_channel = named["channel_pile_up"] @ knots(self.design.channels)[:, self.design.kept]
-            slopes = slopes + (named["pile_up"][:, 1:] * self._pairs[1].sum(1) - by_channel).T
-        return slopes - slopes.mean(0)
-
-    def response_slopes(self, directions: Tensor) -> Tensor:
-        """(C, K, E) relative change of the response along each of the (Q, K) `directions`."""
-        values, sizes = self.values.detach(), self.design.layout.filled(self.design.deviations)
-        steps = _STEP / (directions / sizes[:, None]).norm(dim=0).clamp_min(1e-30)
-        up, down = self.design.response(values + torch.stack([directions * steps, -directions * steps]).mT)
-        middle = (up + down) / 2
-        floor = 1e-9 * middle.amax(-1, keepdim=True)
-        return ((up - down) / (2 * steps[:, None, None] * (middle + floor))).transpose(0, 1)
-
-    def error_directions(self) -> Tensor:
-        """(Q, K) independent errors of the parameters, one standard deviation each."""
-        sizes = self.design.layout.filled(self.design.deviations)
-        variances, directions = torch.linalg.eigh(self.covariance / sizes.outer(sizes))
-        used = variances > 1e-12
-        errors: Tensor = sizes[:, None] * directions[:, used] * variances[used].sqrt()
-        return errors
+        return self.around(torch.where(response > 1e-15, response, 0).to(like), rays, self.values)
 
     def to_dict(self) -> dict[str, Any]:
         """NumPy arrays, JSON values and dictionaries of them; `Scanner.from_dict` is the inverse."""
@@ -456,13 +409,13 @@ class Scanner:
         named = self.design.layout.split(self.values if values is None else values)
         return any(name in named and (named[name].requires_grad or bool(named[name].any())) for name in names)
 
-    def _around(self, response: Tensor, rays: DetectorRays, values: Tensor) -> Beam:
+    def around(self, response: Tensor, rays: DetectorRays, values: Tensor) -> Beam:
         """The beam of this normalised response, with the pile-up, scatter and level that `values` give."""
         named, design = self.design.layout.split(values), self.design
         by_channel = knots(design.channels)[:, design.kept]
         pile_up = scatter = level = None
         if self._is_active("pile_up", "channel_pile_up", values=values):
-            shares, pairs = self._pairs if not self.values.requires_grad else self._find_pairs()
+            shares, pairs = self.pairs
             loss = named["pile_up"][0] + named["channel_pile_up"] @ by_channel
             tables = (part.to(response) for part in (shares, loss, named["pile_up"][1] * pairs))
             pile_up = PileUp(*tables, _flux(rays.pixels, response))  # type: ignore[call-arg]
@@ -473,30 +426,18 @@ class Scanner:
             level = (named["level"][0] + named["level"][1:] @ by_channel).to(response)
         return Beam(response, pile_up, scatter, level)
 
-    def _find_pairs(self) -> tuple[Tensor, Tensor]:
-        """Each channel's share of the counts, and the (C, C) relative gain of a channel from pairs."""
-        response = self.design.response(self.values)
-        shares, edges = response.sum(1) / response.sum(), self.design.thresholds
-        if edges is None:
-            # Thresholds lie about halfway between the energies at which each channel takes the most.
-            own = (response / response.sum(0).clamp_min(1e-300)).pow(4) * response
-            centres = own @ self.energies / own.sum(1)
-            middles = (centres[1:] + centres[:-1]) / 2
-            low = torch.cat([0.8 * centres[:1], middles])
-            high = torch.cat([middles, self.energies[-1:]])
-        else:
-            low, high = edges[self.design.kept], edges[self.design.kept + 1]
-        top = high.clamp_max(self.energies[-1])
-        # The highest bin has no upper threshold if it reaches the tube's voltage.
-        centre, spread = (low + top) / 2, (top - low).square() / 12
-        limits = torch.stack([low, torch.where(high >= self.energies[-1], 4 * high, high)])
-        below = torch.special.ndtr(
-            (limits[..., None, None] - centre[:, None] - centre) / (spread[:, None] + spread + 1).sqrt()
+    @property
+    def pairs(self) -> tuple[Tensor, Tensor]:
+        """The `pair_table` of a pixel that has no deviations of its own."""
+        return (
+            pair_table(self.design, self.design.response(self.values))
+            if self.values.requires_grad
+            else self._pairs
         )
-        landing = (below[1] - below[0]) @ shares
-        return shares, landing * shares / shares[:, None].clamp_min(1e-4)
 
-    _pairs = cached_property(_find_pairs)
+    @cached_property
+    def _pairs(self) -> tuple[Tensor, Tensor]:
+        return pair_table(self.design, self.design.response(self.values))
 
     def _threshold_table(self) -> Tensor:
         return self.design.threshold_table(self.values) if self.values.requires_grad else self._table

@@ -10,6 +10,7 @@ from torch import Tensor
 from adjust_torch.physics.scanner.model import DetectorRays, Scanner
 from adjust_torch.physics.scanner.pixel_fit import PixelData
 from adjust_torch.physics.scanner.slabs import Slabs
+from adjust_torch.physics.scanner.slopes import attenuation_slopes, error_directions, share_slopes
 
 # What no model of a slab reaches: in log attenuation, and as a share of each material's part in it.
 _MODEL_ERROR, _TABLE_ERROR = 1e-4, 3e-4
@@ -20,8 +21,9 @@ _EDGE_ERROR = 0.3
 # How well a model predicts the share of each bin in the open beam.
 SHARE_ERROR = 0.03
 _MOST_STEPS, _SETTLED, _REWEIGHTINGS = 25, 0.3, 3
-# A slab is an outlier if the others miss it by this many times the usual square, and by this share of it.
-_OUTLIER_SQUARES, _OUTLIER_SHARE = 12.0, 0.01
+# A slab is an outlier if the others miss it by this many times the usual square, and by these shares of it:
+# in its thickness, or in any way. A smaller miss of a foil is what corrects the spectrum around its edge.
+_OUTLIER_SQUARES, _WRONG_THICKNESS, _WRONG_SLAB = 12.0, 0.01, 0.1
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ class SharedFit:
         covariance = scanner.covariance * is_fitted.outer(is_fitted)
         unfitted = scanner.covariance * (1 - is_fitted).outer(1 - is_fitted)
         scanner = replace(scanner, values=scanner.values * is_fitted, covariance=covariance)
-        directions = scanner.error_directions() * is_fitted[:, None]
+        directions = error_directions(scanner) * is_fitted[:, None]
         return cls(
             scanner,
             slabs,
@@ -135,8 +137,10 @@ class SharedFit:
 
     def _slopes(self, data: PixelData, pixels: Tensor) -> Tensor:
         """(S C + C, K) of the means."""
-        by_slab = self.scanner.slopes(DetectorRays(pixels, None), data.lengths, data.spectra, self.directions)
-        shares = self.scanner.share_slopes(pixels.mean(0, keepdim=True), self.directions)
+        by_slab = attenuation_slopes(
+            self.scanner, DetectorRays(pixels, None), data.lengths, data.spectra, self.directions
+        )
+        shares = share_slopes(self.scanner, pixels.mean(0, keepdim=True), self.directions)
         return _joined(_mean(by_slab.transpose(0, 1), data.variance).permute(1, 2, 0), shares)
 
     def _noise(self, data: PixelData, some: PixelData, pixels: Tensor) -> Tensor:
@@ -167,7 +171,8 @@ class SharedFit:
         slabs, channels = len(noise) - 1, noise.shape[1]
         # What the prior alone would leave, to first order.
         total, found = left + slopes @ self.point, []
-        size = self.mean_attenuation(data).norm(dim=0)
+        measured = self.mean_attenuation(data).T
+        size = measured.norm(dim=1)
         while len(found) < slabs // 3:
             trusted = noise * dispersion
             trusted[found] += 1e6 * torch.eye(channels)
@@ -180,7 +185,8 @@ class SharedFit:
             pulls = (precision @ total).view(-1, channels)
             missed = torch.linalg.solve(blocks, pulls)
             squares = (missed * pulls).sum(1)[:slabs] / channels
-            squares = squares * (missed[:slabs].norm(dim=1) > _OUTLIER_SHARE * size)
+            is_scaled = (missed[:slabs] * measured).sum(1).abs() > _WRONG_THICKNESS * size.square()
+            squares = squares * (is_scaled | (missed[:slabs].norm(dim=1) > _WRONG_SLAB * size))
             if squares.max() < _OUTLIER_SQUARES:
                 break
             found.append(int(squares.argmax()))

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from adjust_torch.errors import InputError
+from adjust_torch.physics.forward import Beam
 from adjust_torch.physics.noise import ZERO_COUNT
 from adjust_torch.projectors import Projector
 from adjust_torch.solvers.methods._loop import Iteration, chunks, inner, run
@@ -39,7 +40,7 @@ class PoissonModel:
 
     Attributes:
         spectra: (M, E) attenuation of the materials.
-        response: (C, E), rows summing to 1; None for an ideal detector, whose channels are the energies.
+        beam: of the mean pixel; None for an ideal detector, whose channels are the energies.
         sinograms, counts, open_beam: (C, *sinogram_shape), all zero where masked.
         channel_spectra: (M, C) attenuation as the channels see it in the open beam.
         typical_counts: (C,) behind the object.
@@ -48,7 +49,7 @@ class PoissonModel:
     projector: Projector
     names: list[str]
     spectra: Tensor
-    response: Tensor | None
+    beam: Beam | None
     sinograms: Tensor
     counts: Tensor
     open_beam: Tensor
@@ -76,7 +77,7 @@ class PoissonModel:
             problem.projector,
             known.names,
             (known.spectra if fine is None else fine).detach().to(data),
-            None if response is None else response.to(data),
+            None if response is None else Beam(response.to(data)),
             data,
             counts,
             open_beam,
@@ -120,10 +121,15 @@ class PoissonModel:
         return self.projector(self.counts.new_ones(self.projector.geometry.shape))
 
     def to_channels(self, by_energy: Tensor) -> Tensor:
-        return by_energy if self.response is None else self.response @ by_energy
+        """(..., C, n) from (..., E, n)."""
+        return (
+            by_energy
+            if self.beam is None
+            else self.beam.detect(by_energy.movedim(-2, 0))[:, 0].movedim(0, -2)
+        )
 
     def to_energies(self, by_channel: Tensor) -> Tensor:
-        return by_channel if self.response is None else self.response.T @ by_channel
+        return by_channel if self.beam is None else self.beam.spread(by_channel)
 
     def over_rays(
         self, function: Callable[..., Sequence[Tensor]], lines: Tensor, *others: Tensor
@@ -175,5 +181,10 @@ def one_step_result(
     """Run a method that keeps its maps as state["maps"]."""
     reason = run(method, options, monitor, stops)
     result = known_result(problem, model.names, method.state["maps"], monitor, reason)
-    result.details["data_term"] = "linear" if model.response is None else "polychromatic"
+    result.details["data_term"] = "linear" if model.beam is None else "polychromatic"
+    if (scanner := problem.dictionary.scanner) is not None and scanner.flaws:
+        result.warnings.append(
+            f"This method knows one response for all rays, and leaves out the scanner's "
+            f"{' and '.join(scanner.flaws)}. The solver 'adjust' models all of it."
+        )
     return result

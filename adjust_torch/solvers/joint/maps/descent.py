@@ -265,5 +265,5 @@ class Descent(MapDescent):
             weight=weight,
             resume=resume,
             term=None if weigh_rays else term,
-            shrinkage=support and support.shrinkage(materials.entries, fit.prior, projector),
+            shrinkage=None if support is None else support.shrinkage(materials.entries, fit.prior, projector),
         )

@@ -122,7 +122,9 @@ class JointFitter:
         amounts, point = torch.zeros_like(self._scales), self._unknowns.origin()
         amounts[self._bulk] = self._start
         # Until the parts have shown how good the model is, the other rays are not believed.
-        misfit, seen, retried = Misfit(inflation=math.inf), [], set()
+        misfit = Misfit(inflation=math.inf)
+        seen: list[Entries] = []
+        retried: set[Entries] = set()
         for round_ in range(1, _MOST_ROUNDS + 1):
             regression = self._linearised(entries, amounts, point)
             belief, rest = from_the_rest(

@@ -12,6 +12,7 @@ from torch import Tensor
 from adjust_torch.physics.forward import Beam
 from adjust_torch.physics.scanner import Scanner
 from adjust_torch.physics.scanner.shared_fit import edge_errors
+from adjust_torch.physics.scanner.slopes import attenuation_slopes
 from adjust_torch.solvers.joint.naming.polychromatic.blocks import Blocks
 
 _FIT_STEPS = 3
@@ -109,7 +110,9 @@ def linearise(
     of_scanner = root.new_zeros(len(root), 0, root.shape[1])
     if scanner is not None and directions.shape[1]:
         of_scanner = (
-            scanner.slopes(blocks.quiet_rays, anchor.lengths, anchor.spectra, directions)[:, :, 0]
+            attenuation_slopes(scanner, blocks.quiet_rays, anchor.lengths, anchor.spectra, directions)[
+                :, :, 0
+            ]
             * root[:, None]
         )
 

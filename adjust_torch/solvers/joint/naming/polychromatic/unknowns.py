@@ -14,6 +14,7 @@ from adjust_torch.physics.scanner import Scanner
 from adjust_torch.physics.scanner.model import AFTER_THE_RESPONSE
 from adjust_torch.physics.scanner.scatter import scatter_groups
 from adjust_torch.physics.scanner.shared_fit import SHARE_ERROR
+from adjust_torch.physics.scanner.slopes import error_directions, share_slopes
 
 _NOBLE_GASES = ("He", "Ne", "Ar", "Kr", "Xe", "Rn")
 
@@ -44,7 +45,7 @@ class ScannerUnknowns:
         if photons is not None and scanner.design.sensor is not None and scanner.covered is None:
             logs = photons.flatten(1).double().mean(1).log().cpu()
             log_shares = logs - logs.mean() if logs.max() > logs.min() else None
-        return cls(scanner, scanner.error_directions(), log_shares)
+        return cls(scanner, error_directions(scanner), log_shares)
 
     def origin(self) -> Tensor:
         return self.directions.new_zeros(self.directions.shape[1])
@@ -62,7 +63,7 @@ class ScannerUnknowns:
             None if scanner.pixels is None else scanner.pixels.flatten(0, -2).mean(0, keepdim=True).double()
         )
         left = self.log_shares - scanner.open_signal(pixels)[:, 0].clamp_min(1e-300).log()
-        left, slopes = left - left.mean(), scanner.share_slopes(pixels, self.directions)
+        left, slopes = left - left.mean(), share_slopes(scanner, pixels, self.directions)
         # Bins that were scaled, or taken with other exposures, must not drag the scanner along.
         variance = SHARE_ERROR**2 + left.square() / 4
         return slopes.T @ (slopes / variance[:, None]), slopes.T @ (left / variance)

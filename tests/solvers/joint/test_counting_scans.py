@@ -1,0 +1,138 @@
+"""The default solver in wide bins, on scans that the product's own models did not make."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+import torch
+
+import adjust_torch as adj
+from adjust_torch.solvers.joint.naming.polychromatic.shifts import shifted_sets
+from experiments.scanner import sources
+from experiments.scanner.scans import CANDIDATES, FRAMES, step_wedge
+from experiments.scanner.sources import cdte_datasheet, exact_scanner, schlomka_detector
+
+EDGES = [25, 34, 42, 51, 65, 81, 95, 120]
+RODS = [{"I": 0.004}, {"I": 0.01}, {"Gd": 0.004}, {"Gd": 0.01}, {"Au": 0.008}, {"Ca": 0.1}]
+
+
+def test_a_datasheet_is_enough_for_thresholds_that_are_off():
+    scan = schlomka_detector(EDGES).scan(50, RODS, 48).noisy(0)
+    result = scan.solve(cdte_datasheet(EDGES).dictionary(CANDIDATES))
+    assert set(result.materials) == scan.materials and scan.error(result) < 2
+    assert 0.5 < result.scanner.parameters["threshold_offset"] < 2.5
+    fixed = scan.solve(cdte_datasheet(EDGES).dictionary(CANDIDATES), calibrate=False, max_iterations=30)
+    assert scan.error(fixed) > 2 and fixed.warnings and not any(one.certain for one in fixed.confidence)
+
+
+def test_slabs_and_the_scan_take_up_spread_pile_up_and_scatter():
+    detector, slabs = schlomka_detector(EDGES, spread=0.7, pile_up=0.05), step_wedge(50)
+    counts, flat = detector.slabs(slabs, seed=0)
+    scanner = cdte_datasheet(EDGES).calibrated(counts, slabs, flat=flat, frames=FRAMES)
+    scan = detector.scan(50, RODS, 48).scattered(0.05).noisy(0)
+    result = scan.solve(scanner.dictionary(CANDIDATES))
+    assert set(result.materials) == scan.materials and scan.error(result) < 1
+    assert result.scanner.scatters and not scanner.scatters
+    thick = detector.scan(120, RODS, 24).noisy(0).solve(scanner.dictionary(["H2O"]), max_iterations=1)
+    assert any("do not cover" in warning for warning in thick.warnings)
+    one_step = scan.solve(scanner.dictionary(["H2O", "I"]), solver="weidinger", max_iterations=1)
+    assert any("differing pixels and pile-up" in warning for warning in one_step.warnings)
+
+
+def test_a_known_region_narrows_the_scanner():
+    scan = schlomka_detector(EDGES, detectors=32).scan(50, [{"Gd": 0.01}], 32).noisy(0)
+    water = np.hypot(*(np.indices((32, 32)) - [[[15.5]], [[12]]])) < 7
+    dictionary = cdte_datasheet(EDGES).dictionary(["H2O", "Gd"])
+    options = {"materials": ["H2O", "Gd"], "max_iterations": 40}
+    free, known = scan.solve(dictionary, **options), scan.solve(dictionary, known={"H2O": water}, **options)
+    assert known.regions["0"]["H2O"].error < 0.7 * free.regions["0"]["H2O"].error
+    assert known.maps[0][water].mean() == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("edges", "rods", "size"),
+    [
+        pytest.param(
+            [30, 51, 62, 72, 83, 120], RODS, 0.15, id="iodine beside calcium, with no threshold at its edge"
+        ),
+        pytest.param(EDGES, RODS[1:], 0.07, id="rods of three pixels"),
+        pytest.param(EDGES, [{"Ca": 0.08}, {"Au": 0.02}], 0.15, id="a little bone beside gold"),
+        pytest.param(
+            np.arange(20.5, 111, 6),
+            [{"Ba": 0.004}, {"I": 0.01}, {"Ca": 0.2}],
+            0.15,
+            id="barium beside iodine",
+        ),
+    ],
+)
+def test_wide_bins_give_up_what_they_hold(edges, rods, size):
+    detector = schlomka_detector(edges, offset=0)
+    scan = detector.scan(50, rods, 48, size).noisy(0, dose=10)
+    result = scan.solve(exact_scanner(detector).dictionary(CANDIDATES))
+    assert set(result.materials) == scan.materials and scan.error(result) < 1
+
+
+def test_several_weak_agents_are_not_taken_for_artefacts():
+    detector = schlomka_detector(EDGES, offset=0)
+    scan = detector.scan(60, [{"Bi": 0.008}, {"Ba": 0.008}, {"Yb": 0.008}, {"Gd": 0.008}], 48).noisy(
+        0, dose=0.05
+    )
+    assert (
+        set(scan.solve(exact_scanner(detector).dictionary(CANDIDATES), max_iterations=1).materials)
+        == scan.materials
+    )
+
+
+def test_all_edges_move_to_their_neighbours_together():
+    dictionary = cdte_datasheet(EDGES).dictionary(["H2O", "Te", "I", "Xe", "Eu", "Gd", "Tb", "Au"])
+    assert shifted_sets(dictionary, (0, 2, 5, 7)) == [(0, 1, 4, 7), (0, 3, 6, 7)]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_polychromatic_solve_never_diverges(seed):
+    """Thick bodies, as many materials as bins, starved rays, and spectra that are nearly alike."""
+    random = np.random.default_rng(seed)
+    edges = [[20, 50, 80, 120], [20, 70, 120], [30, 45, 60, 80, 120]][seed % 3]
+    names = [["H2O", "Ca", "I"], ["H2O", "C5H8O2"], ["H2O", "C5H8O2", "Ca", "Al"]][seed % 3]
+    detector = dataclasses.replace(
+        schlomka_detector(edges, offset=0, detectors=32), photons=10 ** random.uniform(4, 7)
+    )
+    clean = detector.scan(random.uniform(250, 450), [{names[-1]: 0.01}, {names[1]: 0.4}], 32)
+    scan = clean.noisy(seed)
+    dictionary = exact_scanner(detector).dictionary(names)
+    result = scan.solve(dictionary, materials=names, tolerance=0, max_iterations=100)
+    noise = np.linalg.norm(scan.sinograms - np.log(clean.flat[:, None] / clean.counts)) / np.linalg.norm(
+        scan.sinograms
+    )
+    # A grid of 32 pixels misses exact chords by 2%.
+    assert max(result.history["residual"][-6:]) < 1.1 * np.hypot(noise, 0.02)
+    assert torch.isfinite(result.maps).all()
+
+
+def test_xcist_s_bowtie_scan_with_its_slabs(reference_data):
+    scan = sources.xcist_scan(reference_data, "bowtie").noisy(0, dose=100)
+    counts, flat, slabs = sources.xcist_slabs(reference_data, "bowtie")
+    scanner = sources.xcist_datasheet().calibrated(
+        counts, slabs, flat=flat, geometry=scan.geometry, frames=1000
+    )
+    result = scan.solve(scanner.dictionary(CANDIDATES))
+    assert set(result.materials) == scan.materials and scan.error(result) < 1
+
+
+def test_a_volume_in_double_precision_with_dead_pixels():
+    detector = schlomka_detector(EDGES, spread=0.7, detectors=32)
+    scan = detector.scan(50, [{"Gd": 0.01}], 32).noisy(0)
+    size, mask = scan.geometry.pixel_sizes[0], np.arange(32) == 12
+    geometry = adj.ParallelBeam(
+        (2, 32, 32), scan.geometry.angles, (2, 32), pixel_size=size, detector_spacing=size
+    )
+    sinograms = np.where(mask, 0, scan.sinograms.astype(float))[:, None].repeat(2, 1)
+    result = adj.reconstruct(
+        sinograms,
+        adj.Projector(geometry),
+        exact_scanner(detector).dictionary(CANDIDATES),
+        photons=scan.flat[:, None, None],
+        mask=mask,
+    )
+    assert result.materials == ["H2O", "Gd"] and result.maps.dtype == torch.float64
+    assert result.maps[1][:, scan.rods[0][0]].mean() == pytest.approx(0.01, abs=1e-3)
