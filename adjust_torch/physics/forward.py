@@ -8,12 +8,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from adjust_torch.devices import can_fuse, fused_or_plain
 from adjust_torch.errors import InputError
 
 # Rays are taken in chunks of about this many values of the (energies, rays) intermediate.
 _CHUNK_VALUES = 1 << 19
 # Keeps products of a transmission clear of slow subnormal numbers. What is cut off is darker than any count.
 _DARKEST = {torch.float32: 50.0, torch.float64: 600.0}
+# With fewer rays for each response, most threads of the GPU's kernel would idle.
+_FEWEST_VIEWS = 8
 # A fit may try negative scatter or pile-up. They never take more than this share of a signal.
 _MOST_TAKEN = 0.8
 
@@ -73,8 +76,8 @@ class Beam:
 
     def attenuation(self, line_integrals: Tensor, fine_spectra: Tensor) -> Tensor:
         """(C, *rays) log attenuation of (M, *rays) line integrals of the (M, E) spectra."""
-        least, transmission = relative_transmission(line_integrals, fine_spectra)
-        return self.recorded(least, self.detect(transmission)[:, 0])[0]
+        least, sums = self._sums(line_integrals, fine_spectra)
+        return self.recorded(least, sums[:, 0])[0]
 
     def hardened(
         self, line_integrals: Tensor, fine_spectra: Tensor, of: Tensor | None = None
@@ -83,9 +86,8 @@ class Beam:
 
         The slopes are those of the (D, E) spectra `of`, if these are given.
         """
-        least, transmission = relative_transmission(line_integrals, fine_spectra)
         factors = torch.cat([torch.ones_like(fine_spectra[:1]), -(fine_spectra if of is None else of)])
-        sums = self.detect(transmission, factors)
+        least, sums = self._sums(line_integrals, fine_spectra, factors)
         attenuation, slopes = self.recorded(least, sums[:, 0], sums[:, 1:])
         assert slopes is not None
         return attenuation, slopes
@@ -124,6 +126,27 @@ class Beam:
         if self.level is not None:
             attenuation = attenuation - _along_channels(self.level, signal)
         return attenuation, None if changes is None else -changes / signal[:, None]
+
+    def _sums(
+        self, lines: Tensor, fine_spectra: Tensor, factors: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """`relative_transmission` and then `detect`; on a GPU, in one launch."""
+
+        def plain() -> tuple[Tensor, Tensor]:
+            least, transmission = relative_transmission(lines, fine_spectra)
+            return least, self.detect(transmission, factors)
+
+        def fused() -> tuple[Tensor, Tensor]:
+            from adjust_torch.physics.forward_triton import detected_sums
+
+            given = torch.ones_like(fine_spectra[:1]) if factors is None else factors
+            return detected_sums(lines, fine_spectra, self.response, given, _DARKEST[lines.dtype])
+
+        suits = lines.dtype == torch.float32 and (self.response.ndim == 2 or lines.shape[-2] >= _FEWEST_VIEWS)
+        if not suits or not can_fuse(lines, fine_spectra, self.response, factors):
+            return plain()
+        name = "the polychromatic sums" + " per pixel" * (self.response.ndim > 2)
+        return fused_or_plain(name, lines.device, fused, plain)
 
 
 def relative_transmission(line_integrals: Tensor, fine_spectra: Tensor) -> tuple[Tensor, Tensor]:

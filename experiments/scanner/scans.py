@@ -44,16 +44,19 @@ class Scan:
 
     def scattered(self, share: float, kind: str = "blur") -> Self:
         """With a share of the signal added: blurred widely or narrowly, as its mean, or from the object."""
-        width, counts = self.counts.shape[-1], self.counts
+        width = self.counts.shape[-1]
+        # A scattered photon is counted with the thresholds of the pixel that it reaches.
+        own = (self.flat / gaussian_filter1d(self.flat, 4, mode="nearest"))[:, None]
+        counts = self.counts / own
         if kind == "object":
-            source = counts * np.log(self.flat[:, None] / counts).clip(0)
+            source = counts * np.log(self.flat[:, None] / self.counts).clip(0)
             field = gaussian_filter1d(source, 0.25 * width, mode="constant")
             field *= counts[..., width // 2].mean(1)[:, None, None] / field.mean((1, 2), keepdims=True)
         elif kind == "mean":
             field = counts.mean(-1, keepdims=True)
         else:
             field = gaussian_filter1d(counts, {"blur": 0.2, "narrow": 0.06}[kind] * width, mode="nearest")
-        return replace(self, counts=counts + share * field)
+        return replace(self, counts=self.counts + share * field * own)
 
     def solve(self, dictionary: adj.Dictionary, **options: Any) -> adj.Result:
         """With the rods as its regions. Warnings are left in the result."""

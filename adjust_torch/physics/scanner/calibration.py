@@ -250,7 +250,8 @@ def _doubts(record: SlabCalibration, fit: SharedFit, data: PixelData) -> list[st
         factor = float(measured @ modelled / modelled.square().sum().clamp_min(1e-12))
         doubts.append(
             f"Slab {slab + 1} (slabs[{slab}]: {record.slabs.describe(slab)}) is an outlier and was "
-            f"left out: it attenuates {factor:.2f} times as much as the others predict. Check its thickness and material."
+            f"left out: it attenuates {factor:.2f} times as much as the others predict. "
+            "Check its thickness and material."
         )
     noise = float(fit.mean_variance(data).nan_to_num(posinf=0).mean().sqrt())
     if record.misfit > _POOR_FIT + 2 * noise:

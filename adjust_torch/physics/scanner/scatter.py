@@ -6,11 +6,11 @@ from torch import Tensor
 from adjust_torch.physics.scanner.parameters import knots
 
 # Standard deviations of the blurs, as shares of the detector's width.
-_NEAR, _FAR, _FROM_THE_OBJECT = 0.08, 0.3, 0.2
+_WIDTHS, _FROM_THE_OBJECT = (0.05, 0.11, 0.2, 0.35), 0.2
 _USUAL_SHARE, _USUAL_BACKGROUND = 0.02, 0.003
 # Of a field's mean, slope and curvature over the channels.
 _ACROSS_CHANNELS = (1.0, 0.5, 0.25)
-_BLURRED_FIELDS = 4
+_BLURRED_FIELDS = len(_WIDTHS) + 4
 # The blurs are so wide that this many cells of a line serve.
 _CELLS = 64
 
@@ -40,21 +40,27 @@ def scatter_amplitudes(values: Tensor, channels: int) -> Tensor:
 def scatter_fields(attenuation: Tensor, flux: Tensor) -> Tensor:
     """(fields, C, ..., detectors) as shares of each pixel's open beam, whose relative `flux` broadcasts.
 
-    They are the signal blurred widely and narrowly, its mean, the photons that scatter once and get through,
-    and a constant.
+    They are the signal blurred by several widths, its mean, the photons that scatter once and get through,
+    what the blurs take from beyond the detector's ends, and a constant.
     """
     attenuation = attenuation.clamp(-1, 50)
     signal, width = flux * attenuation.neg().exp(), attenuation.shape[-1]
     place = ((torch.arange(width) + 0.5) / width).to(signal)
-    cells = ((torch.arange(min(_CELLS, width)) + 0.5) / min(_CELLS, width)).to(signal)
+    count = min(_CELLS, width)
+    members = torch.nn.functional.one_hot(torch.arange(width) * count // width, count).to(signal)
+    members = members / members.sum(0)
+    borders = torch.cat([place.new_zeros(1), members.gt(0).sum(0).cumsum(0).to(place) / width])
 
-    def blurred(values: Tensor, sigma: float) -> Tensor:
-        # Two bells in a row make one that is wider by a factor of root 2.
-        bell = (-((place[:, None] - cells) / sigma).square()).exp()
-        return values @ (bell / bell.sum(0)) @ (bell / bell.sum(1, keepdim=True)).T
+    def blurred(values: Tensor, sigma: float) -> tuple[Tensor, Tensor]:
+        """From within the detector, and from beyond its ends, where the values there go on."""
+        before = torch.special.ndtr((borders[:, None] - place) / sigma)
+        cells = values @ members
+        return cells @ before.diff(dim=0), cells[..., :1] * before[0] + cells[..., -1:] * (1 - before[-1])
 
-    fields = [blurred(signal, _FAR), blurred(signal, _NEAR), signal.mean(-1, keepdim=True).expand_as(signal)]
-    return (
-        torch.stack([*fields, blurred(signal * attenuation, _FROM_THE_OBJECT), torch.ones_like(signal)])
-        / flux
-    )
+    within, beyond = zip(*(blurred(signal, sigma) for sigma in _WIDTHS), strict=True)
+    fields = [one + other for one, other in zip(within, beyond, strict=True)]
+    fields += [
+        signal.mean(-1, keepdim=True).expand_as(signal),
+        blurred(signal * attenuation, _FROM_THE_OBJECT)[0],
+    ]
+    return torch.stack([*fields, beyond[1], beyond[3], torch.ones_like(signal)]) / flux

@@ -148,15 +148,16 @@ class SharedFit:
         beam = self.scanner.beam_of(DetectorRays(pixels, None), some.lengths)
         errors = torch.cat([some.spectra, edge_errors(some.spectra, self.scanner.energies)])
         slopes = beam.hardened(some.lengths, some.spectra, errors)[1].mean(-1).permute(2, 0, 1)
-        of_thickness, of_edge = slopes.chunk(2, -1)
+        of_thickness, of_edge = slopes.tensor_split([len(some.spectra)], -1)
         thickness = self.slabs.thicknesses[:, None]
+        of_edge = of_edge * thickness.repeat(1, 1, 2)
         gauge = (_THICKNESS_ERROR * thickness + _GAUGE_ERROR) * (thickness > 0)
-        factors = torch.cat([of_thickness * gauge, of_edge * thickness], -1)
+        factors = torch.cat([of_thickness * gauge, of_edge], -1)
         alone = self.mean_variance(data).T.clamp_max(1e6) + _MODEL_ERROR**2
         alone = (
             alone
             + (_TABLE_ERROR * of_thickness * thickness).square().sum(-1)
-            + 0.1 * (of_edge * thickness).square().sum(-1)
+            + 0.1 * of_edge.square().sum(-1)
         )
         by_slab = factors @ factors.mT + _FLUX_ERROR**2 + alone.diag_embed()
         # One number for all bins is no measurement of the open beam.
@@ -194,10 +195,11 @@ class SharedFit:
 
 
 def edge_errors(spectra: Tensor, energies: Tensor) -> Tensor:
-    """(K, E) one standard deviation of the error in (K, E) spectra that a misplaced absorption edge makes."""
+    """(2 K, E) errors of (K, E) spectra, if an absorption edge lies too high or too low by one deviation."""
     jumps = spectra.diff(dim=1, prepend=spectra[:, :1]).relu()
     steps = energies.diff(prepend=energies[:1] - 1).to(spectra)
-    return torch.where(steps > 0, jumps * (_EDGE_ERROR / steps).clamp_max(1), 0)
+    errors = torch.where(steps > 0, jumps * (_EDGE_ERROR / steps).clamp_max(1), 0) / 2**0.5
+    return torch.cat([errors, errors.roll(-1, 1)])
 
 
 def _robust_whitening(noise: Tensor, residual: Tensor, outliers: list[int]) -> tuple[Tensor, float]:

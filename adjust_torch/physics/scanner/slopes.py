@@ -6,9 +6,12 @@ from torch import Tensor
 from adjust_torch.physics.forward import relative_transmission
 from adjust_torch.physics.scanner.model import AFTER_THE_RESPONSE, DetectorRays, Scanner
 from adjust_torch.physics.scanner.parameters import knots
+from adjust_torch.physics.scanner.scatter import scatter_amplitudes
 
 # Finite differences step by this share of a standard deviation.
 _STEP = 1e-3
+# No ray that counts is darker; keeps float32 finite.
+_DARKEST = 25.0
 
 
 def attenuation_slopes(
@@ -20,11 +23,19 @@ def attenuation_slopes(
     sums = beam.detect(passed)
     changes = response_slopes(scanner, directions).to(line_integrals)
     in_air = beam.detect(torch.ones_like(passed[..., :1, :]), changes)
-    slopes = beam.recorded(least, sums[:, 0], beam.detect(passed, changes) - sums * in_air)[1]
+    changes = beam.detect(passed, changes) - sums * in_air
+    of_scatter = scanner.design.layout.split(directions.T)["scatter"]
+    if rays.fields is not None and of_scatter.any():
+        amplitudes = torch.stack([scatter_amplitudes(one, scanner.design.channels) for one in of_scatter])
+        added = torch.einsum(
+            "kfc,fc...->ck...", amplitudes[..., scanner.design.kept].to(sums), rays.fields.to(sums)
+        )
+        changes = changes + added * least.clamp_max(_DARKEST).exp()
+    slopes = beam.recorded(least, sums[:, 0], changes)[1]
     assert slopes is not None
     # The rest is nearly linear in its few parameters, so a whole standard deviation is a small step.
     steps = scanner.design.layout.filled(
-        {n: scanner.design.deviations.get(n, 0.0) for n in AFTER_THE_RESPONSE}
+        {n: scanner.design.deviations.get(n, 0.0) for n in AFTER_THE_RESPONSE if n != "scatter"}
     )
     moving = ((steps > 0) & directions.any(1)).nonzero()[:, 0]
     if not len(moving):

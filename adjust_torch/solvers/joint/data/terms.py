@@ -66,10 +66,14 @@ class Expansion:
 def typical_covariance(data: Measurements, spectra: Tensor) -> Tensor:
     """(M, M) float64. Finite even for spectra that the channels cannot tell apart."""
     curvature = spectra.double() / data.variance @ spectra.double().T
-    # A prior that a map's line integrals stay below ten times what would explain the densest ray alone.
-    ridge = (0.01 / (data.peak.square() / data.variance).sum()).clamp_min(1e-13)
-    covariance: Tensor = torch.linalg.inv_ex(curvature + torch.diag(curvature.diagonal() * ridge)).inverse
+    covariance: Tensor = torch.linalg.inv_ex(curvature + _ridge(data, spectra)).inverse
     return covariance
+
+
+def _ridge(data: Measurements, spectra: Tensor) -> Tensor:
+    """(M, M) a prior that line integrals stay below ten times what would explain the densest ray alone."""
+    share = (0.01 / (data.peak.square() / data.variance).sum()).clamp_min(1e-13)
+    return ((spectra.double().square() / data.variance).sum(1) * share).diag()
 
 
 def is_infeasible(data: Measurements, spectra: Tensor) -> bool:
@@ -119,7 +123,7 @@ def linear_term(
             least = _least_variance(data, fitted).double()
             weights = ~piece.unusable(fitted) / piece.noise.variance(fitted).maximum(least)
             products = (spectra.double()[:, None] * spectra.double()).permute(2, 0, 1)
-            curvatures.append(torch.tensordot(weights, products, ([0], [0])))
+            curvatures.append(torch.tensordot(weights, products, ([0], [0])) + _ridge(data, spectra))
             pull = torch.tensordot(spectra.double(), weights * (attenuation - fitted), 1)
             target[:, piece.place] += _newton_step(curvatures[-1], pull, typical).to(target)
     return (

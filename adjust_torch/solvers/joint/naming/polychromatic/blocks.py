@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adjust_torch.geometry import Geometry
+from adjust_torch.geometry import Geometry, ImageGrid
 from adjust_torch.physics.forward import Beam
 from adjust_torch.physics.model import SpectralModel
 from adjust_torch.physics.scanner import Scanner
@@ -40,6 +40,7 @@ class Blocks:
 
     Attributes:
         attenuation, weights: (C, 1, B); a weight is one over the variance, or 0 where nothing was measured.
+        partial_volume: (C, 1, B) attenuation that is lost if each pixel adds up the photons across its width.
         quiet_rays: with scatter fields that follow from the bulk alone. Those of `rays` share the
             blocks' noise, so a regression on them would find scatter in noise.
         labels: (*sinogram_shape) the block of each ray; B for a ray that is masked in all channels.
@@ -48,6 +49,7 @@ class Blocks:
 
     attenuation: Tensor
     weights: Tensor
+    partial_volume: Tensor
     rays: DetectorRays
     quiet_rays: DetectorRays
     labels: Tensor
@@ -79,6 +81,7 @@ def pooled(data: Measurements, geometry: Geometry, bulk: SpectralModel) -> Block
     if data.mask is not None:
         labels = labels.masked_fill(data.mask.all(0), count)
     totals: dict[str, Tensor] = {}
+    has_rays = not isinstance(geometry, ImageGrid)
     thickness, whitening = torch.empty_like(like[:1]), data.variance.rsqrt().to(like)
     contrasts = _contrasts(data, bulk.spectra[0] * whitening) * whitening
     features = like.new_empty(1 + len(contrasts), *like.shape[1:])
@@ -86,6 +89,8 @@ def pooled(data: Measurements, geometry: Geometry, bulk: SpectralModel) -> Block
         thickness[:, piece.place], fitted = bulk_fit(piece, bulk.at(piece.attenuation, piece.place))
         fields = _to_average(piece, fitted) | {"thickness": thickness[:, piece.place]}
         fields["rays"] = torch.ones_like(fitted[:1])
+        steps = fitted.diff(prepend=fitted[..., :1], append=fitted[..., -1:]).square()
+        fields["partial_volume"] = (steps[..., 1:] + steps[..., :-1]) * has_rays / 48
         features[1:, piece.place] = torch.tensordot(contrasts, (piece.attenuation - fitted).clamp(-3, 3), 1)
         if scanner is not None:
             for name, attenuation in (("scatter", piece.attenuation), ("quiet", fitted)):
@@ -114,6 +119,7 @@ def pooled(data: Measurements, geometry: Geometry, bulk: SpectralModel) -> Block
     return Blocks(
         attenuation[:, None].to(like),
         weights[:, None].to(like),
+        means["partial_volume"][:, None].to(like),
         rays,
         quiet,
         labels,

@@ -22,6 +22,8 @@ _REST = 0.5
 _LEAK = 0.01
 # Tables of attenuation differ by a tilt and a bend of this size.
 _TABLE_ERROR = 2e-3
+# Of `Blocks.partial_volume`: a simulation may have none, and a wide focal spot several times as much.
+_PARTIAL_VOLUME = 2.0
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class Regression:
     Attributes:
         values: (n,). design: (n, D, K), for each entry in each part.
         scanner: (n, Q) for a step of the scanner's parameters from where they are.
-        edges, others: (n, any) misplaced absorption edges; the tables' other errors, and leaks between parts.
+        edges, others: (n, any) misplaced absorption edges; the tables' other errors, leaks, partial volumes.
         rest_gram: (Q + 1, Q + 1) of the scanner's slopes and the residual in all that the parts cannot
             explain, which has `rest_freedom` degrees of freedom.
     """
@@ -105,7 +107,7 @@ def linearise(
     fitted, slopes = beam.hardened(
         anchor.lengths, anchor.spectra, torch.cat([anchor.spectra, *errors, table])
     )
-    own, of_errors, of_table = (slopes[:, :, 0] * root[:, None]).split([count, 3 * count, len(table)], 1)
+    own, of_errors, of_table = (slopes[:, :, 0] * root[:, None]).split([count, 4 * count, len(table)], 1)
     left, lengths = (blocks.attenuation - fitted)[:, 0] * root, anchor.lengths[:, 0]
     of_scanner = root.new_zeros(len(root), 0, root.shape[1])
     if scanner is not None and directions.shape[1]:
@@ -142,7 +144,7 @@ def linearise(
     # The two are added in float64: the first is the whole signal, the second is within the noise.
     of_own = by_part(own)
     values = (of_own * amounts.double().cpu()).sum((1, 2)) + (left[:, None] @ basis).flatten().double().cpu()
-    edges, tables = reduced(of_errors * lengths.repeat(3, 1)).split([count, 2 * count], 1)
+    edges, tables = reduced(of_errors * lengths.repeat(4, 1)).chunk(2, 1)
     # Thin parts are noisy, so each material's usual amount is a mean weighted by its mass.
     masses = amounts.relu() * paths.sum(1)
     heights = (masses * amounts).sum(1) / masses.sum(1).clamp_min(1e-30)
@@ -152,15 +154,18 @@ def linearise(
     span = torch.linalg.qr(
         torch.cat([free, torch.eye(count).to(free).expand(len(free), -1, -1) * 1e-3], 1)
     ).Q[:, : len(root)]
-    rest = torch.cat([of_scanner, left[:, None]], 1).permute(2, 0, 1)
+    partial = _PARTIAL_VOLUME * blocks.partial_volume * root[:, None]
+    rest = torch.cat([partial, of_scanner, left[:, None]], 1).permute(2, 0, 1)
     rest = (rest - span.to(rest) @ (span.to(rest).mT @ rest)).permute(1, 2, 0)
     rest = (rest - (rest @ basis) @ basis.mT).transpose(0, 1).flatten(1).double()
     measured = (blocks.weights > 0).sum(0)
     freedom = float((measured - count * ~blocks.is_air).relu().sum()) * max(
         1 - len(paths) / paths.shape[1], 0
     )
-    design, others = by_part(of_table), torch.cat([tables, leaks], 1)
-    return Regression(values, design, reduced(of_scanner), edges, others, (rest @ rest.T).cpu(), freedom)
+    gram = (rest @ rest.T).cpu()
+    gram = gram[1:, 1:] - gram[0, 1:].outer(gram[0, 1:]) / (gram[0, 0] + 1)
+    design, others = by_part(of_table), torch.cat([tables, leaks, reduced(partial)], 1)
+    return Regression(values, design, reduced(of_scanner), edges, others, gram, freedom)
 
 
 def _plus_identity(matrices: Tensor) -> Tensor:

@@ -48,7 +48,7 @@ def from_the_rest(
     """
     gram, dispersion = regression.rest_gram, 1.0
     curvature, towards, squares = gram[:-1, :-1], gram[:-1, -1], float(gram[-1, -1])
-    if regression.rest_freedom < 2 * len(point):
+    if regression.rest_freedom <= 2 * len(point):
         curvature, towards, squares = 0 * curvature, 0 * towards, 0.0
     else:
         dispersion = max(squares / regression.rest_freedom, inflation)
