@@ -105,7 +105,7 @@ class MapDescent:
         self._use(self._term(self._accepted) if term is None else term)
         self.weight = fit.choose_weight(self._data_term) if weight is None else weight
         if resume is None:
-            self._iterate = self._iteration.start()
+            self._iterate = self._balanced(self._iteration.start(), self._data_term)
         else:
             self._iterate = Iterate(*(state[name] for name in Iterate._fields))
         self._denoise = self._denoiser()
@@ -168,11 +168,30 @@ class MapDescent:
             before, now = self._objective(self._data_term, self._accepted), self._objective(term, maps)
             if not now <= _RIPPLE * before:
                 self._trust, maps = self._trust / _DISTRUST, self._accepted
-                self._use(self._term(maps))
-                self._iterate, self.is_settled = self._iteration.start(maps), False
+                self._use(term := self._term(maps))
+                self._iterate, self.is_settled = self._balanced(self._iteration.start(maps), term), False
                 return
         self._accepted = maps
         self._use(term)
+        self._iterate = self._balanced(self._iterate, term)
+
+    def _balanced(self, iterate: Iterate, term: LineIntegrals) -> Iterate:
+        """With the slack that is best for its maps.
+
+        A new target moves far wherever a ray says little. Until the slack has taken that up, it would pull
+        on the maps with the weight of the sharpest ray.
+        """
+        if term.excess is None:
+            return iterate
+        iteration, scale = self._iteration, self._fit.scale
+        residual = (iteration.projector(iterate.maps) - iteration.target).movedim(0, -1)
+        slack = torch.empty_like(residual)
+        for line, excess, left in zip(slack, term.excess, residual, strict=True):
+            excess = (excess / scale.outer(scale)).double()
+            dual = torch.linalg.solve_ex(excess + iteration.covariance, left.double()[..., None]).result
+            line.copy_(-(excess @ dual)[..., 0])
+        slack = slack.movedim(-1, 0).contiguous()
+        return iterate._replace(slack=slack, slack_ahead=slack)
 
     def _objective(self, term: LineIntegrals, maps: Tensor) -> float:
         assert term.misfit is not None
