@@ -16,6 +16,8 @@ from adjust_torch.solvers.joint.maps.prior import Prior, blur, voxel_norm
 _FIRMNESS = 3.0
 # Maps are not negative, so a back projection's deepest dip shows its noise. A peak must pass this many.
 _ABOVE_NOISE = 1.3
+# Multiples of `Support.most`: the usual size of what no part needs, and the most that a small spot has.
+_UNSEEN, _DENSER = 0.1, 5.0
 
 
 @dataclass(frozen=True)
@@ -26,11 +28,13 @@ class Support:
         labels: (*grid) the part of each voxel; K outside all.
         amounts: (D, K) of each entry; 0 where a part does not need it.
         energies: (K,) squared norm of a part's projections, less what the other parts can mimic.
+        most: (D,) of each entry, which would alone attenuate as much as the densest part.
     """
 
     labels: Tensor
     amounts: Tensor
     energies: Tensor
+    most: Tensor
 
     def amplitudes(
         self, entries: list[int], projector: Projector, line_integrals: Tensor, rough: Tensor
@@ -39,7 +43,10 @@ class Support:
         images = blur(projector.fbp(line_integrals), projector.geometry.ndim, 3).flatten(1)
         heights = self.amounts[entries].amax(1).to(rough)
         peaks = (images.amax(1) + _ABOVE_NOISE * images.amin(1)).minimum(rough)
-        return torch.where(heights > 0, heights.maximum(peaks), rough)
+        most = self.most[entries].to(rough)
+        return torch.where(heights > 0, heights, rough.minimum(_UNSEEN * most)).maximum(
+            peaks.minimum(_DENSER * most)
+        )
 
     def shrinkage(self, entries: list[int], prior: Prior, projector: Projector) -> Tensor:
         """(M, *grid) what each step takes off the maps: a weighted sum of them is added to the objective.

@@ -109,7 +109,7 @@ class JointFitter:
 
         # Any entry may attenuate a part about as much as the part does, or as much as most do.
         self._scales = parts.levels.maximum(parts.usual_level) / sizes.double().cpu()[:, None]
-        self._sizes = self._scales[self._bulk].clone()
+        self._sizes, self._most = self._scales[self._bulk].clone(), self._scales.amax(1)
         self._start = parts.levels / float(sizes[self._bulk])
         self._least_spread = _LEAST_SPREAD * (self._scales.to(like) @ self._paths).amax(1)
         self._known = torch.zeros_like(self._scales)
@@ -147,7 +147,7 @@ class JointFitter:
             if is_named and choice.is_steady and length < _SETTLED * (1 + round_ / _MOST_ROUNDS):
                 break
         dictionary = self._unknowns.refined(self._dictionary, point, after.root)
-        support = self._parts.support(amounts, self._blocks.labels.numel())
+        support = self._parts.support(amounts, self._most, self._blocks.labels.numel())
         return JointFit(dictionary, entries, choice.search, self._unknowns.surprise(point), support)
 
     def _choose(

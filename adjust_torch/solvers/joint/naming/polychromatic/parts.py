@@ -58,9 +58,9 @@ class Parts:
         is_air = paths_through(dilated(labels < len(kept))[None])[0] <= 0
         return cls(paths[is_kept.to(paths.device)], levels[is_kept], usual, labels, is_air)
 
-    def support(self, amounts: Tensor, rays: int) -> Support:
+    def support(self, amounts: Tensor, most: Tensor, rays: int) -> Support:
         """With these (D, K) amounts, for a scan of so many rays."""
         paths = self.paths.double().cpu()
         gram = paths @ paths.T * (rays / paths.shape[1])
         energies = 1 / torch.linalg.inv(gram + (1e-9 * gram.diagonal() + 1e-30).diag()).diagonal()
-        return Support(self.labels.cpu().short(), amounts, energies)
+        return Support(self.labels.cpu().short(), amounts, energies, most)

@@ -5,7 +5,6 @@ from typing import Self
 
 import numpy as np
 import torch
-from scipy.special import expit
 from torch import Tensor
 
 from adjust_torch.physics import Dictionary
@@ -125,7 +124,7 @@ def _without_needless(groups: list[Tensor], point: Tensor, covariance: Tensor) -
         basis = left.pop(least[1])
         gain = torch.linalg.solve(within(basis, covariance), basis.T @ covariance).T
         shift, removed = gain @ (basis.T @ point), gain @ basis.T @ covariance
-        doubt += (removed + shift.outer(shift)) * expit(least[0] / 2)
+        doubt += removed + shift.outer(shift)
         point, covariance = point - shift, covariance - removed
         prior = prior - prior @ basis @ torch.linalg.solve(within(basis, prior), basis.T @ prior)
     return point, (covariance + covariance.T) / 2 + doubt
