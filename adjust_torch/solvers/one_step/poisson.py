@@ -19,7 +19,7 @@ from adjust_torch.solvers.methods._loop import Iteration, chunks, inner, run
 from adjust_torch.solvers.methods._naming import KnownMaterialsOptions, known_materials, known_result
 from adjust_torch.solvers.monitor import Monitor
 from adjust_torch.solvers.problem import Problem
-from adjust_torch.solvers.result import Result
+from adjust_torch.solvers.result import Choices, Result
 
 # Attenuation is held to this range, so that an iterate far from the solution stays finite in float32.
 _ATTENUATION_RANGE = (-20.0, 50.0)
@@ -181,7 +181,7 @@ def one_step_result(
     """Run a method that keeps its maps as state["maps"]."""
     reason = run(method, options, monitor, stops)
     result = known_result(problem, model.names, method.state["maps"], monitor, reason)
-    result.details["data_term"] = "linear" if model.beam is None else "polychromatic"
+    result.details |= Choices(data_term="linear" if model.beam is None else "polychromatic").details()
     if (scanner := problem.dictionary.scanner) is not None and scanner.flaws:
         result.warnings.append(
             f"This method knows one response for all rays, and leaves out the scanner's "

@@ -83,6 +83,13 @@ def test_several_weak_agents_are_not_taken_for_artefacts():
     )
 
 
+def test_an_element_whose_edge_does_not_show_is_not_certain():
+    detector = schlomka_detector(EDGES, offset=0)
+    scan = detector.scan(80, [{"Ca": 0.2}, {"Gd": 0.01}], 48).noisy(0, dose=0.02)
+    result = scan.solve(exact_scanner(detector).dictionary(["H2O", "Ag", "Gd", "Au"]), max_iterations=1)
+    assert "Ag" in result.materials and any("absorption edge of Ag" in warning for warning in result.warnings)
+
+
 def test_all_edges_move_to_their_neighbours_together():
     dictionary = cdte_datasheet(EDGES).dictionary(["H2O", "Te", "I", "Xe", "Eu", "Gd", "Tb", "Au"])
     assert shifted_sets(dictionary, (0, 2, 5, 7)) == [(0, 1, 4, 7), (0, 3, 6, 7)]

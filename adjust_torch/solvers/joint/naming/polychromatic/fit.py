@@ -2,25 +2,24 @@
 
 import logging
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from adjust_torch.physics import Dictionary
+from adjust_torch.physics.materials import LINEAR_UNIT, material
 from adjust_torch.physics.model import SpectralModel
 from adjust_torch.projectors import Projector
 from adjust_torch.solvers.joint.data.bulk import bulk_material
 from adjust_torch.solvers.joint.data.measurements import Measurements
 from adjust_torch.solvers.joint.maps.support import Support
 from adjust_torch.solvers.joint.naming.polychromatic.blocks import pooled
+from adjust_torch.solvers.joint.naming.polychromatic.choice import Chooser
 from adjust_torch.solvers.joint.naming.polychromatic.linearised import Regression, fit_blocks, linearise
-from adjust_torch.solvers.joint.naming.polychromatic.mixtures import MixtureEvidence
 from adjust_torch.solvers.joint.naming.polychromatic.parts import Parts
 from adjust_torch.solvers.joint.naming.polychromatic.posterior import Belief, Misfit, Whitened, from_the_rest
-from adjust_torch.solvers.joint.naming.polychromatic.shifts import shifted_sets
-from adjust_torch.solvers.joint.naming.polychromatic.unknowns import ScannerUnknowns, unit_volumes
+from adjust_torch.solvers.joint.naming.polychromatic.unknowns import ScannerUnknowns
 from adjust_torch.solvers.joint.naming.search import Entries, Search
 
 _LOG = logging.getLogger(__name__)
@@ -31,13 +30,10 @@ _HARDENING = 30.0
 _MOST_ROUNDS = 16
 # In prior deviations: the longest step of the scanner's parameters.
 _LONGEST_STEP = 3.0
-# A step shorter than this, in prior deviations, is the last; so is one that leaves this share of the noise.
-_SETTLED, _STEADY = 1.5, 0.7
+# A step shorter than this, in prior deviations, is the last.
+_SETTLED = 1.5
 # Even a material that no part holds may lie along a block, with this share of the object's attenuation.
 _LEAST_SPREAD = 1e-3
-# What an entry must gain when the user's count asks for it.
-_COST_OF_A_REQUESTED_ENTRY = 2.0
-_MOST_AT_ONCE = 4
 # The content of a known region is right to this share.
 _KNOWN_TO = 0.005
 
@@ -56,7 +52,7 @@ class JointFit:
     """Attributes:
 
     dictionary: seen by the refined scanner.
-    search: holds the cost of every set.
+    search: holds the cost of every set. The entry after the dictionary's last is a material with no edge.
     surprise: the most prior deviations by which a group of the scanner's parameters has moved, and its name.
     """
 
@@ -65,21 +61,6 @@ class JointFit:
     search: Search
     surprise: tuple[float, str]
     support: Support
-
-
-@dataclass(frozen=True)
-class Choice:
-    """A set and its (D, K) amounts. The `search` found it under the `assumed` misfit; it leaves `misfit`."""
-
-    entries: Entries
-    amounts: Tensor
-    search: Search
-    assumed: Misfit
-    misfit: Misfit
-
-    @property
-    def is_steady(self) -> bool:
-        return self.misfit.inflation > _STEADY * self.assumed.inflation
 
 
 class JointFitter:
@@ -94,10 +75,10 @@ class JointFitter:
         known: list[KnownRegion],
         given: Entries | None,
     ) -> None:
-        like, each = data.sinograms, torch.eye(len(dictionary)).to(data.sinograms)
+        like = data.sinograms
         self._dictionary, self._unknowns, self._given = dictionary, unknowns, given
         self._all, self._required = (
-            SpectralModel.of(dictionary, each),
+            _with_an_outsider(dictionary, like),
             tuple({region.entry for region in known}),
         )
         sizes = (self._all.spectra.square() @ data.variance.reciprocal().to(like)).sqrt().clamp_min(1e-30)
@@ -118,6 +99,7 @@ class JointFitter:
 
     def fit(self, most: int | None) -> JointFit:
         """Name at most `most` entries, or as many as the data need."""
+        chooser = Chooser(self._dictionary, self._scales, self._required, self._given, most)
         entries: Entries = (self._bulk,)
         amounts, point = torch.zeros_like(self._scales), self._unknowns.origin()
         amounts[self._bulk] = self._start
@@ -132,10 +114,10 @@ class JointFitter:
             )
             system = self._whitened(regression, belief, amounts, point)
             before = entries
-            choice = self._choose(system, entries, system.misfit(amounts - self._known, misfit), most)
+            choice = chooser.choose(system, entries, system.misfit(amounts - self._known, misfit))
             if choice.misfit.artefacts and choice.entries == before and before not in retried:
                 retried.add(before)
-                choice = self._hopeful(system, choice, most)
+                choice = chooser.retry(system, choice)
             entries, amounts, misfit = choice.entries, choice.amounts, choice.misfit
             after = system.scanner_step(amounts, self._scales, choice.assumed)
             amounts, length = amounts + self._known, float(after.mean.norm())
@@ -149,33 +131,6 @@ class JointFitter:
         dictionary = self._unknowns.refined(self._dictionary, point, after.root)
         support = self._parts.support(amounts, self._most, self._blocks.labels.numel())
         return JointFit(dictionary, entries, choice.search, self._unknowns.surprise(point), support)
-
-    def _choose(
-        self, system: Whitened, entries: Entries, misfit: Misfit, most: int | None, largest: int | None = None
-    ) -> Choice:
-        """The best set near `entries`, and the misfit that it leaves, in turns."""
-        for _ in range(2):
-            evidence = self._evidence(system, misfit)
-            search = self._search(evidence, most, largest)
-            entries = self._given or self._best(search, (*entries, *self._required))
-            amounts = self._amounts(evidence, entries)
-            choice = Choice(entries, amounts, search, misfit, misfit := system.misfit(amounts, misfit))
-            if choice.is_steady:
-                break
-        return choice
-
-    def _hopeful(self, system: Whitened, stalled: Choice, most: int | None) -> Choice:
-        """Several missing materials pass for artefacts, and none alone pays. So try without those."""
-        if self._given:
-            return stalled
-        bold = self._choose(system, stalled.entries, Misfit(), most, len(stalled.entries) + _MOST_AT_ONCE)
-        sober = self._choose(system, bold.entries, system.misfit(bold.amounts, bold.misfit), most)
-        return min(stalled, sober, key=lambda one: one.search.cost(one.entries) + system.volume(one.assumed))
-
-    def _best(self, search: Search, start: Entries) -> Entries:
-        best = search.best([start])
-        better = [one for one in shifted_sets(self._dictionary, best) if search.cost(one) < search.cost(best)]
-        return search.best([best, *better])
 
     def _linearised(self, entries: Entries, amounts: Tensor, point: Tensor) -> Regression:
         table, response = self._all.fine_spectra, self._all.response
@@ -215,27 +170,13 @@ class JointFitter:
             :, self._bulk
         ].mean()
 
-    def _evidence(self, system: Whitened, misfit: Misfit) -> MixtureEvidence:
-        values, design = system.system(misfit)
-        return MixtureEvidence(
-            values.numpy(), design.numpy(), self._scales.numpy(), unit_volumes(self._dictionary)
-        )
 
-    def _amounts(self, evidence: MixtureEvidence, entries: Entries) -> Tensor:
-        amounts = torch.zeros_like(self._scales)
-        amounts[sorted(entries)] = torch.from_numpy(evidence.mixtures(entries).amounts)
-        return amounts
-
-    def _search(self, evidence: MixtureEvidence, most: int | None, largest: int | None) -> Search:
-        count = len(self._dictionary)
-        per_entry = 2 * math.log(count) + 2 if most is None else _COST_OF_A_REQUESTED_ENTRY
-
-        def cost(entries: Entries) -> float:
-            is_allowed = set(self._required) <= set(entries)
-            return evidence.mixtures(entries).cost + per_entry * len(entries) if is_allowed else np.inf
-
-        def costs_with(base: Entries) -> np.ndarray:
-            is_allowed = [set(self._required) <= {*base, entry} for entry in range(count)]
-            return np.where(is_allowed, evidence.costs_with(base) + per_entry * (len(base) + 1), np.inf)
-
-        return Search(costs_with, cost, max(min(most or count, largest or count), len(self._required)))
+def _with_an_outsider(dictionary: Dictionary, like: Tensor) -> SpectralModel:
+    """All entries, and then solid calcium, which stands for whatever absorbs strongly and shows no edge."""
+    model = SpectralModel.of(dictionary, torch.eye(len(dictionary)).to(like))
+    assert model.fine_spectra is not None and model.response is not None
+    kev, last = dictionary.fine_energies, model.fine_spectra[-1]
+    if kev is not None:
+        last = torch.from_numpy(material("Ca").attenuation(kev.numpy(force=True), LINEAR_UNIT)).to(like)
+    spectra = torch.cat([model.spectra, (model.response @ last)[None]])
+    return replace(model, spectra=spectra, fine_spectra=torch.cat([model.fine_spectra, last[None]]))

@@ -12,13 +12,15 @@ from adjust_torch.solvers.joint.data.measurements import Measurements
 from adjust_torch.solvers.joint.maps.support import Support
 from adjust_torch.solvers.joint.naming.identification import Identification
 from adjust_torch.solvers.joint.naming.polychromatic.fit import JointFit, JointFitter, KnownRegion
-from adjust_torch.solvers.joint.naming.polychromatic.shifts import shifted_sets
+from adjust_torch.solvers.joint.naming.polychromatic.shifts import edge_energies, shifted_sets
 from adjust_torch.solvers.joint.naming.polychromatic.unknowns import ScannerUnknowns
 from adjust_torch.solvers.joint.naming.search import Entries, without
 from adjust_torch.solvers.problem import Problem
 
 # The rivals that a quick estimate puts nearest get a full fit, and are reported within this margin.
 _RIVALS, _CLOSE = 4, 60.0
+# The margin over a material with no edge, from which an edge counts as seen.
+_EDGE_SEEN = 10.0
 # A group of parameters that has moved by more prior deviations than this was given wrongly.
 _MOST_SURPRISE = 5.0
 # A calibration holds up to this multiple of the slabs' attenuation.
@@ -57,7 +59,23 @@ def name_polychromatic(
             f"{fit.surprise[0]:.0f} standard deviations from what was given. Check the thresholds, the "
             "voltage and the filters, calibrate anew, or extend the dictionary."
         )
-    return PolychromaticNaming(fit.dictionary, None if given else _identification(fit), doubts, fit.support)
+    if given:
+        return PolychromaticNaming(fit.dictionary, None, doubts, fit.support)
+    found = _identification(fit)
+    return PolychromaticNaming(fit.dictionary, found, doubts + _unseen_edges(fit, found), fit.support)
+
+
+def _unseen_edges(fit: JointFit, found: Identification) -> list[str]:
+    """An element is known by its edge. Without that it has only beaten the dictionary's other entries."""
+    dictionary, cost = fit.dictionary, fit.search.cost(fit.entries)
+    has_edge = np.isfinite(edge_energies(dictionary))
+    return [
+        f"These bins do not show the absorption edge of {dictionary.names[entry]}: a lighter material that "
+        "the dictionary lacks, such as calcium, fits as well."
+        for entry, margin in zip(found.entries, found.margins, strict=True)
+        if has_edge[entry]
+        and fit.search.cost((*without(fit.entries, entry), len(dictionary))) - cost < _EDGE_SEEN <= margin
+    ]
 
 
 def _identification(fit: JointFit) -> Identification:

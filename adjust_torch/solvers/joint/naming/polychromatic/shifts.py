@@ -9,15 +9,20 @@ from adjust_torch.solvers.joint.naming.search import Entries
 _REACH = 3.0
 
 
-def shifted_sets(dictionary: Dictionary, entries: Entries) -> list[Entries]:
-    """`entries` with each replaced by any entry whose edge lies next below, and next above."""
+def edge_energies(dictionary: Dictionary) -> np.ndarray:
+    """(D,) keV of each entry's largest absorption edge; NaN if it has none, or the energies are not known."""
     if dictionary.fine_spectra is None or dictionary.fine_energies is None:
-        return []
+        return np.full(len(dictionary), np.nan)
     kev, table = dictionary.fine_energies.numpy(force=True), dictionary.fine_spectra.numpy(force=True)
     jumps = np.diff(table, prepend=table[:, :1]).clip(0) * (table > 0) / table.clip(1e-30)
     # An edge within a cell is shared between two steps, whose mean place is finer than the cells.
     jumps *= np.abs(kev - kev[jumps.argmax(1), None]) < _REACH
-    edges = np.where(jumps.any(1), jumps @ kev / jumps.sum(1).clip(1e-30), np.nan)
+    return np.where(jumps.any(1), jumps @ kev / jumps.sum(1).clip(1e-30), np.nan)
+
+
+def shifted_sets(dictionary: Dictionary, entries: Entries) -> list[Entries]:
+    """`entries` with each replaced by any entry whose edge lies next below, and next above."""
+    edges = edge_energies(dictionary)
 
     def neighbour(entry: int, direction: int) -> int:
         gaps = direction * (edges - edges[entry])
