@@ -25,6 +25,7 @@ from triton.backends.nvidia.compiler import get_ptxas
 
 import adjust_torch as adj
 from adjust_torch.constraints import coefficients_triton, maps_triton
+from adjust_torch.diagnostics.kernels import CPU, GEOMETRIES, sample_iteration
 from adjust_torch.physics.forward_triton import detected_sums
 from adjust_torch.priors import total_variation, total_variation_triton
 from adjust_torch.projectors import projector as projector_module
@@ -32,7 +33,6 @@ from adjust_torch.projectors.triton_backend import TritonBackend
 from adjust_torch.solvers.joint.maps.iteration import Iterate
 from adjust_torch.solvers.joint.maps.iteration_triton import FusedStep
 from benchmarks.common import markdown_table
-from benchmarks.gpu_checks import CPU, GEOMETRIES, sample_iteration
 from benchmarks.projectors_cases import Case
 
 CAPABILITIES = (80, 90)

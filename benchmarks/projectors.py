@@ -13,8 +13,8 @@ from pathlib import Path
 
 from adjust_torch.devices import resolve_device
 from adjust_torch.errors import InputError
-from benchmarks.common import hardware, multiply_add_peak
-from benchmarks.projectors_cases import BACKENDS, BEAMS, Case, seconds_for
+from benchmarks.common import hardware
+from benchmarks.projectors_cases import BACKENDS, BEAMS, Case, timings_of
 from benchmarks.projectors_report import Measurements, plot, tables
 
 
@@ -33,13 +33,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
     seconds = {}
     cases = dict.fromkeys(case for sweep in sweeps.values() for case in sweep)
-    for case, device, backend in product(cases, devices, options.backends):
-        if (found := seconds_for(case, backend, device, options.budget)) is not None:
-            seconds[case, backend, str(device)] = found
-            print(f"{found:9.4f} s  {backend} on {device}: {case}", file=sys.stderr)
-    peaks = {str(device): multiply_add_peak(device, options.budget) for device in devices}
+    for case, device in product(cases, devices):
+        print(f"{case} on {device}", file=sys.stderr)
+        if found := timings_of(case, options.backends, device, options.rounds, options.budget):
+            seconds[case, str(device)] = found
     names = "; ".join(map(hardware, [device for device in devices if device.type == "cuda"] or devices))
-    run = Measurements(names, base, sweeps, seconds, peaks)
+    run = Measurements(names, base, sweeps, seconds)
     (options.output / "projectors.md").write_text(tables(run), encoding="utf-8")
     plot(run, options.output / "projectors.png")
     print(f"{tables(run)}\nWrote projectors.md and projectors.png to {options.output}")
@@ -84,7 +83,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--channels", type=count, nargs="*", default=[50, 100, 200], help="times a whole reconstruct")
     add("--backends", choices=BACKENDS, nargs="+", default=BACKENDS, help="those not installed are left out")
     add("--devices", nargs="+", default=["cpu", "auto"], help="cpu, cuda, cuda:1 or auto")
-    add("--budget", type=float, default=1.0, help="seconds to spend on repeating each timing")
+    add("--rounds", type=count, default=5, help="turns that each back end takes")
+    add("--budget", type=float, default=1.0, help="least seconds for each back end and case, over all rounds")
     add("--output", type=Path, default=Path("outputs/benchmarks"), help="folder for the table and the plot")
     return parser
 

@@ -1,22 +1,23 @@
 """What the projector benchmark times: one case, on our back ends and on other libraries."""
 
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from importlib.util import find_spec
 
 import numpy as np
 import torch
 
 import adjust_torch as adj
+from adjust_torch.diagnostics.scans import disks, timed_geometry
 from adjust_torch.geometry import Geometry
-from adjust_torch.phantoms import make_phantom
 from adjust_torch.projectors.astra_geometry import to_astra
-from adjust_torch.simulation import simulate
-from benchmarks.common import best_time
+from benchmarks.common import CPU, Timing, interleaved
 
-OURS, ASTRA, CSR = "adjust_torch", "astra", "torch-csr"
-BACKENDS = (OURS, ASTRA, "tomosipo", CSR, "scikit-image")
+OURS, ASTRA, CSR, SCIKIT = "adjust_torch", "astra", "torch-csr", "scikit-image"
+BACKENDS = (OURS, ASTRA, "tomosipo", CSR, SCIKIT)
+# The time that a case's multiply-adds take in a dense matrix product, the most that tuned code gets here.
+PEAK = "peak"
 BEAMS = ("parallel", "fan", "parallel3d", "cone")
 
 # Beyond these, a CSR matrix takes many gigabytes and scikit-image many seconds.
@@ -49,54 +50,69 @@ class Case:
         return 2 * self.samples * (4 if self.beam == "cone" else 2)
 
     def geometry(self) -> Geometry:
-        shape, detectors = (self.size,) * self.ndim, (self.size,) * (self.ndim - 1)
-        half_turn = np.linspace(0, np.pi, self.views, endpoint=False)
-        if self.beam.startswith("parallel"):
-            return adj.ParallelBeam(shape, half_turn, detectors)
-        kind = adj.FanBeam if self.beam == "fan" else adj.ConeBeam
-        return kind(shape, 2 * half_turn, detectors, 2.0 * self.size, float(self.size), detector_spacing=1.5)
+        return timed_geometry(self.beam, self.size, self.views)
+
+
+def timings_of(
+    case: Case, backends: Sequence[str], device: torch.device, rounds: int, budget: float
+) -> dict[str, Timing]:
+    """Seconds of each back end that can run the case on the device, and of the `PEAK`, taken in turns."""
+    names = [backend for backend in backends if _can_run(case, backend, device)]
+    if not names:
+        return {}
+    if case.channels:
+        return interleaved({OURS: reconstruction(case, device)}, rounds, device, budget=budget)
+    # These take the maps one by one, for seconds each. One map stands for all, which keeps the turns short.
+    alone = {name for name in names if name == SCIKIT or (name == ASTRA and device == CPU)}
+    passes = {name: _pass(replace(case, maps=1) if name in alone else case, name, device) for name in names}
+    side = 8192 if device.type == "cuda" else 1536
+    left, right, product = torch.rand(3, side, side, device=device)
+    passes[PEAK] = lambda: torch.mm(left, right, out=product)
+    factors = dict.fromkeys(alone, case.maps) | {PEAK: case.multiply_adds / side**3}
+    timings = interleaved(passes, rounds, device, budget=budget)
+    return {name: timing * factors.get(name, 1) for name, timing in timings.items()}
 
 
 def seconds_for(case: Case, backend: str, device: torch.device, budget: float) -> float | None:
-    """The best time, or None where this back end cannot run this case on this device."""
-    if not _can_run(case, backend, device):
-        return None
-    if case.channels:
-        return best_time(_reconstruction(case, device), device, budget=budget)
+    found = timings_of(case, [backend], device, 3, budget)
+    return found[backend].median if found else None
+
+
+def astra_pass(case: Case) -> Callable[[], object]:
+    """ASTRA's CPU projector, forward and back over all the maps: the yardstick of whole solves."""
+    return _pass(case, ASTRA, CPU)
+
+
+def reconstruction(case: Case, device: torch.device) -> Callable[[], object]:
+    projector = adj.Projector(case.geometry())
+    sinograms, dictionary, truth = disks(projector.geometry, case.channels or 0)
+    sinograms = sinograms.to(device)
+    return lambda: adj.reconstruct(sinograms, projector, dictionary, len(truth))
+
+
+def _pass(case: Case, backend: str, device: torch.device) -> Callable[[], object]:
     maps = torch.rand(case.maps, *case.geometry().shape, generator=torch.Generator().manual_seed(0))
     maps = maps.to(device)
     if backend == CSR:
-        return best_time(_sparse_pass(case, maps), device, budget=budget)
-    if backend == "scikit-image":
-        return best_time(_scikit_image_pass(case, maps), budget=budget, warm_up=False)
+        return _sparse_pass(case, maps)
+    if backend == SCIKIT:
+        return _scikit_image_pass(case, maps)
     projector = adj.Projector(case.geometry(), "auto" if backend == OURS else backend)
-    is_slow = backend == ASTRA and device.type == "cpu"  # Seconds a pass, and nothing to compile.
-    if is_slow:
-        projector.subset([0])(maps)
-    return best_time(lambda: projector.T(projector(maps)), device, budget=budget, warm_up=not is_slow)
+    return lambda: projector.T(projector(maps))
 
 
 def _can_run(case: Case, backend: str, device: torch.device) -> bool:
     if backend == OURS or case.channels:
         return backend == OURS
     on_cpu, is_flat = device.type == "cpu", case.ndim == 2
+    is_small = case.samples <= _MOST_SAMPLES_FOR_SCIKIT_IMAGE
     module, is_possible = {
-        ASTRA: ("astra", on_cpu and is_flat),  # On a GPU, ASTRA is what OURS runs.
+        ASTRA: ("astra", is_flat or not on_cpu),
         "tomosipo": ("tomosipo", not on_cpu),
         CSR: ("astra", is_flat and case.samples <= case.maps * _MOST_SAMPLES_IN_A_MATRIX),
-        "scikit-image": (
-            "skimage",
-            on_cpu and case.beam == "parallel" and case.samples <= _MOST_SAMPLES_FOR_SCIKIT_IMAGE,
-        ),
+        SCIKIT: ("skimage", on_cpu and case.beam == "parallel" and is_small),
     }[backend]
     return is_possible and find_spec(module) is not None
-
-
-def _reconstruction(case: Case, device: torch.device) -> Callable[[], object]:
-    geometry, phantom = case.geometry(), make_phantom("disks")
-    dictionary = adj.Dictionary.from_materials("23..64", np.linspace(5, 35, case.channels or 0))
-    sinograms = simulate(phantom, geometry, dictionary, noise="paper", photons=5e6).sinograms.to(device)
-    return lambda: adj.reconstruct(sinograms, adj.Projector(geometry), dictionary, len(phantom.materials))
 
 
 _matrices: dict[tuple[Geometry, torch.device], list[torch.Tensor]] = {}

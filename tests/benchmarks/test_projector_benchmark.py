@@ -1,8 +1,11 @@
+from functools import partial
+
 import pytest
 import torch
 
+from adjust_torch.diagnostics import timing
 from benchmarks import common, projectors
-from benchmarks.projectors_cases import ASTRA, CSR, OURS, Case
+from benchmarks.projectors_cases import ASTRA, CSR, OURS, PEAK, Case
 from benchmarks.projectors_report import Measurements, tables
 
 
@@ -15,39 +18,47 @@ def rows_of(text):
 def test_the_command_sweeps_everything_and_writes_a_table_and_a_plot(tmp_path):
     pytest.importorskip("astra")
     pytest.importorskip("skimage")
-    sweeps = "--base 32 12 8 --sizes 16 32 --views 6 --maps 1 --channels 60 --budget 0 --devices cpu"
+    sweeps = (
+        "--base 32 12 8 --sizes 16 32 --views 6 --maps 1 --channels 60 --budget 0 --rounds 1 --devices cpu"
+    )
     projectors.main([*sweeps.split(), "--output", str(tmp_path)])
     text = (tmp_path / "projectors.md").read_text(encoding="utf-8")
-    passes = [row for row in rows_of(text) if len(row) == 10 and row[5] == "cpu"]
+    passes = [row for row in rows_of(text) if len(row) == 10 and row[4] == "cpu"]
     assert {row[0] for row in passes} == {"parallel", "fan", "parallel3d", "cone"}
-    assert {row[4] for row in passes} == {OURS, ASTRA, CSR, "scikit-image"}
+    assert all(passes[0]) and f"| {ASTRA} " in text and f"| {CSR} " in text
     assert common.hardware() in text and rows_of(text)[-1][:4] == ["32²", "12", "60", "cpu"]
     assert (tmp_path / "projectors.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_ratios_and_shares_follow_from_the_timings():
     base, large = Case("parallel", 100, 50, 2), Case("parallel", 200, 50, 2)
-    seconds = {
-        (base, OURS, "cpu"): 0.01,
-        (base, ASTRA, "cpu"): 0.5,
-        (base, CSR, "cpu"): 0.015,
-        (large, OURS, "cpu"): 0.08,
+    # The machine slows down from round to round, and the ratios within a round do not see it.
+    drift = common.Timing((1.0, 2.0, 4.0))
+    found = {
+        OURS: drift * 0.01,
+        ASTRA: common.Timing((0.8, 1.5, 2.0)),
+        CSR: drift * 0.015,
+        PEAK: drift * 1e-3,
     }
-    rows = rows_of(tables(Measurements("", base, {"size": [base, large]}, seconds, {"cpu": 4e9})))
-    assert [row[1:] for row in rows[2:5]] == [
-        ["50", "≥ 40", "yes"],
-        ["1.5", "≥ 2", "no"],
+    seconds = {(base, "cpu"): found, (large, "cpu"): {OURS: drift * 0.08, PEAK: drift * 4e-3}}
+    text = tables(Measurements("", base, {"size": [base, large]}, seconds))
+    assert [row[1:] for row in rows_of(text)[2:6]] == [
+        ["75 (50–80)", "≥ 70", "yes"],
+        ["0.1 (0.1–0.1)", "≥ 0.35", "no"],
+        ["1.5 (1.5–1.5)", "≥ 2", "no"],
         ["2", "< 1.5", "no"],
     ]
-    assert rows[7][-2:] == ["5", "10.0%"]  # A million samples each way, at two multiply-adds a sample.
+    assert rows_of(text)[8][5:7] == ["20 (10–40)", "10 (10–10)"]
+    assert "2 (1–4) G multiply-adds" in text  # A million samples each way, at two multiply-adds a sample.
 
 
-def test_timings_wait_for_the_gpu_before_the_clock_is_read(monkeypatch):
+def test_contenders_take_turns_and_the_gpu_is_waited_for_before_the_clock_is_read(monkeypatch):
     events = []
     monkeypatch.setattr(torch.cuda, "synchronize", lambda _: events.append("wait"))
-    monkeypatch.setattr(common.time, "perf_counter", lambda: events.append("clock") or 0.0)
-    common.best_time(lambda: events.append("call"), torch.device("cuda"), budget=0)
-    assert events == ["call", "wait", "clock", "call", "wait", "clock"]
+    monkeypatch.setattr(timing.time, "perf_counter", lambda: events.append("clock") or len(events))
+    found = common.interleaved({name: partial(events.append, name) for name in "ab"}, 2, torch.device("cuda"))
+    turns = [event for name in "abab" for event in ("wait", "clock", name, "wait", "clock")]
+    assert events == ["a", "b", *turns] and found["b"].rounds == (3, 3)
 
 
 def test_peak_memory_is_the_childs_own():

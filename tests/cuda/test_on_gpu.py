@@ -9,10 +9,10 @@ import torch
 import adjust_torch as adj
 from adjust_torch.constraints import project_coefficients, project_maps
 from adjust_torch.devices import has_triton, kernels
+from adjust_torch.diagnostics.kernels import TOLERANCE, checks
 from adjust_torch.evaluation.metrics import score
 from adjust_torch.phantoms import make_phantom
 from adjust_torch.simulation import simulate
-from benchmarks.gpu_checks import TOLERANCE, checks
 
 pytestmark = pytest.mark.cuda
 

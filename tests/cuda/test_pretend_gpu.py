@@ -32,6 +32,8 @@ GPU, CPU = torch.device("cuda", 0), torch.device("cpu")
 SCALARS = {Tensor.item, Tensor.__float__, Tensor.__int__, Tensor.__bool__, Tensor.__index__, Tensor.tolist}
 SUBSCRIPTS = {Tensor.__getitem__, Tensor.__setitem__}
 METHODS = SCALARS | SUBSCRIPTS | {Tensor.contiguous, Tensor.copy_, Tensor.__invert__, Tensor.nonzero}
+# A vector times a matrix reshapes its result in place, which a wrapper cannot follow.
+METHODS |= {Tensor.matmul, Tensor.__matmul__, torch.matmul}
 # These bring a number, a shape or an error code to the host.
 READS = SCALARS | {
     *(Tensor.nonzero, aten.nonzero, aten._local_scalar_dense, aten.equal, aten.allclose, aten.masked_select),

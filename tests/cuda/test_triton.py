@@ -10,8 +10,8 @@ import pytest
 import torch
 
 import adjust_torch as adj
+from adjust_torch.diagnostics.kernels import GEOMETRIES, TOLERANCE, checks
 from adjust_torch.projectors import triton_backend
-from benchmarks.gpu_checks import GEOMETRIES, TOLERANCE, checks
 from benchmarks.projectors_cases import Case
 
 pytest.importorskip("triton")
@@ -23,7 +23,7 @@ INTERPRET = """
 import json, sys, torch, adjust_torch as adj
 from adjust_torch.devices import kernels
 from adjust_torch.projectors.triton_backend import disagreement
-from benchmarks.gpu_checks import CPU, checks, uniform
+from adjust_torch.diagnostics.kernels import CPU, checks, uniform
 
 found = {name: checks()[name](CPU) for name in sys.argv[1:]}
 found["self-check"] = disagreement(CPU, 2, False)

@@ -8,29 +8,29 @@ import numpy as np
 import torch
 from torch import Tensor
 
-import adjust_torch as adj
 from adjust_torch.constraints import project_coefficients, project_maps
-from adjust_torch.geometry import Geometry
+from adjust_torch.diagnostics.timing import CPU
+from adjust_torch.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
 from adjust_torch.physics.forward import Beam, relative_transmission
 from adjust_torch.priors import total_variation
 from adjust_torch.priors.total_variation_gradient import gradient_on_cpu
+from adjust_torch.projectors import Projector
 from adjust_torch.solvers.joint.maps.iteration import Iterate, Iteration, prepare, ramp_preconditioner
 
 # The largest relative difference from the CPU that passes, in float32.
 TOLERANCE = 1e-5
-CPU = torch.device("cpu")
 
 _ANGLES = np.array([2.0, np.pi / 4, 5.1])
-_FAN = adj.FanBeam((9, 8), _ANGLES, 15, 20, 9, pixel_size=(0.9, 1.0), detector_offset=1.0)
-_CONE = adj.ConeBeam((5, 7, 7), _ANGLES[:2], (6, 9), 20, 9, detector_spacing=1.6, detector_offset=(0.7, 0))
+_FAN = FanBeam((9, 8), _ANGLES, 15, 20, 9, pixel_size=(0.9, 1.0), detector_offset=1.0)
+_CONE = ConeBeam((5, 7, 7), _ANGLES[:2], (6, 9), 20, 9, detector_spacing=1.6, detector_offset=(0.7, 0))
 GEOMETRIES = {
-    "parallel": adj.ParallelBeam((9, 8), _ANGLES, 13, detector_spacing=0.7),
+    "parallel": ParallelBeam((9, 8), _ANGLES, 13, detector_spacing=0.7),
     "fan": _FAN,
     "curved fan": _FAN.curved(),
-    "stack of slices": adj.ParallelBeam((4, 6, 5), _ANGLES, (4, 7)),
+    "stack of slices": ParallelBeam((4, 6, 5), _ANGLES, (4, 7)),
     "cone": _CONE,
     "curved helix": _CONE.curved(25.0).with_detector_tilt(yaw=0.1).helical(9.0),
-    "laminography": adj.ParallelBeam((5, 7, 6), _ANGLES[:2], (6, 7)).with_axis_tilt(forwards=1.0),
+    "laminography": ParallelBeam((5, 7, 6), _ANGLES[:2], (6, 7)).with_axis_tilt(forwards=1.0),
 }
 
 
@@ -50,14 +50,14 @@ def checks() -> dict[str, Callable[[torch.device], float]]:
 
 
 def sample_iteration(
-    projector: adj.Projector, materials: int, is_weighted: bool, device: torch.device
+    projector: Projector, materials: int, is_weighted: bool, device: torch.device
 ) -> Iteration:
     """A step for random data. With `is_weighted`, every optional part is on, and the sum is unbounded."""
     shape, ndim = projector.geometry.sinogram_shape, projector.geometry.ndim
     target, root, scale = uniform(materials, *shape), uniform(materials, materials), 0.5 + uniform(materials)
     covariance = (root @ root.T + torch.eye(materials)).double().to(device)
     excess = uniform(*shape, 1, 1).to(device) * covariance.float() if is_weighted else None
-    ramp = ramp_preconditioner(adj.Projector(projector.geometry), target).to(device)
+    ramp = ramp_preconditioner(Projector(projector.geometry), target).to(device)
     step_size = torch.full((1,) * (ndim + 1), 0.3, device=device)
     bound, error = (None, 0.01 * covariance) if is_weighted else (1.0, None)
     return prepare(
@@ -75,7 +75,7 @@ def _difference(found: Iterable[Tensor], expected: Iterable[Tensor]) -> float:
 
 
 def _projector(geometry: Geometry, device: torch.device) -> float:
-    ours, reference = adj.Projector(geometry, "triton"), adj.Projector(geometry)
+    ours, reference = Projector(geometry, "triton"), Projector(geometry)
     maps, sinograms = uniform(3, *geometry.shape) - 0.5, uniform(3, *geometry.sinogram_shape) - 0.5
     found = ours(maps.to(device)), ours.T(sinograms.to(device))
     return _difference(found, (reference(maps), reference.T(sinograms)))
@@ -101,11 +101,14 @@ def _step(is_weighted: bool, device: torch.device) -> float:
         return total_variation.smooth(maps, flux, maps.new_full((), 0.02), 2)
 
     prior = None if is_weighted else denoise
-    reference = sample_iteration(adj.Projector(_FAN), 3, is_weighted, CPU)
-    start = reference.step(reference.step(reference.start(), prior), prior)
+    reference = sample_iteration(Projector(_FAN), 3, is_weighted, CPU)
+    # Rays get weights of their own midway through a solve, so the state may come from a step without them.
+    even = sample_iteration(Projector(_FAN), 3, False, CPU)
+    start = even.step(even.step(even.start(), prior), prior)
     moved = {name: value.to(device) for name, value in vars(reference).items() if isinstance(value, Tensor)}
-    found = FusedStep(replace(reference, **moved))(Iterate(*(value.to(device) for value in start)), prior)
-    expected = reference.step(start, prior)
+    fused = FusedStep(replace(reference, **moved))
+    found = fused(fused(Iterate(*(value.to(device) for value in start)), prior), prior)
+    expected = reference.step(reference.step(start, prior), prior)
     # Without a bound, the surplus is rounding error alone; it is judged on the scale of the maps.
     return _difference(*(state._replace(surplus=state.surplus + state.maps) for state in (found, expected)))
 
