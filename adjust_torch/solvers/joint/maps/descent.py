@@ -6,6 +6,7 @@ from typing import Literal, Protocol
 import torch
 from torch import Tensor
 
+from adjust_torch.constraints import project_maps
 from adjust_torch.physics.model import SpectralModel
 from adjust_torch.projectors import Projector
 from adjust_torch.solvers.joint.data.measurements import Measurements
@@ -27,6 +28,9 @@ from adjust_torch.solvers.monitor import State
 _EDGE_SEARCHES = (10, 15, 25, 35)
 # R, or the expansion of the Poisson term, is renewed this often.
 _REVISE_EVERY = 10
+# The descent is slow to trade materials that are nearly alike, so it starts from the naming's uniform parts,
+# unless those leave this share of the data unexplained.
+_FAIR_START = 0.25
 # Rays whose variances differ by less than this are weighted alike, which costs a few percent of noise.
 _EVEN_ENOUGH = 3.0
 # A primal-dual iteration does not fall at every step. A rise of the objective by this factor is more than
@@ -67,6 +71,7 @@ class MapDescent:
         poisson: use the Poisson term even for the linear model, as few counts need.
         term: the linear term, if it is at hand.
         shrinkage: (M, *grid) from `Support.shrinkage`; it is part of the prior.
+        start: (M, *grid) feasible maps to start from, in place of the linear start.
 
     Attributes:
         coefficients: (M, D), R.
@@ -87,6 +92,7 @@ class MapDescent:
         resume: State | None = None,
         term: LineIntegrals | None = None,
         shrinkage: Tensor | None = None,
+        start: Tensor | None = None,
     ) -> None:
         self._shrinkage = shrinkage
         self._source, self._fit, self._materials = source, fit, materials
@@ -96,6 +102,8 @@ class MapDescent:
         self.coefficients = named.to(like)
         # The maps that the Poisson term is expanded around, with their misfit; none during the linear start.
         self._accepted, self._trust, self._flatness = like.new_zeros(0), 1.0, like.new_zeros(())
+        if start is not None:
+            self._accepted, term = start / like.view(-1, *[1] * (start.ndim - 1)), None
         if resume is not None:
             state = {name: value.to(like) for name, value in resume.items()}
             self.coefficients, self._flatness = state["coefficients"], state["flatness"]
@@ -105,7 +113,8 @@ class MapDescent:
         self._use(self._term(self._accepted) if term is None else term)
         self.weight = fit.choose_weight(self._data_term) if weight is None else weight
         if resume is None:
-            self._iterate = self._balanced(self._iteration.start(), self._data_term)
+            first = self._iteration.start(self._accepted) if start is not None else self._iteration.start()
+            self._iterate = self._balanced(first, self._data_term)
         else:
             self._iterate = Iterate(*(state[name] for name in Iterate._fields))
         self._denoise = self._denoiser()
@@ -266,12 +275,15 @@ class Descent(MapDescent):
     ) -> None:
         spectra = materials.dictionary.spectra.detach()[materials.entries].to(data.sinograms)
         named = torch.eye(len(materials.dictionary))[materials.entries].to(spectra)
-        term = starting_term(
-            data, SpectralModel.of(materials.dictionary, named, polychromatic), weigh_rays=False
-        )
+        model = SpectralModel.of(materials.dictionary, named, polychromatic)
+        term = starting_term(data, model, weigh_rays=False)
         scale = amplitudes(projector, term.target, materials.bound)
+        start = None
         if (support := materials.support) is not None:
             scale = support.amplitudes(materials.entries, projector, term.target, scale)
+            start = project_maps(support.maps(materials.entries).to(scale), materials.bound, dim=0)
+            if not relative_residual(data, model, projector(start)) < _FAIR_START:
+                start = None
         infeasible = not (polychromatic or poisson) and is_infeasible(data, spectra)
         fit = MapFit.of(projector, term.typical, scale, materials.bound, infeasible)
         weigh_rays = weighs_rays(data, fit, data.mask is not None)
@@ -284,5 +296,6 @@ class Descent(MapDescent):
             weight=weight,
             resume=resume,
             term=None if weigh_rays else term,
+            start=start,
             shrinkage=None if support is None else support.shrinkage(materials.entries, fit.prior, projector),
         )

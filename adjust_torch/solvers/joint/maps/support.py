@@ -48,6 +48,10 @@ class Support:
             peaks.minimum(_DENSER * most)
         )
 
+    def maps(self, entries: list[int]) -> Tensor:
+        """(M, *grid) uniform in each part."""
+        return torch.nn.functional.pad(self.amounts[entries], (0, 1))[:, self.labels.long()]
+
     def shrinkage(self, entries: list[int], prior: Prior, projector: Projector) -> Tensor:
         """(M, *grid) what each step takes off the maps: a weighted sum of them is added to the objective.
 

@@ -11,15 +11,15 @@ from adjust_torch.physics import Dictionary
 from adjust_torch.physics.materials import LINEAR_UNIT, material
 from adjust_torch.physics.model import SpectralModel
 from adjust_torch.projectors import Projector
-from adjust_torch.solvers.joint.data.bulk import bulk_material
+from adjust_torch.solvers.joint.data.bulk import bulk_material, effective_spectra
 from adjust_torch.solvers.joint.data.measurements import Measurements
 from adjust_torch.solvers.joint.maps.support import Support
 from adjust_torch.solvers.joint.naming.polychromatic.blocks import pooled
-from adjust_torch.solvers.joint.naming.polychromatic.choice import Chooser
+from adjust_torch.solvers.joint.naming.polychromatic.choice import Choice, Chooser
 from adjust_torch.solvers.joint.naming.polychromatic.linearised import Regression, fit_blocks, linearise
 from adjust_torch.solvers.joint.naming.polychromatic.parts import Parts
 from adjust_torch.solvers.joint.naming.polychromatic.posterior import Belief, Misfit, Whitened, from_the_rest
-from adjust_torch.solvers.joint.naming.polychromatic.unknowns import ScannerUnknowns
+from adjust_torch.solvers.joint.naming.polychromatic.unknowns import Pruned, ScannerUnknowns
 from adjust_torch.solvers.joint.naming.search import Entries, Search
 
 _LOG = logging.getLogger(__name__)
@@ -28,12 +28,16 @@ _LOG = logging.getLogger(__name__)
 # behind so many percent more or less attenuation.
 _HARDENING = 30.0
 _MOST_ROUNDS = 16
+# A precision that holds a parameter where it is.
+_FIXED = 1e8
 # In prior deviations: the longest step of the scanner's parameters.
 _LONGEST_STEP = 3.0
 # A step shorter than this, in prior deviations, is the last.
 _SETTLED = 1.5
 # Even a material that no part holds may lie along a block, with this share of the object's attenuation.
 _LEAST_SPREAD = 1e-3
+# How well one bulk material tells the density of a part.
+_LEVEL_ERROR = 0.1
 # The content of a known region is right to this share.
 _KNOWN_TO = 0.005
 
@@ -92,6 +96,8 @@ class JointFitter:
         self._scales = parts.levels.maximum(parts.usual_level) / sizes.double().cpu()[:, None]
         self._sizes, self._most = self._scales[self._bulk].clone(), self._scales.amax(1)
         self._start = parts.levels / float(sizes[self._bulk])
+        seen = effective_spectra(data, self._all).double().cpu() / data.variance.cpu().sqrt()
+        self._like_bulk = seen @ seen[self._bulk] / seen[self._bulk].square().sum()
         self._least_spread = _LEAST_SPREAD * (self._scales.to(like) @ self._paths).amax(1)
         self._known = torch.zeros_like(self._scales)
         for place, region in enumerate(known, len(parts.levels) - len(known)):
@@ -128,9 +134,30 @@ class JointFitter:
             point, seen = point + step, [*seen, entries]
             if is_named and choice.is_steady and length < _SETTLED * (1 + round_ / _MOST_ROUNDS):
                 break
-        dictionary = self._unknowns.refined(self._dictionary, point, after.root)
-        support = self._parts.support(amounts, self._most, self._blocks.labels.numel())
+        pruned = self._unknowns.pruned(point, after.root)
+        point = self._settled(pruned, choice, amounts, chooser) if pruned.removed.any() else pruned.point
+        dictionary = self._unknowns.refined(self._dictionary, point, pruned.covariance)
+        support = self._parts.support(self._levelled(amounts), self._most, self._blocks.labels.numel())
         return JointFit(dictionary, entries, choice.search, self._unknowns.surprise(point), support)
+
+    def _levelled(self, amounts: Tensor) -> Tensor:
+        """In a thick body the brightest rays graze the parts, and tell their mixtures but not density."""
+        factors = self._start / (self._like_bulk @ amounts).clamp_min(1e-30)
+        return amounts * torch.where((factors - 1).abs() > _LEVEL_ERROR, factors.clamp(0.2, 5), 1)
+
+    def _settled(self, pruned: Pruned, choice: Choice, amounts: Tensor, chooser: Chooser) -> Tensor:
+        """One more step in what is left of the scanner, since the pruning went by slopes taken elsewhere."""
+        point, misfit = pruned.point, choice.misfit
+        regression = self._linearised(choice.entries, amounts, point)
+        precision, pull = self._unknowns.from_the_flat(point)
+        belief = from_the_rest(
+            regression, point, misfit.inflation, precision + _FIXED * pruned.removed, pull
+        )[0]
+        system = self._whitened(regression, belief, amounts, point)
+        own = replace(chooser, given=choice.entries).choose(system, choice.entries, misfit)
+        step = system.scanner_step(own.amounts, self._scales, own.assumed).mean
+        step = step - pruned.removed @ step
+        return point + step * (_LONGEST_STEP / step.norm()).clamp_max(1)
 
     def _linearised(self, entries: Entries, amounts: Tensor, point: Tensor) -> Regression:
         table, response = self._all.fine_spectra, self._all.response

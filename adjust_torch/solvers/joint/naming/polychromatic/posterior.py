@@ -11,6 +11,8 @@ from adjust_torch.solvers.joint.naming.polychromatic.linearised import Regressio
 _PRIOR_FREEDOM = 4.0
 # Artefacts are looked for once the variance is this many times the noise model's.
 _SUSPECT = 3.0
+# A larger share of a part's attenuation is no artefact, but the part itself.
+_MOST_ARTEFACTS = 0.05
 _NOISE_STEPS = 6
 
 
@@ -114,7 +116,10 @@ class Whitened:
             # The errors already include a leak along each amount, so the amounts take no more freedom.
             spanned = torch.linalg.solve_triangular(_root_of_precision(errors), errors.T, upper=False)
             squares = (left * scale - (spanned @ (left * scale)) @ spanned).square()
-            freedom, of_noise = 1 - spanned.square().sum(0), misfit.dispersion * scale.square()
+            freedom, of_noise = (
+                (1 - spanned.square().sum(0)).relu(),
+                (misfit.dispersion * scale.square()).clamp_max(1),
+            )
             dispersion = max(
                 float(
                     (misfit.dispersion * squares @ of_noise + _PRIOR_FREEDOM)
@@ -123,10 +128,13 @@ class Whitened:
                 1.0,
             )
             if misfit.artefacts:
-                growth = squares @ (1 - of_noise) / (freedom @ (1 - of_noise)).clamp_min(1e-30)
-                artefacts = misfit.artefacts * float(growth)
+                # As if one more measurement had shown none, which keeps the estimate finite with few parts.
+                artefacts = misfit.artefacts * float(
+                    squares @ (1 - of_noise) / (freedom @ (1 - of_noise) + 1)
+                )
             else:
                 artefacts = dispersion / float(self._strengths.mean().clamp_min(1e-30))
+            artefacts = min(artefacts, _MOST_ARTEFACTS**2)
             inflation = float((dispersion + artefacts * self._strengths).log().mean().exp())
             was, misfit = misfit, Misfit(dispersion, artefacts, inflation)
             if inflation < _SUSPECT:

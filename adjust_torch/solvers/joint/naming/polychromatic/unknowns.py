@@ -19,6 +19,15 @@ _NOBLE_GASES = ("He", "Ne", "Ar", "Kr", "Xe", "Rn")
 
 
 @dataclass(frozen=True)
+class Pruned:
+    """A (Q,) point without needless flaws, its (Q, Q) covariance, and the projection on what was removed."""
+
+    point: Tensor
+    covariance: Tensor
+    removed: Tensor
+
+
+@dataclass(frozen=True)
 class ScannerUnknowns:
     """The scanner's values are its own plus the (Q', Q) `directions` times a point.
 
@@ -67,13 +76,14 @@ class ScannerUnknowns:
         variance = SHARE_ERROR**2 + left.square() / 4
         return slopes.T @ (slopes / variance[:, None]), slopes.T @ (left / variance)
 
-    def refined(self, dictionary: Dictionary, point: Tensor, root: Tensor) -> Dictionary:
-        """Seen by the scanner at this point, whose errors are `root` times standard normals."""
-        if self.scanner is None or not len(point):
+    def pruned(self, point: Tensor, root: Tensor) -> Pruned:
+        """Of a posterior whose errors are `root` times standard normals."""
+        return _without_needless(self._groups() if len(point) else [], point, root @ root.T)
+
+    def refined(self, dictionary: Dictionary, point: Tensor, covariance: Tensor) -> Dictionary:
+        """Seen by the scanner at this point."""
+        if (scanner := self.at(point)) is None or not len(point):
             return dictionary
-        point, covariance = _without_needless(self._groups(), point, root @ root.T)
-        scanner = self.at(point)
-        assert scanner is not None
         return dictionary.seen_by(
             replace(scanner, covariance=self.directions @ covariance @ self.directions.T)
         )
@@ -83,7 +93,13 @@ class ScannerUnknowns:
         assert self.scanner is not None
         rows = self.scanner.design.layout.split(torch.arange(len(self.directions)))
         own = [part for name, part in rows.items() if name not in AFTER_THE_RESPONSE]
-        groups = [torch.cat(own), *scatter_groups(rows["scatter"]), rows["level"][:1], rows["level"][1:]]
+        groups = [
+            torch.cat(own),
+            rows["scatter"],
+            *scatter_groups(rows["scatter"]),
+            rows["level"][:1],
+            rows["level"][1:],
+        ]
         if "pile_up" in rows:
             groups += [rows["pile_up"], rows["channel_pile_up"]]
         relative = (
@@ -106,7 +122,7 @@ def _basis(rows: Tensor) -> Tensor:
     return basis
 
 
-def _without_needless(groups: list[Tensor], point: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+def _without_needless(groups: list[Tensor], point: Tensor, covariance: Tensor) -> Pruned:
     """Set back to zero each group that the data favour being absent, by the Savage-Dickey ratio.
 
     Noise would otherwise move such groups, and with them the maps. The covariance keeps the doubt.
@@ -120,14 +136,14 @@ def _without_needless(groups: list[Tensor], point: Tensor, covariance: Tensor) -
         inner, seen = within(basis, covariance), basis.T @ point
         return float(seen @ torch.linalg.solve(inner, seen) + inner.logdet() - within(basis, prior).logdet())
 
-    while left and (least := min((cost(basis), place) for place, basis in enumerate(left)))[0] < 0:
+    while left and (least := min((cost(basis), place) for place, basis in enumerate(left)))[0] < -1e-3:
         basis = left.pop(least[1])
         gain = torch.linalg.solve(within(basis, covariance), basis.T @ covariance).T
         shift, removed = gain @ (basis.T @ point), gain @ basis.T @ covariance
         doubt += removed + shift.outer(shift)
         point, covariance = point - shift, covariance - removed
         prior = prior - prior @ basis @ torch.linalg.solve(within(basis, prior), basis.T @ prior)
-    return point, (covariance + covariance.T) / 2 + doubt
+    return Pruned(point, (covariance + covariance.T) / 2 + doubt, torch.eye(len(point)) - prior)
 
 
 def unit_volumes(dictionary: Dictionary) -> np.ndarray | None:
