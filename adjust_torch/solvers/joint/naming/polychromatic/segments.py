@@ -23,6 +23,8 @@ _ARTEFACTS = 0.02
 _VISIBLE = 6.0
 # Parts that differ by less than this chi-squared are one, and so are any within one deviation.
 _ALIKE = 40.0
+# A part is thin if less than this share of it lies away from its border.
+_THIN = 0.25
 # Small inserts that get a part beyond those, and the voxels across that each may have.
 _MOST_INSERTS, _INSERT_WIDTH = 8, 7
 
@@ -51,6 +53,7 @@ def segment(projector: Projector, features: Tensor) -> Tensor:
     slopes = torch.stack([part + part.roll(1, axis) for axis, part in enumerate(squares, -ndim)]).sum(0) / 2
     weights = 1 / (1 + slopes) / _BLUR ** (ndim - 1)
     merged = _merged(images.double().cpu().numpy(), weights.double().cpu().numpy())
+    merged = _without_fringes(merged, images.double().cpu().numpy())
     labels = torch.from_numpy(_with_inserts(merged, every.double().cpu().numpy()))
     for axis, side in enumerate(geometry.shape):
         labels = labels.index_select(axis, torch.arange(side) // steps[axis])
@@ -61,6 +64,28 @@ def dilated(mask: Tensor) -> Tensor:
     """A (*grid) mask grown by as much as the cut can be off."""
     width = 2 * math.ceil((mask.numel() / _MOST_VOXELS) ** (1 / mask.ndim)) + _BLUR
     return blur(mask.float(), mask.ndim, width) > 0
+
+
+def _without_fringes(labels: NDArray[np.int64], images: NDArray) -> NDArray[np.int64]:
+    """A thin part that lies between its neighbours in value is only their blurred border.
+
+    It would take up all that is wrong with that border, and pass it off as another material.
+    """
+    from scipy.ndimage import binary_dilation, binary_erosion
+
+    labels, cube = labels.copy(), np.ones([min(_BLUR, side) for side in labels.shape], bool)
+    for part in np.argsort(np.bincount(labels.ravel())):
+        own = labels == part
+        if binary_erosion(own, cube, border_value=1).sum() > _THIN * own.sum():
+            continue
+        neighbours = np.unique(labels[binary_dilation(own, cube, _BLUR) & ~own])
+        means = np.array([images[:, labels == one].mean(1) for one in (part, *neighbours)])
+        if (
+            len(neighbours) > 1
+            and (np.abs(means[0].clip(means[1:].min(0), means[1:].max(0)) - means[0]) < 1).all()
+        ):
+            labels[own] = neighbours[np.square(images[:, own].T[:, None] - means[1:]).sum(-1).argmin(1)]
+    return np.unique(labels, return_inverse=True)[1].reshape(labels.shape)
 
 
 def _with_inserts(labels: NDArray[np.int64], images: NDArray) -> NDArray[np.int64]:
