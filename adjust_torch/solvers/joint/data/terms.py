@@ -82,7 +82,9 @@ def is_infeasible(data: Measurements, spectra: Tensor) -> bool:
     unmix = typical_covariance(data, spectra) @ (spectra.double() / data.variance)
     lengths = torch.tensordot(unmix, attenuation.double(), 1)
     deviations = torch.tensordot(unmix.square(), data.sample.noise.variance(attenuation).double(), 1).sqrt()
-    lacking = (-lengths - _BEYOND_NOISE * deviations).relu()
+    lacking = (-lengths - _BEYOND_NOISE * deviations).relu() * ~data.sample.noise.is_starved(attenuation).any(
+        0
+    )
     return bool(linear_model(lacking, spectra.double()).norm() > _MOST_NEGATIVE * attenuation.norm())
 
 
@@ -113,19 +115,28 @@ def linear_term(
     typical = typical_covariance(data, spectra)
     unmix = (typical @ (spectra.double() / data.variance)).to(spectra)
     target = spectra.new_empty(len(spectra), *data.sinograms.shape[1:])
-    curvatures = []
+    curvatures, ridge = [], _ridge(data, spectra)
+    products = (spectra.double()[:, None] * spectra.double()).permute(2, 0, 1)
     for piece in data.pieces(energies=energies):
         attenuation = piece.unbiased if offset is None else piece.unbiased - offset(piece)
         target[:, piece.place] = estimate = torch.tensordot(unmix, attenuation, 1)
-        if weigh_rays:
-            # Weights from the noisy values themselves would favour the low ones.
-            fitted = linear_model(estimate, spectra)
+        # Values that ran out of photons pull the plain estimate down, so that they would look usable.
+        has_starved = bool(piece.noise.is_starved(piece.attenuation).any())
+        if not (weigh_rays or has_starved):
+            continue
+        fitted = piece.level if has_starved else linear_model(estimate, spectra)
+        for _ in range(1 + has_starved):
             least = _least_variance(data, fitted).double()
             weights = ~piece.unusable(fitted) / piece.noise.variance(fitted).maximum(least)
-            products = (spectra.double()[:, None] * spectra.double()).permute(2, 0, 1)
-            curvatures.append(torch.tensordot(weights, products, ([0], [0])) + _ridge(data, spectra))
-            pull = torch.tensordot(spectra.double(), weights * (attenuation - fitted), 1)
-            target[:, piece.place] += _newton_step(curvatures[-1], pull, typical).to(target)
+            curvature = torch.tensordot(weights, products, ([0], [0])) + ridge
+            pull = torch.tensordot(
+                spectra.double(), weights * (attenuation - linear_model(estimate, spectra)), 1
+            )
+            estimate = estimate + _newton_step(curvature, pull, typical).to(target)
+            # The last weights come from a fit: those from the noisy values would favour the low ones.
+            fitted = linear_model(estimate, spectra)
+        target[:, piece.place] = estimate
+        curvatures += [curvature] * weigh_rays
     return (
         _with_ray_weights(target, typical, curvatures)
         if weigh_rays
