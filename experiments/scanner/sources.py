@@ -75,6 +75,16 @@ def cdte_datasheet(edges: Sequence[float]) -> adj.Scanner:
     return adj.Scanner.from_datasheet(edges, 120, {"Al": 2.0}, "CdTe")
 
 
+def czt_detector(folder: Path, edges: Sequence[float], kvp: float, detectors: int = 96) -> Detector:
+    """XCIST's sensor behind 3.5 mm of aluminium, with thresholds 1 keV too low and spread by 0.5 keV."""
+    table, kev = np.load(folder / "xcist/xcist_czt.npz"), np.arange(15.0, kvp + 1)
+    # The table lies halfway between whole keV.
+    sensor = (table["response"] * table["absorption"][:, None]).T
+    sensor = (sensor[1:, 1:] + sensor[:-1, :-1])[:, 14 : 14 + len(kev)] / 2
+    spectrum = source_spectrum(kev, "W", kvp, {"Al": 3.5}).double().numpy()
+    return Detector(kev, spectrum, sensor, shifted(edges, detectors, -1.0, 0.5, 0), 2e6)
+
+
 def schlomka_detector(
     edges: Sequence[float],
     *,

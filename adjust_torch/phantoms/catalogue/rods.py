@@ -13,7 +13,9 @@ _MOST_RODS = 12
 
 
 def build(agents: Sequence[str] = ("I", "Gd"), mg_per_ml: Sequence[float] = (5, 10, 15)) -> Phantom:
-    """A map value of 1 is pure water, or an agent at the highest of `mg_per_ml`. Agents displace no water."""
+    """Agents displace no water. So that fractions sum to at most 1, a half stands for pure water, or for an
+    agent at the highest of `mg_per_ml`.
+    """
     names = [agent.name for agent in checked_substances(agents, 1, 4)]
     is_list = isinstance(mg_per_ml, list | tuple) and 0 < len(names) * len(mg_per_ml) <= _MOST_RODS
     if not is_list or not all(isinstance(one, Real) and 0 < one <= 1000 for one in mg_per_ml):
@@ -23,11 +25,11 @@ def build(agents: Sequence[str] = ("I", "Gd"), mg_per_ml: Sequence[float] = (5, 
     highest, rods = max(mg_per_ml), list(itertools.product(names, mg_per_ml))
     shapes = ring_of_discs(len(rods), 0.58, min(0.18, 1.5 / len(rods)))
     return Phantom(
-        material_list(["H2O:H2O@1", *(f"{name}:{name}@{highest / 1000:.9f}" for name in names)]),
+        material_list(["H2O:H2O@2", *(f"{name}:{name}@{2 * highest / 1000:.9f}" for name in names)]),
         [
-            (disc(0, 0, 0.9), {"H2O": 1.0}),
+            (disc(0, 0, 0.9), {"H2O": 0.5}),
             *(
-                (shape, {"H2O": 1.0, name: amount / highest})
+                (shape, {"H2O": 0.5, name: amount / highest / 2})
                 for shape, (name, amount) in zip(shapes, rods, strict=True)
             ),
         ],

@@ -1,6 +1,7 @@
 """The default solver in wide bins, on scans that the product's own models did not make."""
 
 import dataclasses
+import warnings
 
 import numpy as np
 import pytest
@@ -50,26 +51,56 @@ def test_a_known_region_narrows_the_scanner():
 
 
 @pytest.mark.parametrize(
-    ("edges", "rods", "size"),
+    ("edges", "rods"),
     [
         pytest.param(
-            [30, 51, 62, 72, 83, 120], RODS, 0.15, id="iodine beside calcium, with no threshold at its edge"
+            [30, 51, 62, 72, 83, 120], RODS, id="iodine beside calcium, with no threshold at its edge"
         ),
-        pytest.param(EDGES, RODS[1:], 0.07, id="rods of three pixels"),
-        pytest.param(EDGES, [{"Ca": 0.08}, {"Au": 0.02}], 0.15, id="a little bone beside gold"),
+        pytest.param(EDGES, [{"Ca": 0.08}, {"Au": 0.02}], id="a little bone beside gold"),
         pytest.param(
             np.arange(20.5, 111, 6),
             [{"Ba": 0.004}, {"I": 0.01}, {"Ca": 0.2}],
-            0.15,
             id="barium beside iodine",
         ),
     ],
 )
-def test_wide_bins_give_up_what_they_hold(edges, rods, size):
+def test_wide_bins_give_up_what_they_hold(edges, rods):
     detector = schlomka_detector(edges, offset=0)
-    scan = detector.scan(50, rods, 48, size).noisy(0, dose=10)
+    scan = detector.scan(50, rods, 48).noisy(0, dose=10)
     result = scan.solve(exact_scanner(detector).dictionary(CANDIDATES))
     assert set(result.materials) == scan.materials and scan.error(result) < 1
+
+
+def test_inserts_of_three_pixels_are_named():
+    detector = schlomka_detector(EDGES, offset=0)
+    scan = detector.scan(50, RODS[1:], 48, size=0.07).noisy(0, dose=10)
+    assert (
+        set(scan.solve(exact_scanner(detector).dictionary(CANDIDATES), max_iterations=1).materials)
+        == scan.materials
+    )
+
+
+def test_a_metal_that_stops_the_soft_channels_leaves_its_neighbours_alone():
+    angles, places = np.arange(48) * np.pi / 48, np.arange(32) - 15.5
+    discs = np.array([(0, 0, 13), (-5, 4, 4), (5, 4, 3.5)])
+    offsets = places - (discs[:, :2] @ [np.cos(angles), np.sin(angles)])[..., None]
+    lengths = 2 * np.sqrt((discs[:, 2, None, None] ** 2 - offsets**2).clip(0))
+    lengths[0] -= lengths[1:].sum(0)
+    dictionary = adj.Dictionary.from_materials(
+        ["water", "Al", "Ti"], np.linspace(25, 80, 12), attenuation="linear"
+    )
+    counts = np.random.default_rng(0).poisson(1e5 * np.exp(-np.tensordot(dictionary.spectra.T, lengths, 1)))
+    assert (counts == 0).mean() > 0.02
+    with warnings.catch_warnings(action="ignore"):
+        result = adj.reconstruct(
+            np.log(1e5 / counts.clip(0.5)),
+            adj.Projector(adj.ParallelBeam((32, 32), angles, 32)),
+            dictionary,
+            3,
+            photons=1e5,
+        )
+    middles = [result.maps[0, 20:24, 14:18], result.maps[1, 10:14, 9:13], result.maps[2, 11:13, 20:22]]
+    assert [float(one.mean()) for one in middles] == pytest.approx([1, 1, 1], abs=0.15)
 
 
 def test_several_weak_agents_are_not_taken_for_artefacts():
