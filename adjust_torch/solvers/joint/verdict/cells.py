@@ -54,6 +54,12 @@ class Cells:
         return Cells(*(torch.einsum("gr,...rvk->...gvk", members, values) for values in both))
 
 
+def leaks(steps: Tensor, lengths: Tensor) -> Tensor:
+    """(M, Q, M) share of each map that Q errors put into each, from (M, Q, N) and (M, N) line integrals."""
+    shares: Tensor = steps @ torch.linalg.pinv(lengths)
+    return shares
+
+
 class Pooling:
     """Sums (..., *sinogram_shape) values over cells, a piece of the scan at a time."""
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from adjust_torch.projectors import Projector
 from adjust_torch.solvers.joint.data.measurements import Measurements
-from adjust_torch.solvers.joint.verdict.cells import Cells, Pooling
+from adjust_torch.solvers.joint.verdict.cells import Cells, Pooling, leaks
 from adjust_torch.solvers.joint.verdict.model import FittedModel
 from adjust_torch.solvers.joint.verdict.regions import RegionSums, labels_of, region_sums
 from adjust_torch.solvers.joint.verdict.residual import scanner_effects, split_residual
@@ -91,7 +91,8 @@ def gather(
     rod = pooling.sums(tomography.coarse.projector(tomography.coarse.rod(_ROD_WIDTH)) * own)
     scanner = scanner_effects(data, model, lengths, pooling, weights, rays)
     del lengths
-    spatial = spatial_sums(maps, residual, tomography, model.bound, core, own)
+    drift = leaks(scanner[0].flatten(2).cpu(), sums.flatten(1).cpu()).to(maps)
+    spatial = spatial_sums(maps, residual, tomography, model.bound, drift, core, own)
     spread = deviations(residual, tomography)
     if masks is None:
         labels = torch.zeros_like(maps[0], dtype=torch.int16)

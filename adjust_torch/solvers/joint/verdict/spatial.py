@@ -19,6 +19,8 @@ _NOISE_ALLOWANCE = 1.5
 _WIDTHS = (5, 13)
 # Of a blurred image: more than chance gives any of its voxels.
 _DEVIATIONS = 5.0
+# An error of the scanner is the same in all voxels, so it has only one chance.
+_SCANNER_DEVIATIONS = 3.0
 # Streaks and ringing reach this share of the largest value that a map, or their sum, is meant to have.
 _ARTEFACTS = 0.01
 
@@ -74,9 +76,18 @@ class SpatialSums:
 
 
 def spatial_sums(
-    maps: Tensor, residual: Residual, tomography: Tomography, bound: float | None, core: slice, own: Tensor
+    maps: Tensor,
+    residual: Residual,
+    tomography: Tomography,
+    bound: float | None,
+    drift: Tensor,
+    core: slice,
+    own: Tensor,
 ) -> SpatialSums:
-    """Voxels count only within the slices `core`, and lines where (..., 1) `own` is 1."""
+    """Voxels count only within the slices `core`, and lines where (..., 1) `own` is 1.
+
+    `drift` holds the (M, Q, M) `leaks` of the scanner's errors.
+    """
     core = core if maps.ndim == 4 else slice(None)
     width = 2 * round(max(_SMOOTHED_VOXELS * tomography.rays_per_voxel - 1, 2) / 2) + 1
     # Dark rays must not drown the others.
@@ -101,7 +112,7 @@ def spatial_sums(
         residual.spectrum,
         own.sum() * missed.shape[-1] * tomography.has_rays,
         torch.stack([maps[:, core].flatten(1).sum(1), maps[:, core].flatten(1).norm(dim=1).square()]),
-        *_violations(tomography.coarse.resized(maps), residual, tomography.coarse, bound, core),
+        *_violations(tomography.coarse.resized(maps), residual, tomography.coarse, bound, drift, core),
     ]
     return SpatialSums(*(value.double().cpu() for value in sums))
 
@@ -118,7 +129,7 @@ def _inconsistent(missed: Tensor, trust: Tensor, tomography: Tomography) -> Tens
 
 
 def _violations(
-    maps: Tensor, residual: Residual, tomography: Tomography, bound: float | None, core: slice
+    maps: Tensor, residual: Residual, tomography: Tomography, bound: float | None, drift: Tensor, core: slice
 ) -> tuple[Tensor, ...]:
     """The last five fields of `SpatialSums`."""
     steps = torch.cat([residual.steps, residual.steps.sum(0, keepdim=True)])
@@ -129,8 +140,13 @@ def _violations(
     is_occupied = is_object & tomography.inside
     overfull, excess = torch.zeros_like(is_occupied), torch.zeros_like(maps[0])
     negative = torch.zeros_like(maps, dtype=torch.bool)
+    drift = torch.cat([drift, drift.sum(0, keepdim=True)])
+    doubt = (
+        torch.stack([(torch.tensordot(one.T @ one, maps, 1) * maps).sum(0) for one in drift]).relu().sqrt()
+    )
     for width in _WIDTHS:
         chance = _DEVIATIONS * scatter * blur(noise, 2, width)[tomography.inside].square().mean().sqrt()
+        chance = chance + _SCANNER_DEVIATIONS * blur(doubt, 2, width)
         wanted = blur(maps + shortfall, 2, width)
         negative |= wanted < -(chance[:-1] + _ARTEFACTS * peaks)
         if bound is not None:

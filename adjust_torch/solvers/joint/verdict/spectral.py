@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from adjust_torch.solvers.joint.data.noise import MEDIAN_OF_CHI_SQUARED
-from adjust_torch.solvers.joint.verdict.cells import Cells
+from adjust_torch.solvers.joint.verdict.cells import Cells, leaks
 from adjust_torch.solvers.joint.verdict.model import FittedModel
 from adjust_torch.solvers.joint.verdict.regions import RegionSums
 
@@ -176,9 +176,9 @@ class SpectralTest:
             )
             steps = torch.cat([steps, size * (inside @ self._mixing / self._units).permute(2, 1, 0)], 1)
         # What is in proportion to a map follows it exactly. The rest is smooth enough for the cells to show.
-        leaks = steps @ torch.linalg.pinv(self._lengths)
-        rest = (steps - leaks @ self._lengths) @ (self._readouts / regions.voxels.clamp_min(1)).T
-        errors: Tensor = (leaks @ regions.means.T + rest).norm(dim=1).T
+        shares = leaks(steps, self._lengths)
+        rest = (steps - shares @ self._lengths) @ (self._readouts / regions.voxels.clamp_min(1)).T
+        errors: Tensor = (shares @ regions.means.T + rest).norm(dim=1).T
         return errors
 
     @cached_property
