@@ -152,3 +152,21 @@ def test_among_near_twins_a_miss_carries_a_warning(scan, elements, seed, may_mis
     for name in set(made.truth) - set(result.materials):
         assert result.detection_limits[name] > 1
         assert any(name in one.group for one in result.confidence) or "may also hold" in result.warnings[0]
+
+
+TISSUES = ["water", "PMMA", "teflon", "bone", "Al", "I", "Gd"]
+
+
+def test_an_insert_too_small_to_be_flat_is_named_by_its_middle(scan):
+    """Aluminium's spectrum is teflon's less some water, so only the sign of the water tells them apart."""
+    table = adj.Dictionary.from_materials(TISSUES, np.linspace(25, 100, 12), attenuation="linear")
+    result = scan([(0, 0, 0.85, {"water": 1}), (0.4, 0.1, 0.12, {"Al": 1})], table, 48, photons=3e3).name()
+    assert result.materials == ["water", "Al"] and not result.warnings
+
+
+def test_a_blend_that_stands_in_for_missing_water_has_no_certain_name(scan):
+    table = adj.Dictionary.from_materials(TISSUES, np.linspace(25, 100, 24), attenuation="linear")
+    made = scan([(0, 0, 0.85, {"water": 1}), (0.4, 0.1, 0.25, {"teflon": 1})], table, 48)
+    result = made.name(dictionary=table.select(TISSUES[1:]))
+    assert "PMMA" in result.materials and result.warnings
+    assert not any(one.certain for one in result.confidence)

@@ -112,6 +112,15 @@ def test_a_misfit_leaves_no_name_certain_and_widens_the_errors():
     assert wrong.regions["vial"]["I"].error > 1.5 * right.regions["vial"]["I"].error
 
 
+def test_a_faint_error_of_the_table_is_no_missing_material():
+    """With one channel to spare, any entry explains any misfit. This one follows the water."""
+    few = table(4)
+    wrong = 1 + 4e-4 * torch.tensor([1.0, -1, 1, -1])[:, None, None]
+    for sign in (1, -1):
+        result = solve(attenuation(dictionary=few) * wrong**sign, few, dose=1e8, sum_bound=None, **GIVEN)
+        assert result.verdict.fits and result.verdict.spectral_misfit > 0
+
+
 @pytest.mark.parametrize("options", [{"max_iterations": 3}, {"solver": "nnls"}])
 def test_short_runs_and_other_solvers_are_judged_too(options):
     result = solve(attenuation(shift=4 * PIXEL), materials=GIVEN["materials"], **options)

@@ -57,10 +57,16 @@ def find_subspace(data: Measurements) -> Subspace:
     views, detectors = data.sinograms.shape[-2:]
     side = max(round(math.sqrt(data.sinograms[0].numel() / _BLOCKS)), 2)
     block = (min(side, max(views // 24, 1)), min(side, max(detectors // 24, 2), detectors))
-    sums = [_pool(piece, channels, whitening, block) for piece in data.pieces(multiple=block[0])]
-    pooled, alone = (torch.stack([part[k] for part in sums]).sum(0).cpu() for k in (0, 1))
-    means, variances = (torch.cat([part[k] for part in sums], 1).cpu() for k in (2, 3))
-    size, blocks = block[1], means.shape[1]
+    size = block[1]
+    blocks = math.prod(data.sinograms.shape[1:-2]) * (views // block[0]) * (detectors // size)
+    grams, first = whitening.new_zeros(2, len(channels), len(channels)), 0
+    means, variances = moments = torch.empty(2, len(channels), blocks, dtype=torch.float64)
+    for piece in data.pieces(multiple=block[0]):
+        if piece.attenuation.shape[-2] >= block[0]:
+            gram, some = _pool(piece, channels, whitening, block)
+            moments[..., first : first + some.shape[-1]] = some
+            grams, first = grams + gram, first + some.shape[-1]
+    pooled, alone = grams.cpu()
 
     energies, vectors = torch.linalg.eigh((size * pooled - alone) / (size - 1) if size > 1 else pooled)
     expected = (2 * math.sqrt(blocks * len(channels)) + len(channels)) * math.sqrt(size / max(size - 1, 1))
@@ -92,26 +98,25 @@ def _fit_channels(data: Measurements) -> Tensor:
     return ((share <= share.median() + _MOST_UNUSABLE) & data.variance.isfinite()).nonzero()[:, 0]
 
 
-def _pool(
-    piece: Piece, channels: Tensor, whitening: Tensor, block: tuple[int, int]
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def _pool(piece: Piece, channels: Tensor, whitening: Tensor, block: tuple[int, int]) -> tuple[Tensor, Tensor]:
     """Gram matrices of the whitened blocks and of their columns, and the blocks' means and variances."""
 
-    def blocked(values: Tensor) -> Tensor:
-        tiles = values[channels].unfold(-2, block[0], block[0]).unfold(-2, block[1], block[1])
-        return tiles.reshape(len(channels), -1, math.prod(block))
+    def summed(values: Tensor) -> Tensor:
+        """(K, blocks, columns) float64 sums over each block's views."""
+        lines = values.unfold(-2, block[0], block[0]).sum(-1)
+        return lines.unfold(-1, block[1], block[1]).reshape(len(values), -1, block[1]).double()
 
-    if piece.attenuation.shape[-2] < block[0]:
-        gram, empty = whitening.new_zeros(len(channels), len(channels)), whitening.new_zeros(len(channels), 0)
-        return gram, gram, empty, empty
-    rays, variances = (
-        blocked(piece.unbiased).double(),
-        blocked(piece.noise.variance(piece.level)).mean(-1).double(),
-    )
-    trust = torch.where(blocked(piece.unusable(piece.level)).any(0), _DAMAGED, 1.0).double()
+    rays, unusable = piece.unbiased, piece.unusable(piece.level)
+    variances = summed(piece.noise.variance(piece.level))[channels].sum(-1) / math.prod(block)
+    if unusable.any():
+        trust = torch.where(unusable[channels].any(0, keepdim=True), _DAMAGED, 1.0).to(rays)
+        columns, total = summed(rays * trust.sqrt())[channels], summed(trust).sum(-1)
+        means = summed(rays * trust)[channels].sum(-1) / total
+    else:
+        columns, total = summed(rays)[channels], variances.new_tensor(math.prod(block))
+        means = columns.sum(-1) / total
     relative = (variances * whitening[:, None].square()).mean(0)
-    whitened = rays * whitening[:, None, None] * (trust / relative[:, None]).sqrt()
-    columns = whitened.unflatten(-1, block).sum(-2) / math.sqrt(block[0])
-    sums, total = columns.sum(-1), trust.sum(-1)
-    means = (rays * trust).sum(-1) / total
-    return sums @ sums.T / block[1], columns.flatten(1) @ columns.flatten(1).T, means, variances / total
+    columns = columns * (whitening[:, None] * (block[0] * relative).rsqrt())[..., None]
+    sums = columns.sum(-1)
+    grams = [sums @ sums.T / block[1], columns.flatten(1) @ columns.flatten(1).T]
+    return torch.stack(grams), torch.stack([means, variances / total])

@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 
 # Sets that the spectra put further behind than this are not worth a look at the maps.
 _CLOSE = 60.0
+# A margin below this leaves a name in doubt, so that even weak evidence is welcome.
+_TIED = 10.0
 # An entry is hidden if this share of the scan's energy could be due to it without showing.
 _HIDDEN_SHARE = 1e-3
 # Spectra that differ by less than this share can stand in for each other, if the scan does not show it.
@@ -144,11 +146,15 @@ def _identify_linear(
     from adjust_torch.solvers.joint.naming.regions import region_spectra
 
     atoms = subspace.whitened(dictionary.spectra).numpy()
-    regions = RegionEvidence(
-        *region_spectra(data, projector, subspace), atoms, evidence, chosen, projector.geometry, bound
+    regions, summits = (
+        RegionEvidence(some.means, some.variances, atoms, evidence, chosen, projector.geometry, bound)
+        for some in region_spectra(data, projector, subspace)
     )
     search, purest = _search_with_regions(evidence, regions, found, most, discount), regions.purest_entries()
     decided = search.best([chosen, purest, [*chosen, *purest]])
+    if summits.purest_entries() and min(_assessed(search, decided, evidence, 1.0).margins) < _TIED:
+        search = _with_tie_breaker(search, decided, summits, most or len(atoms))
+        decided = search.best([decided])
     found = replace(_assessed(search, decided, evidence, 1.0), has_blind_spot=bool(hidden))
     found = replace(found, mimicked=tuple(_mimicked(evidence, decided)))
     if len(decided) > len(subspace.directions):
@@ -160,7 +166,7 @@ def _identify_linear(
             return replace(found, next_entry=unseen[gains.argmax()], next_cost=0.0, may_hide_more=True)
         cosines = (evidence.atoms[list(decided)] @ evidence.atoms[list(decided)].T).fill_diagonal_(0)
         alike = [entry for entry, row in zip(decided, cosines, strict=True) if row.max() > _NEARLY_PARALLEL]
-        if (rival := regions.unseen_entry(decided, alike, unseen)) is not None:
+        if (rival := regions.unseen_entry(decided, alike, found.mimicked, unseen)) is not None:
             return replace(found, next_entry=rival, next_cost=0.0, may_hide_more=True)
     return replace(found, may_hide_more=bool(unseen) and regions.is_debatable(decided))
 
@@ -238,6 +244,19 @@ def _search_with_regions(
     return Search(
         costs_with, lambda entries: total(entries, evidence.cost(entries)), most or len(evidence.atoms)
     )
+
+
+def _with_tie_breaker(search: Search, decided: Entries, summits: "RegionEvidence", most: int) -> Search:
+    """Single voxels are too unsure to call for another entry, but may choose among sets of one size."""
+
+    def cost(entries: Entries) -> float:
+        return search.cost(entries) + summits.cost(entries if len(entries) == len(decided) else decided)
+
+    def costs_with(base: Entries) -> np.ndarray:
+        is_close = np.isfinite(search.additions(base))
+        return np.array([cost((*base, entry)) if close else np.inf for entry, close in enumerate(is_close)])
+
+    return Search(costs_with, cost, most)
 
 
 def propose(evidence: SpectralEvidence, most: int | None, thorough: bool = True) -> tuple[Search, Entries]:

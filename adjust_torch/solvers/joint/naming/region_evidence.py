@@ -101,11 +101,13 @@ class RegionEvidence:
         """Whether a region takes several entries to describe."""
         return bool((self._several_costs(chosen) < self._single_costs(chosen)).any())
 
-    def unseen_entry(self, chosen: Sequence[int], alike: Sequence[int], others: Sequence[int]) -> int | None:
+    def unseen_entry(
+        self, chosen: Sequence[int], alike: Sequence[int], mimicked: Sequence[int], others: Sequence[int]
+    ) -> int | None:
         """The one of `others` that some region may well hold.
 
         Either it matches the region better than any chosen entry, or the region is a blend of chosen entries
-        that are so `alike` that it could lie between them.
+        that are so `alike` that it could lie between them, or of `mimicked` ones that do not fill it.
         """
         ours, theirs = (
             np.array([self._segment(entry, entry) for entry in group]) for group in (chosen, others)
@@ -115,6 +117,11 @@ class RegionEvidence:
             blended, several = self._several_costs(alike), self._several_costs(chosen)
             is_doubtful |= (blended < several + _CLEARLY_BETTER) & (
                 several < self._single_costs(chosen) - _SAME
+            )
+        if self._bound and len(mimicked) > 1 and set(mimicked) & set(self.only_mixed(chosen)):
+            loose = self._mixture_costs(mimicked) + _MIXTURE + 2 * math.log(len(chosen))
+            is_doubtful |= (loose <= self._several_costs(chosen)) & (
+                loose < self._single_costs(chosen) - _SAME
             )
         return others[int(theirs[:, is_doubtful].min(1).argmin())] if is_doubtful.any() else None
 

@@ -1,5 +1,6 @@
 """The mean spectra of an object's uniform regions, from a quick reconstruction."""
 
+from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
@@ -19,12 +20,22 @@ _SMALLEST_REGION = 3
 # A voxel is flat if it differs from its neighbours by less than this share of its value, beyond noise.
 _FLAT = 0.03
 _CHANNELS_AT_ONCE = 16
+# A small insert ends within this many voxels of its middle, and rises by this many usual steps of noise.
+_FOOT, _SUMMIT = 5, 10.0
+
+
+@dataclass(frozen=True)
+class RegionMeans:
+    """The (regions, c) whitened mean of each region, and its rough (regions,) noise variance."""
+
+    means: np.ndarray
+    variances: np.ndarray
 
 
 def region_spectra(
     data: Measurements, projector: Projector, subspace: Subspace
-) -> tuple[np.ndarray, np.ndarray]:
-    """(regions, c) whitened mean of each region, largest first, and a rough (regions,) noise variance."""
+) -> tuple[RegionMeans, RegionMeans]:
+    """Of the flat regions, largest first, and of the single voxels in the middle of smaller inserts."""
     whitening = subspace.whitening.to(data.sinograms).view(-1, *[1] * projector.geometry.ndim)
     # Few counts need all channels at once, so their unbiased values are worked out only once.
     counted = torch.cat([piece.unbiased for piece in data.pieces()], 1) if data.has_few_counts else None
@@ -47,7 +58,11 @@ def region_spectra(
     voxels = torch.from_numpy(np.argsort(labels, kind="stable")[sizes[0] :]).to(leading.device)
     ends = torch.from_numpy(np.cumsum(sizes[1:]) - 1).to(leading.device)
     totals = [projector.fbp(whitened(c)).flatten(1)[:, voxels].double().cumsum(1)[:, ends] for c in chunks]
-    return np.diff(torch.cat(totals).numpy(force=True), prepend=0).T / sizes[1:, None], variances
+    means, is_flat = (
+        np.diff(torch.cat(totals).numpy(force=True), prepend=0).T / sizes[1:, None],
+        sizes[1:] > 1,
+    )
+    return RegionMeans(means[is_flat], variances[is_flat]), RegionMeans(means[~is_flat], variances[~is_flat])
 
 
 def _flat_regions(sinograms: Tensor, projector: Projector) -> tuple[np.ndarray, np.ndarray]:
@@ -74,4 +89,27 @@ def _flat_regions(sinograms: Tensor, projector: Projector) -> tuple[np.ndarray, 
     ]
     renumbered = np.zeros(count + 1, np.int64)
     renumbered[kept] = 1 + np.arange(len(kept))
-    return renumbered[labels.ravel()], float(images[-1].var()) / (1 + sizes[kept] / width**ndim)
+    labels, sizes = renumbered[labels], sizes[kept]
+    summits = _summits((images[0] * inside).abs().cpu().numpy(), labels > 0, _SUMMIT * float(usual[0].sqrt()))
+    summits = summits[: _MOST_REGIONS - len(kept)]
+    labels.flat[summits] = len(kept) + 1 + np.arange(len(summits))
+    sizes = np.concatenate([sizes, np.zeros(len(summits))])
+    return labels.ravel(), float(images[-1].var()) / (1 + sizes / width**ndim)
+
+
+def _summits(image: np.ndarray, is_taken: np.ndarray, least: float) -> np.ndarray:
+    """Flat indices of the middles of inserts that are too small to be flat, highest first.
+
+    A summit stands `least` above all voxels at the insert's foot, which tells it from a rim or a ridge.
+    """
+    is_top = (image == ndimage.maximum_filter(image, 3)) & ~ndimage.maximum_filter(is_taken, 3)
+    tops = np.flatnonzero(is_top & (image > least))
+    padded, found = np.pad(image, _FOOT), []
+    for top in tops[np.argsort(-image.flat[tops])][:_MOST_REGIONS]:
+        place = np.unravel_index(top, image.shape)
+        plane = padded[tuple(index + _FOOT for index in place[:-2])]
+        box = plane[place[-2] : place[-2] + 2 * _FOOT + 1, place[-1] : place[-1] + 2 * _FOOT + 1]
+        foot = max(box[[0, -1]].max(), box[:, [0, -1]].max())
+        if image.flat[top] - foot > least:
+            found.append(top)
+    return np.array(found, np.int64)

@@ -42,9 +42,7 @@ def find_fault(spatial: SpatialSums, spectral: SpectralTest, result: Result) -> 
     if spectral.share > leak and _is_beyond_the_table(spectral):
         return _spectral_fault(spectral, result, spatial.has_rays)
     unexplained = f"The maps leave {_percent(spatial.share)} of the data unexplained beyond noise"
-    if is_misplaced and spatial.inconsistent - spatial.noise > _CONTRADICTORY * (
-        spatial.missed - spatial.noise
-    ):
+    if _is_contradictory(spatial, is_misplaced):
         return _geometry_fault(unexplained)
     if fault := _constraint_fault(spatial, result, f"{unexplained}. " if is_misplaced else ""):
         # However small a misfit of the spectra is, it counts once it drives the maps out of bounds.
@@ -54,7 +52,7 @@ def find_fault(spatial: SpatialSums, spectral: SpectralTest, result: Result) -> 
         return None
     if result.stop_reason in ("max_iterations", "callback"):
         return Fault("iterations", f"{unexplained}: the solver stopped too soon. Allow it more iterations.")
-    if spatial.missed < _PRIOR_ALLOWANCE * (spatial.noise + GRID_ERROR**2 * spatial.slope):
+    if spatial.missed < _tolerated(spatial):
         return None
     return Fault(
         "iterations",
@@ -74,6 +72,18 @@ def _is_misplaced(spatial: SpatialSums, result: Result) -> bool:
     if result.stop_reason != "converged":
         allowed += min(_STEPS_TO_COME * result.history.get("change", [0.0])[-1], _MOST_TO_COME)
     return spatial.share > allowed
+
+
+def _is_contradictory(spatial: SpatialSums, is_misplaced: bool) -> bool:
+    """No iteration removes what no image explains, so a clear case counts after an early stop too."""
+    inconsistent, missed = float(spatial.inconsistent - spatial.noise), float(spatial.missed - spatial.noise)
+    if is_misplaced:
+        return inconsistent > _CONTRADICTORY * missed
+    return inconsistent > max(2 * _CONTRADICTORY * missed, _tolerated(spatial))
+
+
+def _tolerated(spatial: SpatialSums) -> float:
+    return _PRIOR_ALLOWANCE * float(spatial.noise + GRID_ERROR**2 * spatial.slope)
 
 
 def _edge_fault(spatial: SpatialSums, is_misplaced: bool) -> Fault | None:

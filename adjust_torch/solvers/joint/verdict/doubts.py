@@ -54,7 +54,7 @@ def assess(
             Confidence(
                 runner_up=None if rival is None else names[rival],
                 margin=margin if math.isfinite(margin) else _NO_RIVAL,
-                certain=min(margin, need) >= _CERTAIN_MARGIN and not (is_suspect or stands_in),
+                certain=min(margin, need) >= _CERTAIN_MARGIN and not is_suspect,
                 probability=_probability([*rivals.values(), need, *[0.0] * stands_in], margin),
                 group=(names[entry], *twins) if twins else (),
             )
@@ -71,7 +71,9 @@ def assess(
     if needless:
         warnings.append(f"The other materials explain the data nearly as well without {_listed(needless)}.")
     if found.stand_ins:
-        blend = " and ".join(names[entry] for entry in sorted(set(found.stand_ins)))
+        # What a blend leaves of the missing material may have drawn in any other entry.
+        confidence = [doubted(one) if one.certain else one for one in confidence]
+        blend = _listed([names[entry] for entry in sorted(set(found.stand_ins))], "and")
         warnings.append(
             f"{blend} occur only in a fixed blend, which may stand in for one material that the "
             "dictionary lacks."
@@ -104,10 +106,10 @@ def _probability(costs: list[float], margin: float) -> float:
     return 1 / (1 + odds + _ODDS_OF_AN_OUTSIDER * passes)
 
 
-def _listed(names: list[str]) -> str:
+def _listed(names: list[str], word: str = "or") -> str:
     if len(names) > _MOST_LISTED:
-        return f"{', '.join(names[: _MOST_LISTED - 1])} or {len(names) - _MOST_LISTED + 1} others"
-    return " or ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+        return f"{', '.join(names[: _MOST_LISTED - 1])} {word} {len(names) - _MOST_LISTED + 1} others"
+    return f" {word} ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
 def lifted_bound_warning(share: float) -> str:
