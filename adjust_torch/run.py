@@ -16,6 +16,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
+from adjust_torch.cli.allocator import return_large_arrays
 from adjust_torch.cli.arguments import check_added_keys, hint, quoted, unused_keys
 from adjust_torch.cli.config import CONFIG_DIR, checked_config
 from adjust_torch.cli.folder import is_finished
@@ -34,6 +35,7 @@ def main() -> None:
         return
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises errors rather than printing them.
     sys.argv[1:] = quoted(sys.argv[1:])
+    return_large_arrays()
     atexit.register(gc.freeze)  # Spares the exit a search for garbage among all the libraries' objects.
     with _exit_in_one_line():
         _run()

@@ -8,7 +8,6 @@ import yaml
 
 from adjust_torch.cli.config import Config, flattened
 from adjust_torch.errors import InputError
-from adjust_torch.io.results_export import earlier_images
 from adjust_torch.pipeline.settings import CHECKPOINT as CHECKPOINT
 from adjust_torch.pipeline.settings import PARTS as PARTS
 
@@ -24,6 +23,8 @@ TIFFS = "tiff"
 
 def earlier_files(folder: Path) -> list[Path]:
     """What an earlier run has written there, apart from its checkpoint."""
+    from adjust_torch.io.results_export import earlier_images  # It loads NumPy, which --help need not.
+
     named = [folder / name for name in (RESULT, SUMMARY, CONFIGURATION, OVERVIEW, REPORT, SPECTRA, REGIONS)]
     return [path for path in named if path.exists()] + earlier_images(folder)
 

@@ -19,8 +19,10 @@ from adjust_torch.io.export import checked_formats
 from adjust_torch.pipeline.job import Workplace
 from adjust_torch.pipeline.solve import solve
 from adjust_torch.scaling.ranks import joined
+from adjust_torch.threads import without_spinning
 
 
+@without_spinning()
 def run_job(config: Config, overrides: Sequence[str] = ()) -> Summary | None:
     """Load, solve, score and write into `config["output_dir"]`. `overrides` label the run in a sweep.
 

@@ -27,9 +27,14 @@ from adjust_torch.pipeline.inputs import Inputs
 from adjust_torch.pipeline.job import Workplace, checked_options
 from adjust_torch.pipeline.settings import CHECKPOINT, PARTS, Method
 from adjust_torch.projectors import Projector
+from adjust_torch.scaling.parts import as_slice, divided, slab
 from adjust_torch.scaling.source import Source
 from adjust_torch.scaling.supervision import Supervision
 from adjust_torch.solvers import Callback, Result, State, Status, reconstruct
+from adjust_torch.solvers.joint.maps.fit import is_stack
+from adjust_torch.threads import without_spinning
+
+_RESIDUAL_VALUES = 1 << 24
 
 
 @dataclass(frozen=True)
@@ -39,7 +44,7 @@ class Solved:
     result: with the solver's own warnings. After a solve in parts its maps are mapped from the disk.
     misfit: call it for what the result leaves unexplained.
     residuals: call it for slices of the grid, their projector, and the data less the model on its rays:
-        all at once after a whole solve, else a few thin slabs.
+        all of them after a whole solve, else a few thin slabs.
     notes: what was learned of the scan on the way, a sentence each.
     """
 
@@ -50,6 +55,7 @@ class Solved:
     seconds: float = 0.0
 
 
+@without_spinning()
 def solve(inputs: Inputs, method: Method, place: Workplace, supervision: Supervision) -> Solved:
     """Goes on from what the folder holds of this very job. Every rank calls it, and gets the result."""
     start, supervision = time.perf_counter(), place.supervising(supervision)
@@ -156,8 +162,22 @@ def _in_parts(
 
 
 def _whole_residual(inputs: Inputs, result: Result) -> Iterable[tuple[slice, Projector, Tensor]]:
-    missed = residual_of_rays(result, inputs.sinograms, inputs.projector(result.maps), inputs.mask)
-    yield slice(None), inputs.projector, missed.to(result.maps.device)
+    """A large stack comes in slabs, because its residual is as large as the scan."""
+    projector, sinograms, mask = inputs.projector, inputs.sinograms, inputs.mask
+    geometry, lengths, device = projector.geometry, projector(result.maps), result.maps.device
+    if not is_stack(geometry) or sinograms.numel() <= _RESIDUAL_VALUES:
+        yield slice(None), projector, residual_of_rays(result, sinograms, lengths, mask).to(device)
+        return
+    count = min(math.ceil(sinograms.numel() / _RESIDUAL_VALUES), geometry.shape[0])
+    for core in divided(range(geometry.shape[0]), count):
+        rows = as_slice(core)
+        bad = None if mask is None else mask.expand_as(sinograms)[:, rows]
+        missed = residual_of_rays(result, sinograms[:, rows], lengths[:, rows], bad, core.start)
+        yield (
+            rows,
+            Projector(slab(geometry, core, halo=0).geometry(geometry), projector.backend),
+            missed.to(device),
+        )
 
 
 def _identity(inputs: Inputs, method: Method) -> Fingerprint:

@@ -1,16 +1,19 @@
-"""The dual steps of `total_variation.smooth`, fused for the CPU: a map stays in cache for all of them."""
+"""The dual steps of `total_variation.smooth`, fused for the CPU: a line stays in cache for all of them."""
 
 from typing import Any
 
 import numpy as np
 import torch
-from numba import njit
+from numba import njit, uint64
 from numpy.typing import NDArray
 from torch import Tensor
 
 from adjust_torch.threads import run_in_threads
 
 Array = NDArray[Any]
+
+# Between the lines of a buffer. Lines a power of two apart would compete for the same places in the cache.
+_PADDING = 24
 
 _compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath=True)
 
@@ -49,81 +52,94 @@ def ascend(
     constants: Array,
     tape: Array,
 ) -> None:
-    """Smooth one volume. A `tape` that is not empty gets each step's unshrunk flux, and then its image."""
+    """Smooth one volume. A `tape` that is not empty gets each step's unshrunk flux, and then its image.
+
+    All steps go through the lines together, each one slice (in 2D one line) behind the step before it.
+    So memory is crossed once, and the extrapolated flux is needed only for the lines in between.
+    """
     rate, zero, inertias = constants[0], constants[1], constants[2:]
     ndim, _, slices, rows, cols = before.shape
-    image, ahead = result[index], np.empty((ndim, slices, rows, cols), before.dtype)
-    for axis in range(ndim):
-        _copy(ahead[axis].reshape(-1), before[axis, index].reshape(-1))
-        _copy(after[axis, index].reshape(-1), before[axis, index].reshape(-1))
-    moved, shrink = np.empty((ndim, cols), before.dtype), np.empty(cols, before.dtype)
-    for step in range(len(inertias) + 1):
-        _add_divergence(image, source[index], ahead)
-        if step == len(inertias):
-            return
-        # The last step leaves the flux itself in `ahead`, for the final image.
-        inertia = inertias[step] if step + 1 < len(inertias) else zero
-        for z in range(slices):
-            for y in range(rows):
-                here = image[z, y]
+    lines, lag, steps = slices * rows, rows if ndim == 3 else 1, len(inertias)
+    ring, volume, width = (steps + 1) * lag + 1, lines * cols, uint64(cols)
+    pitch = cols + _PADDING
+    # Flat arrays and unsigned offsets: a view of each line would cost as much as the work on it.
+    image, start, limit = result[index].reshape(-1), source[index].reshape(-1), limits[index].reshape(-1)
+    old_flux, flux, recorded = before.reshape(-1), after.reshape(-1), tape.reshape(-1)
+    ahead, moved = np.empty(ring * ndim * pitch, before.dtype), np.empty((ndim + 1) * pitch, before.dtype)
+    shrink = uint64(ndim * pitch)  # The last line of `moved`.
+    for front in range(lines + steps * lag):
+        for axis in range(ndim if front < lines else 0):
+            at = uint64((axis * len(source) + index) * volume + front * cols)
+            _copy(ahead, uint64((front % ring * ndim + axis) * pitch), old_flux, at, width)
+            _copy(flux, at, old_flux, at, width)
+        for step in range(steps + 1):
+            line = front - step * lag
+            if 0 <= line < lines:
+                _add_divergence(image, start, ahead, line, ring, ndim, rows, cols)
+            line -= lag
+            if step == steps or not 0 <= line < lines:
+                continue
+            here, slot = uint64(line * cols), line % ring * ndim * pitch
+            for axis in range(ndim):
+                old, new, count = uint64(slot + axis * pitch), uint64(axis * pitch), width
+                if axis == ndim - 1:
+                    beside, count = here + uint64(1), uint64(cols - 1)
+                    moved[new + count] = zero
+                elif axis == ndim - 2:
+                    beside = here + uint64(cols if (line + 1) % rows else 0)
+                else:
+                    beside = here + uint64(rows * cols if line + rows < lines else 0)
+                for x in range(count):
+                    rise = max(image[beside + x], zero) - max(image[here + x], zero)
+                    moved[new + x] = ahead[old + x] + rate * rise
+            if len(tape):
                 for axis in range(ndim):
-                    old, new = ahead[axis, z, y], moved[axis]
-                    if axis == ndim - 1:
-                        beside, count = here[1:], cols - 1
-                        new[count] = zero
-                    elif axis == ndim - 2:
-                        beside, count = image[z, min(y + 1, rows - 1)], cols
-                    else:
-                        beside, count = image[min(z + 1, slices - 1), y], cols
-                    for x in range(count):
-                        new[x] = old[x] + rate * (max(beside[x], zero) - max(here[x], zero))
-                if len(tape):
-                    for axis in range(ndim):
-                        _copy(tape[step, axis, z, y], moved[axis])
-                    _copy(tape[step, ndim, z, y], here)
-                _shrinkage(shrink, moved, limits[index, z, y])
-                for axis in range(ndim):
-                    new, flux, leading = moved[axis], after[axis, index, z, y], ahead[axis, z, y]
-                    for x in range(cols):
-                        value = new[x] * shrink[x]
-                        leading[x] = value + inertia * (value - flux[x])
-                        flux[x] = value
+                    at = uint64((step * (ndim + 1) + axis) * volume) + here
+                    _copy(recorded, at, moved, uint64(axis * pitch), width)
+                _copy(recorded, uint64((step * (ndim + 1) + ndim) * volume) + here, image, here, width)
+            second, third, has_third = uint64(pitch), uint64((ndim - 1) * pitch), ndim == 3
+            for x in range(width):
+                squared = moved[x] * moved[x] + moved[second + x] * moved[second + x]
+                last = moved[third + x]
+                squared += last * last if has_third else zero
+                moved[shrink + x] = limit[here + x] / max(np.sqrt(squared), limit[here + x])
+            # The last step leaves the flux itself in `ahead`, for the final image.
+            inertia = inertias[step] if step + 1 < steps else zero
+            for axis in range(ndim):
+                old, new = uint64(slot + axis * pitch), uint64(axis * pitch)
+                at = uint64((axis * len(source) + index) * volume) + here
+                for x in range(width):
+                    value = moved[new + x] * moved[shrink + x]
+                    ahead[old + x] = value + inertia * (value - flux[at + x])
+                    flux[at + x] = value
 
 
 @njit(cache=True, inline="always")
-def _copy(target: Array, source: Array) -> None:
-    for index in range(len(target)):
-        target[index] = source[index]
+def _copy(target: Array, to: Any, source: Array, at: Any, count: Any) -> None:
+    for x in range(count):
+        target[to + x] = source[at + x]
 
 
 @njit(cache=True, inline="always")
-def _shrinkage(shrink: Array, flux: Array, limit: Array) -> None:
-    first, middle, last = flux[0], flux[1], flux[-1]
-    for x in range(len(shrink)):
-        squared = first[x] * first[x] + last[x] * last[x]
-        if len(flux) == 3:
-            squared += middle[x] * middle[x]
-        shrink[x] = limit[x] / max(np.sqrt(squared), limit[x])
-
-
-@_compiled
-def _add_divergence(image: Array, source: Array, flux: Array) -> None:
-    ndim, slices, rows, cols = flux.shape
-    for z in range(slices):
-        for y in range(rows):
-            line, start, down, right = image[z, y], source[z, y], flux[ndim - 2, z, y], flux[ndim - 1, z, y]
-            for x in range(cols):
-                line[x] = start[x] + down[x] + right[x]
-            _accumulate(line[1:], right, True)
-            if y:
-                _accumulate(line, flux[ndim - 2, z, y - 1], True)
-            if ndim == 3:
-                _accumulate(line, flux[0, z, y], False)
-                if z:
-                    _accumulate(line, flux[0, z - 1, y], True)
-
-
-@njit(cache=True, inline="always")
-def _accumulate(target: Array, source: Array, subtract: bool) -> None:
-    for index in range(len(target)):
-        target[index] += -source[index] if subtract else source[index]
+def _add_divergence(
+    image: Array, start: Array, flux: Array, line: int, ring: int, ndim: int, rows: int, cols: int
+) -> None:
+    """On one `line` of a flat volume. `flux` is a flat ring of (lines, axes, columns)."""
+    here, width, slot = uint64(line * cols), uint64(cols), line % ring * ndim
+    pitch = cols + _PADDING
+    down, right = uint64((slot + ndim - 2) * pitch), uint64((slot + ndim - 1) * pitch)
+    for x in range(width):
+        image[here + x] = start[here + x] + flux[down + x] + flux[right + x]
+    second = here + uint64(1)
+    for x in range(uint64(cols - 1)):
+        image[second + x] -= flux[right + x]
+    if line % rows:
+        above = uint64(((line - 1) % ring * ndim + ndim - 2) * pitch)
+        for x in range(width):
+            image[here + x] -= flux[above + x]
+    if ndim == 3:
+        inwards, before = uint64(slot * pitch), uint64((line - rows) % ring * ndim * pitch)
+        for x in range(width):
+            image[here + x] += flux[inwards + x]
+        for x in range(width if line >= rows else uint64(0)):
+            image[here + x] -= flux[before + x]

@@ -36,8 +36,7 @@ def name_materials(coarse: Problem, options: Options) -> tuple[Spectra, Result]:
     )
     if materials.subspace is not None:  # R may move, and must do so here, because the parts keep it fixed.
         descend(descent, options, Monitor())
-    details = {"data_term": "polychromatic" if polychromatic else "linear"}
-    named = result_of(coarse, materials, descent, Monitor(), "", dict(details))
+    named = result_of(coarse, materials, descent, Monitor(), "")
     on_host = {name: getattr(named, name).cpu() for name in ("spectra", "coefficients")}
     spectra = Spectra(materials, descent.coefficients.cpu(), polychromatic)
     return spectra, replace(named, maps=on_host["spectra"].new_empty(0), **on_host)
@@ -55,5 +54,5 @@ def for_whole_scan(spectra: Spectra, named: Result, found: Survey) -> tuple[Spec
     spectra = replace(
         spectra, materials=replace(materials, dictionary=dictionary, poisson=sample.has_few_counts)
     )
-    details = named.details | {"likelihood": "poisson" if spectra.is_poisson else "gaussian"}
+    details = replace(named.choices, likelihood="poisson" if spectra.is_poisson else "gaussian").details()
     return spectra, replace(named, dictionary=dictionary, details=details)

@@ -61,10 +61,11 @@ class AllViews(Projector):
 
     def gathered(self, term: LineIntegrals) -> LineIntegrals:
         """The whole scan's term, from that of each rank's own views."""
-        excess = None if term.excess is None else self._gathered(term.excess, -4)
-        return replace(term, target=self._gathered(term.target, -2), excess=excess)
+        excess = None if term.excess is None else self.joined(term.excess, -4)
+        return replace(term, target=self.joined(term.target, -2), excess=excess)
 
-    def _gathered(self, values: Tensor, axis: int) -> Tensor:
+    def joined(self, values: Tensor, axis: int) -> Tensor:
+        """`values` of all views along `axis`, from those of each rank's own."""
         shape = np.array(values.shape)
         shape[axis] = self.geometry.views
         whole = values.new_zeros(shape.tolist())
@@ -92,3 +93,7 @@ class FitOfOwnViews(MapFit):
     def iteration(self, data: LineIntegrals) -> Iteration:
         iteration = self.whole.iteration(data)
         return replace(iteration, projector=self.projector, response=iteration.response[..., self.views, :])
+
+    def _sharp_maps(self, target: Tensor) -> Tensor:
+        assert isinstance(projector := self.whole.projector, AllViews)
+        return projector.fbp(projector.joined(target, -2))

@@ -99,7 +99,9 @@ def solve(problem: Problem, options: Options, monitor: Monitor) -> Result:
         resume=monitor.resume,
     )
     stop_reason = descend(descent, options, monitor)
-    return judged(problem, result_of(problem, materials, descent, monitor, stop_reason), data)
+    result = result_of(problem, materials, descent, monitor, stop_reason)
+    del descent  # The verdict needs its memory.
+    return judged(problem, result, data)
 
 
 def descend(descent: Descent, options: Options, monitor: Monitor) -> str:
@@ -114,6 +116,7 @@ def descend(descent: Descent, options: Options, monitor: Monitor) -> str:
             go_on = monitor.report(
                 iteration, options.max_iterations, state, residual=descent.residual(), change=change
             )
+            del state  # Or it would keep this iterate in memory until the next check.
             if descent.is_settled and change < options.tolerance:
                 return "converged"
             if not go_on:

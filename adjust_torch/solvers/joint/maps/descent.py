@@ -113,7 +113,7 @@ class MapDescent:
         self._use(self._term(self._accepted) if term is None else term)
         self.weight = fit.choose_weight(self._data_term) if weight is None else weight
         if resume is None:
-            first = self._iteration.start(self._accepted) if start is not None else self._iteration.start()
+            first = self._iteration.start(self._accepted) if start is not None else fit.start(self._iteration)
             self._iterate = self._balanced(first, self._data_term)
         else:
             self._iterate = Iterate(*(state[name] for name in Iterate._fields))

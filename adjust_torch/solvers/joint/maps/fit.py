@@ -14,7 +14,14 @@ from adjust_torch.projectors import Projector
 from adjust_torch.projectors.fbp import apply_filter
 from adjust_torch.solvers.joint.data.terms import Expansion, LineIntegrals
 from adjust_torch.solvers.joint.maps.iteration import Iterate, Iteration, prepare, ramp_preconditioner
-from adjust_torch.solvers.joint.maps.prior import USUAL_WEIGHT, Prior, blur, grid_variance, prior_for
+from adjust_torch.solvers.joint.maps.prior import (
+    USUAL_WEIGHT,
+    Prior,
+    blur,
+    grid_variance,
+    prior_for,
+    sampled_share,
+)
 
 _HELD_OUT_EVERY = 6
 _FEWEST_VIEWS_TO_HOLD_OUT = 24
@@ -22,6 +29,8 @@ _WARM_UP_STEPS, _TRIAL_STEPS = 12, 10
 _WEIGHT_FACTOR, _MOST_TRIALS = 2.0, 3
 # Anything from 0.3 to 30 keeps a misfit local; more also lets the prior take contrast.
 _MODEL_ERROR = 0.3
+# A sharp start has only streaks to lose, so short strides of the maps and long dual steps settle it soonest.
+_SHARP_STRIDE, _SHARP_HASTE = 0.013, 1.15
 
 
 @dataclass(frozen=True)
@@ -34,6 +43,7 @@ class MapFit:
         is_noisy: whether noise, rather than the grid, limits the result.
         is_infeasible: whether the data call for negative maps. Least squares would spread what the
             constraints refuse along the rays, into other regions; an error term in the image keeps it local.
+        starts_sharp: whether a filtered back projection of the scan is close to the answer.
     """
 
     projector: Projector
@@ -42,17 +52,18 @@ class MapFit:
     prior: Prior
     is_noisy: bool
     is_infeasible: bool
+    starts_sharp: bool
 
     @classmethod
     def of(
         cls, projector: Projector, typical: Tensor, scale: Tensor, bound: float | None, is_infeasible: bool
     ) -> "MapFit":
         """For line integrals whose (M, M) covariance on a typical ray is `typical`."""
-        prior = prior_for(projector.geometry, _relative(typical, scale, projector)).to(scale)
-        noise = float((typical.diagonal() / scale.square()).max())
-        return cls(
-            projector, scale, bound, prior, noise > 4 * grid_variance(projector.geometry), is_infeasible
-        )
+        geometry, noise = projector.geometry, float((typical.diagonal() / scale.square()).max())
+        is_noisy = noise > 4 * grid_variance(geometry)
+        is_sharp = projector.has_rays and not (is_noisy or is_infeasible) and sampled_share(geometry) >= 0.99
+        prior = prior_for(geometry, _relative(typical, scale, projector), _SHARP_STRIDE if is_sharp else None)
+        return cls(projector, scale, bound, prior.to(scale), is_noisy, is_infeasible, is_sharp)
 
     def iteration(self, data: LineIntegrals) -> Iteration:
         target = data.target / self._scale
@@ -64,7 +75,20 @@ class MapFit:
             model_error = data.typical / self.scale.outer(self.scale)
             model_error = model_error * (_MODEL_ERROR / torch.linalg.matrix_norm(model_error))
         step_size, scale, bound = self.prior.step_size, self.scale, self.bound
-        return prepare(self.projector, ramp, target, covariance, step_size, scale, bound, excess, model_error)
+        haste = _SHARP_HASTE if self.starts_sharp and excess is None else 1.0
+        iteration = prepare(
+            self.projector, ramp, target, covariance, step_size, scale, bound, excess, model_error, haste
+        )
+        return replace(iteration, is_frugal=not torch.is_grad_enabled())
+
+    def start(self, iteration: Iteration) -> Iterate:
+        """The iteration is slowest at the finest detail, which its own start leaves out for fear of noise."""
+        if not self.starts_sharp:
+            return iteration.start()
+        return iteration.start(iteration.feasible(self._sharp_maps(iteration.target)))
+
+    def _sharp_maps(self, target: Tensor) -> Tensor:
+        return self.projector.fbp(target)
 
     def expansion(self, maps: Tensor, trust: float) -> Expansion:
         """Around the iteration's own maps. At full trust a ray may step as if it crossed the whole grid."""

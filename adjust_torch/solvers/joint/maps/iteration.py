@@ -10,7 +10,7 @@ Every tensor may have leading batch axes before the materials. Nothing here wait
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from adjust_torch.constraints import project_maps
+from adjust_torch.devices import can_fuse, fused_or_plain
 from adjust_torch.geometry import Geometry, ImageGrid
 from adjust_torch.projectors import Projector
 from adjust_torch.projectors.fbp import apply_filter, ramp_response, ray_shares
@@ -66,43 +67,85 @@ class Iteration:
     slack_step: Tensor
     slack_gain: Tensor | None
     retention: Tensor | None
+    # Write over the step's own temporaries, which halves its memory and rules out gradients.
+    is_frugal: bool = False
 
     def start(self, maps: Tensor | None = None) -> Iterate:
         """From feasible `maps`, or from a back projection that is filtered down to where the noise allows."""
         if maps is None:
-            maps = self._feasible(self.projector.T(self._precondition(self.target) * self.step_size))[0]
+            maps = self.feasible(self.projector.T(self._precondition(self.target) * self.step_size))
         ndim, dual = self.projector.geometry.ndim, torch.zeros_like(self.target)
         surplus = torch.zeros_like(maps.narrow(-ndim - 1, 0, 1))
         slack = dual.new_zeros(()) if self.slack_gain is None else dual
         return Iterate(maps, maps, dual, maps.new_zeros(ndim, *maps.shape), surplus, slack, slack)
 
+    def feasible(self, maps: Tensor) -> Tensor:
+        """The nearest maps that the constraints allow."""
+        return (
+            project_maps(maps * self.scale, self.bound, dim=self._axis, steps=self.scale.square())
+            / self.scale
+        )
+
     def step(self, old: Iterate, denoise: Denoiser | None) -> Iterate:
+        # The denoiser may have parameters of its own, so any recording of gradients rules out the kernels.
+        if torch.is_grad_enabled() or not can_fuse(self.target, old.maps) or self._fused is None:
+            return self.plain_step(old, denoise)
+        fused, plain = partial(self._fused, old, denoise), partial(self.plain_step, old, denoise)
+        name = "the step" if self.slack_gain is None else "the step with weighted rays"
+        return fused_or_plain(name, old.maps.device, fused, plain)
+
+    def plain_step(self, old: Iterate, denoise: Denoiser | None) -> Iterate:
+        """In tensor operations. A change here needs the same in `iteration_triton`."""
         ndim = self.projector.geometry.ndim
         residual = self.projector(old.ahead) - self.target - mix(self.covariance, old.dual, ndim)
         dual = old.dual + self._precondition(residual + old.slack_ahead)
+        del residual
         if self.retention is not None:
             dual = mix(self.retention, dual, ndim)
-        moved, flux = old.maps - self.projector.T(dual * self.step_size), old.flux
-        if denoise is not None:
-            # The denoiser sees what the bound took last time, so both end at their joint minimum.
-            taken = old.surplus * self.scale
-            moved, flux = denoise(moved - taken, flux)
-            moved = moved + taken
-        maps, surplus = self._feasible(moved)
+        maps, flux, surplus = (self._frugal_move if self.is_frugal else self._move)(old, dual, denoise)
         slack = old.slack
         if self.slack_gain is not None:
             pushed = (slack - self.slack_step * dual).movedim(-ndim - 1, -1)
             slack = (self.slack_gain * pushed[..., None, :]).sum(-1).movedim(-1, -ndim - 1)
         return Iterate(maps, old.maps.lerp(maps, 2.0), dual, flux, surplus, slack, 2 * slack - old.slack)
 
+    @cached_property
+    def _fused(self) -> Callable[[Iterate, Denoiser | None], Iterate] | None:
+        from adjust_torch.solvers.joint.maps.iteration_triton import FusedStep
+
+        return FusedStep(self) if FusedStep.suits(self) else None
+
     def _precondition(self, residual: Tensor) -> Tensor:
         ndim = self.projector.geometry.ndim
         return mix(self.basis, apply_filter(mix(self.basis.mT, residual, ndim), self.response), ndim)
 
-    def _feasible(self, moved: Tensor) -> tuple[Tensor, Tensor]:
-        axis = -self.projector.geometry.ndim - 1
-        maps = project_maps(moved * self.scale, self.bound, dim=axis, steps=self.scale.square()) / self.scale
-        return maps, ((moved - maps) / self.scale).amax(axis, keepdim=True).relu()
+    def _move(self, old: Iterate, dual: Tensor, denoise: Denoiser | None) -> tuple[Tensor, Tensor, Tensor]:
+        """The new maps, flux and surplus."""
+        moved, flux = old.maps - self.projector.T(dual * self.step_size), old.flux
+        if denoise is not None:
+            # The denoiser sees what the bound took last time, so both end at their joint minimum.
+            taken = old.surplus * self.scale
+            moved, flux = denoise(moved - taken, flux)
+            moved = moved + taken
+        maps = self.feasible(moved)
+        return maps, flux, ((moved - maps) / self.scale).amax(self._axis, keepdim=True).relu()
+
+    def _frugal_move(
+        self, old: Iterate, dual: Tensor, denoise: Denoiser | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        moved, flux = self.projector.T(dual * -self.step_size).add_(old.maps), old.flux
+        if denoise is not None:
+            moved, flux = denoise(moved.addcmul_(old.surplus, self.scale, value=-1), flux)
+            moved.addcmul_(old.surplus, self.scale)
+        steps = self.scale.square()
+        maps = project_maps(moved.mul_(self.scale), self.bound, dim=self._axis, steps=steps)
+        surplus = moved.sub_(maps).div_(steps).amax(self._axis, keepdim=True).relu_()
+        return maps.div_(self.scale), flux, surplus
+
+    @property
+    def _axis(self) -> int:
+        """That of the materials."""
+        return -self.projector.geometry.ndim - 1
 
 
 def prepare(
@@ -115,6 +158,7 @@ def prepare(
     bound: float | None,
     excess: Tensor | None = None,
     model_error: Tensor | None = None,
+    haste: float = 1.0,
 ) -> Iteration:
     """The iteration for half the squared distance of W maps from `target`, in the metric of its covariance.
 
@@ -126,10 +170,11 @@ def prepare(
         scale: (..., M) what a value of 1 stands for in each map. The sum of maps * scale is at most `bound`.
         model_error: (..., M, M) with the eigenvectors of `covariance`. Adds this multiple of the inverse
             preconditioner to the covariance: an error that lies in the image, not in single rays.
+        haste: lengthens the dual step. Without `excess`, 1.15 is stable even if the norm is a tenth short.
     """
     axes = (..., *[None] * projector.geometry.ndim)
     variances, basis = torch.linalg.eigh(covariance)
-    response = 1 / (step_size / (_MAPS_SHARE * ramp) + variances.to(target)[axes])
+    response = 1 / (step_size / (haste * _MAPS_SHARE * ramp) + variances.to(target)[axes])
     slack_step, slack_gain = _SLACK_SHARE * step_size / ramp.max(), None
     if excess is not None:
         identity = torch.eye(excess.shape[-1], dtype=excess.dtype, device=excess.device)
