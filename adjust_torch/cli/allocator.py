@@ -7,7 +7,7 @@ from pathlib import Path
 
 # glibc's numbers for the two settings.
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
-_LARGE_ARRAY, _KEPT_FREE = 10 << 20, 64 << 20
+_LARGE_ARRAY, _KEPT_FREE = 9 << 20, 32 << 20
 
 
 def return_large_arrays() -> None:

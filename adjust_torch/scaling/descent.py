@@ -25,6 +25,9 @@ class Spectra:
     def is_poisson(self) -> bool:
         return self.polychromatic or self.materials.poisson
 
+    def model(self, device: torch.device) -> SpectralModel:
+        return SpectralModel.of(self.materials.dictionary, self.coefficients.to(device), self.polychromatic)
+
 
 class PartOfScan:
     """The `DataSource` of one part. Progress is measured over the cores of all the reducer's peers."""
@@ -72,6 +75,8 @@ class PartDescent(MapDescent):
         weigh_rays: bool,
         weight: float,
         resume: State | None,
+        shrinkage: Tensor | None = None,
+        start: Tensor | None = None,
     ) -> None:
         source = PartOfScan(reducer, weigh_rays)
         super().__init__(
@@ -83,4 +88,6 @@ class PartDescent(MapDescent):
             poisson=spectra.materials.poisson,
             weight=weight,
             resume=resume,
+            shrinkage=shrinkage,
+            start=start,
         )

@@ -1,13 +1,23 @@
 """One set of materials for the whole volume, from the survey's coarse scan."""
 
-from dataclasses import replace
+import math
+from dataclasses import dataclass, replace
 
+import numpy as np
+import torch
+from torch import Tensor
+
+from adjust_torch.geometry import Geometry
+from adjust_torch.geometry.frames import centred
+from adjust_torch.projectors import Projector
 from adjust_torch.scaling.descent import Spectra
+from adjust_torch.scaling.parts import Part, as_slice
 from adjust_torch.scaling.survey import Survey
 from adjust_torch.solvers import Result
 from adjust_torch.solvers.joint.data.measurements import Measurements
 from adjust_torch.solvers.joint.maps.descent import Descent
-from adjust_torch.solvers.joint.maps.prior import USUAL_WEIGHT
+from adjust_torch.solvers.joint.maps.prior import USUAL_WEIGHT, Prior
+from adjust_torch.solvers.joint.maps.support import Support
 from adjust_torch.solvers.joint.verdict.doubts import NEEDS_PHOTONS
 from adjust_torch.solvers.methods.adjust import (
     Options,
@@ -56,3 +66,35 @@ def for_whole_scan(spectra: Spectra, named: Result, found: Survey) -> tuple[Spec
     )
     details = replace(named.choices, likelihood="poisson" if spectra.is_poisson else "gaussian").details()
     return spectra, replace(named, dictionary=dictionary, details=details)
+
+
+@dataclass(frozen=True)
+class CoarseSupport:
+    """The `Support` of the maps of these `entries`, as it was found on the `coarse` copy of a `fine` scan."""
+
+    support: Support
+    entries: list[int]
+    coarse: Geometry
+    fine: Geometry
+
+    def maps(self, part: Part) -> Tensor:
+        """On the slices of a part, as is the next."""
+        return self._resampled(self.support.maps(self.entries), part)
+
+    def shrinkage(self, part: Part, prior: Prior) -> Tensor:
+        # The whole scan sees each uniform region with more rays, and spreads its pull over more voxels.
+        more_rays = math.prod(self.fine.sinogram_shape) / math.prod(self.coarse.sinogram_shape)
+        more_voxels = math.prod(self.coarse.pixel_sizes) / math.prod(self.fine.pixel_sizes)
+        support = replace(self.support, energies=self.support.energies * more_rays)
+        return self._resampled(
+            support.shrinkage(self.entries, prior, Projector(self.fine)) / more_voxels, part
+        )
+
+    def _resampled(self, values: Tensor, part: Part) -> Tensor:
+        fine, coarse = self.fine, self.coarse
+        sides = zip(fine.shape, fine.pixel_sizes, coarse.shape, coarse.pixel_sizes, strict=True)
+        for axis, (side, size, count, width) in enumerate(sides, start=1):
+            nearest = np.rint(centred(side) * size / width + (count - 1) / 2).astype(int).clip(0, count - 1)
+            nearest = nearest[as_slice(part.slices)] if axis == 1 else nearest
+            values = values.index_select(axis, torch.from_numpy(nearest).to(values.device))
+        return values

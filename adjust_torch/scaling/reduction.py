@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from adjust_torch.scaling.parts import Part
+from adjust_torch.scaling.parts import Part, as_slice
 from adjust_torch.scaling.ranks import Ranks
 from adjust_torch.scaling.source import Source
 from adjust_torch.solvers.joint.data.measurements import Measurements
@@ -12,8 +12,8 @@ from adjust_torch.solvers.joint.data.terms import (
     Expansion,
     LineIntegrals,
     SpectralModel,
-    linear_term,
     poisson_term,
+    starting_term,
 )
 
 
@@ -29,20 +29,19 @@ class Reducer:
     def term(
         self, model: SpectralModel, weigh_rays: bool, expansion: Expansion | None = None
     ) -> LineIntegrals:
-        """The linear term, or the Poisson term of an `expansion`."""
+        """The starting term, or the Poisson term of an `expansion`."""
         part, count = self.part, len(model.spectra)
         shape = (len(part.rows), len(part.views), self.source.geometry.detector_shape[-1])
         target, sharings = model.spectra.new_empty(count, *shape), []
         excess = target.new_empty(*shape, count, count) if weigh_rays or expansion is not None else None
         misfit = target.new_zeros((), dtype=torch.float64)
         for rows, views, block in self.source.blocks(part.rows, part.views, target.device):
-            data = self.sample.of_part(*block)
+            data, seen = self.sample.of_part(*block), model.of_rows(as_slice(part.rows[rows]))
             if expansion is None:
-                term = linear_term(data, model.spectra, weigh_rays)
+                term = starting_term(data, seen, weigh_rays)
             else:
                 here = replace(expansion, anchor=expansion.anchor.reshape(target.shape)[:, rows, views])
-                seen = part.rows[rows]
-                term = poisson_term(data, model.of_rows(slice(seen.start, seen.stop)), here)
+                term = poisson_term(data, seen, here)
                 misfit = misfit + term.misfit
             target[:, rows, views] = term.target
             if excess is not None and term.excess is not None:

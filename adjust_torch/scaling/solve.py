@@ -18,12 +18,11 @@ from adjust_torch.errors import InputError
 from adjust_torch.evaluation.misfit import Misfit
 from adjust_torch.io.checkpoints import dictionary_inputs, fingerprint
 from adjust_torch.physics import Dictionary
-from adjust_torch.physics.model import SpectralModel
 from adjust_torch.projectors import Projector
 from adjust_torch.scaling.assessment import Assessor
 from adjust_torch.scaling.budget import Budget
 from adjust_torch.scaling.descent import PartDescent
-from adjust_torch.scaling.naming import for_whole_scan, name_materials
+from adjust_torch.scaling.naming import CoarseSupport, for_whole_scan, name_materials
 from adjust_torch.scaling.parts import HALO, Part, divided, share_of_views, slab, slabs, with_counted_lines
 from adjust_torch.scaling.ranks import Ranks
 from adjust_torch.scaling.reduction import Reducer
@@ -33,7 +32,8 @@ from adjust_torch.scaling.supervision import Supervision
 from adjust_torch.scaling.survey import survey
 from adjust_torch.scaling.views import AllViews, FitOfOwnViews
 from adjust_torch.solvers import Result, State, Status
-from adjust_torch.solvers.joint.data.terms import LineIntegrals, is_infeasible, typical_covariance
+from adjust_torch.solvers.joint.data.bulk import effective_spectra
+from adjust_torch.solvers.joint.data.terms import Expansion, LineIntegrals, is_infeasible, typical_covariance
 from adjust_torch.solvers.joint.maps.descent import weighs_rays
 from adjust_torch.solvers.joint.maps.fit import MapFit, amplitudes, is_stack
 from adjust_torch.solvers.joint.maps.prior import USUAL_WEIGHT
@@ -88,7 +88,11 @@ class SolveInParts:
         )
         self.store = Store(folder, identity)
         self._count = len(self._spectra.coefficients)
-        self._model = SpectralModel(self._named.spectra[: self._count].to(ranks.device))
+        self._model = self._spectra.model(ranks.device)
+        materials, coarse = self._spectra.materials, found.coarse.projector.geometry
+        self._support = materials.support and CoarseSupport(
+            materials.support, materials.entries, coarse, geometry
+        )
         self._assessor = Assessor(
             source, self._sample, self.store, self._named, regions, backend, ranks.device
         )
@@ -168,24 +172,26 @@ class SolveInParts:
 
     def _settle(self) -> None:
         """Find the amplitudes and the prior's weight, and begin the store with them."""
-        ranks, weight, scale = (
-            self._ranks,
-            self._options.tv_weight,
-            self._model.spectra.new_zeros(self._count),
-        )
+        ranks, weight, materials = self._ranks, self._options.tv_weight, self._spectra.materials
+        scale = self._model.spectra.new_zeros(self._count)
         # The amplitudes are of blurred maps, which reach one slice further.
         parts = self._parts(set(), weigh_rays=False, halo=1)
         for part in parts[ranks.rank :: ranks.size]:
             projector = self._projector(part)
             target = self._whole_term(part, projector, weigh_rays=False).target
-            scale = scale.maximum(amplitudes(projector, target, self._spectra.materials.bound, part.inner))
+            peaks = amplitudes(projector, target, materials.bound, part.inner)
+            if materials.support is not None:
+                peaks = materials.support.amplitudes(materials.entries, projector, target, peaks)
+            scale = scale.maximum(peaks)
             del target
         self._scale = ranks.max(scale)
         if weight is None:
             part = self._rounds(set())[0][ranks.rank]
             fit, weight = self._fit(self._projector(part)), USUAL_WEIGHT
             if ranks.min(torch.tensor(int(fit.tries_weights))):
-                term = self._whole_term(part, fit.projector, self._weighs_rays())
+                start, scale = self._start(part), self._scale.view(-1, *[1] * self._geometry.ndim)
+                expansion = None if start is None else fit.expansion(start / scale, trust=1.0)
+                term = self._whole_term(part, fit.projector, self._weighs_rays(), expansion)
                 weight = fit.choose_weight(term, ranks.sum if part.is_slab else torch.sum)
         self._weight = weight
         settings = {"scale": self._scale.cpu(), "weight": torch.tensor(weight, dtype=torch.float64)}
@@ -249,7 +255,17 @@ class SolveInParts:
         check = self._supervision.checkpointer(save, self.store.folder.parent, peers)
         monitor = Monitor(lambda status: check(status) or not is_leader, self.store.load_state(part, peers))
         reducer = Reducer(self._source, self._sample, part, peers)
-        descent = PartDescent(reducer, fit, self._spectra, self._weighs_rays(), self._weight, monitor.resume)
+        shrinkage = self._support.shrinkage(part, fit.prior) if self._support else None
+        descent = PartDescent(
+            reducer,
+            fit,
+            self._spectra,
+            self._weighs_rays(),
+            self._weight,
+            monitor.resume,
+            shrinkage,
+            self._start(part),
+        )
         monitor.resume, first, exchanged = None, monitor.iteration, peers.exchanged
         stop_reason = descend(descent, options, monitor)
         traffic = (peers.exchanged - exchanged) / max(monitor.iteration - first, 1)
@@ -290,14 +306,25 @@ class SolveInParts:
             return Projector(part.geometry(self._geometry), self._backend)
         return AllViews(self._geometry, self._backend, self._ranks)
 
-    def _whole_term(self, part: Part, projector: Projector, weigh_rays: bool) -> LineIntegrals:
-        """The linear term on all the projector's views."""
-        term = Reducer(self._source, self._sample, part, self._ranks).term(self._model, weigh_rays)
+    def _start(self, part: Part) -> Tensor | None:
+        """Maps to expand the Poisson term around from the first step on."""
+        return self._support.maps(part).to(self._scale) if self._support else None
+
+    def _whole_term(
+        self, part: Part, projector: Projector, weigh_rays: bool, expansion: Expansion | None = None
+    ) -> LineIntegrals:
+        """As `Reducer.term`, on all the projector's views."""
+        if expansion is not None and isinstance(projector, AllViews):
+            expansion = replace(expansion, anchor=expansion.anchor[..., projector.views, :])
+        term = Reducer(self._source, self._sample, part, self._ranks).term(self._model, weigh_rays, expansion)
         return projector.gathered(term) if isinstance(projector, AllViews) else term
 
     def _fit(self, projector: Projector | None = None) -> MapFit:
         """With the prior of the whole scan, whichever part of it the `projector` serves."""
-        whole, spectra = Projector(self._geometry, self._backend), self._model.spectra
+        whole, spectra = (
+            Projector(self._geometry, self._backend),
+            effective_spectra(self._sample, self._model),
+        )
         infeasible = not self._spectra.is_poisson and is_infeasible(self._sample, spectra)
         typical, bound = typical_covariance(self._sample, spectra), self._spectra.materials.bound
         return replace(
