@@ -15,11 +15,15 @@ from adjust_torch.solvers.joint.naming.materials import Materials
 
 @dataclass(frozen=True)
 class Spectra:
-    """What the maps of all parts stand for: the materials, and the (M, D) coefficients R."""
+    """What the maps of all parts stand for: the materials, and the (M, D) coefficients R.
+
+    `start` has the maps on the survey's grid from which a polychromatic solve sets out, if there are any.
+    """
 
     materials: Materials
     coefficients: Tensor
     polychromatic: bool
+    start: Tensor | None = None
 
     @property
     def is_poisson(self) -> bool:

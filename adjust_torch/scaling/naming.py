@@ -44,11 +44,12 @@ def name_materials(coarse: Problem, options: Options) -> tuple[Spectra, Result]:
         row_sum=options.row_sum,
         poisson=materials.poisson,
     )
+    start = descent.maps.cpu() if descent.state()["accepted"].numel() else None
     if materials.subspace is not None:  # R may move, and must do so here, because the parts keep it fixed.
         descend(descent, options, Monitor())
     named = result_of(coarse, materials, descent, Monitor(), "")
     on_host = {name: getattr(named, name).cpu() for name in ("spectra", "coefficients")}
-    spectra = Spectra(materials, descent.coefficients.cpu(), polychromatic)
+    spectra = Spectra(materials, descent.coefficients.cpu(), polychromatic, start)
     return spectra, replace(named, maps=on_host["spectra"].new_empty(0), **on_host)
 
 
@@ -77,20 +78,17 @@ class CoarseSupport:
     coarse: Geometry
     fine: Geometry
 
-    def maps(self, part: Part) -> Tensor:
-        """On the slices of a part, as is the next."""
-        return self._resampled(self.support.maps(self.entries), part)
-
     def shrinkage(self, part: Part, prior: Prior) -> Tensor:
         # The whole scan sees each uniform region with more rays, and spreads its pull over more voxels.
         more_rays = math.prod(self.fine.sinogram_shape) / math.prod(self.coarse.sinogram_shape)
         more_voxels = math.prod(self.coarse.pixel_sizes) / math.prod(self.fine.pixel_sizes)
         support = replace(self.support, energies=self.support.energies * more_rays)
-        return self._resampled(
+        return self.resampled(
             support.shrinkage(self.entries, prior, Projector(self.fine)) / more_voxels, part
         )
 
-    def _resampled(self, values: Tensor, part: Part) -> Tensor:
+    def resampled(self, values: Tensor, part: Part) -> Tensor:
+        """(M, *coarse grid) on the slices of a part."""
         fine, coarse = self.fine, self.coarse
         sides = zip(fine.shape, fine.pixel_sizes, coarse.shape, coarse.pixel_sizes, strict=True)
         for axis, (side, size, count, width) in enumerate(sides, start=1):

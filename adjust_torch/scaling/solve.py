@@ -308,7 +308,9 @@ class SolveInParts:
 
     def _start(self, part: Part) -> Tensor | None:
         """Maps to expand the Poisson term around from the first step on."""
-        return self._support.maps(part).to(self._scale) if self._support else None
+        if self._support is None or self._spectra.start is None:
+            return None
+        return self._support.resampled(self._spectra.start, part).to(self._scale)
 
     def _whole_term(
         self, part: Part, projector: Projector, weigh_rays: bool, expansion: Expansion | None = None
