@@ -127,11 +127,11 @@ def test_short_runs_and_other_solvers_are_judged_too(options):
     assert result.verdict.cause == "geometry"
 
 
-@pytest.mark.parametrize("data_term", ["linear", "polychromatic"])
-def test_tissue_three_percent_above_the_bound_is_not_clipped_in_silence(data_term):
+@pytest.mark.parametrize(("data_term", "dose"), [("linear", 1e6), ("polychromatic", 1e6), ("linear", 2e4)])
+def test_tissue_three_percent_above_the_bound_is_not_clipped_in_silence(data_term, dose):
     fine = adj.Dictionary.from_materials(["water", "bone"], [40, 80], attenuation="linear")
     clean = attenuation([(BODY, {"water": 1.03}), (ROD, {"water": -1.03, "bone": 1})], fine)
-    options = {"materials": fine.names, "tv_weight": 0.7, "data_term": data_term, "dose": 1e6}
+    options = {"materials": fine.names, "tv_weight": 0.7, "data_term": data_term, "dose": dose}
     result = solve(clean, fine.binned(np.eye(2)), **options)
     assert result.verdict.cause == "bound" and "a sum of about 1.03," in result.warnings[0]
     water = result.regions["1"]["water"]

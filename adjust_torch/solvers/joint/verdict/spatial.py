@@ -23,6 +23,8 @@ _DEVIATIONS = 5.0
 _SCANNER_DEVIATIONS = 3.0
 # Streaks and ringing reach this share of the largest value that a map, or their sum, is meant to have.
 _ARTEFACTS = 0.01
+# Share of the bound from which a voxel counts as filled. Noise must not decide, so it is well below 1.
+_FULL = 0.95
 
 
 @dataclass(frozen=True)
@@ -153,6 +155,16 @@ def _violations(
             above = wanted.sum(0) - bound
             overfull |= above > chance[-1] + _ARTEFACTS * bound
             excess = excess.maximum(above)
+    if bound is not None:
+        # All that is filled to the bound, taken together, shows an excess that is lost in any voxel's noise.
+        is_full = (blur(maps.sum(0), 2, _WIDTHS[0]) > _FULL * bound) & is_occupied
+        count = is_full.sum().clamp_min(1)
+        above = ((maps + shortfall).sum(0) * is_full).sum() / count - bound
+        chance = _DEVIATIONS * scatter[-1] * tomography.readout(is_full[None]).norm()
+        chance = chance + _SCANNER_DEVIATIONS * (doubt[-1] * is_full).sum() / count
+        is_above = above > chance + _ARTEFACTS * bound
+        overfull |= is_full & is_above
+        excess = torch.where(is_full & is_above, above, excess)
     overfull &= is_occupied
     # Some views miss the grid's corners, but others see all of a grid that is no wider than the detector.
     y, x = (torch.linspace(-1, 1, side, device=maps.device) for side in maps.shape[-2:])
