@@ -12,7 +12,7 @@ import adjust_torch as adj
 from adjust_torch.storage import write_text
 from benchmarks.common import markdown_table
 from experiments.trust.diagram import draw_reliability
-from experiments.trust.scans import random_scan
+from experiments.trust.scans import FAMILIES, random_scan
 from experiments.trust.scores import Record, causes, faults, figures, record
 
 
@@ -24,6 +24,8 @@ def solved(seed: int, folder: Path) -> Record:
             warnings.simplefilter("ignore", adj.AdjustWarning)
             write_text(path, json.dumps(record(scan, adj.reconstruct(**scan.arguments))), overwrite=True)
     one: Record = json.loads(path.read_text(encoding="utf-8"))
+    if any(name["certain"] and not name["right"] for name in one["names"]):
+        print(f"Seed {seed} is certain of a wrong name: {one['found']} for {one['true']}.", flush=True)
     if faults(one) and not one["warnings"]:
         print(f"Seed {seed} ({one['family']}, flaw: {one['flaw']}) is silent on {faults(one)}.", flush=True)
     return one
@@ -39,11 +41,16 @@ def main() -> None:
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.scans)
     records = [solved(seed, arguments.folder) for seed in seeds]
 
+    by_family = [figures([one for one in records if one["family"] == family]) for family in FAMILIES]
     rows = [
-        [name, f"{count} of {total}", f"{count / max(total, 1):.1%}"]
+        [
+            name,
+            f"{count} of {total} ({count / max(total, 1):.1%})",
+            *("{} of {}".format(*some[name]) for some in by_family),
+        ]
         for name, (count, total) in figures(records).items()
     ]
-    print(markdown_table(["Figure", "Count", "Share"], rows), end="\n\n")
+    print(markdown_table(["", "All", *map(str.capitalize, FAMILIES)], rows), end="\n\n")
     rows = [[flaw, *(str(count) for count in counts)] for flaw, counts in causes(records).items()]
     print(
         markdown_table(["Flaw", "Scans", "Right cause", "Other cause", "Other warning", "No warning"], rows)

@@ -78,6 +78,7 @@ def figures(records: list[Record]) -> dict[str, tuple[int, int]]:
             [not name["right"] for one in records for name in one["names"] if name["certain"]]
         ),
         "Faulty results without a warning": share([not one["warnings"] for one in records if faults(one)]),
+        "Results with a right model whose names are all right": share([is_right(one) for one in sound]),
         "Right results with a right model that warn": share(
             [bool(one["warnings"]) for one in sound if is_right(one)]
         ),
