@@ -40,7 +40,7 @@ _TABLE_DISCOUNT = 3.0
 # What the maps must gain from an entry that the user's count asks for.
 _COST_OF_A_REQUESTED_ENTRY = 2.0
 _MOST_BEYOND_RANK = 5
-_BEYOND_CHANCE = 10.0
+_BEYOND_CHANCE = 20.0
 # Tables from different sources differ by less than these shares: of a direction, and of one of its channels.
 _MOST_MISFIT, _MOST_IN_A_CHANNEL = 0.3, 0.15
 

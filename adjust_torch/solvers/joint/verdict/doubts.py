@@ -9,7 +9,7 @@ from adjust_torch.solvers.result import Confidence
 # Twice the log of the odds: 10 is about 150 to 1.
 _CERTAIN_MARGIN = 10.0
 # One more entry that costs less than this is about as likely there as not.
-_NEARLY_NEEDED = 3.0
+_NEARLY_NEEDED = 1.5
 _MOST_LISTED = 5
 # Stands for an infinite margin, which JSON cannot hold.
 _NO_RIVAL = 1e9

@@ -23,7 +23,9 @@ _RINGING = {3: 0.35, 5: 0.05}
 # It also places the object's outline only to about this share of a voxel, which scales all values.
 _OUTLINE = 0.08
 # A shortfall of this many times its own noise counts by half as bias.
-_SURE_BIAS = 3.0
+_SURE_BIAS = 3**0.5
+# The prior and the constraints leave a mean at most about this share of a back projection's noise.
+_NOISE_LEFT = 0.9
 _RAYS_AT_ONCE = 1 << 21
 
 
@@ -50,7 +52,7 @@ class RegionSums:
     def estimates(self, calibration: Tensor) -> list[list[Estimate]]:
         """By region and map, given the (R, M) errors of calibration."""
         voxels = self.voxels.clamp_min(1)
-        noise, shortfall = self.variances.sqrt() / voxels, self.shortfalls.abs() / voxels
+        noise, shortfall = _NOISE_LEFT * self.variances.sqrt() / voxels, self.shortfalls.abs() / voxels
         # A shortfall within a few times its own noise is mostly that noise, which is counted already.
         bias = (shortfall**3 / (shortfall.square() + (_SURE_BIAS * noise).square())).nan_to_num()
         error = (noise.square() + calibration.square() + bias.square()).sqrt()
