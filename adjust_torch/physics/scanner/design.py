@@ -82,8 +82,8 @@ class Design:
                 "threshold_offset": [1.5],
                 "threshold_gain": [0.02],
                 "threshold_errors": [0.4] * by_threshold,
-                "pile_up": [0.02, 0.01],
-                "channel_pile_up": [0.004] * by_channel,
+                "pile_up": [0.03, 0.015],
+                "channel_pile_up": [0.008] * by_channel,
             }
         if self.sensor is not None:
             groups |= {

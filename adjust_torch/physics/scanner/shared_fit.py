@@ -24,6 +24,8 @@ _MOST_STEPS, _SETTLED, _REWEIGHTINGS = 25, 0.3, 3
 # A slab is an outlier if the others miss it by this many times the usual square, and by these shares of it:
 # in its thickness, or in any way. A smaller miss of a foil is what corrects the spectrum around its edge.
 _OUTLIER_SQUARES, _WRONG_THICKNESS, _WRONG_SLAB = 12.0, 0.01, 0.1
+# In log attenuation: the model of pile-up may miss a thin slab by this much.
+_LEAST_MISS = 0.007
 
 
 @dataclass(frozen=True)
@@ -188,6 +190,7 @@ class SharedFit:
             squares = (missed * pulls).sum(1)[:slabs] / channels
             is_scaled = (missed[:slabs] * measured).sum(1).abs() > _WRONG_THICKNESS * size.square()
             squares = squares * (is_scaled | (missed[:slabs].norm(dim=1) > _WRONG_SLAB * size))
+            squares = squares * (missed[:slabs].square().mean(1) > _LEAST_MISS**2)
             if squares.max() < _OUTLIER_SQUARES:
                 break
             found.append(int(squares.argmax()))
