@@ -1,7 +1,7 @@
 """Contrast agents in measured photon-counting slices (Di Trapani, Brombal and Brun, Optics Express 30, 2022).
 
 The slices are unmixed as images, twice: with the authors' table, and with many elements behind a scanner
-that is known only from its datasheet. Run with `python -m experiments.vials FOLDER`, where the folder holds
+that is known only from a datasheet and its water. Run with `python -m experiments.vials FOLDER`, where the folder holds
 bin1..bin8 as TIFF and mass_attenuation.csv, from github.com/francescobrun/mr-bmd.
 """
 
@@ -26,7 +26,11 @@ BIN_EDGES = [21, 26, 33, 37, 42, 47, 50, 57, 70]
 UNIT = 1 / 0.453
 # Row and column of each vial's centre, and the radius within which it is averaged.
 VIALS, RADIUS = {"I": (315, 133), "Ba": (455, 197), "Gd": (520, 340)}, 45
-CANDIDATES = ["H2O", "bone", "47..70"]
+CANDIDATES = ["H2O", "bone", "Ag", "Sn", "I", "Xe", "Ba", "Ce", "Sm", "Gd", "Dy", "Yb", "Ta", "W", "Au", "Bi"]
+# The files do not state the tube's settings. The voltage is taken from the highest bin, and these are guesses.
+FILTERS_MM = (1.0, 3.0, 5.0)
+# A layer that attenuates well above the noise, and hardly hardens the beam.
+WATER_MM = 5.0
 
 
 def load(folder: Path) -> tuple[torch.Tensor, adj.Dictionary]:
@@ -47,6 +51,14 @@ def unmixed(images: torch.Tensor, dictionary: adj.Dictionary, coarseness: int, *
     coarse = torch.nn.functional.avg_pool2d(images, coarseness)
     regions = vial_masks(coarse.shape[-1], coarseness)
     return reconstruct_images(coarse, dictionary, unit="1/mm", regions=regions, **options)
+
+
+def scanner_from_water(table: adj.Dictionary, aluminium: float) -> adj.Scanner:
+    """The table's water enters as one thin slab."""
+    flat = torch.full((table.channels, 1), 1e6)
+    counts = flat * (-WATER_MM * table.spectra[table.index("water"), :, None]).exp()
+    datasheet = adj.Scanner.from_datasheet(BIN_EDGES, kvp=BIN_EDGES[-1], filters={"Al": aluminium})
+    return datasheet.calibrated(counts[:, None], [{"H2O@1": WATER_MM}], flat=flat)
 
 
 def concentrations(
@@ -70,22 +82,25 @@ def main() -> None:
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", adj.AdjustWarning)
     images, table = load(arguments.folder)
+    found = concentrations(images, table, arguments.coarseness)
     rows = [
-        [name, f"{1000 * ours:.1f}", f"{1000 * direct:.1f}", f"{ours / direct - 1:+.1%}"]
-        for name, (ours, direct) in concentrations(images, table, arguments.coarseness).items()
+        ["The authors' table", "given", *(f"{ours / direct - 1:+.0%}" for ours, direct in found.values())]
     ]
-    print(markdown_table(["Vial", "Here, mg/ml", "Least squares on its mean", "Difference"], rows))
-
-    scanner = adj.Scanner.from_datasheet(BIN_EDGES, kvp=80, filters={"Al": 1.0}, sensor="CdTe")
-    result = unmixed(images, scanner.dictionary(CANDIDATES), arguments.coarseness)
-    print(f"\nFrom the datasheet: residual {result.history['residual'][-1]:.3f}")
-    cells = [
-        [name, "yes" if confidence.certain else "no"]
-        + [f"{1000 * one[name].mean:.1f} ± {1000 * one[name].error:.1f}" for one in result.regions.values()]
-        for name, confidence in zip(result.materials, result.confidence, strict=True)
-    ]
-    print(markdown_table(["Named", "Certain", *(f"{vial} vial, mg/ml" for vial in result.regions)], cells))
-    print(*result.warnings, sep="\n")
+    for aluminium, candidates in [*((mm, CANDIDATES) for mm in FILTERS_MM), (3.0, ["H2O", "bone", "47..70"])]:
+        dictionary = scanner_from_water(table, aluminium).dictionary(candidates)
+        result = unmixed(images, dictionary, arguments.coarseness)
+        cells = [
+            f"{one.mean / direct - 1:+.0%} ± {one.error / direct:.0%}"
+            if (one := result.regions[name].get(name))
+            else "missed"
+            for name, (_, direct) in found.items()
+        ]
+        rows.append(
+            [f"{aluminium:g} mm Al, {len(dictionary)} candidates", ", ".join(result.materials), *cells]
+        )
+        print(*result.warnings, sep="\n")
+    columns = [f"{name}, {1000 * direct:.1f} mg/ml" for name, (_, direct) in found.items()]
+    print(markdown_table(["Model", "Named", *columns], rows))
 
 
 if __name__ == "__main__":

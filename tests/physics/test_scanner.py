@@ -102,6 +102,14 @@ def test_slopes_and_gradients_match_finite_differences(flawed):
     assert float(values.grad @ direction) == pytest.approx(float(change.sum()), rel=1e-3)
 
 
+def test_a_scanner_that_moves_keeps_the_differences_between_its_pixels(flawed):
+    values = flawed.with_parameters(threshold_offset=1.3, resolution=0.2).values
+    moved = adj.Scanner.from_dict(flawed.moved_to(values).to_dict())
+    factors = moved.pixel_responses(flawed.pixels) / flawed.pixel_responses(flawed.pixels)
+    is_lit = flawed.response > 1e-4
+    assert factors[:, is_lit].std(0).max() < 1e-4 < 0.1 < factors[0, is_lit].std()
+
+
 def test_the_mean_pixel_stands_for_all(flawed):
     mean = flawed.averaged()
     assert mean.detector_shape is None and mean.covariance is flawed.covariance

@@ -98,7 +98,7 @@ def calibrate(
             "No slab lets ten photons through. Give counts, and the number of frames in their mean."
         )
 
-    fit = SharedFit.of(replace(scanner, pixels=None), table, _OF_A_SCAN)
+    fit = SharedFit.of(replace(scanner, pixels=None, pixels_at=None), table, _OF_A_SCAN)
     most = design.pixel_layout.filled(design.pixel_deviations)
     spread, few = most, _spread_over(len(sample), _PIXELS_FOR_SHARED)
     for round_ in range(_ROUNDS):

@@ -57,6 +57,7 @@ class Scanner:
         covariance: (Q, Q) of those.
         pixels: ([detector_rows,] detectors, K) each pixel's own numbers; None if all pixels are alike.
         covered: (C,) the highest attenuation among the slabs that it was calibrated on, if any.
+        pixels_at: (Q,) the values for which the pixels' numbers were found, if the scanner has moved since.
     """
 
     design: Design
@@ -64,6 +65,7 @@ class Scanner:
     covariance: Tensor
     pixels: Tensor | None = None
     covered: Tensor | None = None
+    pixels_at: Tensor | None = None
 
     @classmethod
     def from_datasheet(
@@ -299,11 +301,22 @@ class Scanner:
         ratio = ratio.clamp_max(_MOST_CORRECTION) * (
             1.0 if self.design.correction is None else self.design.correction
         )
-        return replace(self, design=replace(self.design, correction=ratio.detach(), modes=None), pixels=None)
+        return replace(
+            self,
+            design=replace(self.design, correction=ratio.detach(), modes=None),
+            pixels=None,
+            pixels_at=None,
+        )
+
+    def moved_to(self, values: Tensor) -> Self:
+        """With other values, while each pixel goes on differing from the rest by the factors that it did."""
+        if self.pixels is None or self.pixels_at is not None:
+            return replace(self, values=values)
+        return replace(self, values=values, pixels_at=self.values.detach())
 
     def refined_like(self, other: "Scanner") -> Self:
         """With the parameters of a scanner that differs from this one only in its pixels."""
-        return replace(self, values=other.values, covariance=other.covariance)
+        return replace(self.moved_to(other.values), covariance=other.covariance)
 
     def select_channels(self, channels: Any) -> Self:
         return replace(
@@ -339,6 +352,11 @@ class Scanner:
 
     def pixel_responses(self, pixels: Tensor) -> Tensor:
         """(..., C, E) open-beam signal of pixels with these (..., K) numbers."""
+        if self.pixels_at is not None:
+            before, now = (self.design.response(values) for values in (self.pixels_at, self.values))
+            floor = 1e-9 * before.amax(-1, keepdim=True)
+            factors = ((now + floor) / (before + floor)).clamp_max(_MOST_CORRECTION)
+            return self._unmoved.pixel_responses(pixels) * factors.to(pixels)
         is_spread = self.design.counts_photons and bool(
             self.design.pixel_layout.split(pixels)["thresholds"].any()
         )
@@ -375,6 +393,7 @@ class Scanner:
             "values": self.values.numpy(force=True),
             "covariance": self.covariance.numpy(),
             "pixels": None if self.pixels is None else self.pixels.numpy(force=True),
+            "pixels_at": None if self.pixels_at is None else self.pixels_at.numpy(),
             "covered": None if self.covered is None else self.covered.numpy(),
         }
 
@@ -385,7 +404,7 @@ class Scanner:
             raise InputError(
                 "This scanner has parameters that this release does not know. Upgrade adjust_torch."
             )
-        arrays = {name: values[name] for name in ("values", "covariance", "pixels", "covered")}
+        arrays = {name: values[name] for name in ("values", "covariance", "pixels", "covered", "pixels_at")}
         return cls(design, **{name: torch.from_numpy(v) for name, v in arrays.items() if v is not None})
 
     def __repr__(self) -> str:
@@ -438,6 +457,11 @@ class Scanner:
     @cached_property
     def _pairs(self) -> tuple[Tensor, Tensor]:
         return pair_table(self.design, self.design.response(self.values))
+
+    @cached_property
+    def _unmoved(self) -> Self:
+        assert self.pixels_at is not None
+        return replace(self, values=self.pixels_at, pixels_at=None)
 
     def _threshold_table(self) -> Tensor:
         return self.design.threshold_table(self.values) if self.values.requires_grad else self._table

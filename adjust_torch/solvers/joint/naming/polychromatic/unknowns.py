@@ -59,9 +59,9 @@ class ScannerUnknowns:
         return self.directions.new_zeros(self.directions.shape[1])
 
     def at(self, point: Tensor) -> Scanner | None:
-        return self.scanner and replace(
-            self.scanner, values=self.scanner.values.detach() + self.directions @ point
-        )
+        if self.scanner is None or not len(point):
+            return self.scanner
+        return self.scanner.moved_to(self.scanner.values.detach() + self.directions @ point)
 
     def from_the_flat(self, point: Tensor) -> tuple[Tensor, Tensor]:
         """The (Q, Q) precision and the (Q,) pull that the bins' shares of the open beam give."""
