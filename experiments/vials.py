@@ -1,7 +1,7 @@
 """Contrast agents in measured photon-counting slices (Di Trapani, Brombal and Brun, Optics Express 30, 2022).
 
-The slices are unmixed as images, twice: with the authors' table, and with many elements behind a scanner
-that is known only from a datasheet and its water. Run with `python -m experiments.vials FOLDER`, where the folder holds
+The slices are unmixed as images: with the authors' table, and blind behind a scanner that is known only
+from a datasheet and its water. Run with `python -m experiments.vials FOLDER`, where the folder holds
 bin1..bin8 as TIFF and mass_attenuation.csv, from github.com/francescobrun/mr-bmd.
 """
 
@@ -27,7 +27,7 @@ UNIT = 1 / 0.453
 # Row and column of each vial's centre, and the radius within which it is averaged.
 VIALS, RADIUS = {"I": (315, 133), "Ba": (455, 197), "Gd": (520, 340)}, 45
 CANDIDATES = ["H2O", "bone", "Ag", "Sn", "I", "Xe", "Ba", "Ce", "Sm", "Gd", "Dy", "Yb", "Ta", "W", "Au", "Bi"]
-# The files do not state the tube's settings. The voltage is taken from the highest bin, and these are guesses.
+# The files do not state the tube's settings. The voltage is that of the highest bin; these are guesses.
 FILTERS_MM = (1.0, 3.0, 5.0)
 # A layer that attenuates well above the noise, and hardly hardens the beam.
 WATER_MM = 5.0

@@ -115,7 +115,7 @@ def test_a_simulated_scanner_has_flaws_that_the_solver_is_not_told():
     open_beam = inputs.photons.sum(0)[0]
     assert open_beam[0] < 0.9 * open_beam[len(open_beam) // 2]
     config = compose_config(*words, "solver.max_iterations=1")
-    in_g_per_ml = inputs.truth * torch.tensor([1, 0.015, 0.015]).view(-1, 1, 1)
+    in_g_per_ml = inputs.truth * torch.tensor([2, 0.03, 0.03]).view(-1, 1, 1)
     result = solve(config, inputs)
     result.maps = in_g_per_ml
     assert score(config, inputs, result).mse < 1e-10

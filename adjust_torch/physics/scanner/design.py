@@ -70,7 +70,7 @@ class Design:
         """How far each parameter of a scanner usually lies from its datasheet."""
         by_channel, by_threshold = len(knots(self.channels)), len(knots(self.channels + 1))
         groups = {
-            "filter": [self._thickness(0, 0.2)] * (1 if self.counts_photons else self.channels),
+            "filter": [self._thickness(0, 0.4)] * (1 if self.counts_photons else self.channels),
             "anode": [self._thickness(1, 0.03)],
             "spectrum": [0.07] * _SPECTRUM_BUMPS,
             "channel_shape": [0.03] * (by_channel * _CHANNEL_BUMPS),

@@ -8,9 +8,11 @@ import pytest
 import torch
 
 import adjust_torch as adj
+from adjust_torch.physics.source import source_spectrum
 from adjust_torch.solvers.joint.naming.polychromatic.shifts import shifted_sets
+from experiments import vials
 from experiments.scanner import sources
-from experiments.scanner.scans import CANDIDATES, FRAMES, step_wedge
+from experiments.scanner.scans import CANDIDATES, FRAMES, Detector, step_wedge
 from experiments.scanner.sources import cdte_datasheet, exact_scanner, schlomka_detector
 
 EDGES = [25, 34, 42, 51, 65, 81, 95, 120]
@@ -155,6 +157,37 @@ def test_xcist_s_bowtie_scan_with_its_slabs(reference_data):
     )
     result = scan.solve(scanner.dictionary(CANDIDATES))
     assert set(result.materials) == scan.materials and scan.error(result) < 1
+
+
+def test_the_measured_vials_are_named_from_a_datasheet_and_its_water(reference_data):
+    images, table = vials.load(reference_data / "vials_photon_counting")
+    with warnings.catch_warnings(action="ignore"):
+        dictionary = vials.scanner_from_water(table, aluminium=3.0).dictionary(vials.CANDIDATES)
+        result = vials.unmixed(images, dictionary, coarseness=5, max_iterations=40)
+    assert result.materials == ["H2O", "bone", "I", "Ba", "Gd"]
+    for name, reference in {"I": 0.0342, "Ba": 0.0273, "Gd": 0.0238}.items():
+        found = result.regions[name][name]
+        assert abs(found.mean - reference) < 2 * found.error < 0.5 * reference
+
+
+def test_a_region_of_water_recovers_the_hidden_filters_of_two_tubes():
+    kev = np.arange(10.0, 121)
+    scans = []
+    for kvp, hidden in ((60, 2.5), (120, 3.0)):
+        spectrum = source_spectrum(kev, "W", kvp, {"Al": hidden}).double().numpy()
+        detector = Detector(kev, spectrum, kev[None], np.tile([0.0, 2.0], (48, 1)), 1e6)
+        scans.append(detector.scan(50, [{"Ca": 0.3}, {"Ca": 0.1}], 48))
+    both = {name: np.concatenate([getattr(one, name) for one in scans]) for name in ("counts", "flat")}
+    scan = dataclasses.replace(scans[0], **both).noisy(0)
+    tubes = [{"kvp": kvp, "filters": {"Al": 1.0}} for kvp in (60, 120)]
+    dictionary, water = (
+        adj.Scanner.from_tubes(tubes).dictionary(["H2O", "Ca"]),
+        np.hypot(*np.indices((48, 48)) - 23.5) < 6,
+    )
+    stated = scan.solve(dictionary, materials=["H2O", "Ca"], calibrate=False)
+    fitted = scan.solve(dictionary, materials=["H2O", "Ca"], known={"H2O": water})
+    assert abs(stated.regions["0"]["Ca"].mean - 0.3) > 0.05
+    assert fitted.regions["0"]["Ca"].mean == pytest.approx(0.3, abs=0.025)
 
 
 def test_a_volume_in_double_precision_with_dead_pixels():

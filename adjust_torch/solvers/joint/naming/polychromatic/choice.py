@@ -9,7 +9,7 @@ from torch import Tensor
 
 from adjust_torch.physics import Dictionary
 from adjust_torch.solvers.joint.naming.polychromatic.mixtures import MixtureEvidence
-from adjust_torch.solvers.joint.naming.polychromatic.posterior import Misfit, Whitened
+from adjust_torch.solvers.joint.naming.polychromatic.posterior import Straying, Whitened
 from adjust_torch.solvers.joint.naming.polychromatic.shifts import shifted_sets
 from adjust_torch.solvers.joint.naming.polychromatic.unknowns import unit_volumes
 from adjust_torch.solvers.joint.naming.search import Entries, Search
@@ -28,8 +28,8 @@ class Choice:
     entries: Entries
     amounts: Tensor
     search: Search
-    assumed: Misfit
-    misfit: Misfit
+    assumed: Straying
+    misfit: Straying
 
     @property
     def is_steady(self) -> bool:
@@ -52,7 +52,7 @@ class Chooser:
     most: int | None
 
     def choose(
-        self, system: Whitened, entries: Entries, misfit: Misfit, largest: int | None = None
+        self, system: Whitened, entries: Entries, misfit: Straying, largest: int | None = None
     ) -> Choice:
         """The best set near `entries`, and its misfit, in turns."""
         volumes = unit_volumes(self.dictionary)
@@ -75,7 +75,7 @@ class Chooser:
         """Several missing materials pass for artefacts, and none alone pays. So try without those."""
         if self.given:
             return stalled
-        bold = self.choose(system, stalled.entries, Misfit(), len(stalled.entries) + _MOST_AT_ONCE)
+        bold = self.choose(system, stalled.entries, Straying(), len(stalled.entries) + _MOST_AT_ONCE)
         sober = self.choose(system, bold.entries, system.misfit(bold.amounts, bold.misfit))
         return min(stalled, sober, key=lambda one: one.search.cost(one.entries) + system.volume(one.assumed))
 

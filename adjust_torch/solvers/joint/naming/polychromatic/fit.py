@@ -18,7 +18,12 @@ from adjust_torch.solvers.joint.naming.polychromatic.blocks import pooled
 from adjust_torch.solvers.joint.naming.polychromatic.choice import Choice, Chooser
 from adjust_torch.solvers.joint.naming.polychromatic.linearised import Regression, fit_blocks, linearise
 from adjust_torch.solvers.joint.naming.polychromatic.parts import Parts
-from adjust_torch.solvers.joint.naming.polychromatic.posterior import Belief, Misfit, Whitened, from_the_rest
+from adjust_torch.solvers.joint.naming.polychromatic.posterior import (
+    Belief,
+    Straying,
+    Whitened,
+    from_the_rest,
+)
 from adjust_torch.solvers.joint.naming.polychromatic.unknowns import Pruned, ScannerUnknowns
 from adjust_torch.solvers.joint.naming.search import Entries, Search
 
@@ -110,7 +115,7 @@ class JointFitter:
         amounts, point = torch.zeros_like(self._scales), self._unknowns.origin()
         amounts[self._bulk] = self._start
         # Until the parts have shown how good the model is, the other rays are not believed.
-        misfit = Misfit(inflation=math.inf)
+        misfit = Straying(inflation=math.inf)
         seen: list[Entries] = []
         retried: set[Entries] = set()
         for round_ in range(1, _MOST_ROUNDS + 1):

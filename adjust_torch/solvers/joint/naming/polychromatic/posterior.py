@@ -17,7 +17,7 @@ _NOISE_STEPS = 6
 
 
 @dataclass(frozen=True)
-class Misfit:
+class Straying:
     """How far the parts' spectra stray from any model.
 
     Attributes:
@@ -95,7 +95,7 @@ class Whitened:
         self._errors = turned(torch.cat([regression.scanner @ belief.root, errors], 1))
         self._tilts = turned(tilts)
 
-    def system(self, misfit: Misfit) -> tuple[Tensor, Tensor]:
+    def system(self, misfit: Straying) -> tuple[Tensor, Tensor]:
         """The (n,) values and the (n, D, K) design."""
         scale, errors = self._scaled(misfit)
         modes, sizes, _ = torch.linalg.svd(errors, full_matrices=False)
@@ -103,12 +103,12 @@ class Whitened:
         columns = columns - modes @ ((1 - (1 + sizes.square()).rsqrt())[:, None] * (modes.T @ columns))
         return columns[:, 0], columns[:, 1:].reshape(self._design.shape)
 
-    def volume(self, misfit: Misfit) -> float:
+    def volume(self, misfit: Straying) -> float:
         """The log determinant of the covariance, which a cost in the whitened system leaves out."""
         scale, errors = self._scaled(misfit)
         return 2 * float(_root_of_precision(errors).diagonal().log().sum() - scale.log().sum())
 
-    def misfit(self, amounts: Tensor, before: Misfit) -> Misfit:
+    def misfit(self, amounts: Tensor, before: Straying) -> Straying:
         """MacKay's estimate, given the (D, K) amounts; never below the noise model's."""
         left, misfit = self._values - self._of(amounts), before
         for _ in range(_NOISE_STEPS):
@@ -136,14 +136,14 @@ class Whitened:
                 artefacts = dispersion / float(self._strengths.mean().clamp_min(1e-30))
             artefacts = min(artefacts, _MOST_ARTEFACTS**2)
             inflation = float((dispersion + artefacts * self._strengths).log().mean().exp())
-            was, misfit = misfit, Misfit(dispersion, artefacts, inflation)
+            was, misfit = misfit, Straying(dispersion, artefacts, inflation)
             if inflation < _SUSPECT:
-                misfit = Misfit(dispersion, 0.0, dispersion)
+                misfit = Straying(dispersion, 0.0, dispersion)
             if abs(misfit.inflation / was.inflation - 1) < 0.05:
                 break
         return misfit
 
-    def scanner_step(self, amounts: Tensor, scales: Tensor, misfit: Misfit) -> Belief:
+    def scanner_step(self, amounts: Tensor, scales: Tensor, misfit: Straying) -> Belief:
         """Given which of the (D, K) amounts are present; `scales` are their prior deviations."""
         count, (scale, errors) = len(self._belief.mean), self._scaled(misfit)
         pull = errors.T @ (scale * (self._values - self._of(amounts)))
@@ -158,7 +158,7 @@ class Whitened:
     def _of(self, amounts: Tensor) -> Tensor:
         return (self._design * amounts).sum((1, 2))
 
-    def _scaled(self, misfit: Misfit) -> tuple[Tensor, Tensor]:
+    def _scaled(self, misfit: Straying) -> tuple[Tensor, Tensor]:
         """(n,) one over each value's own deviation, and the shared errors in those units."""
         scale = (misfit.dispersion + misfit.artefacts * self._strengths).rsqrt()
         return scale, torch.cat([self._errors, self._tilts * misfit.artefacts**0.5], 1) * scale[:, None]
