@@ -71,7 +71,11 @@ def checked_problem(
             raise InputError("mask marks every measurement as bad; it must be True only where one is bad.")
         sinograms, mask = (sinograms.masked_fill(mask, 0), mask) if mask.any() else (sinograms, None)
     if photons is not None:
-        photons = _aligned(photons, sinograms, "photons")
+        photons = _aligned(photons, sinograms, "photons", prefers_flat=dictionary.scanner is not None)
+        if mask is not None and photons.shape[-1] > 1:
+            # A dead pixel has no open beam, and needs none.
+            is_unused = (~mask).sum_to_size(photons.shape) == 0
+            photons = photons.where((photons > 0) | ~is_unused, photons.nan_to_num(0, 0, 0).mean())
         if not (photons.isfinite() & (photons > 0)).all():
             raise InputError("photons must be positive and finite: the open-beam counts of each channel.")
     lowest, highest = sinograms.aminmax()
@@ -157,16 +161,25 @@ def _checked_count(n_materials: Any, entries: int) -> int | None:
     return operator.index(n_materials)
 
 
-def _aligned(values: Any, sinograms: Tensor, name: str) -> Tensor:
-    """`values` with the axes of `sinograms`. A vector with one value per channel means the channels."""
+def _aligned(values: Any, sinograms: Tensor, name: str, prefers_flat: bool = False) -> Tensor:
+    """`values` with the axes of `sinograms`. A vector with one value per channel means the channels.
+
+    The shape of a flat field, which lacks the views, means that unless it also broadcasts as it is.
+    """
     tensor = as_float_tensor(values, name).detach().to(sinograms)
     if tensor.shape == sinograms.shape[:1]:
         return tensor.reshape(-1, *[1] * (sinograms.ndim - 1))
+    if tensor.shape == (*sinograms.shape[:-2], sinograms.shape[-1]):
+        broadcasts = all(
+            own in (1, full) for own, full in zip(tensor.shape, sinograms.shape[1:], strict=True)
+        )
+        if prefers_flat or not broadcasts:
+            return tensor.unsqueeze(-2)
     try:
         torch.broadcast_to(tensor, sinograms.shape)
     except RuntimeError:
         raise InputError(
-            f"{name} has shape {tuple(tensor.shape)}; give one value per channel, or a shape that "
+            f"{name} has shape {tuple(tensor.shape)}; give one value per channel or pixel, or a shape that "
             f"broadcasts to the sinograms' {tuple(sinograms.shape)}."
         ) from None
     return tensor[(None,) * (sinograms.ndim - tensor.ndim)]

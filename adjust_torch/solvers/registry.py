@@ -64,9 +64,10 @@ def reconstruct(
         dictionary: candidate materials on the same C channels.
         n_materials: the number of maps; None estimates it.
         solver: one of `solver_names()`.
-        photons: open-beam counts, (C,) or broadcastable to the sinograms. They give each measurement its
-            Poisson variance; without them the noise is estimated from the sinograms. With them, a count
-            of zero may be given as infinite attenuation, or as half a photon.
+        photons: open-beam counts: (C,), a flat field (C, [detector_rows,] detectors), or broadcastable to
+            the sinograms. They give each measurement its Poisson variance; without them the noise is
+            estimated from the sinograms. With them, a count of zero may be given as infinite attenuation,
+            or as half a photon.
         mask: True where a measurement is bad, (C,) or broadcastable to the sinograms.
         regions: boolean masks of the grid's shape, by name. `Result.regions` holds each map's mean in each,
             with its error. None takes the object's uniform regions.

@@ -67,7 +67,7 @@ class Scan:
                 self.sinograms,
                 adj.Projector(self.geometry),
                 dictionary,
-                photons=self.flat[:, None],
+                photons=self.flat,
                 regions=regions,
                 **options,
             )

@@ -202,7 +202,7 @@ def test_a_volume_in_double_precision_with_dead_pixels():
         sinograms,
         adj.Projector(geometry),
         exact_scanner(detector).dictionary(CANDIDATES),
-        photons=scan.flat[:, None, None],
+        photons=np.where(mask, 0, scan.flat)[:, None].repeat(2, 1),
         mask=mask,
     )
     assert result.materials == ["H2O", "Gd"] and result.maps.dtype == torch.float64
