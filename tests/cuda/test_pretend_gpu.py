@@ -6,7 +6,7 @@ step sizes from the data. The tensors here claim to be on a GPU in the same way,
 
 import traceback
 from contextlib import contextmanager
-from itertools import pairwise
+from itertools import chain, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -18,8 +18,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 import adjust_torch as adj
+from adjust_torch.images import reconstruct_images
 from adjust_torch.phantoms import make_phantom
+from adjust_torch.physics import forward
 from adjust_torch.simulation import simulate
+from adjust_torch.solvers.joint.maps import iteration
 from adjust_torch.solvers.methods import aapm
 from adjust_torch.solvers.problem import Problem
 
@@ -62,6 +65,10 @@ def run_under_cudas_rules(function, args, kwargs, waits):
     tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
     reads_gpu = any(isinstance(tensor, OnGpu) for tensor in tensors)
     on_host = [tensor for tensor in tensors if not isinstance(tensor, OnGpu) and tensor.ndim]
+    if family is Tensor.__setitem__ and not args[0].is_cuda and isinstance(args[2], OnGpu):
+        index = args[1] if isinstance(args[1], tuple) else (args[1],)
+        if not any(isinstance(part, Tensor | list | np.ndarray) for part in index):  # A copy into a slice.
+            return run_under_cudas_rules(Tensor.copy_, (args[0][index], args[2]), {}, waits)
     is_copy = family in (aten.copy_, Tensor.copy_)
     target = args[0].device if is_copy else kwargs.get("device")
     writes_gpu = target.type == "cuda" if target else reads_gpu
@@ -217,3 +224,64 @@ def test_loops_wait_only_at_checks_and_keep_to_one_device(pretend_gpu, scan, sol
     torch.testing.assert_close(
         result.maps.held, adj.reconstruct(*scan, 3, solver, **settings).maps, atol=1e-3, rtol=0
     )
+
+
+@pytest.fixture(scope="module")
+def counting_scan():
+    geometry = adj.FanBeam(
+        (16, 16), np.arange(20) * np.pi / 10, 20, 300, 100, pixel_size=4, detector_spacing=6
+    )
+    scanner = adj.Scanner.from_datasheet([20, 33, 50, 80], 80, {"Al": 2.0}).with_parameters(
+        pile_up=[0.03, 0.01]
+    )
+    phantom = make_phantom("water_cylinder", iodine_mg_per_ml=10)
+    table = adj.Dictionary.from_materials(phantom.substances, scanner.energies, attenuation="linear")
+    scan = simulate(phantom, geometry, scanner.dictionary(table), noise="poisson", photons=1e6)
+    return scan.sinograms, torch.as_tensor(scan.photons), adj.Projector(geometry), scanner.dictionary(table)
+
+
+def named_blind(sinograms, photons, projector, dictionary):
+    region = torch.ones(projector.domain_shape, dtype=torch.bool, device=sinograms.device)
+    return adj.reconstruct(
+        sinograms, projector, dictionary, photons=photons, regions={"all": region}, max_iterations=11
+    ).maps
+
+
+def from_images(sinograms, photons, projector, dictionary):
+    return reconstruct_images(
+        projector.fbp(sinograms), dictionary, unit="1/mm", pixel_size=4, max_iterations=3
+    ).maps
+
+
+@torch.no_grad()
+def through_the_layer(sinograms, photons, projector, dictionary):
+    layer = adj.ADJUSTLayer(projector, dictionary, iterations=6)
+    # `layer.to` would put a pretended tensor's data into a real parameter.
+    moved = {
+        name: value.to(sinograms.device)
+        for name, value in chain(layer.named_parameters(), layer.named_buffers())
+    }
+    return torch.func.functional_call(layer, moved, sinograms[None], {"photons": photons})
+
+
+@pytest.mark.filterwarnings("ignore::adjust_torch.AdjustWarning")
+@pytest.mark.parametrize("solve", [named_blind, from_images, through_the_layer])
+def test_counting_scans_keep_to_one_device(pretend_gpu, counting_scan, solve):
+    sinograms, photons, *rest = counting_scan
+    with pretend_gpu():
+        maps = solve(sinograms.to(GPU), photons.to(GPU), *rest)
+    assert maps.is_cuda
+    torch.testing.assert_close(maps.held, solve(*counting_scan), atol=1e-2, rtol=0)
+
+
+@pytest.mark.filterwarnings("ignore::adjust_torch.AdjustWarning")
+def test_a_solve_asks_for_the_fused_kernels(monkeypatch, counting_scan):
+    pytest.importorskip("triton")
+    asked = set()
+    for module in (forward, iteration):
+        monkeypatch.setattr(module, "can_fuse", lambda *_: True)
+        monkeypatch.setattr(
+            module, "fused_or_plain", lambda name, _, fused, plain: asked.add(name) or plain()
+        )
+    named_blind(*counting_scan)
+    assert {"the polychromatic sums", "the step with weighted rays"} <= asked

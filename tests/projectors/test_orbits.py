@@ -152,6 +152,17 @@ def test_filtered_back_projection_recovers_the_object(name):
     )
 
 
+@pytest.mark.parametrize("name", ["curved helix", "off the axis", "curved fan"])
+def test_the_default_solver_converges_on_exact_line_integrals(name):
+    geometry = scans(12)[name]
+    table = adj.Dictionary.from_materials(["Al", "I", "Gd"], [30, 40, 55], attenuation="linear")
+    clean = torch.tensordot(table.spectra[:1].T.double(), 0.8 * blob_integrals(geometry)[None], 1)
+    counts = torch.poisson(1e6 * (-clean).exp(), torch.Generator().manual_seed(0))
+    result = adj.reconstruct((1e6 / counts).log().float(), adj.Projector(geometry), table, photons=1e6)
+    assert result.materials == ["Al"] and result.stop_reason == "converged"
+    assert distance(result.maps[0], 0.8 * blob(geometry)) < 0.06
+
+
 def test_laminography_recovers_the_share_of_a_blob_that_its_directions_hold():
     geometry = scans(40)["laminography"]
     assert scanned_share(geometry) == pytest.approx(np.cos(1.0))

@@ -173,9 +173,10 @@ def test_wrong_shape_names_the_axes():
         adj.Projector(TINY[3]).T(torch.zeros(3, 6, 1))
 
 
-def test_thread_count_is_honoured_and_does_not_change_the_result(monkeypatch):
+@pytest.mark.parametrize("maps", [1, 8])
+def test_thread_count_is_honoured_and_does_not_change_the_result(monkeypatch, maps):
     projector = adj.Projector(adj.ParallelBeam((256, 256), TURN, 256))
-    x, seen, results = torch.rand(256, 256), set(), []
+    x, seen, results = torch.rand(maps, 256, 256), set(), []
     walk, before = kernels.walk_plane, torch.get_num_threads()
     monkeypatch.setattr(kernels, "walk_plane", lambda *arguments: (seen.add(get_ident()), walk(*arguments)))
     try:
@@ -200,13 +201,13 @@ def test_pickles_and_works_from_threads_and_workers():
     assert torch.equal(torch.stack(list(loader)), expected)
 
 
-def test_ten_thousand_calls_leave_nothing_behind():
+def test_two_thousand_calls_leave_nothing_behind():
     projector, x = adj.Projector(TINY[0]), torch.rand(4, 5)
     projector.T(projector(x))
     tracemalloc.start()
-    for _ in range(5000):
+    for _ in range(1000):
         projector.T(projector(x))
     gc.collect()
     held, _ = tracemalloc.get_traced_memory()
     tracemalloc.stop()
-    assert held < 100_000
+    assert held < 20_000
