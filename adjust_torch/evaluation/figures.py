@@ -103,12 +103,9 @@ def region_figure(spectrum: "RegionSpectrum", dictionary: "Dictionary") -> Figur
     order = np.argsort(positions)
     percent = 100 / np.maximum(spectrum.named, 1e-3 * np.abs(spectrum.named).max() + 1e-30)
     for axes, base, scale in ((upper, 0, 1), (lower, spectrum.named, percent)):
-        for fit, style in (
-            (spectrum.named, {"color": _NAMED}),
-            (spectrum.rival, {"color": _RIVAL, "ls": "--"}),
-        ):
+        for fit, colour, dashes in ((spectrum.named, _NAMED, "-"), (spectrum.rival, _RIVAL, "--")):
             if fit is not None:
-                axes.plot(positions[order], ((fit - base) * scale)[order], **style)
+                axes.plot(positions[order], ((fit - base) * scale)[order], dashes, color=colour)
         axes.plot(positions, (spectrum.measured - base) * scale, "k.", markersize=3 if len(order) > 30 else 7)
         axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=True))
         axes.yaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10]))

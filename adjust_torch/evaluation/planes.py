@@ -99,9 +99,9 @@ def label_extents(labels: "Tensor", count: int) -> list[Extent | None]:
     """For the labels 1 to `count` of a plane or a volume, which is read slice by slice."""
     slices = labels if labels.ndim == 3 else labels[None]
     voxels = np.array([np.bincount(one.numpy(force=True).ravel(), minlength=count + 1) for one in slices])
-    return [
-        Extent(int(row.sum()), *np.flatnonzero(row)[[0, -1]].tolist(), int(row.argmax()))
-        if row.any()
-        else None
-        for row in voxels.T[1 : count + 1]
-    ]
+    return [_extent(row) if row.any() else None for row in voxels.T[1 : count + 1]]
+
+
+def _extent(by_slice: NDArray[Any]) -> Extent:
+    held = np.flatnonzero(by_slice)
+    return Extent(int(by_slice.sum()), int(held[0]), int(held[-1]), int(by_slice.argmax()))

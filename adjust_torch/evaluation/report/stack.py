@@ -37,7 +37,7 @@ def viewer_stack(result: Result, geometry: Geometry, shown: Presentation, most_b
         for index in wanted:
             if index not in packed:
                 packed[index] = _packed(result, shown, index, binning)
-        size = np.mean([len(str(packed[index])) for index in wanted])
+        size = sum(len(str(packed[index])) for index in wanted) / len(wanted)
         step = max(step, math.ceil(depth / max(most_bytes // size, 1)))
         evenly = list(range(depth // 2 % step, depth, step))
         if evenly == wanted:
