@@ -11,7 +11,7 @@ from torch import Tensor
 from adjust_torch.evaluation.misfit import Misfit, misfit_of_rays, residual_of_rays
 from adjust_torch.projectors import Projector
 from adjust_torch.scaling.parts import Part, as_slice, detector_rows
-from adjust_torch.scaling.source import Block, Source
+from adjust_torch.scaling.source import RayBlock, Source
 from adjust_torch.scaling.store import Store
 from adjust_torch.solvers import Result
 from adjust_torch.solvers.joint.data.measurements import Measurements, Piece
@@ -83,7 +83,7 @@ class Assessor:
         core = replace(part, slices=part.core).geometry(geometry)
         return as_slice(part.core), Projector(core, self.backend), missed.to(self.device)
 
-    def lines(self, part: Part, device: torch.device) -> Iterator[tuple[slice, Block, int]]:
+    def lines(self, part: Part, device: torch.device) -> Iterator[tuple[slice, RayBlock, int]]:
         """Blocks with the axes of the part's sinograms, each with its place and its first detector row."""
         source, is_volume = self.source, self.source.geometry.ndim == 3
         row = source.channels * len(part.views) * source.geometry.detector_shape[-1]
@@ -92,7 +92,7 @@ class Assessor:
             if is_volume:
                 yield rows, block, part.rows[rows].start
             else:
-                yield views, Block._make(None if values is None else values[:, 0] for values in block), 0
+                yield views, RayBlock._make(None if values is None else values[:, 0] for values in block), 0
 
     def _maps(self, part: Part) -> Tensor:
         return self.store.mapped("maps")[:, as_slice(part.slices)].to(self.device, copy=True)
@@ -136,7 +136,7 @@ class _Stream:
             for piece in assessor.sample.of_part(*block).pieces(energies=energies):
                 yield replace(piece, place=as_slice(range(place.start, place.stop)[piece.place]))
 
-    def _add_misfit(self, place: slice, block: Block, first_row: int) -> None:
+    def _add_misfit(self, place: slice, block: RayBlock, first_row: int) -> None:
         is_left_out = (
             self._is_foreign[place] if block.mask is None else self._is_foreign[place] | block.mask.cpu()
         )

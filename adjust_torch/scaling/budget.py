@@ -84,7 +84,7 @@ class Budget:
                 level = "; geometry.tilt=0 levels them" * (self.geometry.beam == "parallel")
                 advice += f" (a slab holds all the slices that its sloping rays cross{level})"
             raise InputError(
-                f"Even in parts, the arrays for {maps} maps of {self.geometry.shape} need about "
+                f"Even in parts, the arrays for {_counted(maps)} of {self.geometry.shape} need about "
                 f"{needed / GB:.3g} GB, but {self.limit}. Use {advice}, or set memory_gb higher."
             )
 
@@ -115,9 +115,14 @@ class Budget:
         if needed > self.available:
             raise TooLarge(
                 f"This job needs about {needed / GB:.3g} GB ({self.channels} channels of "
-                f"{self.geometry.sinogram_shape}, {maps} maps of {self.geometry.shape}), but {self.limit}. "
-                "Use a smaller grid, fewer views or fewer channels, or set memory_gb higher to try anyway."
+                f"{self.geometry.sinogram_shape}, {_counted(maps)} of {self.geometry.shape}), but "
+                f"{self.limit}. Use a smaller grid, fewer views or fewer channels, or set memory_gb higher "
+                "to try anyway."
             )
+
+
+def _counted(maps: int) -> str:
+    return "1 map" if maps == 1 else f"{maps} maps"
 
 
 def _solver_bytes(voxels: int, rays: int, maps: int, weigh_rays: bool) -> int:

@@ -134,7 +134,8 @@ class SolveInParts:
         result = replace(
             self._named,
             maps=self.store.maps(),
-            history={name: leader[name].tolist() for name in _HISTORY},
+            history={name: leader[name].tolist() for name in _HISTORY}
+            | {"iteration": leader["iteration"].int().tolist()},
             stop_reason=_STOPS[int(leader["stop"])],
             details=self._named.details | details,
         )

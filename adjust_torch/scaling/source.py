@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from adjust_torch.io.scan import ScanSource
 
 
-class Block(NamedTuple):
+class RayBlock(NamedTuple):
     """As the fields of a `Scan`, but always with the axes (channels, rows, views, detectors)."""
 
     sinograms: Tensor
@@ -35,26 +35,28 @@ class Source:
 
     geometry: Geometry
     channels: int
-    read: Callable[[slice, slice], Block]
+    read: Callable[[slice, slice], RayBlock]
     block_values: int = 1 << 23
 
-    def blocks(self, rows: range, views: range, device: torch.device) -> Iterator[tuple[slice, slice, Block]]:
+    def blocks(
+        self, rows: range, views: range, device: torch.device
+    ) -> Iterator[tuple[slice, slice, RayBlock]]:
         """Each block with the place that it has within `rows` and within `views`."""
         lines = max(self.block_values // (self.channels * self.geometry.detector_shape[-1]), 1)
         for some_rows in divided(rows, math.ceil(len(rows) / max(lines // len(views), 1))):
             for some_views in divided(views, math.ceil(len(views) / lines)):
                 block = self.read(as_slice(some_rows), as_slice(some_views))
-                moved = Block._make(None if values is None else values.to(device) for values in block)
+                moved = RayBlock._make(None if values is None else values.to(device) for values in block)
                 yield as_slice(some_rows, rows.start), as_slice(some_views, views.start), moved
 
 
 def scan_source(scan: "ScanSource") -> Source:
     """From `io.scan.open_scan`."""
 
-    def read(rows: slice, views: slice) -> Block:
+    def read(rows: slice, views: slice) -> RayBlock:
         part = scan.read(rows, views)
         fields = (part.sinograms, part.photons, part.mask)
-        return Block._make(
+        return RayBlock._make(
             values if values is None or values.ndim == 4 else values[:, None] for values in fields
         )
 
@@ -64,12 +66,12 @@ def scan_source(scan: "ScanSource") -> Source:
 def array_source(path: Path, geometry: Geometry, channels: int, photons: Tensor | None) -> Source:
     """From an NPY file of (C, *sinogram_shape) log attenuation that needs no checks, and its photons."""
 
-    def read(rows: slice, views: slice) -> Block:
+    def read(rows: slice, views: slice) -> RayBlock:
         # Mapped anew each time, so that the pages that were read leave this process again.
         values = np.load(path, mmap_mode="r").reshape(channels, -1, *geometry.sinogram_shape[-2:])
         sinograms = torch.from_numpy(np.array(values[:, rows, views]))
         if photons is None or photons.ndim == 1:
-            return Block(sinograms, None if photons is None else photons.view(-1, 1, 1, 1), None)
-        return Block(sinograms, photons.view(channels, -1, *photons.shape[-2:])[:, rows], None)
+            return RayBlock(sinograms, None if photons is None else photons.view(-1, 1, 1, 1), None)
+        return RayBlock(sinograms, photons.view(channels, -1, *photons.shape[-2:])[:, rows], None)
 
     return Source(geometry, channels, read)

@@ -18,7 +18,7 @@ from adjust_torch.physics.scanner import Scanner
 from adjust_torch.projectors import Projector
 from adjust_torch.scaling.parts import Part, as_slice, detector_rows
 from adjust_torch.scaling.ranks import Ranks
-from adjust_torch.scaling.source import Block, Source
+from adjust_torch.scaling.source import RayBlock, Source
 from adjust_torch.solvers.joint.data.measurements import Measurements, sampled_lines
 from adjust_torch.solvers.problem import Problem, checked_problem
 
@@ -106,15 +106,20 @@ def survey(
         }
         problem = replace(problem, known=inside)
     return Survey(
-        problem, sample, masked, dict(zip(Block._fields, checksums, strict=True)), ranks.sum(by_line), scanner
+        problem,
+        sample,
+        masked,
+        dict(zip(RayBlock._fields, checksums, strict=True)),
+        ranks.sum(by_line),
+        scanner,
     )
 
 
-def _unbiased(block: Block, sample: Measurements) -> Block:
+def _unbiased(block: RayBlock, sample: Measurements) -> RayBlock:
     pieces = list(sample.of_part(*block).pieces())
     mask = torch.cat([piece.unusable(piece.level) for piece in pieces], 1)
     values = torch.cat([piece.unbiased for piece in pieces], 1).masked_fill_(mask, 0)
-    return Block(values.cpu(), None if block.photons is None else block.photons.cpu(), mask.cpu())
+    return RayBlock(values.cpu(), None if block.photons is None else block.photons.cpu(), mask.cpu())
 
 
 class _Flat:
@@ -124,7 +129,7 @@ class _Flat:
         self._geometry = geometry = source.geometry
         self._sums = torch.zeros(2, source.channels, detector_rows(geometry), geometry.detector_shape[-1])
 
-    def add(self, block: Block, rows: range) -> None:
+    def add(self, block: RayBlock, rows: range) -> None:
         for total, values in zip(self._sums, (block.photons, block.mask), strict=True):
             if values is not None:
                 total[:, as_slice(rows)] += values.expand_as(block.sinograms).sum(2)
@@ -162,19 +167,19 @@ class _Lines:
     def __init__(self, geometry: Geometry, channels: int) -> None:
         shape = (detector_rows(geometry), *geometry.sinogram_shape[-2:])
         self._rows, self._views = map(torch.from_numpy, sampled_lines(shape))
-        self._fields = torch.zeros(len(Block._fields), channels, len(self._rows), shape[-1])
+        self._fields = torch.zeros(len(RayBlock._fields), channels, len(self._rows), shape[-1])
 
-    def add(self, block: Block, rows: range, views: range) -> None:
+    def add(self, block: RayBlock, rows: range, views: range) -> None:
         row, view = self._rows - rows.start, self._views - views.start
         here = (row >= 0) & (row < len(rows)) & (view >= 0) & (view < len(views))
         for field, values in zip(self._fields, block, strict=True):
             if values is not None:
                 field[:, here] = values.expand_as(block.sinograms)[:, row[here], view[here]].float()
 
-    def gathered(self, ranks: Ranks) -> Block:
+    def gathered(self, ranks: Ranks) -> RayBlock:
         """(C, lines, detectors)."""
         sinograms, photons, mask = ranks.sum(self._fields).to(ranks.device)
-        return Block(sinograms, photons if photons.any() else None, mask.bool() if mask.any() else None)
+        return RayBlock(sinograms, photons if photons.any() else None, mask.bool() if mask.any() else None)
 
 
 class _Coarse:
@@ -187,7 +192,7 @@ class _Coarse:
         # Sums of the attenuation and, once they are met, of 1 / photons and of the mask.
         self._sums: dict[str, Tensor] = {}
 
-    def add(self, block: Block, rows: range, views: range) -> None:
+    def add(self, block: RayBlock, rows: range, views: range) -> None:
         step = self.steps[1]
         first = -views.start % step
         if first >= len(views):
@@ -205,10 +210,10 @@ class _Coarse:
                 self._sums[name] = torch.zeros(self._shape)
             self._pool(self._sums[name][:, :, place], values, rows)
 
-    def gathered(self, ranks: Ranks, sample: Measurements) -> Block:
+    def gathered(self, ranks: Ranks, sample: Measurements) -> RayBlock:
         """With the axes of the coarse geometry's sinograms."""
         counts = ranks.sum(self._counts).to(ranks.device)
-        sinograms, variance, masked = (self._mean(name, counts, ranks) for name in Block._fields)
+        sinograms, variance, masked = (self._mean(name, counts, ranks) for name in RayBlock._fields)
         assert sinograms is not None
         mask = None if masked is None else masked > _MOST_MASKED
         if self.is_pooled and not sample.has_few_counts:
@@ -222,7 +227,7 @@ class _Coarse:
                 values.copy_(of_channel.debiased(values)[0])
         fields = (sinograms, None if variance is None else variance.reciprocal_().mul_(counts), mask)
         shape = (-1, *self.geometry.sinogram_shape)
-        return Block._make(None if values is None else values.reshape(shape) for values in fields)
+        return RayBlock._make(None if values is None else values.reshape(shape) for values in fields)
 
     def _mean(self, name: str, counts: Tensor, ranks: Ranks) -> Tensor | None:
         if not ranks.max(torch.tensor(int(name in self._sums))):

@@ -11,7 +11,7 @@ from adjust_torch import ConeBeam, Dictionary, FanBeam, ParallelBeam, Projector,
 from adjust_torch.phantoms import make_phantom
 from adjust_torch.scaling.ranks import Ranks
 from adjust_torch.scaling.solve import SolveInParts, Supervision
-from adjust_torch.scaling.source import Block, Source
+from adjust_torch.scaling.source import RayBlock, Source
 from adjust_torch.simulation import simulate
 from adjust_torch.solvers.methods.adjust import Options
 
@@ -88,7 +88,7 @@ class Case:
             photons = self.photons
             if photons is not None:
                 photons = photons.view(-1, 1, 1, 1) if photons.ndim == 1 else photons[:, rows]
-            return Block(sinograms, photons, mask if mask is not None and mask.any() else None)
+            return RayBlock(sinograms, photons, mask if mask is not None and mask.any() else None)
 
         return Source(self.geometry, 10, read, block_values=self.sinograms.numel() // 5)
 

@@ -1,12 +1,17 @@
+from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import pytest
 import torch
 
-from adjust_torch import InputError, Projector
+from adjust_torch import InputError, ParallelBeam, Projector
 from adjust_torch.evaluation.misfit import misfit
 from adjust_torch.scaling import parts
+from adjust_torch.scaling.naming import CoarseSupport
 from adjust_torch.scaling.solve import SolveInParts
+from adjust_torch.solvers.joint.maps.prior import prior_for
+from adjust_torch.solvers.joint.maps.support import Support
 
 pytestmark = pytest.mark.filterwarnings("ignore::adjust_torch.errors.AdjustWarning")
 
@@ -44,8 +49,7 @@ def test_ranks_match_one_process(case, difference, name, ranks, scan):
     [
         ("tall cone", 2, 9, 20, NOISY),
         ("helix", 1, 12, 15, COUNTED),
-        # Slabs of such unlike flux converge at different paces, and so meet only near the end.
-        ("tall cone", 1, 18, 60, COUNTED | {"scanner": True}),
+        ("tall cone", 1, 18, 30, COUNTED | {"scanner": True}),
     ],
 )
 def test_overlapping_slabs_of_sloping_rays_match_the_whole(
@@ -68,9 +72,24 @@ def test_overlapping_slabs_of_sloping_rays_match_the_whole(
     assert result.verdict.cause == whole.verdict.cause and torch.equal(
         result.region_labels, whole.region_labels
     )
+    assert difference(result.deviations, whole.deviations) < (0.3 if name == "helix" else 0.1)
     for material, estimate in whole.regions["rod"].items():
         assert result.regions["rod"][material].mean == pytest.approx(estimate.mean, abs=1e-3)
         assert result.regions["rod"][material].noise == pytest.approx(estimate.noise, rel=0.3)
+
+
+def test_a_support_from_a_coarse_survey_is_that_of_the_whole_scan():
+    angles, generator = np.arange(8) * np.pi / 8, torch.Generator().manual_seed(0)
+    fine = ParallelBeam((8, 6, 6), angles, (8, 6))
+    coarse = ParallelBeam((4, 3, 3), angles[::2], (4, 3), pixel_size=2, detector_spacing=2)
+    labels, amounts = torch.randint(3, coarse.shape, generator=generator), torch.tensor([[1, 1], [0, 0.1]])
+    found = Support(labels, amounts, torch.tensor([3.0, 5.0]), torch.ones(2))
+    spread = torch.kron(labels, torch.ones(2, 2, 2, dtype=labels.dtype))
+    own = replace(found, labels=spread, energies=8 * found.energies)  # Eight times the rays.
+    prior, part = prior_for(fine, torch.tensor([[2.0, 1], [1, 2]])), parts.slab(fine, range(3, 6), halo=1)
+    expected = own.shrinkage([0, 1], prior, Projector(fine))[:, 2:7]
+    assert expected.any()
+    torch.testing.assert_close(CoarseSupport(found, [0, 1], coarse, fine).shrinkage(part, prior), expected)
 
 
 def test_parts_lift_the_bound_as_one_piece_does(case, difference):
@@ -139,6 +158,16 @@ def test_an_interrupted_job_keeps_its_slabs_and_goes_on_in_other_ones(case, diff
     result, _ = problem.in_parts(2, slab=7, supervision={"say": lines.append}, **options)
     assert "Resuming" in lines[0] and not any(" 13 to" in line for line in lines)
     assert difference(result.maps, problem.whole(**options).maps) < 1e-3
+
+
+def test_slabs_of_a_cone_resume_on_other_ranks(case, difference):
+    problem, seen = case("tall cone"), []
+    options = {"max_iterations": 15, "tolerance": 0, "materials": ["V", "Cr", "Mn"]}
+    stop_in_second_slab = {"callback": seen.append, "is_interrupted": lambda: len(seen) == 4}
+    with pytest.raises(KeyboardInterrupt):
+        problem.in_parts(slab=12, supervision=stop_in_second_slab, **options)
+    result, _ = problem.in_parts(2, slab=12, **options)
+    assert result.details["slabs"] == 3 and difference(result.maps, problem.whole(**options).maps) < 3e-3
 
 
 def test_overwrite_starts_afresh_over_another_job(case):

@@ -9,7 +9,7 @@ from adjust_torch.scaling import survey as surveying
 from adjust_torch.scaling.naming import name_materials
 from adjust_torch.scaling.parts import share_of_views, slabs
 from adjust_torch.scaling.ranks import Ranks
-from adjust_torch.scaling.source import Block, Source
+from adjust_torch.scaling.source import RayBlock, Source
 from adjust_torch.solvers.joint.data.measurements import Measurements
 from adjust_torch.solvers.methods.adjust import Options
 from adjust_torch.solvers.problem import checked_problem
@@ -22,7 +22,7 @@ def surveyed(source, dictionary):
 
 def source_of(geometry, sinograms):
     def read(rows, views):
-        return Block(sinograms[:, rows, views], None, None)
+        return RayBlock(sinograms[:, rows, views], None, None)
 
     return Source(geometry, len(sinograms), read, block_values=len(sinograms) * 500)
 

@@ -10,7 +10,7 @@ from adjust_torch.solvers.monitor import Monitor, State
 from adjust_torch.solvers.options import SolverOptions
 
 
-class Iteration(Protocol):
+class Stepper(Protocol):
     """An iterative method. All that changes between iterations is in `state`."""
 
     state: State
@@ -23,7 +23,7 @@ class Iteration(Protocol):
 
 
 def run(
-    method: Iteration,
+    method: Stepper,
     options: SolverOptions,
     monitor: Monitor,
     stops: Sequence[tuple[str, float, str]] = (),

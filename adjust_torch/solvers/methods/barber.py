@@ -9,7 +9,7 @@ from torch.nn.functional import interpolate
 from adjust_torch.solvers.methods._loop import mix
 from adjust_torch.solvers.methods._naming import KnownMaterialsOptions
 from adjust_torch.solvers.monitor import Monitor
-from adjust_torch.solvers.one_step.poisson import PoissonModel, Rays, one_step_result, per_material
+from adjust_torch.solvers.one_step.poisson import ExpectedRays, PoissonModel, one_step_result, per_material
 from adjust_torch.solvers.one_step.roughness import neighbour_pairs
 from adjust_torch.solvers.problem import Problem
 from adjust_torch.solvers.result import Result
@@ -101,7 +101,7 @@ class PrimalDual:
         return self.model.measures(self.state["maps"])
 
     def _update_duals(
-        self, rays: Rays, moved: Tensor, lengths: Tensor, dual: Tensor, dual_slope: Tensor
+        self, rays: ExpectedRays, moved: Tensor, lengths: Tensor, dual: Tensor, dual_slope: Tensor
     ) -> list[Tensor]:
         """Updates `dual` and `dual_slope`, its change over its step, in place.
 
@@ -148,7 +148,7 @@ def _preview(model: PoissonModel) -> Tensor:
     weighted = model.channel_spectra.double() * model.typical_counts
     unmixing = torch.linalg.solve(model.information(), weighted).to(model.counts)
 
-    def correction(rays: Rays, sinograms: Tensor) -> list[Tensor]:
+    def correction(rays: ExpectedRays, sinograms: Tensor) -> list[Tensor]:
         misfit = sinograms + model.to_channels(rays.attenuation.neg().exp_()).log()
         return [unmixing @ misfit.masked_fill_(rays.open_beam == 0, 0)]
 

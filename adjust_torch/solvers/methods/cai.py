@@ -7,7 +7,7 @@ from torch import Tensor
 
 from adjust_torch.solvers.methods._loop import inner, mix
 from adjust_torch.solvers.monitor import Monitor
-from adjust_torch.solvers.one_step.poisson import PoissonModel, Rays, one_step_result
+from adjust_torch.solvers.one_step.poisson import ExpectedRays, PoissonModel, one_step_result
 from adjust_torch.solvers.one_step.roughness import HUBER, PenaltyOptions, Roughness
 from adjust_torch.solvers.problem import Problem
 from adjust_torch.solvers.result import Result
@@ -23,7 +23,7 @@ class Options(PenaltyOptions):
     max_iterations: int = 5000
 
 
-class Descent:
+class ConjugateDescent:
     """Polak-Ribière directions, preconditioned across materials, with a Newton step along each.
 
     A step that does not lower the cost is dropped, and the next iteration tries half of a steepest descent
@@ -64,7 +64,7 @@ class Descent:
         cost = costs.double().sum() + self._roughness.value(maps)
         return {"maps": maps, "lines": lines, "cost": cost, "gradient": gradient}
 
-    def _misfit(self, rays: Rays) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def _misfit(self, rays: ExpectedRays) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Transmission by energy, and by channel: variance, error over variance, and d cost / d expected."""
         transmission = rays.attenuation.neg().exp_()
         expected = rays.open_beam * self.model.to_channels(transmission)
@@ -72,12 +72,12 @@ class Descent:
         ratio = (rays.counts - expected).div_(variance)
         return transmission, variance, ratio, variance.reciprocal().sub_(ratio * (ratio + 2)).mul_(0.5)
 
-    def _cost_and_slopes(self, rays: Rays) -> list[Tensor]:
+    def _cost_and_slopes(self, rays: ExpectedRays) -> list[Tensor]:
         transmission, variance, ratio, slope = self._misfit(rays)
         cost = variance.log().addcmul_(ratio.square_(), variance).sum(0) / 2
         return [cost, -self.model.spectra @ (transmission * self.model.to_energies(slope * rays.open_beam))]
 
-    def _curvature(self, rays: Rays, moved: Tensor) -> list[Tensor]:
+    def _curvature(self, rays: ExpectedRays, moved: Tensor) -> list[Tensor]:
         transmission, variance, ratio, slope = self._misfit(rays)
         change = self.model.spectra.T @ moved
         first, second = (rays.open_beam * self.model.to_channels(transmission.mul_(change)) for _ in range(2))
@@ -85,8 +85,8 @@ class Descent:
         return [(second * slope).addcmul_(first.square_(), bend).sum(0)]
 
 
-def start(problem: Problem, options: Options) -> Descent:
-    return Descent(PoissonModel.of(problem, options, "cai"), options)
+def start(problem: Problem, options: Options) -> ConjugateDescent:
+    return ConjugateDescent(PoissonModel.of(problem, options, "cai"), options)
 
 
 def solve(problem: Problem, options: Options, monitor: Monitor) -> Result:

@@ -15,7 +15,7 @@ from adjust_torch.errors import InputError
 from adjust_torch.physics.forward import Beam
 from adjust_torch.physics.noise import ZERO_COUNT
 from adjust_torch.projectors import Projector
-from adjust_torch.solvers.methods._loop import Iteration, chunks, inner, run
+from adjust_torch.solvers.methods._loop import Stepper, chunks, inner, run
 from adjust_torch.solvers.methods._naming import KnownMaterialsOptions, known_materials, known_result
 from adjust_torch.solvers.monitor import Monitor
 from adjust_torch.solvers.problem import Problem
@@ -26,7 +26,7 @@ _ATTENUATION_RANGE = (-20.0, 50.0)
 
 
 @dataclass(frozen=True)
-class Rays:
+class ExpectedRays:
     """Some rays of a scan: (E, n) attenuation of the maps; (C, n) counts and open beam, both 0 if masked."""
 
     attenuation: Tensor
@@ -134,7 +134,7 @@ class PoissonModel:
     def over_rays(
         self, function: Callable[..., Sequence[Tensor]], lines: Tensor, *others: Tensor
     ) -> list[Tensor]:
-        """`function(Rays, *others)` for the line integrals `lines`, a few rays at a time.
+        """`function(ExpectedRays, *others)` for the line integrals `lines`, a few rays at a time.
 
         `others` are (K, *sinogram_shape), and the function sees views (K, n) of them. It returns tensors
         (..., n), which come back as (..., *sinogram_shape).
@@ -144,13 +144,13 @@ class PoissonModel:
         for rays in chunks(flat[0], 2 * self.spectra.shape[1]):
             some_lines, counts, open_beam, *rest = (values[:, rays] for values in flat)
             attenuation = (self.spectra.T @ some_lines).clamp_(*_ATTENUATION_RANGE)
-            pieces.append(function(Rays(attenuation, counts, open_beam), *rest))
+            pieces.append(function(ExpectedRays(attenuation, counts, open_beam), *rest))
         return [torch.cat(parts, -1).unflatten(-1, lines.shape[1:]) for parts in zip(*pieces, strict=True)]
 
     def measures(self, maps: Tensor) -> dict[str, Tensor]:
         """The relative residual in log attenuation, and the negative log likelihood above its least."""
 
-        def misfits(rays: Rays, sinograms: Tensor) -> list[Tensor]:
+        def misfits(rays: ExpectedRays, sinograms: Tensor) -> list[Tensor]:
             transmission = self.to_channels(rays.attenuation.neg().exp_())
             misfit = (sinograms + transmission.log()).masked_fill_(rays.open_beam == 0, 0)
             cost = rays.open_beam * transmission - rays.counts * (1 + misfit)
@@ -173,7 +173,7 @@ def per_material(values: float | list[float], name: str, model: PoissonModel) ->
 def one_step_result(
     problem: Problem,
     model: PoissonModel,
-    method: Iteration,
+    method: Stepper,
     options: KnownMaterialsOptions,
     monitor: Monitor,
     stops: Sequence[tuple[str, float, str]] = (),

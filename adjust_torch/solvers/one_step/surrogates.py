@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from adjust_torch.solvers.one_step.poisson import PoissonModel, Rays
+from adjust_torch.solvers.one_step.poisson import ExpectedRays, PoissonModel
 from adjust_torch.solvers.one_step.roughness import PenaltyOptions, Potential, Roughness
 
 
@@ -73,7 +73,7 @@ class Surrogates:
         return measures | {"cost": measures["cost"] + self._roughness.value(self.state["maps"])}
 
     def _step(self, maps: Tensor, part: PoissonModel, ray_lengths: Tensor) -> Tensor:
-        def derivatives(rays: Rays) -> list[Tensor]:
+        def derivatives(rays: ExpectedRays) -> list[Tensor]:
             transmission = rays.attenuation.neg().exp_()
             excess = rays.counts / part.to_channels(transmission) - rays.open_beam
             slopes = part.spectra @ (transmission * part.to_energies(excess))

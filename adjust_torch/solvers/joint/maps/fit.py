@@ -25,7 +25,7 @@ from adjust_torch.solvers.joint.maps.prior import (
 
 _HELD_OUT_EVERY = 6
 _FEWEST_VIEWS_TO_HOLD_OUT = 24
-_WARM_UP_STEPS, _TRIAL_STEPS = 12, 10
+_WARM_UP_STEPS, _TRIAL_STEPS = 8, 8
 _WEIGHT_FACTOR, _MOST_TRIALS = 2.0, 3
 # Anything from 0.3 to 30 keeps a misfit local; more also lets the prior take contrast.
 _MODEL_ERROR = 0.3

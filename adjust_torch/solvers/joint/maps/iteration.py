@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from adjust_torch.constraints import project_maps
-from adjust_torch.devices import can_fuse, fused_or_plain
+from adjust_torch.devices import batch_values, can_fuse, fused_or_plain
 from adjust_torch.geometry import Geometry, ImageGrid
 from adjust_torch.projectors import Projector
 from adjust_torch.projectors.fbp import apply_filter, ramp_response, ray_shares
@@ -179,8 +179,10 @@ def prepare(
     if excess is not None:
         identity = torch.eye(excess.shape[-1], dtype=excess.dtype, device=excess.device)
         slack_gain = torch.empty_like(excess)
-        for line, gain in zip(excess, slack_gain, strict=True):
-            gain.copy_(identity - torch.linalg.inv_ex(line.double() / slack_step + identity).inverse)
+        at_once = max(batch_values(1 << 18, excess.device) // excess[0].numel(), 1)
+        for first in range(0, len(excess), at_once):
+            lines = excess[first : first + at_once].double() / slack_step
+            slack_gain[first : first + at_once] = identity - torch.linalg.inv_ex(lines + identity).inverse
     retention = None
     if model_error is not None:
         identity = torch.eye(model_error.shape[-1], dtype=model_error.dtype, device=model_error.device)
