@@ -58,7 +58,9 @@ nav:
       - your-scan.md
       - tables.md
       - images.md
+      - scanner.md
       - outputs.md
+      - trust.md
       - configuration.md
       - python.md
       - conventions.md
