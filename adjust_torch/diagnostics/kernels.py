@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -87,8 +88,8 @@ def _total_variation(shape: tuple[int, ...], radius_shape: tuple[int, ...], devi
     maps, radius = uniform(*shape) - 0.2, 0.01 + 0.1 * uniform(*radius_shape, seed=1)
     flux = 0.1 * total_variation.gradient(uniform(*shape, seed=2), len(shape) - 1)
     inputs = (uniform(*shape, seed=3), uniform(*flux.shape, seed=4), maps, flux, radius)
-    moved = [tensor.to(device) for tensor in inputs]
-    found = (*kernels.smooth(moved[2], moved[3], moved[4], 4), *kernels.gradient(*moved, steps=4))
+    moved: list[Any] = [*(tensor.to(device) for tensor in inputs), 4]
+    found = (*kernels.smooth(*moved[2:]), *kernels.gradient(*moved))
     return _difference(
         found, (*total_variation.smooth(maps, flux, radius, 4), *gradient_on_cpu(*inputs, steps=4))
     )
@@ -105,7 +106,9 @@ def _step(is_weighted: bool, device: torch.device) -> float:
     # Rays get weights of their own midway through a solve, so the state may come from a step without them.
     even = sample_iteration(Projector(_FAN), 3, False, CPU)
     start = even.step(even.step(even.start(), prior), prior)
-    moved = {name: value.to(device) for name, value in vars(reference).items() if isinstance(value, Tensor)}
+    moved: dict[str, Any] = {
+        name: value.to(device) for name, value in vars(reference).items() if isinstance(value, Tensor)
+    }
     fused = FusedStep(replace(reference, **moved))
     found = fused(fused(Iterate(*(value.to(device) for value in start)), prior), prior)
     expected = reference.step(reference.step(start, prior), prior)

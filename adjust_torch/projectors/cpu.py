@@ -163,7 +163,9 @@ class _Group:
     def _exchange_pixels(self, pixels: Array, parts: int, load: bool) -> None:
         maps = self.maps.reshape(len(self.maps), -1)
         ends, lanes = [len(pixels) * part // parts for part in range(parts + 1)], (0,) * self.map_lanes
-        run_in_threads(lambda i: kernels.exchange_pixels(pixels, maps, *ends[i : i + 2], load, lanes), parts)
+        run_in_threads(
+            lambda i: kernels.exchange_pixels(pixels, maps, ends[i], ends[i + 1], load, lanes), parts
+        )
 
     def _exchange_rays(self, values: Array, chosen: slice, parts: int, load: bool) -> None:
         def task(part: int) -> None:
