@@ -73,11 +73,6 @@ def timings_of(
     return {name: timing * factors.get(name, 1) for name, timing in timings.items()}
 
 
-def seconds_for(case: Case, backend: str, device: torch.device, budget: float) -> float | None:
-    found = timings_of(case, [backend], device, 3, budget)
-    return found[backend].median if found else None
-
-
 def astra_pass(case: Case) -> Callable[[], object]:
     """ASTRA's CPU projector, forward and back over all the maps: the yardstick of whole solves."""
     return _pass(case, ASTRA, CPU)
