@@ -125,12 +125,7 @@ def descend(descent: Descent, options: Options, monitor: Monitor) -> str:
 
 
 def result_of(
-    problem: Problem,
-    materials: Materials,
-    descent: Descent,
-    monitor: Monitor,
-    stop_reason: str,
-    _: object = None,
+    problem: Problem, materials: Materials, descent: Descent, monitor: Monitor, stop_reason: str
 ) -> Result:
     polychromatic = descent.model.response is not None
     choices = replace(
