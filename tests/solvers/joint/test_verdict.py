@@ -10,6 +10,7 @@ import torch
 
 import adjust_torch as adj
 from adjust_torch.physics import poisson_noise
+from adjust_torch.physics.model import SpectralModel
 from adjust_torch.solvers.joint.data.measurements import Measurements
 from adjust_torch.solvers.joint.verdict.findings import Findings, gather
 from adjust_torch.solvers.joint.verdict.judgement import judge
@@ -299,3 +300,19 @@ def test_a_mask_that_fits_channels_and_pixels_alike_is_reported():
 def test_bad_regions_name_their_cause(regions, cause):
     with pytest.raises(adj.InputError, match=cause):
         solve(attenuation(), regions=regions)
+
+
+def test_errors_include_what_the_scan_leaves_open_of_the_scanner():
+    nominal = adj.Scanner.from_datasheet([25, 34, 46, 62, 85, 120], kvp=120, filters={"Al": 2.0})
+    drifted = nominal.with_parameters(threshold_offset=0.7, filter=0.5)
+    seen, pure = drifted.dictionary(["H2O", "I"]), adj.Dictionary(torch.eye(2), ["H2O", "I"])
+    lengths = attenuation([(BODY, {"H2O": 1}), (VIAL, {"I": 0.02})], pure)
+    clean, flat = SpectralModel.of(seen, torch.eye(2))(lengths), 5e4 * drifted.response.sum(1).float()
+
+    def iodine(scanner):
+        options = {"materials": seen.names, "tv_weight": 0.7, "regions": {"vial": inside(VIAL)}}
+        return solve(clean, scanner.dictionary(seen.names), dose=flat, **options).regions["vial"]["I"]
+
+    known, guessed = iodine(replace(drifted, covariance=0 * drifted.covariance)), iodine(nominal)
+    assert known.calibration == 0 and abs(known.mean - 0.02) < 3 * known.error
+    assert guessed.calibration > guessed.noise and abs(guessed.mean - 0.02) < 3 * guessed.error < 0.004
