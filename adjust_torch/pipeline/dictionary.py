@@ -86,7 +86,8 @@ def _seen_by_scanner(
             "A scanner has its own source. Drop spectrum, and set scanner.kvp and scanner.filters."
         )
     scanner = options.materials.scanner if kind == "none" else described_scanner(settings, scan.channels)
-    scanner, notes = on_channels(scanner, scan.channels), []
+    scanner = on_channels(scanner, scan.channels)
+    notes: list[str] = []
     if kind == "none":
         return options.materials.seen_by(scanner), notes
     if isinstance(options.materials, Dictionary):

@@ -112,10 +112,10 @@ def call_solver(
             photons=inputs.photons,
             mask=inputs.mask,
             regions=inputs.regions,
+            known=inputs.known or None,
             callback=callback,
             resume=resume,
             **solver_arguments(method, inputs),
-            **({"known": inputs.known} if inputs.known else {}),
         )
 
 

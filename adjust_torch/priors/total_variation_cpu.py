@@ -4,11 +4,14 @@ from typing import Any
 
 import numpy as np
 import torch
-from numba import njit, uint64
+from numba import njit, types
 from numpy.typing import NDArray
 from torch import Tensor
 
 from adjust_torch.threads import run_in_threads
+
+# Numba's types are casts inside compiled code, which its annotations do not say.
+uint64: Any = types.uint64
 
 Array = NDArray[Any]
 

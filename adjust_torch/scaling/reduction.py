@@ -42,6 +42,7 @@ class Reducer:
             else:
                 here = replace(expansion, anchor=expansion.anchor.reshape(target.shape)[:, rows, views])
                 term = poisson_term(data, seen, here)
+                assert term.misfit is not None
                 misfit = misfit + term.misfit
             target[:, rows, views] = term.target
             if excess is not None and term.excess is not None:

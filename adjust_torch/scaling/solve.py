@@ -90,8 +90,10 @@ class SolveInParts:
         self._count = len(self._spectra.coefficients)
         self._model = self._spectra.model(ranks.device)
         materials, coarse = self._spectra.materials, found.coarse.projector.geometry
-        self._support = materials.support and CoarseSupport(
-            materials.support, materials.entries, coarse, geometry
+        self._support = (
+            None
+            if materials.support is None
+            else CoarseSupport(materials.support, materials.entries, coarse, geometry)
         )
         self._assessor = Assessor(
             source, self._sample, self.store, self._named, regions, backend, ranks.device

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
+from adjust_torch.cli.channels import configured_channels
+from adjust_torch.cli.simulated import simulated_geometry
 
 from adjust_torch import InputError
-from adjust_torch.cli.channels import configured_channels
 from adjust_torch.cli.config import compose_config, group_choices
-from adjust_torch.cli.simulated import simulated_geometry
 from adjust_torch.cli.stages import load, score, solve, solver_arguments
 from adjust_torch.phantoms import phantom_names
 from adjust_torch.solvers import solver_names, solver_options

@@ -153,7 +153,8 @@ class Design:
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> Self:
         fields = _converted(values, np.ndarray, torch.from_numpy)
-        return cls(**fields | {"sensor": fields["sensor"] and Sensor(**fields["sensor"])})
+        fields["sensor"] = fields["sensor"] and Sensor(**fields["sensor"])
+        return cls(**fields)
 
     def _above(self, named: Mapping[str, Tensor], offsets: Tensor) -> Tensor:
         """(..., C + 1, E) signal above each threshold, when all are higher by `offsets` keV."""

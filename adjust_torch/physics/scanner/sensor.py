@@ -7,7 +7,7 @@ neighbour, a tail of shared charge, and the recoil electrons of Compton scatteri
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -72,7 +72,8 @@ class Sensor:
         areas = [escape * share * (energies > xraylib.EdgeEnergy(z, xraylib.K_SHELL)) for z, share in main]
         depth = stuff.attenuation(energies, LINEAR_UNIT) * (thickness or usual_thickness)
         tables = (energies, depth, compton / (photo + compton), np.array(lines), np.array(areas))
-        return cls(*map(torch.from_numpy, tables), resolution, sharing)  # type: ignore[call-arg]
+        fields: tuple[Any, ...] = (*map(torch.from_numpy, tables), resolution, sharing)
+        return cls(*fields)
 
     def counts_above(self, thresholds: Tensor, values: Mapping[str, Tensor]) -> Tensor:
         """(..., T, E) counts above (..., T) keV for each photon that arrives. `values` are (..., n) each."""

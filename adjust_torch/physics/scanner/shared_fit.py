@@ -173,7 +173,8 @@ class SharedFit:
         """The slabs that the others predict badly, worst first. At least two thirds stay."""
         slabs, channels = len(noise) - 1, noise.shape[1]
         # What the prior alone would leave, to first order.
-        total, found = left + slopes @ self.point, []
+        total = left + slopes @ self.point
+        found: list[int] = []
         measured = self.mean_attenuation(data).T
         size = measured.norm(dim=1)
         while len(found) < slabs // 3:

@@ -90,7 +90,7 @@ class SlabScan:
             raise InputError(
                 f"flat has shape {tuple(flat.shape)}, but these counts need {(channels, *shape)}."
             )
-        if isinstance(frames, bool) or not isinstance(frames, Real) or not 0 < frames < math.inf:
+        if isinstance(frames, bool) or not isinstance(frames, Real) or not 0 < float(frames) < math.inf:
             raise InputError(f"frames must be the positive number of frames in each mean, not {frames!r}.")
         bad = torch.zeros(channels, 1, *shape, dtype=torch.bool)
         if mask is not None:

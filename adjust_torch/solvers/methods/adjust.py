@@ -10,7 +10,7 @@ from adjust_torch.errors import InputError
 from adjust_torch.physics.materials import DENSITY_UNIT
 from adjust_torch.solvers.joint.data.measurements import Measurements
 from adjust_torch.solvers.joint.maps.bound import overfull_share
-from adjust_torch.solvers.joint.maps.descent import Descent
+from adjust_torch.solvers.joint.maps.descent import Descent, MapDescent
 from adjust_torch.solvers.joint.naming.materials import Materials, choose_materials
 from adjust_torch.solvers.joint.verdict.doubts import NEEDS_PHOTONS, lifted_bound_warning
 from adjust_torch.solvers.joint.verdict.judgement import judged
@@ -104,7 +104,7 @@ def solve(problem: Problem, options: Options, monitor: Monitor) -> Result:
     return judged(problem, result, data)
 
 
-def descend(descent: Descent, options: Options, monitor: Monitor) -> str:
+def descend(descent: MapDescent, options: Options, monitor: Monitor) -> str:
     """Iterate until a stopping rule holds, and name it."""
     if monitor.was_settled and monitor.history["change"][-1] < options.tolerance:
         return "converged"

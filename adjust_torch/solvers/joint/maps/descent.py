@@ -112,11 +112,13 @@ class MapDescent:
             weight, term = float(resume["weight"]), None
         self._use(self._term(self._accepted) if term is None else term)
         self.weight = fit.choose_weight(self._data_term) if weight is None else weight
-        if resume is None:
-            first = self._iteration.start(self._accepted) if start is not None else fit.start(self._iteration)
-            self._iterate = self._balanced(first, self._data_term)
-        else:
+        if resume is not None:
             self._iterate = Iterate(*(state[name] for name in Iterate._fields))
+        elif start is not None:
+            self._iterate = self._balanced(self._iteration.start(self._accepted), self._data_term)
+        else:
+            # A slack that suited this rough start would hold on to its errors.
+            self._iterate = fit.start(self._iteration)
         self._denoise = self._denoiser()
         self.is_settled = True
 
