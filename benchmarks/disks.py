@@ -15,7 +15,8 @@ from benchmarks.projectors_cases import Case, astra_pass
 
 PASS = Case("parallel", 512, 180, 8)
 _DISKS = ("+experiment=disks",)
-_WIDE_BINS = ("+experiment=photon_counting", "size=256", "data.flaws=null", "data.slabs=[]")
+_DATASHEET = ("+experiment=photon_counting", "size=256", "data.flaws=null", "data.slabs=[]")
+_WIDE_BINS = (*_DATASHEET, "scanner.uncertainty=0")
 
 
 @dataclass
@@ -68,7 +69,8 @@ ROWS: dict[str, tuple[str, type[Call] | type[Command], Sequence[str]]] = {
     "disks": ("Disks, `reconstruct`", Call, _DISKS),
     "command": ("Disks, whole command", Command, _DISKS),
     "noise": ("Disks with 20% noise, `reconstruct`", Call, (*_DISKS, "noise.gaussian_percent=20")),
-    "wide-bins": ("256², 8 wide bins, named among 14, `reconstruct`", Call, _WIDE_BINS),
+    "wide-bins": ("256², 8 wide bins, exact response, named among 14", Call, _WIDE_BINS),
+    "datasheet": ("The same, fitting an uncertain scanner too", Call, _DATASHEET),
     "volume": ("Shepp-Logan 3D, whole command", Command, ("+experiment=shepp_logan_3d",)),
 }
 

@@ -28,6 +28,21 @@ def test_a_datasheet_is_enough_for_thresholds_that_are_off():
     assert scan.error(fixed) > 2 and fixed.warnings and not any(one.certain for one in fixed.confidence)
 
 
+def test_thresholds_far_off_do_not_turn_agents_into_their_neighbours():
+    edges = [25, 33, 42, 50, 58, 68, 81, 95, 120]
+    rods = [{"I": 0.01}, {"Gd": 0.01}, {"Ca": 0.1}]
+    scan = schlomka_detector(edges, offset=4.0).scan(50, rods, 48, size=0.22).noisy(0, dose=10)
+    result = scan.solve(cdte_datasheet(edges).dictionary(["H2O", "Ca", "Sn", "I", "Ba", "Sm", "Gd", "Dy"]))
+    assert set(result.materials) == scan.materials and scan.error(result) < 1
+
+
+def test_a_wrong_voltage_shows_in_the_flat_field():
+    scan = schlomka_detector(EDGES, detectors=32).scan(50, [{"Gd": 0.01}], 32).noisy(0)
+    scanner = adj.Scanner.from_datasheet(EDGES, kvp=100, filters={"Al": 2.0}, sensor="CdTe")
+    result = scan.solve(scanner.dictionary(["H2O", "Gd"]), materials=["H2O", "Gd"], max_iterations=10)
+    assert any("share of counts in channel 6" in warning for warning in result.warnings)
+
+
 def test_slabs_and_the_scan_take_up_spread_pile_up_and_scatter():
     detector, slabs = schlomka_detector(EDGES, spread=0.7, pile_up=0.05), step_wedge(50)
     counts, flat = detector.slabs(slabs, seed=0)

@@ -55,11 +55,8 @@ class Chooser:
         self, system: Whitened, entries: Entries, misfit: Straying, largest: int | None = None
     ) -> Choice:
         """The best set near `entries`, and its misfit, in turns."""
-        volumes = unit_volumes(self.dictionary)
-        volumes = None if volumes is None else np.append(volumes, 1.0)
         for _ in range(2):
-            values, design = system.system(misfit)
-            evidence = MixtureEvidence(values.numpy(), design.numpy(), self.scales.numpy(), volumes)
+            evidence = self._evidence(system, misfit)
             search = self._search(evidence, largest)
             entries, amounts = (
                 self.given or self._best(search, (*entries, *self.required)),
@@ -78,6 +75,14 @@ class Chooser:
         bold = self.choose(system, stalled.entries, Straying(), len(stalled.entries) + _MOST_AT_ONCE)
         sober = self.choose(system, bold.entries, system.misfit(bold.amounts, bold.misfit))
         return min(stalled, sober, key=lambda one: one.search.cost(one.entries) + system.volume(one.assumed))
+
+    def cost(self, system: Whitened, entries: Entries, misfit: Straying) -> float:
+        return self._search(self._evidence(system, misfit), None).cost(entries)
+
+    def _evidence(self, system: Whitened, misfit: Straying) -> MixtureEvidence:
+        (values, design), volumes = system.system(misfit), unit_volumes(self.dictionary)
+        volumes = None if volumes is None else np.append(volumes, 1.0)
+        return MixtureEvidence(values.numpy(), design.numpy(), self.scales.numpy(), volumes)
 
     def _best(self, search: Search, start: Entries) -> Entries:
         best = search.best([start])

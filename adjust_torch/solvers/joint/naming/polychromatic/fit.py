@@ -24,6 +24,7 @@ from adjust_torch.solvers.joint.naming.polychromatic.posterior import (
     Whitened,
     from_the_rest,
 )
+from adjust_torch.solvers.joint.naming.polychromatic.shifts import mistakable_sets
 from adjust_torch.solvers.joint.naming.polychromatic.unknowns import Pruned, ScannerUnknowns
 from adjust_torch.solvers.joint.naming.search import Entries, Search
 
@@ -33,6 +34,9 @@ _LOG = logging.getLogger(__name__)
 # behind so many percent more or less attenuation.
 _HARDENING = 30.0
 _MOST_ROUNDS = 16
+_MOST_REFITS, _REFIT_ROUNDS = 8, 6
+# Until the parts have shown how good the model is, the other rays are not believed.
+_UNKNOWN_MISFIT = Straying(inflation=math.inf)
 # A precision that holds a parameter where it is.
 _FIXED = 1e8
 # In prior deviations: the longest step of the scanner's parameters.
@@ -62,14 +66,33 @@ class JointFit:
 
     dictionary: seen by the refined scanner.
     search: holds the cost of every set. The entry after the dictionary's last is a material with no edge.
+    refits: by how much the cost of a few other sets is higher, each with a scanner of its own.
     surprise: the most prior deviations by which a group of the scanner's parameters has moved, and its name.
+    share_misfit: as `ScannerUnknowns.share_misfit` has it for the refined scanner.
     """
 
     dictionary: Dictionary
     entries: Entries
     search: Search
+    refits: dict[Entries, float]
     surprise: tuple[float, str]
+    share_misfit: Tensor
     support: Support
+
+
+@dataclass(frozen=True)
+class _Optimum:
+    """Where the rounds have ended: the scanner's (Q,) `point`, and the (Q, Q) `root` of its covariance.
+
+    The last `regression` was taken `around` the point before, and its rest had this `dispersion`.
+    """
+
+    choice: Choice
+    point: Tensor
+    root: Tensor
+    regression: Regression
+    around: Tensor
+    dispersion: float
 
 
 class JointFitter:
@@ -111,39 +134,90 @@ class JointFitter:
     def fit(self, most: int | None) -> JointFit:
         """Name at most `most` entries, or as many as the data need."""
         chooser = Chooser(self._dictionary, self._scales, self._required, self._given, most)
-        entries: Entries = (self._bulk,)
-        amounts, point = torch.zeros_like(self._scales), self._unknowns.origin()
+        amounts = torch.zeros_like(self._scales)
         amounts[self._bulk] = self._start
-        # Until the parts have shown how good the model is, the other rays are not believed.
-        misfit = Straying(inflation=math.inf)
+        best = self._converged(chooser, (self._bulk,), amounts, self._unknowns.origin())
+        best, refits = (best, {}) if self._given else self._among_rivals(chooser, best)
+        choice, amounts = best.choice, best.choice.amounts + self._known
+        pruned = self._unknowns.pruned(best.point, best.root)
+        point = self._settled(pruned, choice, amounts, chooser) if pruned.removed.any() else pruned.point
+        dictionary = self._unknowns.refined(self._dictionary, point, pruned.covariance)
+        support = self._parts.support(self._levelled(amounts), self._most, self._blocks.labels.numel())
+        surprise, shares = self._unknowns.surprise(point), self._unknowns.share_misfit(point)
+        return JointFit(dictionary, choice.entries, choice.search, refits, surprise, shares, support)
+
+    def _among_rivals(self, chooser: Chooser, best: _Optimum) -> tuple[_Optimum, dict[Entries, float]]:
+        """The best optimum, and by how much each other set that was fitted is behind it.
+
+        A scanner that has been bent to wrong names makes the right ones look bad, so each rival starts afresh.
+        """
+        optima = {frozenset(best.choice.entries): best}
+
+        def behind(other: _Optimum) -> float:
+            noise = best.choice.assumed, best.dispersion
+            return self._cost(other, chooser, *noise) - self._cost(best, chooser, *noise)
+
+        for _ in range(_MOST_REFITS):
+            own = best.choice
+            rivals = mistakable_sets(
+                self._dictionary, own.entries, self._unknowns.threshold_deviation, own.search.cost
+            )
+            rival = next(
+                (one for one in rivals if frozenset(one) not in optima and set(self._required) <= set(one)),
+                None,
+            )
+            if rival is None:
+                break
+            amounts, old, new = self._known.clone(), list(own.entries), list(rival)
+            amounts[new] += own.amounts[old] * (self._most[new] / self._most[old])[:, None]
+            optima[frozenset(rival)] = other = self._converged(
+                replace(chooser, given=rival), rival, amounts, self._unknowns.origin(), rounds=_REFIT_ROUNDS
+            )
+            if behind(other) < 0:
+                amounts = other.choice.amounts + self._known
+                best = self._converged(chooser, rival, amounts, other.point, other.choice.misfit)
+                optima[frozenset(best.choice.entries)] = best
+        return best, {other.choice.entries: behind(other) for other in optima.values() if other is not best}
+
+    def _converged(
+        self,
+        chooser: Chooser,
+        entries: Entries,
+        amounts: Tensor,
+        point: Tensor,
+        misfit: Straying = _UNKNOWN_MISFIT,
+        rounds: int = _MOST_ROUNDS,
+    ) -> _Optimum:
         seen: list[Entries] = []
         retried: set[Entries] = set()
-        for round_ in range(1, _MOST_ROUNDS + 1):
+        for round_ in range(1, rounds + 1):
             regression = self._linearised(entries, amounts, point)
-            belief, rest = from_the_rest(
-                regression, point, misfit.inflation, *self._unknowns.from_the_flat(point)
-            )
-            system = self._whitened(regression, belief, amounts, point)
-            before = entries
+            rest = from_the_rest(regression, point, misfit.inflation, self._unknowns.from_the_flat(point))
+            system = self._whitened(regression, rest.belief, amounts, point)
+            before, around = entries, point
             choice = chooser.choose(system, entries, system.misfit(amounts - self._known, misfit))
-            if choice.misfit.artefacts and choice.entries == before and before not in retried:
+            is_strayed = choice.misfit.artefacts > self._unknowns.least_artefacts
+            if is_strayed and choice.entries == before and before not in retried:
                 retried.add(before)
                 choice = chooser.retry(system, choice)
             entries, amounts, misfit = choice.entries, choice.amounts, choice.misfit
             after = system.scanner_step(amounts, self._scales, choice.assumed)
             amounts, length = amounts + self._known, float(after.mean.norm())
             step = after.mean * min(1.0, _LONGEST_STEP / max(length, 1e-30))
-            _LOG.debug("entries %s, %s, rest %.2f, step %.2f", entries, misfit, rest, length)
+            _LOG.debug("entries %s, %s, step %.2f from %.1f", entries, misfit, length, point.norm())
             # Two sets that the data cannot tell apart may take turns for ever.
             is_named = entries == before or seen.count(entries) >= 2
             point, seen = point + step, [*seen, entries]
             if is_named and choice.is_steady and length < _SETTLED * (1 + round_ / _MOST_ROUNDS):
                 break
-        pruned = self._unknowns.pruned(point, after.root)
-        point = self._settled(pruned, choice, amounts, chooser) if pruned.removed.any() else pruned.point
-        dictionary = self._unknowns.refined(self._dictionary, point, pruned.covariance)
-        support = self._parts.support(self._levelled(amounts), self._most, self._blocks.labels.numel())
-        return JointFit(dictionary, entries, choice.search, self._unknowns.surprise(point), support)
+        return _Optimum(choice, point, after.root, regression, around, rest.dispersion)
+
+    def _cost(self, optimum: _Optimum, chooser: Chooser, misfit: Straying, dispersion: float) -> float:
+        """Twice the negative log evidence, which compares between optima that assume the same noise."""
+        choice, point = optimum.choice, optimum.around
+        rest = from_the_rest(optimum.regression, point, dispersion, self._unknowns.from_the_flat(point), True)
+        system = self._whitened(optimum.regression, rest.belief, choice.amounts + self._known, point)
+        return rest.cost + system.volume(misfit) + chooser.cost(system, choice.entries, misfit)
 
     def _levelled(self, amounts: Tensor) -> Tensor:
         """In a thick body the brightest rays graze the parts, and tell their mixtures but not density."""
@@ -154,10 +228,9 @@ class JointFitter:
         """One more step in what is left of the scanner, since the pruning went by slopes taken elsewhere."""
         point, misfit = pruned.point, choice.misfit
         regression = self._linearised(choice.entries, amounts, point)
-        precision, pull = self._unknowns.from_the_flat(point)
-        belief = from_the_rest(
-            regression, point, misfit.inflation, precision + _FIXED * pruned.removed, pull
-        )[0]
+        flat = self._unknowns.from_the_flat(point)
+        flat = replace(flat, precision=flat.precision + _FIXED * pruned.removed)
+        belief = from_the_rest(regression, point, misfit.inflation, flat).belief
         system = self._whitened(regression, belief, amounts, point)
         own = replace(chooser, given=choice.entries).choose(system, choice.entries, misfit)
         step = system.scanner_step(own.amounts, self._scales, own.assumed).mean
@@ -189,7 +262,15 @@ class JointFitter:
         by_channel = regression.design.unflatten(0, (self._dictionary.channels, -1))
         tilts = (by_channel * (_HARDENING * self._hardening(point)[:, None, :, None]) * amounts).sum(2)
         sizes = by_channel[:, :, self._bulk] * self._sizes
-        return Whitened(regression, belief, self._known, errors, sizes, tilts.flatten(0, 1))
+        return Whitened(
+            regression,
+            belief,
+            self._known,
+            errors,
+            sizes,
+            tilts.flatten(0, 1),
+            self._unknowns.least_artefacts,
+        )
 
     def _hardening(self, point: Tensor) -> Tensor:
         """(C, D) relative change of each spectrum behind as much bulk as attenuates by 1, to first order."""

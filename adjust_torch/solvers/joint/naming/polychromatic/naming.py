@@ -23,6 +23,8 @@ _RIVALS, _CLOSE = 4, 60.0
 _EDGE_SEEN = 10.0
 # A group of parameters that has moved by more prior deviations than this was given wrongly.
 _MOST_SURPRISE = 5.0
+# The log factor by which a bin's share of the flat field may differ from that of the refined scanner.
+_MOST_SHARE_MISFIT = 0.25
 # A calibration holds up to this multiple of the slabs' attenuation.
 _MOST_BEYOND_SLABS = 1.2
 
@@ -53,16 +55,28 @@ def name_polychromatic(
     doubts = _beyond_the_slabs(dictionary, data)
     fitter = JointFitter(data, problem.projector, dictionary, unknowns, known, given)
     fit = fitter.fit(problem.n_materials)
-    if fit.surprise[0] > _MOST_SURPRISE:
-        doubts.append(
-            f"The scan fits only if the scanner's {fit.surprise[1].replace('_', ' ')} is "
-            f"{fit.surprise[0]:.0f} standard deviations from what was given. Check the thresholds, the "
-            "voltage and the filters, calibrate anew, or extend the dictionary."
-        )
+    doubts += _unlike_the_scanner(fit)
     if given:
         return PolychromaticNaming(fit.dictionary, None, doubts, fit.support)
     found = _identification(fit)
     return PolychromaticNaming(fit.dictionary, found, doubts + _unseen_edges(fit, found), fit.support)
+
+
+def _unlike_the_scanner(fit: JointFit) -> list[str]:
+    """A scanner has enough parameters to fit a scan although it was described wrongly; they then show it."""
+    (deviations, name), worst = fit.surprise, int(fit.share_misfit.abs().argmax())
+    advice = "Check the thresholds, the voltage and the filters"
+    if fit.share_misfit[worst].abs() > _MOST_SHARE_MISFIT:
+        return [
+            f"The flat field has {fit.share_misfit[worst].exp():.2g} times the share of counts in channel "
+            f"{worst} that this scanner would give. {advice}, and that the bins were not scaled."
+        ]
+    if deviations > _MOST_SURPRISE:
+        return [
+            f"The scan fits only if the scanner's {name.replace('_', ' ')} is {deviations:.0f} standard "
+            f"deviations from what was given. {advice}, calibrate anew, or extend the dictionary."
+        ]
+    return []
 
 
 def _unseen_edges(fit: JointFit, found: Identification) -> list[str]:
@@ -93,10 +107,14 @@ def _identification(fit: JointFit) -> Identification:
         return found
 
     rivals = [nearest(without(chosen, entry), [entry]) for entry in chosen]
-    for shifted in shifted_sets(fit.dictionary, chosen):
-        for own, other in zip(rivals, shifted, strict=True):
-            if other not in chosen:
-                own[other] = min(own.get(other, np.inf), search.cost(shifted) - cost)
+    edges = np.nan_to_num(edge_energies(fit.dictionary))
+    shifted = {one: search.cost(one) - cost for one in shifted_sets(fit.dictionary, chosen)}
+    for others, margin in [*shifted.items(), *fit.refits.items()]:
+        newcomers = [other for other in others if other not in chosen]
+        for own, entry in zip(rivals, chosen, strict=True):
+            if newcomers and entry not in others:
+                other = newcomers[np.abs(edges[newcomers] - edges[entry]).argmin()]
+                own[other] = min(own.get(other, np.inf), margin)
     rivals = [{entry: max(own[entry], 0) for entry in sorted(own, key=own.__getitem__)} for own in rivals]
     next_entry, next_cost = search.best_addition(chosen)
     return Identification(

@@ -40,25 +40,49 @@ class Belief:
     root: Tensor
 
 
-def from_the_rest(
-    regression: Regression, point: Tensor, inflation: float, precision: Tensor, pull: Tensor
-) -> tuple[Belief, float]:
-    """What the rays outside the parts' span say, and by how much their variance exceeds the noise.
+@dataclass(frozen=True)
+class Quadratic:
+    """A cost of a (Q,) step: `squares` - 2 `pull` . step + step . `precision` step."""
 
-    The prior is standard normal, and the parameters stand at (Q,) `point`. Other data add a `precision`
-    and a `pull`. Errors that give the parts this `inflation` are smooth, and mislead here as much.
+    precision: Tensor
+    pull: Tensor
+    squares: float
+
+
+@dataclass(frozen=True)
+class Rest:
+    """What the prior, the flat field and the rays outside the parts' span say of the scanner.
+
+    Attributes:
+        dispersion: by how much those rays' variance is taken to exceed the noise.
+        cost: twice their negative log evidence.
+    """
+
+    belief: Belief
+    dispersion: float
+    cost: float
+
+
+def from_the_rest(
+    regression: Regression, point: Tensor, inflation: float, flat: Quadratic, is_fixed: bool = False
+) -> Rest:
+    """The prior is standard normal, and the parameters stand at (Q,) `point`.
+
+    Errors that give the parts this `inflation` are smooth, and mislead here as much. Unless it `is_fixed`,
+    the rays' own misfit may raise it.
     """
     gram, dispersion = regression.rest_gram, 1.0
     curvature, towards, squares = gram[:-1, :-1], gram[:-1, -1], float(gram[-1, -1])
     if regression.rest_freedom <= 2 * len(point):
         curvature, towards, squares = 0 * curvature, 0 * towards, 0.0
     else:
-        dispersion = max(squares / regression.rest_freedom, inflation)
-    factor = torch.linalg.cholesky(curvature / dispersion + precision + torch.eye(len(point)))
-    total = towards / dispersion + pull - point
+        dispersion = inflation if is_fixed else max(squares / regression.rest_freedom, inflation)
+    factor = torch.linalg.cholesky(curvature / dispersion + flat.precision + torch.eye(len(point)))
+    total = towards / dispersion + flat.pull - point
     mean = torch.cholesky_solve(total[:, None], factor)[:, 0]
     root = torch.linalg.solve_triangular(factor.T, torch.eye(len(point)).to(factor), upper=True)
-    return Belief(mean, root), dispersion
+    cost = float(point @ point - total @ mean + 2 * factor.diagonal().log().sum())
+    return Rest(Belief(mean, root), dispersion, cost + squares / dispersion + flat.squares)
 
 
 class Whitened:
@@ -69,6 +93,7 @@ class Whitened:
         errors: (n, any) other than the scanner's.
         sizes: (C, n / C, K) the values of each part alone, in each channel.
         tilts: (n, K) further errors of each part, for artefacts of 1.
+        least_artefacts: that are assumed however well the parts are fitted.
     """
 
     def __init__(
@@ -79,6 +104,7 @@ class Whitened:
         errors: Tensor,
         sizes: Tensor,
         tilts: Tensor,
+        least_artefacts: float,
     ) -> None:
         # In these axes the artefacts are independent, as the noise is in any.
         strengths, axes = torch.linalg.eigh(sizes @ sizes.mT)
@@ -93,7 +119,7 @@ class Whitened:
         )
         self._values = turned(regression.values - regression.scanner @ belief.mean) - self._of(known)
         self._errors = turned(torch.cat([regression.scanner @ belief.root, errors], 1))
-        self._tilts = turned(tilts)
+        self._tilts, self._least_artefacts = turned(tilts), least_artefacts
 
     def system(self, misfit: Straying) -> tuple[Tensor, Tensor]:
         """The (n,) values and the (n, D, K) design."""
@@ -134,7 +160,7 @@ class Whitened:
                 )
             else:
                 artefacts = dispersion / float(self._strengths.mean().clamp_min(1e-30))
-            artefacts = min(artefacts, _MOST_ARTEFACTS**2)
+            artefacts = min(max(artefacts, self._least_artefacts), _MOST_ARTEFACTS**2)
             inflation = float((dispersion + artefacts * self._strengths).log().mean().exp())
             was, misfit = misfit, Straying(dispersion, artefacts, inflation)
             if inflation < _SUSPECT:

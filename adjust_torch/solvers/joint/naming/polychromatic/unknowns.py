@@ -14,8 +14,12 @@ from adjust_torch.physics.scanner.model import AFTER_THE_RESPONSE
 from adjust_torch.physics.scanner.scatter import scatter_groups
 from adjust_torch.physics.scanner.shared_fit import SHARE_ERROR
 from adjust_torch.physics.scanner.slopes import error_directions, share_slopes
+from adjust_torch.solvers.joint.naming.polychromatic.posterior import Quadratic
 
 _NOBLE_GASES = ("He", "Ne", "Ar", "Kr", "Xe", "Rn")
+# The share of a part's attenuation that the model misses at best, unless slabs have shaped it. With very many
+# photons, a fit that asked for more would bend the scanner to suit whichever names it had tried first.
+_DATASHEET_ERROR = 7e-4
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,20 @@ class ScannerUnknowns:
             log_shares = logs - logs.mean() if logs.max() > logs.min() else None
         return cls(scanner, error_directions(scanner), log_shares)
 
+    @property
+    def least_artefacts(self) -> float:
+        """A relative variance, as in `Straying`."""
+        is_open = self.scanner is not None and self.scanner.covered is None and self.directions.shape[1]
+        return _DATASHEET_ERROR**2 if is_open else 0.0
+
+    @property
+    def threshold_deviation(self) -> float:
+        """keV by which all thresholds may be off; 0 if they are fixed, or there are none."""
+        if self.scanner is None:
+            return 0.0
+        offset = self.scanner.design.layout.split(self.directions.norm(dim=1)).get("threshold_offset")
+        return 0.0 if offset is None else float(offset)
+
     def origin(self) -> Tensor:
         return self.directions.new_zeros(self.directions.shape[1])
 
@@ -63,18 +81,22 @@ class ScannerUnknowns:
             return self.scanner
         return self.scanner.moved_to(self.scanner.values.detach() + self.directions @ point)
 
-    def from_the_flat(self, point: Tensor) -> tuple[Tensor, Tensor]:
-        """The (Q, Q) precision and the (Q,) pull that the bins' shares of the open beam give."""
+    def from_the_flat(self, point: Tensor) -> Quadratic:
+        """What the bins' shares of the open beam say of a step."""
         if self.log_shares is None or (scanner := self.at(point)) is None or not len(point):
-            return point.new_zeros(len(point), len(point)), torch.zeros_like(point)
-        pixels = (
-            None if scanner.pixels is None else scanner.pixels.flatten(0, -2).mean(0, keepdim=True).double()
-        )
-        left = self.log_shares - scanner.open_signal(pixels)[:, 0].clamp_min(1e-300).log()
-        left, slopes = left - left.mean(), share_slopes(scanner, pixels, self.directions)
+            return Quadratic(point.new_zeros(len(point), len(point)), torch.zeros_like(point), 0.0)
+        left, slopes = self.share_misfit(point), share_slopes(scanner, _mean_pixel(scanner), self.directions)
         # Bins that were scaled, or taken with other exposures, must not drag the scanner along.
         variance = SHARE_ERROR**2 + left.square() / 4
-        return slopes.T @ (slopes / variance[:, None]), slopes.T @ (left / variance)
+        weighted = slopes.T / variance
+        return Quadratic(weighted @ slopes, weighted @ left, float(left @ (left / variance)))
+
+    def share_misfit(self, point: Tensor) -> Tensor:
+        """(C,) log of each bin's share of the flat field over the model's; one zero if that tells nothing."""
+        if self.log_shares is None or (scanner := self.at(point)) is None:
+            return point.new_zeros(1)
+        left = self.log_shares - scanner.open_signal(_mean_pixel(scanner))[:, 0].clamp_min(1e-300).log()
+        return left - left.mean()
 
     def pruned(self, point: Tensor, root: Tensor) -> Pruned:
         """Of a posterior whose errors are `root` times standard normals."""
@@ -114,6 +136,10 @@ class ScannerUnknowns:
         return max(
             (float(part.max()), name) for name, part in self.scanner.design.layout.split(moves).items()
         )
+
+
+def _mean_pixel(scanner: Scanner) -> Tensor | None:
+    return None if scanner.pixels is None else scanner.pixels.flatten(0, -2).mean(0, keepdim=True).double()
 
 
 def _basis(rows: Tensor) -> Tensor:
