@@ -25,6 +25,10 @@ class RayBlock(NamedTuple):
     mask: Tensor | None
 
 
+# Its name in release 0.1.0.
+Block = RayBlock
+
+
 @dataclass(frozen=True)
 class Source:
     """Attributes:

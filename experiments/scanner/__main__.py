@@ -1,6 +1,6 @@
 """The table of docs/scanner.md. Run with `python -m experiments.scanner FOLDER`.
 
-The folder holds xcist/ and mory_scanner/, as docs/contributing.md describes.
+The folder holds xcist/ and mory_scanner/, as that page describes.
 """
 
 import argparse

@@ -7,7 +7,7 @@ A reader is a public module here that defines
   of the array that the user chose, or None.
 
 A reader for one scanner's layout inside a general format also sets `IS_LAYOUT = True`, and is asked first.
-A format of bare frames, a file for each view, also defines `frames(files, layout) -> Frames`.
+A format of bare frames, a file for each view, also defines `frames(files, layout) -> FrameFiles`.
 """
 
 import pkgutil

@@ -28,7 +28,7 @@ class RawLayout:
 
 
 @dataclass(frozen=True)
-class Frames:
+class FrameFiles:
     """Attributes:
     kind: the format's name.
     arrays: one per file, all of one shape.
@@ -41,7 +41,7 @@ class Frames:
     notes: list[str] = field(default_factory=list)
 
 
-Opener = Callable[[Sequence[Path]], Frames]
+Opener = Callable[[Sequence[Path]], FrameFiles]
 
 
 def read_series(files: Sequence[Path], opener: Opener, folder: Path | None = None) -> Recording:

@@ -75,7 +75,7 @@ class Dataset:
 
 
 @dataclass(frozen=True)
-class Contents:
+class Inventory:
     """By their paths, without the leading slash.
 
     Attributes:
@@ -112,11 +112,11 @@ def datasets(path: Path) -> dict[str, Dataset]:
     return contents(path).arrays
 
 
-def contents(path: Path) -> Contents:
+def contents(path: Path) -> Inventory:
     """All that the file holds, through soft and external links too."""
     import h5py
 
-    found = Contents({}, {}, {})
+    found = Inventory({}, {}, {})
 
     def visit(group: h5py.Group, prefix: str) -> None:
         for key in group:

@@ -35,7 +35,7 @@ _DIVERGENT = 1.01
 class _Entry:
     """One detector's scan. Names are paths in the file."""
 
-    contents: hdf5.Contents
+    contents: hdf5.Inventory
     name: str
     detector: str
 
@@ -126,7 +126,7 @@ def _is_within(name: str, group: str) -> bool:
     return not group or f"{name}/".startswith(f"{group}/")
 
 
-def _entries(contents: hdf5.Contents) -> list[_Entry]:
+def _entries(contents: hdf5.Inventory) -> list[_Entry]:
     """One for each stack of frames, however often it is linked. An NXtomo subentry wins over its entry."""
     classes = {group: said.get("NX_class") for group, said in contents.groups.items()}
     keyed = [name.rpartition("/")[0] for name in contents.arrays if name.endswith("/image_key")]

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from adjust_torch.errors import InputError
 from adjust_torch.io.arrays import Array
 from adjust_torch.io.files import reading
-from adjust_torch.io.readers._frames import Frames, RawLayout
+from adjust_torch.io.readers._frames import FrameFiles, RawLayout
 from adjust_torch.io.readers.raw import RawArray
 from adjust_torch.io.recording import Recording
 from adjust_torch.io.text import read_text
@@ -74,10 +74,10 @@ def read(path: Path, dataset: str | None) -> Recording:
     return Recording(opened.kind, opened.arrays[0], notes=opened.notes)
 
 
-def frames(files: Sequence[Path], layout: RawLayout) -> Frames:
+def frames(files: Sequence[Path], layout: RawLayout) -> FrameFiles:
     if not (described := _description(files[0])).is_file():
         shape = _numbers(files[0]).shape
-        return Frames("text", [_Text(file, shape) for file in files])
+        return FrameFiles("text", [_Text(file, shape) for file in files])
     text = read_text(described)[0]
     head = re.search(r"^\W*([AB])0*(\d+)", text, re.MULTILINE)
     kind = re.search(
@@ -101,7 +101,7 @@ def frames(files: Sequence[Path], layout: RawLayout) -> Frames:
         f"Pixet gives the thresholds {', '.join(thresholds)} keV. Give them and the highest energy as "
         "data.bin_edges, and set data.cumulative=true if each frame counts all photons above its threshold."
     ]
-    return Frames("Pixet", arrays, are_projections=True, notes=notes * (len(thresholds) > 1))
+    return FrameFiles("Pixet", arrays, are_projections=True, notes=notes * (len(thresholds) > 1))
 
 
 def _description(path: Path) -> Path:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from adjust_torch.errors import InputError
 from adjust_torch.io.files import reading
 from adjust_torch.io.mapping import read_part
-from adjust_torch.io.readers._frames import Frames, RawLayout
+from adjust_torch.io.readers._frames import FrameFiles, RawLayout
 from adjust_torch.io.recording import Recording
 
 _TYPES = {
@@ -66,7 +66,7 @@ def read(path: Path, dataset: str | None) -> Recording:
     return Recording(opened.kind, opened.arrays[0], notes=opened.notes)
 
 
-def frames(files: Sequence[Path], layout: RawLayout) -> Frames:
+def frames(files: Sequence[Path], layout: RawLayout) -> FrameFiles:
     path, assumed = files[0], []
     size = path.stat().st_size - layout.header
     named = re.search(
@@ -108,7 +108,7 @@ def frames(files: Sequence[Path], layout: RawLayout) -> Frames:
     shape = (count, rows, columns)[count == 1 :]
     arrays = [RawArray(file, shape, dtypes[best], layout.header) for file in files]
     notes = [f"Took the raw frames for {' in '.join(assumed)}."] * bool(assumed)
-    return Frames("raw", arrays, are_projections=True, notes=notes)
+    return FrameFiles("raw", arrays, are_projections=True, notes=notes)
 
 
 def _dtypes(path: Path, stated: str | None, bytes_per_pixel: float) -> list[np.dtype[Any]]:

@@ -14,7 +14,7 @@ from adjust_torch.errors import InputError
 from adjust_torch.io.arrays import Stacked
 from adjust_torch.io.files import reading
 from adjust_torch.io.mapping import read_part
-from adjust_torch.io.readers._frames import Frames, RawLayout
+from adjust_torch.io.readers._frames import FrameFiles, RawLayout
 from adjust_torch.io.recording import Recording
 from adjust_torch.io.series import missing_number as missing_number
 
@@ -53,8 +53,8 @@ def read(path: Path, dataset: str | None) -> Recording:
     return Recording("TIFF", _Images(path, file_shape(path)))
 
 
-def frames(files: Sequence[Path], layout: RawLayout) -> Frames:
-    return Frames("TIFF", stack(files).parts)
+def frames(files: Sequence[Path], layout: RawLayout) -> FrameFiles:
+    return FrameFiles("TIFF", stack(files).parts)
 
 
 def stack(files: Sequence[Path]) -> Stacked:

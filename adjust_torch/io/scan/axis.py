@@ -10,9 +10,9 @@ from adjust_torch.geometry import DivergentBeam, Geometry
 from adjust_torch.io.recording import AxisHint
 from adjust_torch.io.scan.alignment import Alignment, disagreement, find_alignment, is_full_turn
 from adjust_torch.io.scan.corrections import Corrections
-from adjust_torch.io.scan.findings import Findings
 from adjust_torch.io.scan.geometry import centre_column, is_in_plane
-from adjust_torch.io.scan.sample import Sample
+from adjust_torch.io.scan.observations import Observations
+from adjust_torch.io.scan.sample import SampledRows
 from adjust_torch.io.scan.statement import Statement
 from adjust_torch.io.scan.tilt import find_tilt
 
@@ -22,7 +22,12 @@ _WORRYING_DISAGREEMENT = 0.01
 
 
 def aligned(
-    scan: Statement, sample: Sample, row: int, corrections: Corrections, is_sound: bool, findings: Findings
+    scan: Statement,
+    sample: SampledRows,
+    row: int,
+    corrections: Corrections,
+    is_sound: bool,
+    findings: Observations,
 ) -> tuple[Geometry, float]:
     """The geometry with its centre of rotation, and the tilt in degrees. What is stated is only checked.
 
@@ -69,7 +74,7 @@ def tilted(geometry: Geometry, degrees: float) -> Geometry:
     )
 
 
-def _chosen_centre(scan: Statement, found: Alignment | None, findings: Findings) -> float:
+def _chosen_centre(scan: Statement, found: Alignment | None, findings: Observations) -> float:
     options, stated = scan.geometry_options, centre_column(scan.geometry)
     is_stated = isinstance(options.centre, float) or options.detector_offset is not None
     if found is None:
@@ -117,7 +122,7 @@ def _chosen_centre(scan: Statement, found: Alignment | None, findings: Findings)
     return stated
 
 
-def _hinted_centre(hint: AxisHint, middle: float, findings: Findings) -> float:
+def _hinted_centre(hint: AxisHint, middle: float, findings: Observations) -> float:
     inside = [column for column in hint.columns if 0 <= column <= 2 * middle]
     likely = [column for column in inside if abs(column - middle) <= middle / 2]
     column = (likely or inside or [middle])[0]
@@ -133,7 +138,7 @@ def _hinted_centre(hint: AxisHint, middle: float, findings: Findings) -> float:
 
 
 def _chosen_tilt(
-    found: float, uncertainty: float, stated: float | None, geometry: Geometry, findings: Findings
+    found: float, uncertainty: float, stated: float | None, geometry: Geometry, findings: Observations
 ) -> float:
     (height, width), rows = geometry.detector_spacings, geometry.detector_shape[0]
     columns = abs(math.tan(math.radians(found))) * (rows - 1) * height / width
@@ -158,7 +163,11 @@ def _chosen_tilt(
 
 
 def _check_span(
-    sinogram: np.ndarray, angles: np.ndarray, focal_length: float, found: Alignment | None, findings: Findings
+    sinogram: np.ndarray,
+    angles: np.ndarray,
+    focal_length: float,
+    found: Alignment | None,
+    findings: Observations,
 ) -> None:
     """Opposite rays that disagree, and whether half or twice the turn explains that."""
     excess = disagreement(sinogram, angles, focal_length, None if found is None else found.centre)

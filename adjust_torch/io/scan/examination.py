@@ -13,12 +13,12 @@ from adjust_torch.io.scan.axis import aligned, tilted
 from adjust_torch.io.scan.corrections import Corrections
 from adjust_torch.io.scan.defects import ignoring_nan
 from adjust_torch.io.scan.extent import fitted_grid
-from adjust_torch.io.scan.findings import Findings
 from adjust_torch.io.scan.flux import Air, find_air, find_flux
 from adjust_torch.io.scan.geometry import central_row, is_in_plane
 from adjust_torch.io.scan.height import heightened
+from adjust_torch.io.scan.observations import Observations
 from adjust_torch.io.scan.plausibility import Look
-from adjust_torch.io.scan.sample import Sample, take_sample
+from adjust_torch.io.scan.sample import SampledRows, take_sample
 from adjust_torch.io.scan.statement import Statement
 
 # Views further apart than this, in radians, can look alike by chance.
@@ -34,11 +34,11 @@ class Examination:
     geometry: Geometry
     corrections: Corrections
     clearest_row: int
-    findings: Findings
+    findings: Observations
 
 
 def examine(scan: Statement) -> Examination:
-    geometry, options, findings = scan.geometry, scan.options, Findings()
+    geometry, options, findings = scan.geometry, scan.options, Observations()
     central = central_row(geometry)
     with ignoring_nan():
         sample, corrections = take_sample(
@@ -89,7 +89,7 @@ def examine(scan: Statement) -> Examination:
     return Examination(geometry, corrections, sample.rows[clearest], findings)
 
 
-def _is_sinogram(scan: Statement, plane: np.ndarray, is_level: bool, findings: Findings) -> bool:
+def _is_sinogram(scan: Statement, plane: np.ndarray, is_level: bool, findings: Observations) -> bool:
     look = plausibility.look_of(plane)
     if not is_level and look is not Look.TRANSPOSED:
         return True
@@ -113,7 +113,7 @@ def _is_sinogram(scan: Statement, plane: np.ndarray, is_level: bool, findings: F
 
 
 def _check_channels(
-    scan: Statement, sample: Sample, clearest: int, air: Air | None, findings: Findings
+    scan: Statement, sample: SampledRows, clearest: int, air: Air | None, findings: Observations
 ) -> None:
     measurements = scan.measurements
     if sample.contrasts.any():
@@ -125,7 +125,7 @@ def _check_channels(
             plausibility.check_thresholds(counts, None if air is None else air.pixels, findings)
 
 
-def _check_views(sinogram: np.ndarray, angles: np.ndarray, findings: Findings) -> bool:
+def _check_views(sinogram: np.ndarray, angles: np.ndarray, findings: Observations) -> bool:
     """False if the views do not follow their angles."""
     if not plausibility.check_view_order(sinogram, angles, findings):
         return False

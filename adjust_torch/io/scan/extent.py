@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from adjust_torch.geometry import DivergentBeam, Geometry
 from adjust_torch.io.scan.alignment import is_full_turn
-from adjust_torch.io.scan.findings import Findings
-from adjust_torch.io.scan.sample import Sample
+from adjust_torch.io.scan.observations import Observations
+from adjust_torch.io.scan.sample import SampledRows
 
 # A ray is in the shadow above this log attenuation, this share of the object's, and six times the noise.
 _FAINTEST, _FAINTEST_SHARE = 0.02, 0.05
@@ -22,7 +22,11 @@ _ALONG_GRID = 0.1
 
 
 def fitted_grid(
-    geometry: Geometry, sample: Sample, sees_air: NDArray[np.bool_], may_grow: bool, findings: Findings
+    geometry: Geometry,
+    sample: SampledRows,
+    sees_air: NDArray[np.bool_],
+    may_grow: bool,
+    findings: Observations,
 ) -> Geometry:
     """`geometry` on a wider grid, if the object needs one and it `may_grow`.
 
@@ -89,7 +93,7 @@ def fitted_grid(
     return grown
 
 
-def faintest_shadows(sample: Sample) -> NDArray[np.floating]:
+def faintest_shadows(sample: SampledRows) -> NDArray[np.floating]:
     """The least log attenuation that counts as the object's, for each sampled row that shows it."""
     rows = np.flatnonzero(sample.contrasts)
     body = np.nanquantile(sample.sinograms[rows], 0.75, (1, 2))

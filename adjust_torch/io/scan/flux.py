@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from adjust_torch.io.scan.defects import FEWEST_VIEWS
-from adjust_torch.io.scan.findings import Findings
-from adjust_torch.io.scan.sample import Sample
+from adjust_torch.io.scan.observations import Observations
+from adjust_torch.io.scan.sample import SampledRows
 
 Floats = NDArray[np.floating]
 # In log attenuation, the least that is corrected.
@@ -48,7 +48,7 @@ class Air:
         return self.noise / np.sqrt(np.isfinite(self.pixels).sum(2).mean(1)) + self.noise**2 / 3 + 1e-6
 
 
-def find_air(sample: Sample, is_certain: bool) -> Air | None:
+def find_air(sample: SampledRows, is_certain: bool) -> Air | None:
     """The ends of rows that are level in nearly every view; if `is_certain`, at least the brightest."""
     widest = sample.ends.shape[4] // 2 * 2
     if not widest or not (is_certain or (sample.contrasts.any() and sample.ends.shape[3] >= FEWEST_VIEWS)):
@@ -88,7 +88,7 @@ def find_air(sample: Sample, is_certain: bool) -> Air | None:
 
 
 def find_flux(
-    air: Air, mode: str, are_separate: bool, contrast: float, has_flat: bool, findings: Findings
+    air: Air, mode: str, are_separate: bool, contrast: float, has_flat: bool, findings: Observations
 ) -> Floats | None:
     """(C, views) log attenuation that is due to the flux, or None if there is nothing to correct.
 
@@ -131,7 +131,7 @@ def find_flux(
     return flux if flux.any() else None
 
 
-def _grey_ends(sample: Sample) -> Air | None:
+def _grey_ends(sample: SampledRows) -> Air | None:
     """Outermost columns that are alike in all channels, where that much of the object would not be.
 
     This finds air that is only one column wide.
@@ -220,7 +220,7 @@ def _denoised(series: Floats, error: float) -> Floats:
     return trend + np.where(np.abs(rest) > 4 * error, rest, share * rest)
 
 
-def _report_rest(rest: Floats, errors: Floats, channels: NDArray[np.intp], findings: Findings) -> None:
+def _report_rest(rest: Floats, errors: Floats, channels: NDArray[np.intp], findings: Observations) -> None:
     means = rest.mean(1)
     excess = np.abs(means) - np.where(means > 0, _TOLERATED_DIMMING, _TOLERATED_BRIGHTENING) - 4 * errors
     drifts = _beyond_noise(rest, 1.5 * errors)

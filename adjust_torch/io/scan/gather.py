@@ -20,7 +20,7 @@ from adjust_torch.io.readers import find_reader, npz, raw, tiff
 from adjust_torch.io.readers._frames import (
     DARK,
     FLAT,
-    Frames,
+    FrameFiles,
     Opener,
     RawLayout,
     as_recording,
@@ -142,7 +142,7 @@ def _matched(files: list[Path], options: DataOptions) -> Recording:
         if first.angles is None and first.flat is None:  # Not scans, then, but their views.
             kind = first.description.partition(",")[0]
             return read_series(
-                files, lambda some: Frames(kind, [_recording(one, options).data for one in some])
+                files, lambda some: FrameFiles(kind, [_recording(one, options).data for one in some])
             )
     # Energies that do not rise were typed to suit the order of the alphabet.
     is_typed = isinstance(options.energies, list | tuple) and list(options.energies) != sorted(

@@ -14,8 +14,8 @@ from adjust_torch.geometry import Geometry
 from adjust_torch.geometry.frames import centred
 from adjust_torch.io.scan.corrections import Corrections, judged_views, with_nan
 from adjust_torch.io.scan.extent import faintest_shadows
-from adjust_torch.io.scan.findings import Findings
-from adjust_torch.io.scan.sample import Sample, channel_mean
+from adjust_torch.io.scan.observations import Observations
+from adjust_torch.io.scan.sample import SampledRows, channel_mean
 from adjust_torch.io.scan.statement import Statement
 
 # The share of a row's path through the object that may lie outside the grid.
@@ -26,7 +26,7 @@ _VIEWS, _COLUMNS, _DEPTHS = 256, 15, 9
 
 
 def heightened(
-    geometry: Geometry, scan: Statement, sample: Sample, corrections: Corrections, findings: Findings
+    geometry: Geometry, scan: Statement, sample: SampledRows, corrections: Corrections, findings: Observations
 ) -> Geometry:
     """With more slices at both ends, if the object goes on beyond them and the user has not counted them."""
     if geometry.ndim == 2 or np.abs(geometry.frames.heading[:, 2]).max() > _STEEPEST_RAY:

@@ -5,7 +5,7 @@ from enum import Enum
 import numpy as np
 from numpy.typing import NDArray
 
-from adjust_torch.io.scan.findings import Findings
+from adjust_torch.io.scan.observations import Observations
 
 IMAGES_ADVICE = "If these are reconstructed images, set data.domain=images."
 # A line's sum varies by this share at least, before it is called uneven.
@@ -41,7 +41,7 @@ def look_of(plane: NDArray[np.floating]) -> Look:
     return Look.IMAGE if is_framed and min(down, across) > _UNEVEN and down > across / 2 else Look.UNCLEAR
 
 
-def check_empty_views(sinogram: NDArray[np.floating], findings: Findings) -> None:
+def check_empty_views(sinogram: NDArray[np.floating], findings: Observations) -> None:
     if (shadow := _shadow(sinogram)) is None:
         return
     sums = np.nanmean(shadow, 1)
@@ -54,7 +54,9 @@ def check_empty_views(sinogram: NDArray[np.floating], findings: Findings) -> Non
         )
 
 
-def check_view_order(sinogram: NDArray[np.floating], angles: NDArray[np.float64], findings: Findings) -> bool:
+def check_view_order(
+    sinogram: NDArray[np.floating], angles: NDArray[np.float64], findings: Observations
+) -> bool:
     """Whether views at neighbouring angles resemble each other, as far as that can be told."""
     order = np.argsort(angles % (2 * np.pi), kind="stable")
     columns = np.isfinite(sinogram).mean(0) > 0.9
@@ -82,7 +84,10 @@ def check_view_order(sinogram: NDArray[np.floating], angles: NDArray[np.float64]
 
 
 def check_channel_order(
-    values: NDArray[np.floating], energies: NDArray[np.float64] | None, is_guessed: bool, findings: Findings
+    values: NDArray[np.floating],
+    energies: NDArray[np.float64] | None,
+    is_guessed: bool,
+    findings: Observations,
 ) -> None:
     """Attenuation falls with energy, except at an absorption edge.
 
@@ -112,7 +117,7 @@ def check_channel_order(
 
 
 def check_thresholds(
-    counts: NDArray[np.floating], air: NDArray[np.floating] | None, findings: Findings
+    counts: NDArray[np.floating], air: NDArray[np.floating] | None, findings: Observations
 ) -> None:
     """Whether channels that are taken for bins count all photons above a threshold.
 

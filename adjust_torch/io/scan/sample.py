@@ -22,7 +22,7 @@ _FLAT_CHANGE = 0.005
 
 
 @dataclass(frozen=True)
-class Sample:
+class SampledRows:
     """Log attenuation of K rows, NaN where it is bad.
 
     Attributes:
@@ -52,14 +52,14 @@ class Sample:
         contrasts = np.nanmax(profiles, 1) - np.nanmin(profiles, 1)
         return np.where(contrasts > 4 * self.noise + 0.05 * np.nanmax(contrasts), contrasts, 0)
 
-    def without(self, flux: np.ndarray) -> "Sample":
+    def without(self, flux: np.ndarray) -> "SampledRows":
         """With `flux` (C, views) taken off the mean of the channels."""
         return replace(self, sinograms=self.sinograms - flux.mean(0)[:, None].astype(np.float32))
 
 
 def take_sample(
     measurements: Measurements, rows: range, central: int, views: int, rings: bool, may_be_brighter: bool
-) -> tuple[Sample, Corrections]:
+) -> tuple[SampledRows, Corrections]:
     """The sample of a scan of the file's `rows`, and the corrections that can be told without geometry."""
     affordable = _VALUES // (len(measurements.channels) * views * measurements.data.shape[3])
     step = math.ceil(len(rows) / min(max(affordable, _FEWEST_ROWS), _MOST_ROWS))
@@ -93,7 +93,9 @@ def take_sample(
         part = some if judged.step == 1 else values(measurements.read(in_file, its_views), its_views)
         sinograms.append(channel_mean(part, is_live.any(3, keepdims=True)))
         ends.append(part[..., outer].swapaxes(2, 3))
-    return Sample(chosen, columns, np.concatenate(sinograms, 1), np.concatenate(ends, 3), some), corrections
+    return SampledRows(
+        chosen, columns, np.concatenate(sinograms, 1), np.concatenate(ends, 3), some
+    ), corrections
 
 
 def channel_mean(values: Floats, has_row: Any = None) -> Floats:

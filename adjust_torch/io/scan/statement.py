@@ -15,8 +15,8 @@ from adjust_torch.io.recording import AxisHint, Recording
 from adjust_torch.io.scan.angles import repeats_first_view, to_radians
 from adjust_torch.io.scan.attenuation import Measurements, interpret
 from adjust_torch.io.scan.axes import holds_images, labelled_data
-from adjust_torch.io.scan.findings import Findings
 from adjust_torch.io.scan.geometry import build_geometry, merged_options
+from adjust_torch.io.scan.observations import Observations
 from adjust_torch.io.scan.options import DataOptions, GeometryOptions, index_range, numbers
 from adjust_torch.io.scan.plausibility import IMAGES_ADVICE
 from adjust_torch.io.scan.vectors import read_vectors, vector_geometry
@@ -49,9 +49,11 @@ class Statement:
 
 def describe(
     recording: Recording, name: str, options: DataOptions, geometry: Mapping[str, Any]
-) -> tuple[Statement, Findings]:
+) -> tuple[Statement, Observations]:
     """`geometry` holds the user's fields of `GeometryOptions`."""
-    findings = Findings([f"Read {name} ({recording.description}).", *recording.notes], [*recording.warnings])
+    findings = Observations(
+        [f"Read {name} ({recording.description}).", *recording.notes], [*recording.warnings]
+    )
     chosen = merged_options(recording.geometry, geometry)
     vectors = None if chosen.vectors is None else read_vectors(chosen.vectors, recording.arrays)
     if vectors is not None:
@@ -112,7 +114,7 @@ def describe(
 
 
 def _angles(
-    recording: Recording, options: DataOptions, views: int, name: str, findings: Findings
+    recording: Recording, options: DataOptions, views: int, name: str, findings: Observations
 ) -> NDArray[np.float64]:
     if options.angle_range is not None:
         first, end = numbers(options.angle_range, "data.angle_range")
@@ -149,7 +151,7 @@ def _angles(
 
 
 def _matched_to_names(
-    angles: NDArray[np.float64], named: NDArray[np.float64] | None, findings: Findings
+    angles: NDArray[np.float64], named: NDArray[np.float64] | None, findings: Observations
 ) -> NDArray[np.float64]:
     """If the files' names hold the same angles in another order, each file gets the angle of its name."""
     if named is None or len(named) != len(angles) or len(angles) < 3:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from adjust_torch.io.scan.alignment import find_alignment, is_full_turn
 from adjust_torch.io.scan.corrections import Corrections, judged_views, with_nan
-from adjust_torch.io.scan.sample import Sample, channel_mean
+from adjust_torch.io.scan.sample import SampledRows, channel_mean
 from adjust_torch.io.scan.statement import Statement
 
 # In columns at the outermost row. Less than this blurs no more than the pixels do.
@@ -29,7 +29,9 @@ class Tilt:
     centre: float
 
 
-def find_tilt(scan: Statement, sample: Sample, corrections: Corrections, focal_length: float) -> Tilt | None:
+def find_tilt(
+    scan: Statement, sample: SampledRows, corrections: Corrections, focal_length: float
+) -> Tilt | None:
     """None unless the centre of rotation clearly moves from row to row."""
     geometry = scan.geometry
     # Heights are in columns, so that slopes are tangents.

@@ -24,7 +24,7 @@ _PRIOR_ALLOWANCE = 4.0
 
 
 @dataclass(frozen=True)
-class Fault:
+class Diagnosis:
     """`size` is the share by which it may change the maps, beyond what the residual shows."""
 
     cause: Cause
@@ -32,7 +32,7 @@ class Fault:
     size: float = 0.0
 
 
-def find_fault(spatial: SpatialSums, spectral: SpectralTest, result: Result) -> Fault | None:
+def find_fault(spatial: SpatialSums, spectral: SpectralTest, result: Result) -> Diagnosis | None:
     """None if the model explains the data. Each test comes before those that its fault would upset."""
     is_misplaced = spatial.has_rays and _is_misplaced(spatial, result)
     if spatial.has_rays and (fault := _edge_fault(spatial, is_misplaced)):
@@ -51,10 +51,12 @@ def find_fault(spatial: SpatialSums, spectral: SpectralTest, result: Result) -> 
     if not is_misplaced:
         return None
     if result.stop_reason in ("max_iterations", "callback"):
-        return Fault("iterations", f"{unexplained}: the solver stopped too soon. Allow it more iterations.")
+        return Diagnosis(
+            "iterations", f"{unexplained}: the solver stopped too soon. Allow it more iterations."
+        )
     if spatial.missed < _tolerated(spatial):
         return None
-    return Fault(
+    return Diagnosis(
         "iterations",
         f"{unexplained}, although other maps could explain it. Lower the weight of the prior, or the "
         "tolerance.",
@@ -86,7 +88,7 @@ def _tolerated(spatial: SpatialSums) -> float:
     return _PRIOR_ALLOWANCE * float(spatial.noise + GRID_ERROR**2 * spatial.slope)
 
 
-def _edge_fault(spatial: SpatialSums, is_misplaced: bool) -> Fault | None:
+def _edge_fault(spatial: SpatialSums, is_misplaced: bool) -> Diagnosis | None:
     """The outermost rays should cross air; a wrong flux is flat over the channels, and the object is not."""
     sums, squares, counts = spatial.edges
     levels = sums / counts.clamp_min(1)
@@ -105,14 +107,14 @@ def _edge_fault(spatial: SpatialSums, is_misplaced: bool) -> Fault | None:
     )
     is_flat = offset < 0 or (level - offset).norm() < 0.5 * (level - filled * spectrum).norm()
     if is_flat and abs(offset) > max(chance, _AIR * float(spectrum.mean())):
-        return Fault(
+        return Diagnosis(
             "flux",
             f"Air has an attenuation of {offset:+.2g} instead of 0, which the maps take for material: the "
             "beam's flux differs from the flat field's. Normalise each view by its air, or take new flats.",
             abs(offset) / float(spectrum.mean()),
         )
     if filled > _CUT_OFF and (is_misplaced or spatial.unseen > _MOST_UNSEEN * spatial.occupied):
-        return Fault(
+        return Diagnosis(
             "truncation",
             f"The object leaves the detector: its outermost rays hold {_percent(filled)} of the mean "
             "attenuation. What lies outside is unexplained and shifts all values, most at the rim. Scan the "
@@ -122,25 +124,25 @@ def _edge_fault(spatial: SpatialSums, is_misplaced: bool) -> Fault | None:
     return None
 
 
-def _spectral_fault(spectral: SpectralTest, result: Result, has_rays: bool) -> Fault:
+def _spectral_fault(spectral: SpectralTest, result: Result, has_rays: bool) -> Diagnosis:
     unexplained = f"The spectra leave {_percent(spectral.share)} of the data unexplained beyond noise"
     if has_rays and result.dictionary.response is not None and not result.is_polychromatic:
-        return Fault("scanner", f"{unexplained}: the beam hardens, and the linear model leaves that out.")
+        return Diagnosis("scanner", f"{unexplained}: the beam hardens, and the linear model leaves that out.")
     if (suspect := spectral.suspect) is not None:
         names = " or ".join(result.dictionary.names[entry] for entry in (suspect.entry, *suspect.rivals[:3]))
-        return Fault(
+        return Diagnosis(
             "material",
             f"{unexplained}. The object holds a material without a map: {names}, or a similar one that the "
             "dictionary lacks. Give it a map through materials or n_materials.",
         )
     if has_rays and spectral.is_flux():
-        return Fault(
+        return Diagnosis(
             "flux",
             f"{unexplained}, alike in all channels: the beam's flux differs from the flat field's. Normalise "
             "each view by its air, or take new flats.",
         )
     if spectral.is_local():
-        return Fault(
+        return Diagnosis(
             "material",
             f"{unexplained}, in part of the object: it holds a material that the dictionary lacks, and any "
             "name may be a stand-in for it. Extend the dictionary.",
@@ -148,27 +150,27 @@ def _spectral_fault(spectral: SpectralTest, result: Result, has_rays: bool) -> F
     advice = (
         "Calibrate the scanner" if result.is_polychromatic else "Model wide bins, or calibrate the entries"
     )
-    return Fault(
+    return Diagnosis(
         "scanner",
         f"{unexplained}, throughout the object: the model of the scanner is off, or the dictionary lacks the "
         f"object's main material. {advice}.",
     )
 
 
-def _geometry_fault(unexplained: str) -> Fault:
-    return Fault(
+def _geometry_fault(unexplained: str) -> Diagnosis:
+    return Diagnosis(
         "geometry",
         f"{unexplained}, and the views contradict each other, so the geometry is wrong or the object moved. "
         "Check the centre, the angles, their order and sense, and that the grid holds the object.",
     )
 
 
-def _constraint_fault(spatial: SpatialSums, result: Result, opening: str) -> Fault | None:
+def _constraint_fault(spatial: SpatialSums, result: Result, opening: str) -> Diagnosis | None:
     occupied = max(float(spatial.occupied), 1.0)
     overfull, negative = float(spatial.overfull) / occupied, float(spatial.negative.max()) / occupied
     if overfull > _LEAST_AREA and result.sum_bound is not None:
         wanted = result.sum_bound + float(spatial.excess / spatial.overfull)
-        return Fault(
+        return Diagnosis(
             "bound",
             f"{opening}The maps are clipped: in {overfull:.0%} of the object the data ask for a sum of about "
             f"{wanted:.3g}, but sum_bound is {result.sum_bound:g}. If the object is denser than its entries, "
@@ -176,7 +178,7 @@ def _constraint_fault(spatial: SpatialSums, result: Result, opening: str) -> Fau
         )
     if negative > _LEAST_AREA:
         name = result.materials[int(spatial.negative.argmax())]
-        return Fault(
+        return Diagnosis(
             "material",
             f"{opening}In {negative:.0%} of the object the data ask for a negative amount of {name}, which "
             "is left unexplained: it holds a material without a map, or one that the dictionary lacks.",

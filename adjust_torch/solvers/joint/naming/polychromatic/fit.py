@@ -149,7 +149,7 @@ class JointFitter:
     def _among_rivals(self, chooser: Chooser, best: _Optimum) -> tuple[_Optimum, dict[Entries, float]]:
         """The best optimum, and by how much each other set that was fitted is behind it.
 
-        A scanner that has been bent to wrong names makes the right ones look bad, so each rival starts afresh.
+        A scanner that was bent to wrong names makes the right ones look bad, so each rival starts afresh.
         """
         optima = {frozenset(best.choice.entries): best}
 

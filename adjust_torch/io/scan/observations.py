@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 
 @dataclass
-class Findings:
+class Observations:
     """Attributes:
     notes: what was read, assumed and corrected, a sentence each.
     warnings: reasons to doubt that the scan was read rightly.
