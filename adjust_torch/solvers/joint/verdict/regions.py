@@ -22,8 +22,6 @@ from adjust_torch.solvers.result import Estimate
 _RINGING = {3: 0.35, 5: 0.05}
 # It also places the object's outline only to about this share of a voxel, which scales all values.
 _OUTLINE = 0.08
-# A shortfall of this many times its own noise counts by half as bias.
-_SURE_BIAS = 3**0.5
 # The prior and the constraints leave a mean at most about this share of a back projection's noise.
 _NOISE_LEFT = 0.9
 _RAYS_AT_ONCE = 1 << 21
@@ -53,8 +51,9 @@ class RegionSums:
         """By region and map, given the (R, M) errors of calibration."""
         voxels = self.voxels.clamp_min(1)
         noise, shortfall = _NOISE_LEFT * self.variances.sqrt() / voxels, self.shortfalls.abs() / voxels
-        # A shortfall within a few times its own noise is mostly that noise, which is counted already.
-        bias = (shortfall**3 / (shortfall.square() + (_SURE_BIAS * noise).square())).nan_to_num()
+        # The noise that the mean was spared shows in the shortfall, and is no bias.
+        spared = (1 - _NOISE_LEFT**2) * self.variances / voxels.square()
+        bias = (shortfall**3 / (shortfall.square() + spared)).nan_to_num()
         error = (noise.square() + calibration.square() + bias.square()).sqrt()
         table = torch.stack([self.means, error, noise, calibration, bias], -1).tolist()
         return [[Estimate(*values) for values in row] for row in table]
