@@ -1,9 +1,12 @@
 import numpy as np
 import pytest
 
+import adjust_torch as adj
 from adjust_torch.errors import InputError
 from adjust_torch.io.scan import read_scan
+from adjust_torch.io.scan.alignment import find_alignment
 from adjust_torch.io.scan.geometry import centre_column
+from adjust_torch.phantoms import make_phantom
 
 DETECTORS = 96
 FAN = {"source_origin": 150, "source_detector": 300, "detector_spacing": 2}
@@ -43,6 +46,14 @@ def test_a_reversed_fan_is_reported_and_can_be_corrected(tmp_path, arc, views):
     corrected = read_scan(path, geometry=FAN, reverse=True)
     assert not corrected.warnings
     assert centre_column(corrected.geometry) == pytest.approx(44, abs=0.2)
+
+
+def test_no_row_of_a_narrow_cone_looks_reversed():
+    angles, source = np.arange(60) * np.pi / 30, 1500
+    cone = adj.ConeBeam((192, 48, 48), angles, (192, 48), source_origin=source, origin_detector=0)
+    column = make_phantom("shepp_logan_3d").area_fractions((48, 48, 48)).sum(0).repeat(4, 1, 1)
+    found = [find_alignment(row, angles, source) for row in adj.Projector(cone)(column[None])[0, ::3].numpy()]
+    assert sum(map(bool, found)) > 30 and not any(one.looks_reversed for one in found if one)
 
 
 def test_a_stated_centre_is_kept_but_checked(tmp_path):

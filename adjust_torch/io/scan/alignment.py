@@ -55,9 +55,8 @@ def find_alignment(
     fits = [opposites.best_centre() for opposites in senses]
     # Less than a full turn has few opposite rays, which the wrong sense can fit by chance.
     clearly = 0.6 if senses[0].is_full_turn else 0.25
-    is_reversed = fits[-1][1] < clearly * fits[0][1] and fits[0][1] > 1e-5
-    if is_reversed and not senses[0].is_full_turn:
-        is_reversed = fits[0][1] > senses[0].step_mismatch(None)
+    # A smaller mismatch than that of neighbouring views can come from interpolation, or from a cone's slope.
+    is_reversed = fits[-1][1] < clearly * fits[0][1] and fits[0][1] > senses[0].step_mismatch(None)
     opposites, (centre, mismatch) = senses[is_reversed], fits[is_reversed]
     if not mismatch < _WORST_FIT:
         return None

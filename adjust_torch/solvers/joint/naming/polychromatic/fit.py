@@ -43,6 +43,8 @@ _FIXED = 1e8
 _LONGEST_STEP = 3.0
 # A step shorter than this, in prior deviations, is the last.
 _SETTLED = 1.5
+# That leaves a cost up to about this much too high, so closer rivals go on to steps of the second length.
+_UNSETTLED_COST, _POLISHED = 100.0, 0.15
 # Even a material that no part holds may lie along a block, with this share of the object's attenuation.
 _LEAST_SPREAD = 1e-3
 # How well one bulk material tells the density of a part.
@@ -93,6 +95,7 @@ class _Optimum:
     regression: Regression
     around: Tensor
     dispersion: float
+    is_polished: bool = False
 
 
 class JointFitter:
@@ -173,11 +176,23 @@ class JointFitter:
             optima[frozenset(rival)] = other = self._converged(
                 replace(chooser, given=rival), rival, amounts, self._unknowns.origin(), rounds=_REFIT_ROUNDS
             )
+            if behind(other) < _UNSETTLED_COST:
+                best = self._polished(chooser, best)
+                optima[frozenset(best.choice.entries)] = best
+                optima[frozenset(rival)] = other = self._polished(chooser, other, rival)
             if behind(other) < 0:
                 amounts = other.choice.amounts + self._known
                 best = self._converged(chooser, rival, amounts, other.point, other.choice.misfit)
                 optima[frozenset(best.choice.entries)] = best
         return best, {other.choice.entries: behind(other) for other in optima.values() if other is not best}
+
+    def _polished(self, chooser: Chooser, optimum: _Optimum, given: Entries | None = None) -> _Optimum:
+        if optimum.is_polished:
+            return optimum
+        own = optimum.choice
+        start = own.entries, own.amounts + self._known, optimum.point, own.misfit
+        polished = self._converged(replace(chooser, given=given), *start, _REFIT_ROUNDS, _POLISHED)
+        return replace(polished, is_polished=True)
 
     def _converged(
         self,
@@ -187,6 +202,7 @@ class JointFitter:
         point: Tensor,
         misfit: Straying = _UNKNOWN_MISFIT,
         rounds: int = _MOST_ROUNDS,
+        last_step: float = _SETTLED,
     ) -> _Optimum:
         seen: list[Entries] = []
         retried: set[Entries] = set()
@@ -208,7 +224,7 @@ class JointFitter:
             # Two sets that the data cannot tell apart may take turns for ever.
             is_named = entries == before or seen.count(entries) >= 2
             point, seen = point + step, [*seen, entries]
-            if is_named and choice.is_steady and length < _SETTLED * (1 + round_ / _MOST_ROUNDS):
+            if is_named and choice.is_steady and length < last_step * (1 + round_ / _MOST_ROUNDS):
                 break
         return _Optimum(choice, point, after.root, regression, around, rest.dispersion)
 
