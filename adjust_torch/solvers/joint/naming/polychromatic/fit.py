@@ -173,26 +173,26 @@ class JointFitter:
                 break
             amounts, old, new = self._known.clone(), list(own.entries), list(rival)
             amounts[new] += own.amounts[old] * (self._most[new] / self._most[old])[:, None]
-            optima[frozenset(rival)] = other = self._converged(
-                replace(chooser, given=rival), rival, amounts, self._unknowns.origin(), rounds=_REFIT_ROUNDS
-            )
-            if behind(other) < _UNSETTLED_COST:
-                best = self._polished(chooser, best)
-                optima[frozenset(best.choice.entries)] = best
-                optima[frozenset(rival)] = other = self._polished(chooser, other, rival)
-            if behind(other) < 0:
-                amounts = other.choice.amounts + self._known
-                best = self._converged(chooser, rival, amounts, other.point, other.choice.misfit)
+            held = replace(chooser, given=rival)
+            other = self._converged(held, rival, amounts, self._unknowns.origin(), rounds=_REFIT_ROUNDS)
+            if (gap := behind(other)) < _UNSETTLED_COST:
+                best, other = self._polished(chooser, best), self._polished(held, other)
+                optima[frozenset(best.choice.entries)], gap = best, behind(other)
+            optima[frozenset(rival)] = other
+            if gap < 0:
+                best = self._continued(chooser, other, _MOST_ROUNDS, _SETTLED)
                 optima[frozenset(best.choice.entries)] = best
         return best, {other.choice.entries: behind(other) for other in optima.values() if other is not best}
 
-    def _polished(self, chooser: Chooser, optimum: _Optimum, given: Entries | None = None) -> _Optimum:
+    def _polished(self, chooser: Chooser, optimum: _Optimum) -> _Optimum:
         if optimum.is_polished:
             return optimum
+        return replace(self._continued(chooser, optimum, _REFIT_ROUNDS, _POLISHED), is_polished=True)
+
+    def _continued(self, chooser: Chooser, optimum: _Optimum, rounds: int, last_step: float) -> _Optimum:
         own = optimum.choice
-        start = own.entries, own.amounts + self._known, optimum.point, own.misfit
-        polished = self._converged(replace(chooser, given=given), *start, _REFIT_ROUNDS, _POLISHED)
-        return replace(polished, is_polished=True)
+        amounts = own.amounts + self._known
+        return self._converged(chooser, own.entries, amounts, optimum.point, own.misfit, rounds, last_step)
 
     def _converged(
         self,
