@@ -29,7 +29,7 @@ class Options(SolverOptions):
     tolerance: stop when one step changes the maps by less than this share of their norm.
     tv_weight: of the total-variation prior, in units of the noise; 0.7 is usual and 0 is off. None chooses
         it from the data.
-    sum_bound: on the sum of the maps in a voxel; None for no bound. "auto" is 1, and is lifted with a
+    sum_bound: on the sum of the maps in a voxel; None for no bound. "auto" is 1, and is dropped with a
         warning if the scan clearly needs more.
     materials: entries to use, instead of identifying them.
     calibrate: fit an energy offset and a smooth gain of the dictionary. "auto" does so when a small

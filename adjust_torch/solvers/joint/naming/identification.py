@@ -1,6 +1,6 @@
 """Which dictionary entries a scan holds, how many, and how sure that is.
 
-The spectra propose: a search for the set that best spans the data. Where other sets do nearly as well, the
+A search finds the set of spectra that best spans the data. Where other sets do nearly as well, the
 constraints on the maps decide. All costs are -2 log likelihood, so a difference is a margin.
 """
 
