@@ -12,6 +12,8 @@ import adjust_torch as adj
 from adjust_torch.physics import poisson_noise
 from adjust_torch.physics.model import SpectralModel
 from adjust_torch.solvers.joint.data.measurements import Measurements
+from adjust_torch.solvers.joint.data.subspace import find_subspace
+from adjust_torch.solvers.joint.naming.weak import weak_entry
 from adjust_torch.solvers.joint.verdict.findings import Findings, gather
 from adjust_torch.solvers.joint.verdict.judgement import judge
 from adjust_torch.solvers.joint.verdict.model import FittedModel
@@ -184,6 +186,22 @@ def test_a_material_too_weak_for_a_direction_is_found_where_it_lies(control):
     spot = ((0, -6, 3.5), {"Gd": 0.3 * control.detection_limits["Gd"]})
     result = solve(attenuation([*OBJECT, spot]), max_iterations=1, tv_weight=0.7)
     assert result.details["spectral_rank"] == 3 and result.materials == ["water", "Al", "I", "Gd"]
+
+
+@pytest.mark.parametrize(("side", "density", "dose"), [(40, 4, 1e5), (160, 1, 60)])
+def test_noise_behind_a_dense_rod_is_not_a_weak_material(side, density, dose):
+    """The softest channels are the noisiest there, and silver's edge lies among them."""
+    candidates = adj.Dictionary.from_materials(
+        ["water", "Al", "Ag", "I", "Gd"], np.linspace(24, 100, 48), attenuation="linear"
+    )
+    pixel = PIXEL * SIDE / side
+    angles = np.arange(side) * np.pi / side
+    beam = adj.ParallelBeam((side, side), angles, side, pixel_size=pixel, detector_spacing=pixel)
+    clean = attenuation([(BODY, {"water": 1}), ((4, 3, 2), {"water": -1, "Al": density})], candidates, beam)
+    projector = adj.Projector(beam)
+    for seed in range(3):
+        problem = checked_problem(poisson_noise(clean, dose, seed), projector, candidates, None, dose, None)
+        assert weak_entry(projector, find_subspace(Measurements(problem)), candidates.spectra, (0, 1)) is None
 
 
 def test_neighbours_that_blend_into_a_missing_element_are_not_certain():

@@ -44,7 +44,11 @@ class NoiseModel:
 
     def has_few_photons(self, attenuation: Tensor) -> Tensor:
         """True where `debiased` is not good enough for sums over many rays."""
-        return (self.variance(attenuation) > 1 / _FEW_PHOTONS) & (self.growth == 1)
+        return self.is_of_few_photons(self.variance(attenuation))
+
+    def is_of_few_photons(self, variance: Tensor) -> Tensor:
+        """The same, from the (C, ...) `variance` of single rays."""
+        return (variance > 1 / _FEW_PHOTONS) & (self.growth == 1).view(-1, *[1] * (variance.ndim - 1))
 
     def transmission(self, sinograms: Tensor) -> Tensor:
         """Counts over the open beam's. Half a photon or less stands for none."""

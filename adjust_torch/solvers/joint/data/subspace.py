@@ -29,7 +29,8 @@ class Subspace:
         directions: (K, c) orthonormal in whitened channels, strongest first.
         strengths: (K,) length of each direction at which its own error is 1 in every channel.
         faintest: the smallest share of the scan's energy that would still show as a direction.
-        block_means, block_variances: (c, blocks) attenuation of the pooled rays and its variance.
+        block_means, block_variances: (c, blocks) attenuation of the pooled rays and its variance, which is
+            infinite where so few photons arrive that the mean is biased.
         block: the views and the detector columns that each of those holds.
     """
 
@@ -92,10 +93,13 @@ def _reach_of_noise(energies: Tensor, expected: float) -> float:
     return min(-float(energies[0]), plausible)
 
 
+def mostly_usable(unusable_share: Tensor) -> Tensor:
+    """(C,) True for the channels that are usable almost everywhere; in any case for the better half."""
+    return unusable_share <= unusable_share.median() + _MOST_UNUSABLE
+
+
 def _fit_channels(data: Measurements) -> Tensor:
-    """The channels that are usable almost everywhere; in any case the better half."""
-    share = data.unusable_share
-    return ((share <= share.median() + _MOST_UNUSABLE) & data.variance.isfinite()).nonzero()[:, 0]
+    return (mostly_usable(data.unusable_share) & data.variance.isfinite()).nonzero()[:, 0]
 
 
 def _pool(piece: Piece, channels: Tensor, whitening: Tensor, block: tuple[int, int]) -> tuple[Tensor, Tensor]:
@@ -107,7 +111,10 @@ def _pool(piece: Piece, channels: Tensor, whitening: Tensor, block: tuple[int, i
         return lines.unfold(-1, block[1], block[1]).reshape(len(values), -1, block[1]).double()
 
     rays, unusable = piece.unbiased, piece.unusable(piece.level)
-    variances = summed(piece.noise.variance(piece.level))[channels].sum(-1) / math.prod(block)
+    variances = summed(piece.noise.variance(piece.level)).sum(-1) / math.prod(block)
+    # Leaving out the starved values of a dark block keeps those that were bright by chance.
+    is_biased = piece.noise.is_of_few_photons(variances)[channels] & (piece.spectra is None)
+    variances = variances[channels]
     if unusable.any():
         trust = torch.where(unusable[channels].any(0, keepdim=True), _DAMAGED, 1.0).to(rays)
         columns, total = summed(rays * trust.sqrt())[channels], summed(trust).sum(-1)
@@ -119,4 +126,4 @@ def _pool(piece: Piece, channels: Tensor, whitening: Tensor, block: tuple[int, i
     columns = columns * (whitening[:, None] * (block[0] * relative).rsqrt())[..., None]
     sums = columns.sum(-1)
     grams = [sums @ sums.T / block[1], columns.flatten(1) @ columns.flatten(1).T]
-    return torch.stack(grams), torch.stack([means, variances / total])
+    return torch.stack(grams), torch.stack([means, (variances / total).masked_fill(is_biased, math.inf)])

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from adjust_torch.projectors import Projector
 from adjust_torch.solvers.joint.data.noise import MEDIAN_OF_CHI_SQUARED
-from adjust_torch.solvers.joint.data.subspace import Subspace
+from adjust_torch.solvers.joint.data.subspace import Subspace, mostly_usable
 from adjust_torch.solvers.joint.maps.prior import blur
 from adjust_torch.solvers.joint.naming.search import Entries
 
@@ -39,22 +39,27 @@ def weak_entry(
     projector: Projector, subspace: Subspace, spectra: Tensor, chosen: Entries
 ) -> WeakEntry | None:
     """The one of the (D, C) `spectra` that the `chosen` ones lack somewhere, if any does."""
-    atoms = torch.nn.functional.normalize(subspace.whitened(spectra), dim=1, eps=1e-300).T
+    channels = mostly_usable(subspace.block_variances.isinf().double().mean(1))
+    atoms, whitening = subspace.whitened(spectra).T[channels], subspace.whitening[channels, None]
     freedom = len(atoms) - len(chosen)
     if freedom < 2 or not projector.has_rays or len(chosen) == len(spectra):
         return None
-    whitening = subspace.whitening[:, None]
-    span = torch.linalg.qr(atoms[:, list(chosen)]).Q
-    left = subspace.block_means * whitening / (subspace.block_variances * whitening**2).mean(0).sqrt()
-    left, outside = (values - span @ (span.T @ values) for values in (left, atoms))
-    directions = outside / outside.norm(dim=0) * (outside.norm(dim=0) > 1e-6)
-    traces = directions.nan_to_num().T @ left
-    noise = (traces.square().median(1).values / MEDIAN_OF_CHI_SQUARED).clamp_min(1).sqrt()
+    variances = subspace.block_variances[channels] * whitening**2
+    weights = variances.mean(0).rsqrt()
+    means = subspace.block_means[channels] * whitening * weights
+    variances = torch.where(weights > 0, variances * weights**2, 0)
+    _, directions = _outside(means, atoms, chosen)
+    # Behind a thick part the soft channels are far noisier than the rest, so each trace has its own variance.
+    traces = directions.T @ means / (directions.T.square() @ variances).sqrt().clamp_min(1e-300)
+    typical = traces.square().masked_fill(weights == 0, math.nan).nanmedian(1).values.nan_to_num()
+    noise = (typical / MEDIAN_OF_CHI_SQUARED).clamp_min(1).sqrt()
     # A weak material leaves a trace that is positive on the whole; only the likeliest get a closer look.
     likeliest = (traces.sum(1) / noise).topk(min(_MOST_ENTRIES, len(traces))).indices
     spot = _best_spot(_of_blocks(projector, subspace.block), traces[likeliest] / noise[likeliest, None])
-    found = left @ spot
-    gains = (directions.nan_to_num().T @ found / noise).relu().square()
+    # In units of the noise that each channel has in this shadow, the sums below are chi squared.
+    deviations = (variances @ spot.square()).sqrt().clamp_min(1e-100)
+    found, directions = _outside(means @ spot / deviations, atoms / deviations[:, None], chosen)
+    gains = (directions.T @ found / noise).relu().square()
     entry = int(gains.argmax())
     # Rings and errors of the table leave traces too, but not along one entry alone.
     rest = float(found.square().sum() / noise[entry] ** 2 - gains[entry])
@@ -63,6 +68,18 @@ def weak_entry(
     margins = (gains[entry] - gains).tolist()
     rivals = {other: margin for other, margin in enumerate(margins) if other not in (*chosen, entry)}
     return WeakEntry(entry, float(gains[entry]) - _COST_OF_A_PLACE, rivals)
+
+
+def _outside(values: Tensor, atoms: Tensor, chosen: Entries) -> tuple[Tensor, Tensor]:
+    """What the `chosen` of the (c, D) `atoms` leave of (c, ...) `values`, and of each atom as a unit vector.
+
+    An atom that they span gives zeros.
+    """
+    atoms = torch.nn.functional.normalize(atoms, dim=0, eps=1e-300)
+    span = torch.linalg.qr(atoms[:, list(chosen)]).Q
+    left, outside = (some - span @ (span.T @ some) for some in (values, atoms))
+    lengths = outside.norm(dim=0)
+    return left, torch.where(lengths > 1e-6, outside / lengths, 0)
 
 
 def _of_blocks(projector: Projector, block: tuple[int, int]) -> Projector:
