@@ -33,8 +33,8 @@ def solved(seed: int, folder: Path) -> Record:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--scans", type=int, default=320)
-    parser.add_argument("--first-seed", type=int, default=200_000, help="development used lower ones")
+    parser.add_argument("--scans", type=int, default=640)
+    parser.add_argument("--first-seed", type=int, default=300_000, help="development used lower ones")
     parser.add_argument("--folder", type=Path, default=Path("outputs/trust"))
     arguments = parser.parse_args()
     arguments.folder.mkdir(parents=True, exist_ok=True)

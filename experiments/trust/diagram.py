@@ -44,5 +44,5 @@ def draw_reliability(records: list[Record], path: Path) -> None:
     regions.legend(loc="lower right", frameon=False)
     for axes in (names, regions):
         axes.plot([0, 1], [0, 1], ":", color="grey", zorder=0)
-        axes.set(xlim=(-0.02, 1.04), ylim=(-0.08, 1.04))
+        axes.set(xlim=(-0.02, 1.07), ylim=(-0.08, 1.04))
     figure.savefig(path, dpi=110)
