@@ -102,6 +102,7 @@ def test_each_fault_gets_one_warning_with_its_own_cause(cause):
     result = FAULTS[cause]()
     assert result.verdict.cause == cause and len(result.warnings) == 1
     assert cause != "material" or "without a map: Gd," in result.warnings[0]
+    assert cause != "truncation" or "The spectra leave" not in result.warnings[0]
 
 
 def test_a_misfit_leaves_no_name_certain_and_widens_the_errors():
@@ -180,6 +181,12 @@ def test_a_rod_shows_at_its_detection_limit_and_not_at_a_quarter_of_it(control):
 def test_what_two_channels_cannot_tell_has_no_limit():
     result = solve(attenuation(OBJECT[:2], table(2)), table(2), materials=["water", "Al"], tv_weight=0.7)
     assert result.detection_limits["I"] == math.inf
+
+
+def test_truncation_does_not_hide_a_fault_of_the_spectra():
+    result = solve(_gain(attenuation(beam=geometry(24))), beam=geometry(24), **GIVEN)
+    (warning,) = result.warnings
+    assert result.verdict.cause == "truncation" and "the model of the scanner is off" in warning
 
 
 def test_a_material_too_weak_for_a_direction_is_found_where_it_lies(control):

@@ -1,7 +1,7 @@
 """From the tests of fit to the likeliest cause of a misfit, in words."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from adjust_torch.solvers.joint.verdict.spatial import GRID_ERROR, SpatialSums
 from adjust_torch.solvers.joint.verdict.spectral import SIGNIFICANT, SpectralTest
@@ -35,11 +35,16 @@ class Diagnosis:
 def find_fault(spatial: SpatialSums, spectral: SpectralTest, result: Result) -> Diagnosis | None:
     """None if the model explains the data. Each test comes before those that its fault would upset."""
     is_misplaced = spatial.has_rays and _is_misplaced(spatial, result)
-    if spatial.has_rays and (fault := _edge_fault(spatial, is_misplaced)):
-        return fault
     # A large misfit in space leaks a little into the spectral test, through the weights.
     leak = (spatial.share / 2) ** 2 if is_misplaced else 0.0
-    if spectral.share > leak and _is_beyond_the_table(spectral):
+    has_wrong_spectra = spectral.share > leak and _is_beyond_the_table(spectral)
+    if spatial.has_rays and (fault := _edge_fault(spatial, is_misplaced)):
+        if fault.cause == "truncation" and has_wrong_spectra:
+            # What lies outside changes no ray's spectrum, so this is a second fault.
+            second = _spectral_fault(spectral, result, spatial.has_rays)
+            return replace(fault, warning=f"{fault.warning} {second.warning}")
+        return fault
+    if has_wrong_spectra:
         return _spectral_fault(spectral, result, spatial.has_rays)
     unexplained = f"The maps leave {_percent(spatial.share)} of the data unexplained beyond noise"
     if _is_contradictory(spatial, is_misplaced):
