@@ -31,9 +31,9 @@ def table(channels=16, names=NAMES):
     return adj.Dictionary.from_materials(names, np.linspace(24, 70, channels), attenuation="linear")
 
 
-def geometry(detectors=SIDE, views=40):
-    angles = np.arange(views) * np.pi / views
-    return adj.ParallelBeam((SIDE, SIDE), angles, detectors, pixel_size=PIXEL, detector_spacing=PIXEL)
+def geometry(detectors=SIDE, views=40, side=SIDE):
+    angles, pixel = np.arange(views) * np.pi / views, PIXEL * SIDE / side
+    return adj.ParallelBeam((side, side), angles, detectors, pixel_size=pixel, detector_spacing=pixel)
 
 
 def attenuation(discs=OBJECT, dictionary=None, beam=None, shift=0.0):
@@ -201,9 +201,7 @@ def test_noise_behind_a_dense_rod_is_not_a_weak_material(side, density, dose):
     candidates = adj.Dictionary.from_materials(
         ["water", "Al", "Ag", "I", "Gd"], np.linspace(24, 100, 48), attenuation="linear"
     )
-    pixel = PIXEL * SIDE / side
-    angles = np.arange(side) * np.pi / side
-    beam = adj.ParallelBeam((side, side), angles, side, pixel_size=pixel, detector_spacing=pixel)
+    beam = geometry(detectors=side, views=side, side=side)
     clean = attenuation([(BODY, {"water": 1}), ((4, 3, 2), {"water": -1, "Al": density})], candidates, beam)
     projector = adj.Projector(beam)
     for seed in range(3):

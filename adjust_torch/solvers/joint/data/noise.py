@@ -67,8 +67,9 @@ class NoiseModel:
         # The first two terms of the bias of a logarithm.
         bias = variance.mul(5 / 12 * self.growth**3).add_(self.growth / 2).mul_(variance)
         residual = (sinograms - fitted).sub_(bias.clamp_(max=1 / (_FEW_PHOTONS * self.growth)))
-        if ((variance.flatten(1).amax(1) > 1 / _FEW_PHOTONS) & (self.growth.flatten() == 1)).any():
-            residual = torch.where(self.has_few_photons(fitted), self.shortfall(sinograms, fitted), residual)
+        if self.is_of_few_photons(variance.flatten(1).amax(1)).any():
+            is_few = self.is_of_few_photons(variance)
+            residual = torch.where(is_few, self.shortfall(sinograms, fitted), residual)
         return residual, variance
 
     def is_starved(self, attenuation: Tensor) -> Tensor:

@@ -48,7 +48,7 @@ def weak_entry(
     weights = variances.mean(0).rsqrt()
     means = subspace.block_means[channels] * whitening * weights
     variances = torch.where(weights > 0, variances * weights**2, 0)
-    _, directions = _outside(means, atoms, chosen)
+    _, directions = _split(atoms, chosen)
     # Behind a thick part the soft channels are far noisier than the rest, so each trace has its own variance.
     traces = directions.T @ means / (directions.T.square() @ variances).sqrt().clamp_min(1e-300)
     typical = traces.square().masked_fill(weights == 0, math.nan).nanmedian(1).values.nan_to_num()
@@ -58,7 +58,9 @@ def weak_entry(
     spot = _best_spot(_of_blocks(projector, subspace.block), traces[likeliest] / noise[likeliest, None])
     # In units of the noise that each channel has in this shadow, the sums below are chi squared.
     deviations = (variances @ spot.square()).sqrt().clamp_min(1e-100)
-    found, directions = _outside(means @ spot / deviations, atoms / deviations[:, None], chosen)
+    span, directions = _split(atoms / deviations[:, None], chosen)
+    found = means @ spot / deviations
+    found = found - span @ (span.T @ found)
     gains = (directions.T @ found / noise).relu().square()
     entry = int(gains.argmax())
     # Rings and errors of the table leave traces too, but not along one entry alone.
@@ -70,16 +72,16 @@ def weak_entry(
     return WeakEntry(entry, float(gains[entry]) - _COST_OF_A_PLACE, rivals)
 
 
-def _outside(values: Tensor, atoms: Tensor, chosen: Entries) -> tuple[Tensor, Tensor]:
-    """What the `chosen` of the (c, D) `atoms` leave of (c, ...) `values`, and of each atom as a unit vector.
+def _split(atoms: Tensor, chosen: Entries) -> tuple[Tensor, Tensor]:
+    """A basis of the `chosen` of the (c, D) `atoms`, and what they leave of each atom as a unit vector.
 
     An atom that they span gives zeros.
     """
     atoms = torch.nn.functional.normalize(atoms, dim=0, eps=1e-300)
     span = torch.linalg.qr(atoms[:, list(chosen)]).Q
-    left, outside = (some - span @ (span.T @ some) for some in (values, atoms))
+    outside = atoms - span @ (span.T @ atoms)
     lengths = outside.norm(dim=0)
-    return left, torch.where(lengths > 1e-6, outside / lengths, 0)
+    return span, torch.where(lengths > 1e-6, outside / lengths, 0)
 
 
 def _of_blocks(projector: Projector, block: tuple[int, int]) -> Projector:
