@@ -17,9 +17,14 @@ _LISTED = """
     cli.simulated evaluation.metrics evaluation.misfit io.checkpoints io.results io.scan io.spectra io.tables
     physics.detector physics.forward physics.measured physics.units projectors.astra_geometry
     scaling.ranks scaling.solve scaling.source
+    derived derived.presentation images io.export io.images io.scan.options io.slabs physics.materials
+    physics.scanner physics.source pipeline.scan solvers.result evaluation.report cli.calibrate
 """
 MODULES = _LISTED.split()
 NAMES = {
+    "physics.scanner.calibration": ["calibrate", "SlabCalibration"],
+    "solvers.methods.adjust": ["Options", "solve"],
+    "solvers.problem": ["Problem", "checked_problem"],
     "cli.channels": ["configured_channels", "tabulated_dictionary"],
     "cli.stages": ["load", "solve", "score", "solver_arguments", "configured_options", "is_scale_free"],
 }

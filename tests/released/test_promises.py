@@ -14,10 +14,14 @@ from adjust_torch.cli.config import compose_config
 from adjust_torch.cli.folder import is_finished
 from adjust_torch.cli.gather import gather
 from adjust_torch.io.results import load_geometry, load_provenance
+from adjust_torch.physics.model import SpectralModel
 from tests.released import interface
 
 HERE = Path(__file__).parent
-RELEASED = json.loads((HERE / "0.1.0.json").read_text())
+every_release = pytest.mark.parametrize(
+    "released",
+    [pytest.param(json.loads(path.read_text()), id=path.stem) for path in sorted(HERE.glob("*.json"))],
+)
 
 
 def breaks(old, new):
@@ -57,9 +61,10 @@ def test_the_guard_sees_each_kind_of_break(changed, fault):
     assert breaks(old, interface.parameters(changed)) == [fault] * bool(fault)
 
 
-def test_released_names_keep_their_paths_and_signatures():
+@every_release
+def test_released_names_keep_their_paths_and_signatures(released):
     faults = []
-    for path, members in RELEASED["names"].items():
+    for path, members in released["names"].items():
         module, name = path.split(":")
         try:
             now = interface.members(getattr(import_module(module), name))
@@ -75,8 +80,9 @@ def test_released_names_keep_their_paths_and_signatures():
     assert not faults, "\n".join(faults)
 
 
-def test_released_choices_keep_their_keys():
-    for name, keys in RELEASED["keys"].items():
+@every_release
+def test_released_choices_keep_their_keys(released):
+    for name, keys in released["keys"].items():
         if elsewhere := set(keys) - set(interface.file_keys(name)):
             assert elsewhere <= set(interface.composed_keys(name)), name
 
@@ -96,6 +102,33 @@ def test_a_stored_run_opens_gathers_and_counts_as_finished(tmp_path, monkeypatch
     assert is_finished(folder, compose_config(*words), words)
     for other in ("seed=1", "export=[nifti]"):
         assert not is_finished(folder, compose_config(*words, other), [*words, other])
+
+
+def test_a_stored_counting_run_opens_whole(tmp_path):
+    folder = HERE / "run_e071153"
+    summary = json.loads((folder / "summary.json").read_text())
+    adj.save_result(tmp_path / "again.h5", adj.load_result(folder / "result.h5"))
+    for result in map(adj.load_result, (folder / "result.h5", tmp_path / "again.h5")):
+        assert result.materials == ["water", "I", "Gd"] and result.details == summary["details"]
+        assert result.verdict.fits and result.verdict.spatial_misfit == summary["verdict"]["spatial_misfit"]
+        assert [one.probability for one in result.confidence] == [
+            one["probability"] for one in summary["confidence"]
+        ]
+        assert vars(result.regions["left"]["I"]).items() >= summary["regions"]["left"]["I"].items()
+        assert result.maps[1][result.region_labels == 1].mean() == pytest.approx(0.00989, abs=1e-5)
+        assert result.deviations.shape == result.maps.shape and set(result.detection_limits) == {"Ba"}
+        assert result.scanner.detector_shape == (52,)
+    assert is_finished(folder, compose_config(*summary["overrides"]), summary["overrides"])
+
+
+def test_a_stored_scanner_gives_the_attenuation_that_it_gave():
+    scanner = adj.Scanner.load(HERE / "run_e071153" / "scanner.h5")
+    model = SpectralModel.of(scanner.dictionary(["water", "I", "Gd"]), torch.eye(3))
+    attenuation = model(torch.tensor([30.0, 0.1, 0.05]).view(3, 1, 1).expand(3, 1, 52))[:, 0]
+    at_the_edge = [0.93976, 0.95437, 0.8957, 0.79546, 0.74128, 0.68724, 0.73877]
+    in_the_middle = [1.01056, 0.98646, 0.90607, 0.79413, 0.73948, 0.68937, 0.77089]
+    np.testing.assert_allclose(attenuation[:, [0, 26]].T, [at_the_edge, in_the_middle], atol=2e-5)
+    assert scanner.uncertainties["threshold_offset"] == pytest.approx(0.6016, abs=1e-4)
 
 
 def test_a_stored_layer_loads():
