@@ -6,7 +6,6 @@ would zigzag: the `capacity` of rows and columns is then raised from 1 to that d
 stages.
 """
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
@@ -17,11 +16,10 @@ from adjust_torch.constraints.newton_settings import (
     REACH,
     TOLERANCE,
 )
+from adjust_torch.devices.compilation import compiled
 
-_compiled = numba.njit(cache=True, nogil=True, error_model="numpy")
 
-
-@_compiled
+@compiled
 def project(batch: NDArray, rows_are_full: bool) -> NDArray:
     """Project every matrix of a float64 (B, M, D) array."""
     projected = np.empty_like(batch)
@@ -30,7 +28,7 @@ def project(batch: NDArray, rows_are_full: bool) -> NDArray:
     return projected
 
 
-@_compiled
+@compiled
 def _project_matrix(values: NDArray, rows_are_full: bool, projected: NDArray) -> None:
     rows, columns = values.shape
     for value in values.flat:
@@ -86,7 +84,7 @@ def _project_matrix(values: NDArray, rows_are_full: bool, projected: NDArray) ->
             projected[i, j] = max(values[i, j], 0.0)
 
 
-@_compiled
+@compiled
 def _lower_onto_simplex(line: NDArray, price: float, capacity: float) -> float:
     """Shift a row or column in place until its positive part sums to `capacity`; returns its new price."""
     largest = -price
@@ -108,7 +106,7 @@ def _lower_onto_simplex(line: NDArray, price: float, capacity: float) -> float:
     return price + threshold
 
 
-@_compiled
+@compiled
 def _try_step(
     values: NDArray,
     column_prices: NDArray,
@@ -133,7 +131,7 @@ def _try_step(
     return slope
 
 
-@_compiled
+@compiled
 def _newton_direction(
     values: NDArray,
     column_prices: NDArray,

@@ -1,11 +1,11 @@
 """The projection of the maps as one compiled pass over memory. `maps.py` explains the method."""
 
-import numba
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from adjust_torch.devices.compilation import compiled
 from adjust_torch.threads import run_in_threads
 
 # Voxels handled together: enough to fill the vector units, few enough to stay in the first-level cache.
@@ -28,7 +28,7 @@ def project(maps: Tensor, steps: Tensor, bound: float) -> Tensor:
     return projected
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
+@compiled
 def _project_blocks(
     maps: NDArray, steps: NDArray, bound: float, projected: NDArray, first: int, last: int
 ) -> None:

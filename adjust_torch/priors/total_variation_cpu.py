@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from numba import njit, types
+from numba import types
 from numpy.typing import NDArray
 from torch import Tensor
 
+from adjust_torch.devices.compilation import compiled
 from adjust_torch.threads import run_in_threads
 
 # Numba's types are casts inside compiled code, which its annotations do not say.
@@ -17,8 +18,6 @@ Array = NDArray[Any]
 
 # Between the lines of a buffer. Lines a power of two apart would compete for the same places in the cache.
 _PADDING = 24
-
-_compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath=True)
 
 
 def smooth_on_cpu(maps: Tensor, flux: Tensor, radius: Tensor, steps: int) -> tuple[Tensor, Tensor]:
@@ -44,7 +43,7 @@ def kernel_arguments(maps: Tensor, flux: Tensor, radius: Tensor, steps: int) -> 
     return source, before, limits, constants
 
 
-@_compiled
+@compiled(fastmath=True)
 def ascend(
     source: Array,
     before: Array,
@@ -117,13 +116,13 @@ def ascend(
                     flux[at + x] = value
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def _copy(target: Array, to: Any, source: Array, at: Any, count: Any) -> None:
     for x in range(count):
         target[to + x] = source[at + x]
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def _add_divergence(
     image: Array, start: Array, flux: Array, line: int, ring: int, ndim: int, rows: int, cols: int
 ) -> None:

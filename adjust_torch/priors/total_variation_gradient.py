@@ -7,13 +7,11 @@ import math
 
 import numpy as np
 import torch
-from numba import njit
 from torch import Tensor
 
+from adjust_torch.devices.compilation import compiled
 from adjust_torch.priors.total_variation_cpu import Array, ascend, kernel_arguments
 from adjust_torch.threads import run_in_threads
-
-_compiled = njit(cache=True, nogil=True, error_model="numpy", fastmath=True)
 
 
 def gradient_on_cpu(
@@ -54,7 +52,7 @@ def gradient_on_cpu(
     return for_maps, for_flux, for_radius
 
 
-@_compiled
+@compiled(fastmath=True)
 def _walk_back(
     tape: Array,
     limit: Array,
@@ -105,7 +103,7 @@ def _walk_back(
     return for_flux
 
 
-@_compiled
+@compiled(fastmath=True)
 def _subtract_gradient(flux: Array, image: Array, inside: Array, strides: Array) -> None:
     for axis in range(len(flux)):
         part, mask, beside = flux[axis], inside[axis], image[strides[axis] :]

@@ -8,16 +8,16 @@ plane and slices + 2 for a cone.
 import math
 from typing import Any
 
-from numba import njit, uint64
+from numba import uint64
 from numpy.typing import NDArray
 
+from adjust_torch.devices.compilation import compiled
 from adjust_torch.projectors.rays import ONE
 from adjust_torch.projectors.simd import exchange_pixel, spread_along, sum_along
 
 Array = NDArray[Any]
 Lanes = tuple[int, ...]
 
-compiled = njit(cache=True, nogil=True, error_model="numpy")
 
 # Pixels and rays are copied in blocks of this many, so that both sides of the copy stay in cache.
 _BLOCK, _RAYS_TOGETHER = 256, 64

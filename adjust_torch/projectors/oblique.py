@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from numba import njit
 from numpy.typing import NDArray
 from torch import Tensor
 
+from adjust_torch.devices.compilation import compiled
 from adjust_torch.geometry import Geometry
 from adjust_torch.geometry.frames import centred
 from adjust_torch.projectors.lanes import (
@@ -33,9 +33,6 @@ Array = NDArray[Any]
 AXES = ((0, 1, 2), (1, 2, 0), (2, 1, 0))
 # The voxels that so many rows of neighbouring columns cross stay in cache.
 _ROWS_TOGETHER = 16
-
-_compiled = njit(cache=True, nogil=True, error_model="numpy")
-_inlined = njit(cache=True, inline="always", error_model="numpy")
 
 
 class Beams(NamedTuple):
@@ -111,7 +108,7 @@ class ObliqueRays:
             turned += inside
 
 
-@_inlined
+@compiled(inline="always")
 def _line(beams: Beams, view: int, row: int, column: int) -> tuple[Any, Any]:
     """A point of the ray, which is the source if there is one, and its direction."""
     base, up, source = beams.pixels[view, column], beams.up[view], beams.sources[view]
@@ -121,7 +118,7 @@ def _line(beams: Beams, view: int, row: int, column: int) -> tuple[Any, Any]:
     return (z, y, x), (source[0], source[1], source[2])
 
 
-@_inlined
+@compiled(inline="always")
 def _fastest_axis(heading: Any) -> int:
     """The same choice as in `rays.trace`."""
     z, y, x = abs(heading[0]), abs(heading[1]), abs(heading[2])
@@ -130,7 +127,7 @@ def _fastest_axis(heading: Any) -> int:
     return 2 if x > y * (1 + math.copysign(TIE, heading[1] * heading[2])) else 1
 
 
-@_inlined
+@compiled(inline="always")
 def _crossing(point: float, rate: float, before: float, side: int, first: int, last: int) -> tuple[int, ...]:
     """Fixed-point start and slope along one axis, and which of the steps [first, last) touch the grid."""
     start = int(np.rint(min(max(point - before * rate + 1, -(2.0**29)), 2.0**29) * ONE))
@@ -146,7 +143,7 @@ def _crossing(point: float, rate: float, before: float, side: int, first: int, l
     return start, slope, first, last
 
 
-@_inlined
+@compiled(inline="always")
 def _ray(beams: Beams, point: Any, heading: Any, axis: int) -> tuple[Any, ...]:
     """(outer start, outer slope, inner start, inner slope, first step, last step + 1, length of a step)."""
     outer, inner = (2 if axis == 1 else 1), (2 if axis == 0 else 0)
@@ -165,7 +162,7 @@ def _ray(beams: Beams, point: Any, heading: Any, axis: int) -> tuple[Any, ...]:
     return start, slope, inner_start, inner_slope, first, last, math.sqrt(squared) * abs(per_step)
 
 
-@_compiled
+@compiled
 def axes_used(beams: Beams) -> Array:
     """(views, 3) whether any ray of a view steps along each axis."""
     views, columns, _ = beams.pixels.shape
@@ -177,7 +174,7 @@ def axes_used(beams: Beams) -> Array:
     return used
 
 
-@_compiled
+@compiled
 def _walk(
     volume: Array,
     sinograms: Array,
@@ -218,7 +215,7 @@ def _walk(
                             sinograms[lane, row, view, column] = value[lane]
 
 
-@_compiled
+@compiled
 def tabulate(
     beams: Beams, starts: Array, slopes: Array, spans: Array, lengths: Array, bits: int, part: int, parts: int
 ) -> None:

@@ -10,7 +10,7 @@ that is one multiply-add from memory for each pixel. With few, both pixels fit o
 needs only one weight, since the difference can be taken once per ray. LLVM lowers the vectors to whatever the
 processor has.
 
-numba's disk cache does not watch this file: after a change here, touch kernels.py and oblique.py.
+numba's disk cache does not watch this file: after a change here, delete the __pycache__ beside it.
 """
 
 from collections.abc import Callable
