@@ -16,7 +16,7 @@ from adjust_torch.physics.image_units import ImageUnit, image_unit
 from adjust_torch.physics.materials import MASS_UNIT, MM_PER_CM
 from adjust_torch.projectors import Projector
 from adjust_torch.solvers import Result, reconstruct
-from adjust_torch.tensors import as_float_tensor
+from adjust_torch.tensors import as_float_tensor, split_mask
 
 # Hardening is worked out on a few slices of about this many pixels a side.
 _COARSE_SIDE, _SLICES = 64, 8
@@ -58,6 +58,7 @@ def reconstruct_images(
 
     What was assumed is in `result.details["notes"]`.
     """
+    images, hidden = split_mask(images)
     images = as_float_tensor(images, "images").detach()
     if images.ndim not in (3, 4):
         raise InputError(f"images must be (channels, [slices,] rows, cols), not {tuple(images.shape)}.")
@@ -72,7 +73,8 @@ def reconstruct_images(
     for message in ready.warnings:
         warn(message, AdjustWarning, stacklevel=2)
     check_solver(options.get("solver", "adjust"))
-    result = reconstruct(ready.images, Projector(grid), ready.dictionary, n_materials, mask=mask, **options)
+    values = ready.images if hidden is None else np.ma.array(ready.images.numpy(), mask=hidden.numpy())
+    result = reconstruct(values, Projector(grid), ready.dictionary, n_materials, mask=mask, **options)
     details = result.details | {"notes": known.notes + ready.notes}
     return replace(result, warnings=ready.warnings + result.warnings, details=details)
 

@@ -1,5 +1,6 @@
 """The one conversion from what users pass to floating-point tensors."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from adjust_torch.errors import InputError
 def as_float_tensor(values: Any, name: str) -> Tensor:
     """`values` as a float64 tensor if that is what they are, else as float32. Copies only if it must."""
     if not isinstance(values, Tensor):
+        if split_mask(values)[1] is not None:
+            raise InputError(f"{name} cannot have masked values here. Fill them, and give any mask as mask=.")
         try:
             array = np.asarray(values)
         except ValueError as error:
@@ -24,3 +27,13 @@ def as_float_tensor(values: Any, name: str) -> Tensor:
     if values.is_complex():
         raise InputError(f"{name} must hold real numbers, not {values.dtype}.")
     return values if values.dtype == torch.float64 else values.float()
+
+
+def split_mask(values: Any, fill: float = 0) -> tuple[Any, Tensor | None]:
+    """A NumPy masked array, or a list of them, with `fill` where it is masked; and its mask, if any."""
+    if isinstance(values, list | tuple) and any(isinstance(one, np.ma.MaskedArray) for one in values):
+        with suppress(ValueError):  # `as_float_tensor` names a ragged list.
+            values = np.ma.stack(values)
+    if not isinstance(values, np.ma.MaskedArray) or not np.ma.is_masked(values):
+        return values, None
+    return values.filled(fill), torch.from_numpy(np.ma.getmaskarray(values).copy())

@@ -26,7 +26,7 @@ from adjust_torch.projectors import Projector
 from adjust_torch.solvers.joint.maps.iteration import Denoiser, ramp_preconditioner
 from adjust_torch.solvers.joint.maps.prior import USUAL_WEIGHT, stride_for
 from adjust_torch.solvers.methods.adjust import EMPTY
-from adjust_torch.tensors import as_float_tensor
+from adjust_torch.tensors import as_float_tensor, split_mask
 
 _MOST_ITERATIONS = 10**6
 
@@ -248,7 +248,8 @@ class ADJUSTLayer(nn.Module):
         dtype, enabled = torch.get_autocast_dtype(device), torch.is_autocast_enabled(device)
 
         def denoise(maps: Tensor) -> Tensor:
-            with torch.autocast(device, dtype, enabled):
+            # Before PyTorch 2.13, weights cast without gradients would be cached and reused with them.
+            with torch.autocast(device, dtype, enabled, cache_enabled=False):
                 result: Tensor = prior(maps)
             if not isinstance(result, Tensor) or result.shape != maps.shape:
                 raise InputError(f"prior must return one tensor shaped like its input, {tuple(maps.shape)}.")
@@ -257,6 +258,7 @@ class ADJUSTLayer(nn.Module):
         return denoise
 
     def _checked(self, sinograms: Any, photons: Any, mask: Any) -> Scans:
+        sinograms, hidden = split_mask(sinograms)
         checked = as_float_tensor(sinograms, "sinograms")
         expected = (self.dictionary.table.shape[1], *self.projector.geometry.sinogram_shape)
         if checked.shape[1:] != expected or not checked.shape[0]:
@@ -265,7 +267,7 @@ class ADJUSTLayer(nn.Module):
                 f"sinograms have shape {tuple(checked.shape)}, but the layer needs (batch, channels, {axes}) "
                 f"= (B, {', '.join(map(str, expected))}). For one scan pass sinograms[None]."
             )
-        return checked_scans(checked, photons, mask)
+        return checked_scans(checked, split_mask(photons)[0], split_mask(mask, 1)[0], hidden)
 
     def _checked_entries(self, entries: Any, sinograms: Tensor) -> Tensor:
         expected, rows = (sinograms.shape[0], self.n_materials), len(self.dictionary.names)

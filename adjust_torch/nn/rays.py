@@ -33,15 +33,22 @@ class Scans(NamedTuple):
     mask: Tensor | None = None
 
 
-def checked_scans(sinograms: Tensor, photons: Any, mask: Any) -> Scans:
+def checked_scans(sinograms: Tensor, photons: Any, mask: Any, hidden: Tensor | None = None) -> Scans:
+    """`hidden` is the mask that the sinograms had as a masked array."""
     is_eager = not torch.compiler.is_compiling()
+    if mask is not None:
+        mask = _aligned(mask, sinograms, "mask").ne(0).expand_as(sinograms)
+    if hidden is not None:
+        mask = hidden if mask is None else hidden | mask
     if photons is not None:
         photons = _aligned(photons, sinograms, "photons")
+        if mask is not None:  # A dead pixel has no open beam, and needs none.
+            is_used = (~mask).sum_to_size(photons.shape) > 0
+            photons = photons.where((photons > 0) | is_used, photons.nan_to_num(0, 0, 0).mean())
         if is_eager and not (photons.isfinite() & (photons > 0)).all():
             raise InputError("photons must be positive and finite: the open-beam counts of each channel.")
         sinograms = torch.where(sinograms.isposinf(), (photons / ZERO_COUNT).log(), sinograms)
     if mask is not None:
-        mask = _aligned(mask, sinograms, "mask").ne(0).expand_as(sinograms)
         if is_eager and mask.flatten(1).all(1).any():
             raise InputError("mask marks all of a scan as bad; it must be True only where a measurement is.")
         sinograms = bridged(sinograms.masked_fill(mask, 0), mask)

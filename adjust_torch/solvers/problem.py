@@ -12,7 +12,7 @@ from adjust_torch.errors import InputError
 from adjust_torch.physics import Dictionary
 from adjust_torch.physics.noise import ZERO_COUNT
 from adjust_torch.projectors import Projector
-from adjust_torch.tensors import as_float_tensor
+from adjust_torch.tensors import as_float_tensor, split_mask
 
 
 @dataclass(frozen=True)
@@ -60,6 +60,7 @@ def checked_problem(
         raise InputError(f"projector must be a Projector(geometry), not a {type(projector).__name__}.")
     if not isinstance(dictionary, Dictionary):
         raise InputError(f"dictionary must be a Dictionary(spectra, names), not {type(dictionary).__name__}.")
+    (sinograms, hidden), photons, mask = split_mask(sinograms), split_mask(photons)[0], split_mask(mask, 1)[0]
     sinograms = as_float_tensor(sinograms, "sinograms").detach().contiguous()
     _check_shape(sinograms, projector, dictionary)
     n_materials = _checked_count(n_materials, len(dictionary.names))
@@ -67,6 +68,9 @@ def checked_problem(
     if mask is not None:
         warnings = _mask_warnings(as_float_tensor(mask, "mask"), sinograms)
         mask = _aligned(mask, sinograms, "mask").ne(0).expand_as(sinograms)
+    if hidden is not None:
+        mask = hidden if mask is None else hidden | mask
+    if mask is not None:
         if mask.all():
             raise InputError("mask marks every measurement as bad; it must be True only where one is bad.")
         sinograms, mask = (sinograms.masked_fill(mask, 0), mask) if mask.any() else (sinograms, None)
