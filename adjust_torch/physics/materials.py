@@ -18,7 +18,8 @@ import xraylib
 
 from adjust_torch.errors import InputError, did_you_mean
 from adjust_torch.physics.energies import Array
-from adjust_torch.physics.material_names import ELEMENT_NUMBERS, EVERYDAY
+from adjust_torch.physics.formulas import composition
+from adjust_torch.physics.material_names import ELEMENT_NUMBERS, EVERYDAY, FAMILIES, HOSTS
 
 MASS_UNIT, LINEAR_UNIT = "cm^2/g", "1/mm"
 # 1/mm for each g/ml of the material, so that its map is a density in g/ml.
@@ -126,15 +127,33 @@ def material_list(descriptions: Any) -> list[Material]:
 def _parsed(description: str) -> Material:
     name, _, rest = description.rpartition(":")
     substance, has_density, density = rest.partition("@")
+    # After a formula, a star joins it to the next, as in CaCl2*2H2O.
+    substance = re.sub(r"((?:[A-Z][a-z]?|[)\]])[\d.]*)\s*\*(?=[\s\d./]*[A-Z(])", r"\1·", substance)
     if "*" in substance or "+" in substance:
         terms = [term.rpartition("*") for term in substance.split("+")]
         found = _mixed([(part, share) for share, _, part in terms])
     else:
         found = _substance(substance.strip())
+    if name and found.name == substance.strip() and _is_dopant(found, name.strip()):
+        raise InputError(
+            f"{description!r} would be pure {found.name} under the name {name!r}. For a doped crystal, give "
+            "the formula of its host alone."
+        )
     if has_density:
         found = replace(found, density=_positive(density, f"The density after '@' in {description!r}"))
     is_number = description.strip().isdecimal()
     return found if is_number else replace(found, name=name.strip() or description)
+
+
+def _is_dopant(found: Material, host: str) -> bool:
+    """As thallium is in CsI:Tl."""
+    try:
+        elements = composition(host) or {}
+    except InputError:
+        elements = {}
+    return len(found.elements) == 1 and (
+        host in HOSTS or (len(elements) > 1 and found.elements[0] not in elements)
+    )
 
 
 def _mixed(parts: Sequence[tuple[Any, Any]]) -> Material:
@@ -156,10 +175,13 @@ def _mixed(parts: Sequence[tuple[Any, Any]]) -> Material:
 def _substance(word: str) -> Material:
     if word.isdecimal():
         return _element(int(word))
-    everyday = {_key(name): description for name, description in EVERYDAY.items()}
-    # In this order, "PVC" is the plastic and "TiN" is not tin.
-    if _key(word) in everyday:
-        return _parsed(everyday[_key(word)])
+    # Small letters among capitals mark a formula: PtFe is not PTFE, nor Pu PU, nor TiN tin.
+    if word not in EVERYDAY and not word.isupper() and (formula := _formula(word)) is not None:
+        return formula
+    if description := _looked_up(word, EVERYDAY):
+        return _parsed(description)
+    if example := _looked_up(word, FAMILIES):
+        raise InputError(f"{word!r} has no one composition. Say which is meant, as in {example}.")
     if (formula := _formula(word)) is not None:
         return formula
     if _key(word) in ELEMENT_NUMBERS:
@@ -174,6 +196,10 @@ def _substance(word: str) -> Material:
     )
 
 
+def _looked_up(word: str, table: Mapping[str, str]) -> str | None:
+    return {_key(name): value for name, value in table.items()}.get(_key(word))
+
+
 def _element(number: int) -> Material:
     if not 1 <= number <= _HEAVIEST:
         raise InputError(f"There is no attenuation for Z = {number}; use elements from 1 to {_HEAVIEST}.")
@@ -182,11 +208,9 @@ def _element(number: int) -> Material:
 
 
 def _formula(word: str) -> Material | None:
-    try:
-        parsed = xraylib.CompoundParser(word)
-    except (ValueError, TypeError):
+    if (shares := composition(word)) is None:
         return None
-    elements, fractions = tuple(parsed["Elements"]), tuple(parsed["massFractions"])
+    elements, fractions = tuple(shares), tuple(shares.values())
     heaviest = _element(max(elements))
     if len(elements) == 1:
         return heaviest
