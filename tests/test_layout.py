@@ -14,5 +14,5 @@ def test_no_two_classes_share_a_name():
         for node in ast.parse(path.read_text(encoding="utf-8")).body
         if isinstance(node, ast.ClassDef)
     )
-    # These were released. The registry finds each solver's `Options` by that name.
-    assert {name for name, count in names.items() if count > 1} == {"Options", "Measurements"}
+    # The registry finds each solver's `Options` by that name.
+    assert {name for name, count in names.items() if count > 1} == {"Options"}

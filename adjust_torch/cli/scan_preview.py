@@ -9,9 +9,9 @@ from matplotlib.ticker import MaxNLocator
 
 from adjust_torch.errors import InputError
 from adjust_torch.geometry import Geometry
+from adjust_torch.geometry.detector import centre_column
 from adjust_torch.geometry.slabs import Sight
 from adjust_torch.io.scan import Scan, ScanSource
-from adjust_torch.io.scan.geometry import centre_column
 from adjust_torch.projectors import Projector
 from adjust_torch.storage import atomic_path
 

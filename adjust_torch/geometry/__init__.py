@@ -5,8 +5,8 @@ grow with z. At angle t of a circular scan the detector runs along (cos t, sin t
 (sin t, -cos t). Angles are radians; all lengths share one unit, by convention millimetres.
 """
 
-from adjust_torch.geometry.base import Geometry
-from adjust_torch.geometry.circular import BEAMS, ConeBeam, DivergentBeam, FanBeam, ParallelBeam
+from adjust_torch.geometry.base import BEAMS, Geometry
+from adjust_torch.geometry.circular import ConeBeam, DivergentBeam, FanBeam, ParallelBeam
 from adjust_torch.geometry.images import ImageGrid
 from adjust_torch.geometry.vectors import VectorGeometry
 

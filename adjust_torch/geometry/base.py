@@ -1,9 +1,9 @@
 """What all geometries share: the grid, the detector, and the ways to make one geometry from another."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -13,8 +13,9 @@ from adjust_torch.geometry.checks import as_counts, as_lengths, as_radians, as_t
 from adjust_torch.geometry.frames import Frames, circular_frames
 from adjust_torch.geometry.orbit import Orbit
 
-if TYPE_CHECKING:
-    from adjust_torch.geometry.vectors import VectorGeometry
+# Subclasses enter themselves, so that this module need not import them: by their beam, or as "vectors".
+BEAMS: dict[str, Callable[..., "Geometry"]] = {}
+_GENERAL: dict[str, Callable[..., "Geometry"]] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,10 @@ class Geometry:
     detector_offset: float | tuple[float, ...] = 0.0
 
     _dimensions: ClassVar[tuple[int, ...]] = ()
+
+    def __init_subclass__(cls, kind: str = "") -> None:
+        if kind:
+            (_GENERAL if kind == "vectors" else BEAMS)[kind] = cls
 
     def __post_init__(self) -> None:
         shape = as_counts(self.shape, "shape")
@@ -163,11 +168,11 @@ class Geometry:
             detector_offset=tuple(shifts * self.detector_spacings + self.detector_offsets),
         )
 
-    def to_vectors(self) -> "VectorGeometry":
+    def to_vectors(self) -> "Geometry":
         """The same scan as a table of vectors."""
         return self._with_frames(self.frames)
 
-    def helical(self, feed: float) -> "VectorGeometry":
+    def helical(self, feed: float) -> "Geometry":
         """With source and detector rising by the length `feed` per turn, half below and half above the grid's
         centre. Angles that stay within one turn are taken to be wrapped, and in the order of the scan.
         """
@@ -177,7 +182,7 @@ class Geometry:
         heights = feed * (turns - (turns.min() + turns.max()) / 2)
         return self._with_frames(self.frames.moved(heights[:, None] * self.orbit.axis))
 
-    def with_axis_tilt(self, *, sideways: float = 0.0, forwards: float = 0.0) -> "VectorGeometry":
+    def with_axis_tilt(self, *, sideways: float = 0.0, forwards: float = 0.0) -> "Geometry":
         """With the rotation axis tilted about the grid's centre, by radians. The grid tilts with it.
 
         Args:
@@ -189,9 +194,7 @@ class Geometry:
         frames = self.frames.turned(np.cross(across, up), as_tilt(sideways, "sideways"))
         return self._with_frames(frames.turned(across, as_tilt(forwards, "forwards")))
 
-    def with_detector_tilt(
-        self, *, roll: float = 0.0, pitch: float = 0.0, yaw: float = 0.0
-    ) -> "VectorGeometry":
+    def with_detector_tilt(self, *, roll: float = 0.0, pitch: float = 0.0, yaw: float = 0.0) -> "Geometry":
         """With the detector turned about its centre, by radians, in the order of the arguments.
 
         Args:
@@ -211,7 +214,7 @@ class Geometry:
             frames = replace(frames, across=turned.across, up=turned.up)
         return self._with_frames(frames)
 
-    def curved(self, radius: float | None = None) -> "VectorGeometry":
+    def curved(self, radius: float | None = None) -> "Geometry":
         """With the detector bent into an arc that touches the flat one where the source faces it.
 
         `detector_spacing` and `detector_offset` become lengths along the arc. Without a `radius`, the arc
@@ -227,7 +230,7 @@ class Geometry:
         facing = replace(frames, centre=frames.centre - offsets[:, None] * across, radius=radii)
         return self._with_frames(facing.slid(offsets / np.linalg.norm(frames.across, axis=1)))
 
-    def with_volume_at(self, *, x: float = 0.0, y: float = 0.0, z: float = 0.0) -> "VectorGeometry":
+    def with_volume_at(self, *, x: float = 0.0, y: float = 0.0, z: float = 0.0) -> "Geometry":
         """With the grid's centre moved by these lengths, off the axis or off the source's plane."""
         if z:
             self._require_volume("A shift in z")
@@ -242,20 +245,17 @@ class Geometry:
 
     @staticmethod
     def from_dict(values: dict[str, Any]) -> "Geometry":
-        from adjust_torch.geometry.circular import BEAMS
-        from adjust_torch.geometry.vectors import VectorGeometry
-
         arguments = dict(values)
         beam = arguments.pop("beam", None)
         if beam not in BEAMS:
             raise InputError(f"Unknown beam {beam!r}; choose from {', '.join(BEAMS)}.")
-        return VectorGeometry(**values) if "vectors" in values else BEAMS[beam](**arguments)
+        return _GENERAL["vectors"](**values) if "vectors" in values else BEAMS[beam](**arguments)
 
-    def _with_frames(self, frames: Frames) -> "VectorGeometry":
-        from adjust_torch.geometry.vectors import VectorGeometry
-
+    def _with_frames(self, frames: Frames) -> "Geometry":
         table = frames.table(self.ndim)
-        return VectorGeometry(self.shape, table, self.detectors, beam=self.beam, pixel_size=self.pixel_size)
+        return _GENERAL["vectors"](
+            self.shape, table, self.detectors, beam=self.beam, pixel_size=self.pixel_size
+        )
 
     def _detector_change(
         self, detectors: int | Sequence[int], start: ArrayLike, step: ArrayLike

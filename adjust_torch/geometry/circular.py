@@ -10,11 +10,10 @@ from adjust_torch.errors import InputError
 from adjust_torch.geometry.base import Geometry
 from adjust_torch.geometry.checks import as_lengths
 from adjust_torch.geometry.frames import Frames, circular_frames
-from adjust_torch.geometry.images import ImageGrid
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ParallelBeam(Geometry):
+class ParallelBeam(Geometry, kind="parallel"):
     """Parallel rays, in 2D or 3D. See `Geometry` for the arguments."""
 
     _dimensions = (2, 3)
@@ -64,22 +63,14 @@ class DivergentBeam(Geometry):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FanBeam(DivergentBeam):
+class FanBeam(DivergentBeam, kind="fan"):
     """A 2D fan. See `Geometry` and `DivergentBeam` for the arguments."""
 
     _dimensions = (2,)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ConeBeam(DivergentBeam):
+class ConeBeam(DivergentBeam, kind="cone"):
     """A circular 3D cone. See `Geometry` and `DivergentBeam` for the arguments."""
 
     _dimensions = (3,)
-
-
-BEAMS: dict[str, type[Geometry]] = {
-    "parallel": ParallelBeam,
-    "fan": FanBeam,
-    "cone": ConeBeam,
-    "images": ImageGrid,
-}

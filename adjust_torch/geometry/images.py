@@ -11,7 +11,7 @@ from adjust_torch.geometry.checks import as_counts
 from adjust_torch.geometry.frames import Frames
 
 
-class ImageGrid(Geometry):
+class ImageGrid(Geometry, kind="images"):
     """A geometry without rays. Its projector is the identity.
 
     The images take the place of sinograms: a row of pixels stands for a view, and a column for a detector

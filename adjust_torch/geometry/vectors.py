@@ -9,9 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from adjust_torch.errors import InputError
-from adjust_torch.geometry.base import Geometry
+from adjust_torch.geometry.base import BEAMS, Geometry
 from adjust_torch.geometry.checks import as_counts
-from adjust_torch.geometry.circular import BEAMS
 from adjust_torch.geometry.frames import Array, Frames, centred, circular_frames, unit
 from adjust_torch.geometry.orbit import Orbit
 
@@ -22,7 +21,7 @@ _AXIS_SAMPLES = 256
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
-class VectorGeometry(Geometry):
+class VectorGeometry(Geometry, kind="vectors"):
     """Any scan: a helix, laminography, a tilted or curved detector, a grid off the axis.
 
     `angles`, `detector_spacing`, `detector_offset` and `magnification` are those of the nearest circular

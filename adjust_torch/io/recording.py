@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from adjust_torch.errors import InputError, did_you_mean
 from adjust_torch.io.arrays import Array, load
 from adjust_torch.io.spectra import KEV_PER_UNIT
+from adjust_torch.preprocessing.statement import AxisHint
 
 # Conventional names in files that are plain collections of arrays.
 _SIGNAL_BY_NAME = {
@@ -57,17 +58,6 @@ MM_PER_UNIT = {
     for unit in (f"{short}m", f"{long}meter", f"{long}metre")
 } | {"µm": 1e-3, "μm": 1e-3, "micron": 1e-3}
 _UNIT_IN_NAME = re.compile(r"(?i:_[cmun]?m)$|(?<=[a-z])[CMU][Mm]$")
-
-
-@dataclass(frozen=True)
-class AxisHint:
-    """Attributes:
-    statement: what the file says, such as "x_rotation_axis_pixel_position=5.25".
-    columns: the detector columns that this can mean, the likeliest first.
-    """
-
-    statement: str
-    columns: tuple[float, ...]
 
 
 @dataclass

@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from adjust_torch.geometry import Geometry, ImageGrid
+from adjust_torch.geometry import Geometry, ImageGrid, VectorGeometry
 from adjust_torch.geometry.frames import Array, centred
 
 # A step between views of more than this many typical steps is a missing wedge, not coarse sampling.
@@ -119,7 +119,10 @@ def upright(geometry: Geometry) -> Geometry:
     if not is_on_its_side(geometry):
         return geometry
     table = replace(geometry.frames, across=geometry.frames.up, up=geometry.frames.across).table(3)
-    return replace(geometry.to_vectors(), vectors=table, detectors=geometry.detector_shape[::-1])
+    detectors = geometry.detector_shape[::-1]
+    return VectorGeometry(
+        geometry.shape, table, detectors, beam=geometry.beam, pixel_size=geometry.pixel_size
+    )
 
 
 def fan_of(geometry: Geometry) -> tuple[Array, Array]:

@@ -12,9 +12,9 @@ from torch import Tensor
 from adjust_torch.errors import InputError
 from adjust_torch.geometry import Geometry
 from adjust_torch.geometry.frames import centred
-from adjust_torch.io.scan.defects import filled
 from adjust_torch.physics import Dictionary
 from adjust_torch.physics.scanner import Scanner
+from adjust_torch.preprocessing.faults import filled
 from adjust_torch.projectors import Projector
 from adjust_torch.scaling.parts import Part, as_slice, detector_rows
 from adjust_torch.scaling.ranks import Ranks

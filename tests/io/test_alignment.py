@@ -3,10 +3,10 @@ import pytest
 
 import adjust_torch as adj
 from adjust_torch.errors import InputError
+from adjust_torch.geometry.detector import centre_column
 from adjust_torch.io.scan import read_scan
-from adjust_torch.io.scan.alignment import find_alignment
-from adjust_torch.io.scan.geometry import centre_column
 from adjust_torch.phantoms import make_phantom
+from adjust_torch.preprocessing.opposite_rays import find_alignment
 
 DETECTORS = 96
 FAN = {"source_origin": 150, "source_detector": 300, "detector_spacing": 2}

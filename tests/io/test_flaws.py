@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from adjust_torch.errors import InputError
+from adjust_torch.geometry.detector import centre_column
 from adjust_torch.io.scan import open_scan, read_scan
-from adjust_torch.io.scan.geometry import centre_column
 
 BODY, INSERT = np.array([0.05, 0.035, 0.028, 0.024]), np.array([0.2, 0.1, 0.06, 0.04])
 BEAM = np.array([3e4, 5e4, 4e4, 2e4])[:, None, None, None]

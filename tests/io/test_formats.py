@@ -9,9 +9,9 @@ import tifffile
 
 from adjust_torch.errors import InputError
 from adjust_torch.geometry import ConeBeam, FanBeam
+from adjust_torch.geometry.detector import centre_column
 from adjust_torch.io import limits, mapping
 from adjust_torch.io.scan import open_scan, read_scan
-from adjust_torch.io.scan.geometry import centre_column
 
 # 6 views, 4 rows, 20 detectors; smooth along the rows, as images are.
 _WAVE = np.sin(np.arange(20) * 0.9 + np.arange(6)[:, None, None]) + np.arange(4)[:, None] / 20

@@ -10,9 +10,9 @@ import tifffile
 
 from adjust_torch.errors import InputError
 from adjust_torch.geometry import ConeBeam, FanBeam, ParallelBeam
+from adjust_torch.geometry.detector import centre_column
 from adjust_torch.io.readers.tescan import Settings
 from adjust_torch.io.scan import open_scan, read_scan
-from adjust_torch.io.scan.geometry import centre_column
 
 # All sides differ: 3 channels, 4 rows, 12 views, 10 detectors.
 _RANDOM = np.random.default_rng(0)

@@ -21,9 +21,9 @@ from adjust_torch.io.recording import Recording, vector
 from adjust_torch.io.scan import Scan
 from adjust_torch.io.scan.channels import select_channels
 from adjust_torch.io.scan.options import DataOptions, GeometryOptions, index_range, make_options, numbers
-from adjust_torch.io.scan.plausibility import Look, look_of
 from adjust_torch.io.spectra import read_energies
 from adjust_torch.physics.image_units import ImageUnit, image_unit
+from adjust_torch.preprocessing.plausibility import Look, look_of
 
 _USED = "domain dataset axes unit slices mask energies energy_grid bin_edges channels energy_range pixel_size"
 # They say how the scan was taken, which no longer matters. Any other option would change the values.

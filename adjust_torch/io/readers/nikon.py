@@ -10,8 +10,9 @@ from adjust_torch.errors import InputError
 from adjust_torch.io.files import visible_files
 from adjust_torch.io.readers import tiff
 from adjust_torch.io.readers._settings import IniFile, check_complete, check_frame, numbered_images
-from adjust_torch.io.recording import MM_PER_UNIT, AxisHint, Recording
+from adjust_torch.io.recording import MM_PER_UNIT, Recording
 from adjust_torch.io.text import parse_number, read_text
+from adjust_torch.preprocessing.statement import AxisHint
 
 IS_LAYOUT = True
 _MAIN = "XTekCT"

@@ -15,7 +15,6 @@ from adjust_torch.io.readers import hdf5
 from adjust_torch.io.readers.hdf5 import Dataset
 from adjust_torch.io.recording import (
     MM_PER_UNIT,
-    AxisHint,
     Recording,
     angle_unit,
     in_our_unit,
@@ -23,6 +22,7 @@ from adjust_torch.io.recording import (
     vector,
 )
 from adjust_torch.io.spectra import KEV_PER_UNIT
+from adjust_torch.preprocessing.statement import AxisHint
 
 IS_LAYOUT = True
 _PROJECTION, _FLAT, _DARK, _ALIGNMENT = 0, 1, 2, -1

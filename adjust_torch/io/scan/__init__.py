@@ -1,4 +1,4 @@
-"""From what a reader finds to sinograms with their geometry: axes, angles, corrections and checks."""
+"""From what a reader finds to sinograms with their geometry: axes, angles and channels."""
 
 from adjust_torch.io.scan.counts import Counts, read_counts
 from adjust_torch.io.scan.options import DataOptions, GeometryOptions

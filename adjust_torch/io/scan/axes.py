@@ -7,8 +7,8 @@ import numpy as np
 from adjust_torch.errors import InputError
 from adjust_torch.io.arrays import ALL, AXES, Array, Labelled, axis_names, load
 from adjust_torch.io.recording import Recording
-from adjust_torch.io.scan.defects import ignoring_nan
-from adjust_torch.io.scan.plausibility import Look, look_of
+from adjust_torch.preprocessing.faults import ignoring_nan
+from adjust_torch.preprocessing.plausibility import Look, look_of
 
 _FEWEST_DETECTORS = 16
 _LARGEST_IMAGE = 8192

@@ -57,12 +57,12 @@ def read_counts(path: Paths, **options: Any) -> Counts:
             f"{name} has no flat field, but counts and a flat field are needed here. Give data.flat."
         )
     data, axis_notes = labelled_data(recording, chosen.axes, name, is_scan=False)
-    measurements, notes = interpret(recording, data, chosen, name)
+    exposures, channels, notes = interpret(recording, data, chosen, name)
     rows = index_range(chosen.rows, "data.rows", data.shape[1])
     with np.errstate(invalid="ignore"):
-        counts, faults, flat = measurements.readings(slice(rows.start, rows.stop), ALL)
+        counts, faults, flat = exposures.readings(slice(rows.start, rows.stop), ALL)
     if flat is None:
-        raise InputError(f"{name} holds {measurements.signal}, but counts and a flat field are needed here.")
+        raise InputError(f"{name} holds {exposures.signal}, but counts and a flat field are needed here.")
     mask = (faults != 0) | ~np.isfinite(counts) | ~np.isfinite(flat)
     counts[mask] = 0
     flat = np.broadcast_to(np.where(np.isfinite(flat), flat, 0), counts[:, :, :1].shape)
@@ -74,7 +74,7 @@ def read_counts(path: Paths, **options: Any) -> Counts:
         counts=by_exposure(counts),
         flat=by_exposure(flat)[:, 0].copy(),
         mask=by_exposure(mask) if mask.any() else None,
-        channels=measurements.channels,
+        channels=channels,
         rows=rows,
         rows_in_file=data.shape[1],
         geometry=recording.geometry,

@@ -29,11 +29,11 @@ from adjust_torch.io.readers._frames import (
 )
 from adjust_torch.io.recording import Recording, in_our_unit, unit_of_angles, vector
 from adjust_torch.io.scan.angles import read_angles
-from adjust_torch.io.scan.defects import FEWEST_VIEWS
 from adjust_torch.io.scan.joining import along_one_axis, as_channels
 from adjust_torch.io.scan.options import DataOptions, numbers
 from adjust_torch.io.series import Series, arrange, moments
 from adjust_torch.io.spectra import KEV_PER_UNIT, read_energies
+from adjust_torch.preprocessing.faults import FEWEST_VIEWS
 
 Paths = str | Path | Sequence[str | Path]
 _FORMATS = (

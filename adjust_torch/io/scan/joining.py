@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from adjust_torch.errors import InputError
 from adjust_torch.io.arrays import ALL, Stacked, axis_names
 from adjust_torch.io.recording import Recording
-from adjust_torch.io.scan.defects import ignoring_nan
 from adjust_torch.io.scan.options import DataOptions
+from adjust_torch.preprocessing.faults import ignoring_nan
 
 
 def along_one_axis(recording: Recording, options: DataOptions) -> Recording:

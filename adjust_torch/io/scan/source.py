@@ -13,15 +13,15 @@ from torch import Tensor
 
 from adjust_torch.errors import InputError
 from adjust_torch.geometry import Geometry
+from adjust_torch.geometry.detector import central_row, with_rows
 from adjust_torch.io.arrays import ALL
 from adjust_torch.io.limits import require_memory
 from adjust_torch.io.scan.channels import Channels
-from adjust_torch.io.scan.defects import describe_faults, filled
-from adjust_torch.io.scan.examination import Examination, examine
 from adjust_torch.io.scan.gather import Paths, gather, name_of
-from adjust_torch.io.scan.geometry import central_row, with_rows
 from adjust_torch.io.scan.options import DataOptions, make_options
 from adjust_torch.io.scan.statement import describe
+from adjust_torch.preprocessing.examination import Examination, examine
+from adjust_torch.preprocessing.faults import describe_faults, filled
 
 _WORRYING_MASKED_SHARE = 0.2
 # At the peak of a read: the file's value, its attenuation, its fault, and their comparisons.
@@ -91,10 +91,11 @@ class ScanSource:
                 "data.unit and data.slices describe images; set data.domain=images, or for a scan data.rows."
             )
         recording = gather(path, options)
-        self._statement, self._findings = describe(recording, name, options, geometry)
+        described = describe(recording, name, options, geometry)
+        self._statement, self._channels, self._counts_photons, self._observations = described
         self.stated_geometry = self._statement.geometry
-        self.rows, self.rows_in_file = self._statement.rows, self._statement.measurements.data.shape[1]
-        channels = self._statement.measurements.channels
+        self.rows, self.rows_in_file = self._statement.rows, self._statement.exposures.data.shape[1]
+        channels = self._channels
         self.shape = (len(channels), *self.stated_geometry.sinogram_shape)
         self.energies = channels.energies
         has_all_tubes = len(recording.tubes) == channels.in_file
@@ -138,8 +139,8 @@ class ScanSource:
             f"Reading {len(chosen_rows)} rows and {len(chosen_views)} views of {scan.name} at once",
             "Keep fewer rows or channels (data.rows, data.channels, data.rebin).",
         )
-        geometry, found = self.geometry, self._examination.findings
-        notes, warnings = self._findings.notes + found.notes, self._findings.warnings + found.warnings
+        geometry, found = self.geometry, self._examination.observations
+        notes, warnings = self._observations.notes + found.notes, self._observations.warnings + found.warnings
         attenuation, faults, open_beam = self._examination.corrections.read(
             slice(scan.rows[chosen_rows[0]], scan.rows[chosen_rows[-1]] + 1),
             slice(chosen_views.start, chosen_views.stop, chosen_views.step),
@@ -166,12 +167,12 @@ class ScanSource:
         return Scan(
             sinograms=tensor(attenuation),
             geometry=with_rows(geometry, chosen_rows).subset(views),
-            photons=tensor(np.array(open_beam)) if open_beam is not None and scan.counts_photons else None,
+            photons=tensor(np.array(open_beam)) if open_beam is not None and self._counts_photons else None,
             mask=tensor(mask) if mask.any() else None,
-            channels=scan.measurements.channels,
+            channels=self._channels,
             shares=self._shares,
             tubes=self._tubes,
-            notes=notes + ["Suppressed rings."] * scan.options.rings,
+            notes=notes + ["Suppressed rings."] * scan.rings,
             warnings=warnings,
         )
 
@@ -186,12 +187,12 @@ class ScanSource:
 
     @cached_property
     def _shares(self) -> NDArray[np.float64]:
-        measurements = self._statement.measurements
-        channels = measurements.channels
+        exposures = self._statement.exposures
+        channels = self._channels
         levels = np.ones(len(channels.kept))
-        if measurements.signal == "counts" and channels.rebin > 1:
+        if exposures.signal == "counts" and channels.rebin > 1:
             row = self._statement.rows[self.clearest_row]
-            open_beam = np.nan_to_num(measurements.open_beam(slice(row, row + 1)))
+            open_beam = np.nan_to_num(exposures.open_beam(slice(row, row + 1)))
             levels = np.median(open_beam.reshape(len(levels), -1), axis=1).clip(1e-12)
         grouped = levels.reshape(-1, channels.rebin)
         return grouped / grouped.sum(1, keepdims=True)

@@ -7,14 +7,13 @@ import numpy as np
 
 from adjust_torch.errors import InputError
 from adjust_torch.geometry import DivergentBeam, Geometry
-from adjust_torch.io.recording import AxisHint
-from adjust_torch.io.scan.alignment import Alignment, disagreement, find_alignment, is_full_turn
-from adjust_torch.io.scan.corrections import Corrections
-from adjust_torch.io.scan.geometry import centre_column, is_in_plane
-from adjust_torch.io.scan.observations import Observations
-from adjust_torch.io.scan.sample import SampledRows
-from adjust_torch.io.scan.statement import Statement
-from adjust_torch.io.scan.tilt import find_tilt
+from adjust_torch.geometry.detector import centre_column, is_in_plane
+from adjust_torch.preprocessing.corrections import Corrections
+from adjust_torch.preprocessing.observations import Observations
+from adjust_torch.preprocessing.opposite_rays import Alignment, disagreement, find_alignment, is_full_turn
+from adjust_torch.preprocessing.sample import SampledRows
+from adjust_torch.preprocessing.statement import AxisHint, Statement
+from adjust_torch.preprocessing.tilt import find_tilt
 
 # No stage is mounted worse than this, so a larger tilt points to a wrong spacing of the rows.
 _STEEPEST_TILT = 15.0
@@ -27,7 +26,7 @@ def aligned(
     row: int,
     corrections: Corrections,
     is_sound: bool,
-    findings: Observations,
+    observations: Observations,
 ) -> tuple[Geometry, float]:
     """The geometry with its centre of rotation, and the tilt in degrees. What is stated is only checked.
 
@@ -35,15 +34,15 @@ def aligned(
         row: the sampled row to go by.
         is_sound: nothing is known to be wrong with the scan, so that what does not fit is news.
     """
-    geometry, options, sinogram = scan.geometry, scan.geometry_options, sample.sinograms[row]
+    geometry, sinogram = scan.geometry, sample.sinograms[row]
     distance = math.inf
     if isinstance(geometry, DivergentBeam):
         distance = geometry.source_origin + geometry.origin_detector
     focal_length = distance / geometry.detector_spacings[-1]
     found = find_alignment(sinogram, geometry.angles, focal_length)
-    tilt = options.tilt or 0.0
+    tilt = scan.tilt or 0.0
     if found is not None and found.looks_reversed:
-        findings.warnings.append(
+        observations.warnings.append(
             "The rotation sense looks reversed: opposite rays fit the other one better. Switch data.reverse."
         )
     elif is_sound:
@@ -52,13 +51,13 @@ def aligned(
         if found is not None and geometry.ndim == 3:
             leaning = find_tilt(scan, sample, corrections, focal_length)
         if leaning is not None:
-            tilt = _chosen_tilt(leaning.degrees, leaning.uncertainty, options.tilt, geometry, findings)
+            tilt = _chosen_tilt(leaning.degrees, leaning.uncertainty, scan.tilt, geometry, observations)
         if found is not None and (tilt or leaning):
             slope = math.tan(math.radians(tilt)) / geometry.detector_spacings[-1]
             found = replace(found, centre=leaning.centre if leaning else found.centre - slope * height)
         elif is_in_plane(geometry, sample.rows[row]) and sample.contrasts[row]:
-            _check_span(sinogram, geometry.angles, focal_length, found, findings)
-    column = _chosen_centre(scan, found, findings)
+            _check_span(sinogram, geometry.angles, focal_length, found, observations)
+    column = _chosen_centre(scan, found, observations)
     if column != (stated := centre_column(geometry)):
         offset = geometry.detector_offsets[-1] + (stated - column) * geometry.detector_spacings[-1]
         geometry = replace(geometry, detector_offset=(*geometry.detector_offsets[:-1], offset))
@@ -74,11 +73,10 @@ def tilted(geometry: Geometry, degrees: float) -> Geometry:
     )
 
 
-def _chosen_centre(scan: Statement, found: Alignment | None, findings: Observations) -> float:
-    options, stated = scan.geometry_options, centre_column(scan.geometry)
-    is_stated = isinstance(options.centre, float) or options.detector_offset is not None
+def _chosen_centre(scan: Statement, found: Alignment | None, observations: Observations) -> float:
+    stated, is_stated = centre_column(scan.geometry), scan.centre == "stated"
     if found is None:
-        if options.centre == "auto":
+        if scan.centre == "auto":
             raise InputError(
                 "Cannot find the centre of rotation: that needs opposite rays that agree, from a full turn "
                 "with the axis at least 3 columns inside the detector, or from half a turn of closely "
@@ -86,9 +84,9 @@ def _chosen_centre(scan: Statement, found: Alignment | None, findings: Observati
                 "as a column."
             )
         if scan.axis_hint and not is_stated:
-            return _hinted_centre(scan.axis_hint, stated, findings)
+            return _hinted_centre(scan.axis_hint, stated, observations)
         if not is_stated:
-            findings.notes.append(
+            observations.notes.append(
                 "Assumed that the rotation axis is in the middle of the detector; the data cannot confirm it."
             )
         return stated
@@ -97,40 +95,40 @@ def _chosen_centre(scan: Statement, found: Alignment | None, findings: Observati
     estimate = f"column {found.centre:.2f} +- {found.uncertainty:.2f}"
     if is_stated:
         if difference > found.uncertainty + 0.3:
-            findings.warnings.append(
+            observations.warnings.append(
                 f"The rotation axis is set at column {stated:.2f}, but the data shows {estimate}. "
                 "Try geometry.centre=auto."
             )
         return stated
-    if scan.axis_hint and options.centre != "auto":
+    if scan.axis_hint and scan.centre != "auto":
         nearest = min(scan.axis_hint.columns, key=lambda column: abs(column - found.centre))
         if abs(nearest - found.centre) <= found.uncertainty:
-            findings.notes.append(
+            observations.notes.append(
                 f"Took the rotation axis at column {nearest:.2f} from the file's {scan.axis_hint.statement}; "
                 f"the data shows {estimate}."
             )
             return nearest
-        findings.notes.append(f"The data does not bear out the file's {scan.axis_hint.statement}.")
-    if options.centre == "auto" or difference > found.uncertainty:
-        findings.notes.append(
+        observations.notes.append(f"The data does not bear out the file's {scan.axis_hint.statement}.")
+    if scan.centre == "auto" or difference > found.uncertainty:
+        observations.notes.append(
             f"Found the rotation axis at {estimate}; the middle is {stated:g} (geometry.centre)."
         )
         return found.centre
-    findings.notes.append(
+    observations.notes.append(
         f"Assumed that the rotation axis is in the middle, {stated:g}; the data shows {estimate}."
     )
     return stated
 
 
-def _hinted_centre(hint: AxisHint, middle: float, findings: Observations) -> float:
+def _hinted_centre(hint: AxisHint, middle: float, observations: Observations) -> float:
     inside = [column for column in hint.columns if 0 <= column <= 2 * middle]
     likely = [column for column in inside if abs(column - middle) <= middle / 2]
     column = (likely or inside or [middle])[0]
     line = f"Took the rotation axis at column {column:.2f} for the file's {hint.statement}."
     if likely and np.ptp(likely) < 0.5:
-        findings.notes.append(f"{line} The data cannot confirm it.")
+        observations.notes.append(f"{line} The data cannot confirm it.")
     else:
-        findings.warnings.append(
+        observations.warnings.append(
             f"{line} Scanners count that in different ways, and the data cannot tell. Look at the preview, "
             "and set geometry.centre."
         )
@@ -138,23 +136,23 @@ def _hinted_centre(hint: AxisHint, middle: float, findings: Observations) -> flo
 
 
 def _chosen_tilt(
-    found: float, uncertainty: float, stated: float | None, geometry: Geometry, findings: Observations
+    found: float, uncertainty: float, stated: float | None, geometry: Geometry, observations: Observations
 ) -> float:
     (height, width), rows = geometry.detector_spacings, geometry.detector_shape[0]
     columns = abs(math.tan(math.radians(found))) * (rows - 1) * height / width
     seen = f"tilted by {found:.2f} degrees, {columns:.1f} columns from the first row to the last"
     if stated is not None:
         if abs(found - stated) > uncertainty:
-            findings.warnings.append(f"geometry.tilt is {stated:g}, but the rotation axis looks {seen}.")
+            observations.warnings.append(f"geometry.tilt is {stated:g}, but the rotation axis looks {seen}.")
         return stated
     if abs(found) > _STEEPEST_TILT:
-        findings.warnings.append(
+        observations.warnings.append(
             f"The rotation axis looks {seen}. That is too much to be likely, and was not corrected. Check "
             "the rows' spacing (geometry.detector_spacing=[between rows,between columns]), or set "
             "geometry.tilt."
         )
         return 0.0
-    findings.warnings.append(
+    observations.warnings.append(
         f"The rotation axis is {seen}. The geometry was tilted to match, and the maps' slices are normal to "
         f"the axis. Confirm it with geometry.tilt={found:.2f}, or keep the axis upright with "
         "geometry.tilt=0."
@@ -167,7 +165,7 @@ def _check_span(
     angles: np.ndarray,
     focal_length: float,
     found: Alignment | None,
-    findings: Observations,
+    observations: Observations,
 ) -> None:
     """Opposite rays that disagree, and whether half or twice the turn explains that."""
     excess = disagreement(sinogram, angles, focal_length, None if found is None else found.centre)
@@ -184,13 +182,13 @@ def _check_span(
     # On half a turn only the first and the last view face each other, and a flat one agrees with nothing.
     is_better &= is_full or bool(np.nanvar(sinogram[angles.argmin()]) > 0.25 * np.nanvar(sinogram))
     if is_better:
-        findings.warnings.append(
+        observations.warnings.append(
             f"Opposite rays disagree, but agree if the views span {180 if is_full else 360} degrees. "
             "Check data.angles or data.angle_range."
         )
     elif is_full:
         beam = "the beam (is it a fan or a cone?)" if focal_length == math.inf else "the distances"
-        findings.warnings.append(
+        observations.warnings.append(
             f"Opposite rays disagree wherever the rotation axis is put. Check the angles and {beam}, and "
             "whether the object moved or the flux changed."
         )

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from adjust_torch.io.scan.defects import filled
+from adjust_torch.preprocessing.faults import filled
 
 _TURN = 2 * np.pi
 _COMPARED_VIEWS = 48

@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 
 from adjust_torch.geometry import Geometry
 from adjust_torch.geometry.frames import centred
-from adjust_torch.io.scan.corrections import Corrections, judged_views, with_nan
-from adjust_torch.io.scan.extent import faintest_shadows
-from adjust_torch.io.scan.observations import Observations
-from adjust_torch.io.scan.sample import SampledRows, channel_mean
-from adjust_torch.io.scan.statement import Statement
+from adjust_torch.preprocessing.corrections import Corrections, judged_views, with_nan
+from adjust_torch.preprocessing.extent import faintest_shadows
+from adjust_torch.preprocessing.observations import Observations
+from adjust_torch.preprocessing.sample import SampledRows, channel_mean
+from adjust_torch.preprocessing.statement import Statement
 
 # The share of a row's path through the object that may lie outside the grid.
 _TOLERATED_LOSS = 0.01
@@ -26,7 +26,11 @@ _VIEWS, _COLUMNS, _DEPTHS = 256, 15, 9
 
 
 def heightened(
-    geometry: Geometry, scan: Statement, sample: SampledRows, corrections: Corrections, findings: Observations
+    geometry: Geometry,
+    scan: Statement,
+    sample: SampledRows,
+    corrections: Corrections,
+    observations: Observations,
 ) -> Geometry:
     """With more slices at both ends, if the object goes on beyond them and the user has not counted them."""
     if geometry.ndim == 2 or np.abs(geometry.frames.heading[:, 2]).max() > _STEEPEST_RAY:
@@ -59,13 +63,13 @@ def heightened(
         return geometry
 
     shape = (geometry.shape[0] + 2 * extra, *geometry.shape[1:])
-    if goes_on and np.size(scan.geometry_options.shape) < 3:
-        findings.notes.append(
+    if goes_on and scan.stated_sides < 3:
+        observations.notes.append(
             f"Added {extra} slice{'s' * (extra > 1)} at each end of the grid, because the outermost rays "
             "cross the object there. Those slices are only partly measured (geometry.shape)."
         )
         return replace(geometry, shape=shape)
-    findings.notes.append(
+    observations.notes.append(
         "The outermost rays see the object and leave the grid. If the object goes on beyond the grid's "
         f"first or last slice, set geometry.shape=[{','.join(map(str, shape))}]."
     )

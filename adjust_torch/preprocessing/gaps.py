@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from adjust_torch.io.scan.defects import FEWEST_VIEWS
+from adjust_torch.preprocessing.faults import FEWEST_VIEWS
 
 Floats = NDArray[np.float32]
 # Values within this share of the object's contrast count as alike.

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from adjust_torch.io.scan.alignment import find_alignment, is_full_turn
-from adjust_torch.io.scan.corrections import Corrections, judged_views, with_nan
-from adjust_torch.io.scan.sample import SampledRows, channel_mean
-from adjust_torch.io.scan.statement import Statement
+from adjust_torch.preprocessing.corrections import Corrections, judged_views, with_nan
+from adjust_torch.preprocessing.opposite_rays import find_alignment, is_full_turn
+from adjust_torch.preprocessing.sample import SampledRows, channel_mean
+from adjust_torch.preprocessing.statement import Statement
 
 # In columns at the outermost row. Less than this blurs no more than the pixels do.
 _LEAST_SHIFT = 0.3
@@ -69,7 +69,7 @@ def _mean_image(scan: Statement, corrections: Corrections, heights: NDArray) -> 
     rows = scan.rows[::step]
     at_once = max(
         1,
-        _VALUES_AT_ONCE // (len(scan.measurements.channels) * len(angles) * scan.geometry.detector_shape[1]),
+        _VALUES_AT_ONCE // (scan.exposures.channels * len(angles) * scan.geometry.detector_shape[1]),
     )
     parts = []
     for start in range(0, len(rows), at_once):

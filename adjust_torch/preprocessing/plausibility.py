@@ -5,7 +5,7 @@ from enum import Enum
 import numpy as np
 from numpy.typing import NDArray
 
-from adjust_torch.io.scan.observations import Observations
+from adjust_torch.preprocessing.observations import Observations
 
 IMAGES_ADVICE = "If these are reconstructed images, set data.domain=images."
 # A line's sum varies by this share at least, before it is called uneven.
@@ -41,21 +41,21 @@ def look_of(plane: NDArray[np.floating]) -> Look:
     return Look.IMAGE if is_framed and min(down, across) > _UNEVEN and down > across / 2 else Look.UNCLEAR
 
 
-def check_empty_views(sinogram: NDArray[np.floating], findings: Observations) -> None:
+def check_empty_views(sinogram: NDArray[np.floating], observations: Observations) -> None:
     if (shadow := _shadow(sinogram)) is None:
         return
     sums = np.nanmean(shadow, 1)
     empty = np.flatnonzero(sums < 0.1 * np.nanmedian(sums))
     if empty.size:
         listed = ", ".join(map(str, empty[:4])) + ", ..." * (empty.size > 4)
-        findings.warnings.append(
+        observations.warnings.append(
             f"{empty.size} of the views ({listed}) show no object. Are flat fields among the projections? "
             f"Give those as data.flat. {IMAGES_ADVICE}"
         )
 
 
 def check_view_order(
-    sinogram: NDArray[np.floating], angles: NDArray[np.float64], findings: Observations
+    sinogram: NDArray[np.floating], angles: NDArray[np.float64], observations: Observations
 ) -> bool:
     """Whether views at neighbouring angles resemble each other, as far as that can be told."""
     order = np.argsort(angles % (2 * np.pi), kind="stable")
@@ -75,7 +75,7 @@ def check_view_order(
     to_nearest = np.median(np.partition(distances, 2, axis=1)[:, 2])
     if usual < 1e-3 * level or to_next < max(0.4 * usual, 0.75 * to_second) or to_nearest > 0.3 * to_next:
         return True
-    findings.warnings.append(
+    observations.warnings.append(
         "The views are not in the order of the angles: those at neighbouring angles do not resemble each "
         "other, though others do. Check the order of the files and of data.angles, and that no channels "
         "lie among the views (data.axes)."
@@ -87,7 +87,7 @@ def check_channel_order(
     values: NDArray[np.floating],
     energies: NDArray[np.float64] | None,
     is_guessed: bool,
-    findings: Observations,
+    observations: Observations,
 ) -> None:
     """Attenuation falls with energy, except at an absorption edge.
 
@@ -108,7 +108,7 @@ def check_channel_order(
     is_reversed = np.mean(np.diff(means) > 0) > 0.7 and means[-1] > 1.1 * means[0]
     if is_reversed or (is_guessed and rises.any()):
         step = int(np.argmax(means[1:] / means[:-1]))
-        findings.warnings.append(
+        observations.warnings.append(
             "The channels seem out of order: attenuation should fall with energy, but rises from channel "
             f"{order[step]} to channel {order[step + 1]} ({means[step]:.3g} to {means[step + 1]:.3g}). "
             "Unless an absorption edge lies between them, list the files from low to high energy, or "
@@ -117,7 +117,7 @@ def check_channel_order(
 
 
 def check_thresholds(
-    counts: NDArray[np.floating], air: NDArray[np.floating] | None, findings: Observations
+    counts: NDArray[np.floating], air: NDArray[np.floating] | None, observations: Observations
 ) -> None:
     """Whether channels that are taken for bins count all photons above a threshold.
 
@@ -137,12 +137,12 @@ def check_thresholds(
         shares = np.nanmean(noise[1:] * noise[:-1], 1) / np.nanmean(noise[:-1] ** 2, 1)
         shared = float(np.median(shares)) if noise.shape[1] >= 40 else 0.0
     if shared > 0.6:
-        findings.warnings.append(
+        observations.warnings.append(
             "The channels look like cumulative thresholds: each counts more than the next, and shares its "
             "noise. They were read as separate bins; set data.cumulative=true."
         )
     else:
-        findings.notes.append(
+        observations.notes.append(
             "Each channel counts more than the next in every ray. If each counts all photons above its "
             "threshold, set data.cumulative=true."
         )

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from adjust_torch.geometry import DivergentBeam, Geometry
-from adjust_torch.io.scan.alignment import is_full_turn
-from adjust_torch.io.scan.observations import Observations
-from adjust_torch.io.scan.sample import SampledRows
+from adjust_torch.preprocessing.observations import Observations
+from adjust_torch.preprocessing.opposite_rays import is_full_turn
+from adjust_torch.preprocessing.sample import SampledRows
 
 # A ray is in the shadow above this log attenuation, this share of the object's, and six times the noise.
 _FAINTEST, _FAINTEST_SHARE = 0.02, 0.05
@@ -26,7 +26,7 @@ def fitted_grid(
     sample: SampledRows,
     sees_air: NDArray[np.bool_],
     may_grow: bool,
-    findings: Observations,
+    observations: Observations,
 ) -> Geometry:
     """`geometry` on a wider grid, if the object needs one and it `may_grow`.
 
@@ -53,7 +53,7 @@ def fitted_grid(
     is_cut = is_covered & (radii[ends] > reach - 1.5 * pitch) if is_full_turn(geometry.angles) else is_covered
     held = min(np.multiply(geometry.shape, geometry.pixel_sizes)[-2:]) / 2
     if is_cut.any() and held > reach - pitch and _is_clear_along_grid(is_dark[..., ends], geometry):
-        findings.notes.append(
+        observations.notes.append(
             "The object's corners leave the detector in some views, but the grid holds them."
         )
         return geometry
@@ -74,19 +74,19 @@ def fitted_grid(
         elif (needed := _grown(geometry, wanted)) != geometry:
             remedy = f" A grid that holds the object lessens the bias: geometry.shape={needed.shape[-1]}."
         measured = radii[ends][is_cut].min() / geometry.pixel_sizes[-1]
-        findings.warnings.append(
+        observations.warnings.append(
             "The object leaves the detector, so the projections are truncated. The maps are not measured "
             f"beyond {measured:.0f} pixels from the axis, and their values are biased within.{remedy}"
         )
     elif grown != geometry:
-        findings.notes.append(
+        observations.notes.append(
             f"Widened the grid to {grid} pixels, the field of view of the offset detector (geometry.shape)."
         )
     elif (
         radii[is_shadowed.any(0)].max(initial=0)
         > math.hypot(*np.multiply(geometry.shape, geometry.pixel_sizes)[-2:]) / 2
     ):
-        findings.warnings.append(
+        observations.warnings.append(
             f"The object is wider than the grid of {grid} pixels, which biases the maps. "
             f"Set geometry.shape={_grown(geometry, wanted).shape[-1]}, or leave it out."
         )

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from adjust_torch.io.scan.attenuation import Block, Floats, Measurements
-from adjust_torch.io.scan.defects import Fault, filled, ignoring_nan, mark, pixel_faults, ring_offsets
-from adjust_torch.io.scan.gaps import Norms, exact_air, gap_pixels
+from adjust_torch.preprocessing.exposures import Block, Exposures, Floats
+from adjust_torch.preprocessing.faults import Fault, filled, ignoring_nan, mark, pixel_faults, ring_offsets
+from adjust_torch.preprocessing.gaps import Norms, exact_air, gap_pixels
 
 # Faulty pixels are told from about this many views, the same ones whichever views are asked for.
 _JUDGED_VIEWS = 64
@@ -29,7 +29,7 @@ class Corrections:
     flux: (C or 1, views) log attenuation of air, which is taken off; None to leave it.
     """
 
-    measurements: Measurements
+    exposures: Exposures
     views: int
     norms: Norms
     rings: bool
@@ -38,10 +38,10 @@ class Corrections:
 
     def read(self, rows: slice, views: slice) -> Block:
         """Rows are those of the file. The open beam is positive and finite, also where a pixel is bad."""
-        block = self.measurements.read(rows, views)
+        block = self.exposures.read(rows, views)
         judged = slice(0, self.views) if self.rings else judged_views(self.views)
         is_whole = block.faults.shape[2] == self.views
-        sample = self.measurements.read(rows, judged) if not is_whole else block
+        sample = self.exposures.read(rows, judged) if not is_whole else block
         if is_whole:
             sample = Block(block.attenuation[:, :, judged], block.faults[:, :, judged], block.open_beam)
         pixels = self.pixel_faults(sample)
@@ -59,7 +59,7 @@ class Corrections:
 
     def pixel_faults(self, sample: Block) -> NDArray[np.uint8]:
         """(C, rows, 1, detectors) from the judged views, as they were read."""
-        signal, values = self.measurements.signal, with_nan(sample)
+        signal, values = self.exposures.signal, with_nan(sample)
         with ignoring_nan():
             is_gap = gap_pixels(values, sample.open_beam if signal == "counts" else None, self.norms)
         # In a faint channel all readings but the zeros may be ones.
@@ -76,7 +76,7 @@ class Corrections:
     def follow_beam(self, block: Block, rows: slice, views: slice) -> None:
         """In place: refer each view to the open beam of its own moment."""
         if self.follows_flats:
-            block.attenuation[...] += self.measurements.flat_changes(rows, views)
+            block.attenuation[...] += self.exposures.flat_changes(rows, views)
         if self.flux is not None:
             block.attenuation[...] -= self.flux[:, None, views, None]
 

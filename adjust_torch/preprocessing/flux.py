@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from adjust_torch.io.scan.defects import FEWEST_VIEWS
-from adjust_torch.io.scan.observations import Observations
-from adjust_torch.io.scan.sample import SampledRows
+from adjust_torch.preprocessing.faults import FEWEST_VIEWS
+from adjust_torch.preprocessing.observations import Observations
+from adjust_torch.preprocessing.sample import SampledRows
 
 Floats = NDArray[np.floating]
 # In log attenuation, the least that is corrected.
@@ -88,7 +88,7 @@ def find_air(sample: SampledRows, is_certain: bool) -> Air | None:
 
 
 def find_flux(
-    air: Air, mode: str, are_separate: bool, contrast: float, has_flat: bool, findings: Observations
+    air: Air, mode: str, are_separate: bool, contrast: float, has_flat: bool, observations: Observations
 ) -> Floats | None:
     """(C, views) log attenuation that is due to the flux, or None if there is nothing to correct.
 
@@ -116,18 +116,18 @@ def find_flux(
     if flux.any() and has_flat:
         weakest, strongest = np.exp(-flux[known].max()), np.exp(-flux[known].min())
         strength = f"{weakest:.1%}" + f" to {strongest:.1%}" * bool(strongest - weakest > 1e-3)
-        findings.notes.append(
+        observations.notes.append(
             f"Normalised each view by the air beside the object, where the flux is {strength} of the flat "
             "field's (data.flux=flat turns this off)."
         )
     rest = (levels - flux)[known]
     if mode == "scatter" and -_MOST_SCATTER < (level := np.median(rest)) < -_LEAST_BRIGHTENING:
-        findings.notes.append(
+        observations.notes.append(
             f"Air is {np.expm1(-level):.1%} brighter than the flat field, which was left for the scanner's "
             "model to fit as scatter. If it is the flux, set data.flux=air."
         )
         rest -= level
-    _report_rest(rest, errors[known], known, findings)
+    _report_rest(rest, errors[known], known, observations)
     return flux if flux.any() else None
 
 
@@ -220,7 +220,9 @@ def _denoised(series: Floats, error: float) -> Floats:
     return trend + np.where(np.abs(rest) > 4 * error, rest, share * rest)
 
 
-def _report_rest(rest: Floats, errors: Floats, channels: NDArray[np.intp], findings: Observations) -> None:
+def _report_rest(
+    rest: Floats, errors: Floats, channels: NDArray[np.intp], observations: Observations
+) -> None:
     means = rest.mean(1)
     excess = np.abs(means) - np.where(means > 0, _TOLERATED_DIMMING, _TOLERATED_BRIGHTENING) - 4 * errors
     drifts = _beyond_noise(rest, 1.5 * errors)
@@ -231,7 +233,7 @@ def _report_rest(rest: Floats, errors: Floats, channels: NDArray[np.intp], findi
         seen = f"change by {drifts.max():.1%} from view to view in channel {channels[drifts.argmax()]}"
     else:
         return
-    findings.warnings.append(
+    observations.warnings.append(
         f"The detector's ends {seen}, and a change of flux does not explain it. Either the flat field does "
         "not fit the scan's spectrum, or the object is wider than the detector (truncated). If the ends do "
         "see air, data.flux=air normalises each channel by it."

@@ -6,20 +6,19 @@ import numpy as np
 
 from adjust_torch.errors import InputError
 from adjust_torch.geometry import Geometry
-from adjust_torch.io.scan import plausibility
-from adjust_torch.io.scan.attenuation import signal_warnings
-from adjust_torch.io.scan.axes import swapped
-from adjust_torch.io.scan.axis import aligned, tilted
-from adjust_torch.io.scan.corrections import Corrections
-from adjust_torch.io.scan.defects import ignoring_nan
-from adjust_torch.io.scan.extent import fitted_grid
-from adjust_torch.io.scan.flux import Air, find_air, find_flux
-from adjust_torch.io.scan.geometry import central_row, is_in_plane
-from adjust_torch.io.scan.height import heightened
-from adjust_torch.io.scan.observations import Observations
-from adjust_torch.io.scan.plausibility import Look
-from adjust_torch.io.scan.sample import SampledRows, take_sample
-from adjust_torch.io.scan.statement import Statement
+from adjust_torch.geometry.detector import central_row, is_in_plane
+from adjust_torch.preprocessing import plausibility
+from adjust_torch.preprocessing.corrections import Corrections
+from adjust_torch.preprocessing.extent import fitted_grid
+from adjust_torch.preprocessing.faults import ignoring_nan
+from adjust_torch.preprocessing.flux import Air, find_air, find_flux
+from adjust_torch.preprocessing.height import heightened
+from adjust_torch.preprocessing.observations import Observations
+from adjust_torch.preprocessing.plausibility import Look
+from adjust_torch.preprocessing.rotation_axis import aligned, tilted
+from adjust_torch.preprocessing.sample import SampledRows, take_sample
+from adjust_torch.preprocessing.signal import signal_warnings
+from adjust_torch.preprocessing.statement import Statement
 
 # Views further apart than this, in radians, can look alike by chance.
 _COARSEST_STEP = 0.27
@@ -34,63 +33,65 @@ class Examination:
     geometry: Geometry
     corrections: Corrections
     clearest_row: int
-    findings: Observations
+    observations: Observations
 
 
 def examine(scan: Statement) -> Examination:
-    geometry, options, findings = scan.geometry, scan.options, Observations()
+    geometry, observations = scan.geometry, Observations()
     central = central_row(geometry)
     with ignoring_nan():
         sample, corrections = take_sample(
-            scan.measurements, scan.rows, central, geometry.views, options.rings, options.flux != "flat"
+            scan.exposures, scan.rows, central, geometry.views, scan.rings, scan.flux != "flat"
         )
         if corrections.follows_flats:
-            findings.notes.append(
+            observations.notes.append(
                 "Interpolated between the flat fields, which change in the course of the scan."
             )
         is_clear = np.isfinite(sample.sinograms).mean((1, 2)) > 0.3
         is_clear = is_clear * (1 + (sample.contrasts > 0))
         clearest = min(range(len(sample.rows)), key=lambda k: (-is_clear[k], abs(sample.rows[k] - central)))
-        doubts = signal_warnings(scan.measurements)
-        findings.warnings += doubts
+        doubts = signal_warnings(scan.exposures)
+        observations.warnings += doubts
         # On another orbit the object may come and go, and so it may in a cone's outer rows.
         is_level = is_in_plane(geometry, sample.rows[clearest])
         is_readable = bool(is_clear.any()) and (
-            not geometry.is_circular or _is_sinogram(scan, sample.sinograms[clearest], is_level, findings)
+            not geometry.is_circular or _is_sinogram(scan, sample.sinograms[clearest], is_level, observations)
         )
 
-        air = find_air(sample, options.flux == "air") if is_readable else None
+        air = find_air(sample, scan.flux == "air") if is_readable else None
         if air is None and scan.is_flat_nominal:
-            findings.warnings.append(
+            observations.warnings.append(
                 "The files give no open-beam level, and no air was found beside the object to tell it. The "
                 "log attenuation is off by a constant; give data.flat."
             )
-        elif air is not None and options.flux != "flat" and not doubts:
-            mode = "air" if scan.is_flat_nominal else options.flux
+        elif air is not None and scan.flux != "flat" and not doubts:
+            mode = "air" if scan.is_flat_nominal else scan.flux
             mode = "scatter" if mode == "auto" and scan.is_scatter_modelled else mode
             contrast, has_flat = sample.contrasts.max(), not scan.is_flat_nominal
-            flux = find_flux(air, mode, scan.are_separate, contrast, has_flat, findings)
+            flux = find_flux(air, mode, scan.are_separate, contrast, has_flat, observations)
             if flux is not None:
                 corrections = replace(corrections, flux=flux.astype(np.float32))
                 sample = sample.without(flux)
         if is_readable:
-            _check_channels(scan, sample, clearest, air, findings)
+            _check_channels(scan, sample, clearest, air, observations)
         if geometry.is_circular:
-            is_sound = is_readable and _check_views(sample.sinograms[clearest], geometry.angles, findings)
-            geometry, tilt = aligned(scan, sample, clearest, corrections, is_sound and not doubts, findings)
+            is_sound = is_readable and _check_views(sample.sinograms[clearest], geometry.angles, observations)
+            geometry, tilt = aligned(
+                scan, sample, clearest, corrections, is_sound and not doubts, observations
+            )
             if is_readable and not doubts:
                 sees_air = np.zeros((len(sample.rows), 2), bool) if air is None else air.sides
-                geometry = fitted_grid(
-                    geometry, sample, sees_air, scan.geometry_options.shape is None, findings
-                )
+                geometry = fitted_grid(geometry, sample, sees_air, not scan.stated_sides, observations)
             geometry = tilted(geometry, tilt)
         if is_readable and not doubts:
-            geometry = heightened(geometry, scan, sample, corrections, findings)
-    return Examination(geometry, corrections, sample.rows[clearest], findings)
+            geometry = heightened(geometry, scan, sample, corrections, observations)
+    return Examination(geometry, corrections, sample.rows[clearest], observations)
 
 
-def _is_sinogram(scan: Statement, plane: np.ndarray, is_level: bool, findings: Observations) -> bool:
+def _is_sinogram(scan: Statement, plane: np.ndarray, is_level: bool, observations: Observations) -> bool:
     look = plausibility.look_of(plane)
+    if look is Look.TRANSPOSED and scan.swapped_axes is None:
+        return True
     if not is_level and look is not Look.TRANSPOSED:
         return True
     if look is Look.IMAGE:
@@ -100,34 +101,33 @@ def _is_sinogram(scan: Statement, plane: np.ndarray, is_level: bool, findings: O
         )
         if plane.shape[0] == plane.shape[1]:
             raise InputError(seen)
-        findings.warnings.append(seen)
+        observations.warnings.append(seen)
     elif look is Look.TRANSPOSED:
-        axes = ":".join(swapped(scan.measurements.data.axes))
-        findings.warnings.append(
+        observations.warnings.append(
             "Views and detectors look swapped: every view of an object has about the same sum, and here the "
-            f"detectors have. Try data.axes={axes}."
+            f"detectors have. Try data.axes={scan.swapped_axes}."
         )
     else:
-        plausibility.check_empty_views(plane, findings)
+        plausibility.check_empty_views(plane, observations)
     return look not in (Look.IMAGE, Look.TRANSPOSED)
 
 
 def _check_channels(
-    scan: Statement, sample: SampledRows, clearest: int, air: Air | None, findings: Observations
+    scan: Statement, sample: SampledRows, clearest: int, air: Air | None, observations: Observations
 ) -> None:
-    measurements = scan.measurements
+    exposures = scan.exposures
     if sample.contrasts.any():
-        values, channels = sample.judged[:, clearest], measurements.channels
-        plausibility.check_channel_order(values, channels.energies, scan.is_order_guessed, findings)
-        if measurements.signal == "counts" and not (measurements.cumulative or scan.are_separate):
+        values = sample.judged[:, clearest]
+        plausibility.check_channel_order(values, scan.energies, scan.is_order_guessed, observations)
+        if exposures.signal == "counts" and not (exposures.cumulative or scan.are_separate):
             row = scan.rows[sample.rows[clearest]]
-            counts = measurements.merged_open_beam(slice(row, row + 1))[:, 0] * np.exp(-values)
-            plausibility.check_thresholds(counts, None if air is None else air.pixels, findings)
+            counts = exposures.merged_open_beam(slice(row, row + 1))[:, 0] * np.exp(-values)
+            plausibility.check_thresholds(counts, None if air is None else air.pixels, observations)
 
 
-def _check_views(sinogram: np.ndarray, angles: np.ndarray, findings: Observations) -> bool:
+def _check_views(sinogram: np.ndarray, angles: np.ndarray, observations: Observations) -> bool:
     """False if the views do not follow their angles."""
-    if not plausibility.check_view_order(sinogram, angles, findings):
+    if not plausibility.check_view_order(sinogram, angles, observations):
         return False
     # Nothing else makes the last view so much more like the first than its own neighbour is.
     if len(sinogram) > 2:
@@ -138,7 +138,7 @@ def _check_views(sinogram: np.ndarray, angles: np.ndarray, findings: Observation
         # A symmetric object looks the same on both sides of the seam, and then so do the next two views.
         is_comparable &= np.nanmean(np.abs(sinogram[-2] - sinogram[1])) > 0.7 * min(steps)
         if is_comparable and seam < 0.5 * min(steps) and min(steps) > 1e-3 * np.nanmean(np.abs(sinogram)):
-            findings.warnings.append(
+            observations.warnings.append(
                 "The last view looks like the first, but its angle differs. Check the last angle."
             )
     return True

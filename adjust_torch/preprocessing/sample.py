@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from adjust_torch.io.scan.attenuation import Block, Floats, Measurements
-from adjust_torch.io.scan.corrections import Corrections, judged_views, with_nan
-from adjust_torch.io.scan.defects import Fault, filled
-from adjust_torch.io.scan.gaps import find_norms
+from adjust_torch.preprocessing.corrections import Corrections, judged_views, with_nan
+from adjust_torch.preprocessing.exposures import Block, Exposures, Floats
+from adjust_torch.preprocessing.faults import Fault, filled
+from adjust_torch.preprocessing.gaps import find_norms
 
 # As many rows are sampled as hold this many values, within these bounds.
 _VALUES, _FEWEST_ROWS, _MOST_ROWS = 1 << 27, 3, 8
@@ -58,23 +58,23 @@ class SampledRows:
 
 
 def take_sample(
-    measurements: Measurements, rows: range, central: int, views: int, rings: bool, may_be_brighter: bool
+    exposures: Exposures, rows: range, central: int, views: int, rings: bool, may_be_brighter: bool
 ) -> tuple[SampledRows, Corrections]:
     """The sample of a scan of the file's `rows`, and the corrections that can be told without geometry."""
-    affordable = _VALUES // (len(measurements.channels) * views * measurements.data.shape[3])
+    affordable = _VALUES // (exposures.channels * views * exposures.data.shape[3])
     step = math.ceil(len(rows) / min(max(affordable, _FEWEST_ROWS), _MOST_ROWS))
     chosen = range(central % step, len(rows), step)
     in_file, judged = slice(rows[chosen[0]], rows[chosen[-1]] + 1, step), judged_views(views)
-    block = measurements.read(in_file, judged)
+    block = exposures.read(in_file, judged)
     if may_be_brighter and (block.faults == Fault.HOT).mean() > 0.02:
-        measurements = replace(measurements, brightness=_brightness(measurements, in_file, judged))
-        block = measurements.read(in_file, judged)
-    norms = find_norms(with_nan(block), block.open_beam, measurements.signal == "counts")
-    corrections = Corrections(measurements, views, norms, rings)
+        exposures = replace(exposures, brightness=_brightness(exposures, in_file, judged))
+        block = exposures.read(in_file, judged)
+    norms = find_norms(with_nan(block), block.open_beam, exposures.signal == "counts")
+    corrections = Corrections(exposures, views, norms, rings)
     pixels = corrections.pixel_faults(block)
     is_live = (pixels == 0) & (block.faults == 0).any(2, keepdims=True)
-    if measurements.flat_times is not None:
-        ratios = np.where(is_live, measurements.flat_ratios(in_file), np.nan)
+    if exposures.flat_times is not None:
+        ratios = np.where(is_live, exposures.flat_ratios(in_file), np.nan)
         corrections = replace(corrections, follows_flats=_flats_differ(ratios))
 
     def values(part: Block, its_views: slice) -> Floats:
@@ -90,7 +90,7 @@ def take_sample(
     sinograms, ends = [], []
     for start in range(0, views, views if judged.step == 1 else at_once):
         its_views = slice(start, min(start + at_once, views))
-        part = some if judged.step == 1 else values(measurements.read(in_file, its_views), its_views)
+        part = some if judged.step == 1 else values(exposures.read(in_file, its_views), its_views)
         sinograms.append(channel_mean(part, is_live.any(3, keepdims=True)))
         ends.append(part[..., outer].swapaxes(2, 3))
     return SampledRows(
@@ -115,9 +115,9 @@ def channel_mean(values: Floats, has_row: Any = None) -> Floats:
     return np.where(2 * lacking <= channels, total / channels, np.nan).astype(np.float32)
 
 
-def _brightness(measurements: Measurements, rows: slice, views: slice) -> Floats | float:
+def _brightness(exposures: Exposures, rows: slice, views: slice) -> Floats | float:
     """(C, 1, 1, 1) transmission of the brightest rays, for a beam far stronger than in the flat field."""
-    values = with_nan(replace(measurements, brightness=math.inf).read(rows, views))
+    values = with_nan(replace(exposures, brightness=math.inf).read(rows, views))
     values = np.where(
         np.nanmax(values, 2, keepdims=True) > np.nanmin(values, 2, keepdims=True), values, np.nan
     )
