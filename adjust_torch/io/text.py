@@ -3,6 +3,7 @@
 import codecs
 import re
 import unicodedata
+from math import inf
 from pathlib import Path
 
 from adjust_torch.errors import InputError
@@ -10,13 +11,8 @@ from adjust_torch.io.files import reading
 
 # A detector response of 1,000 by 1,000 energies, written with 18 digits, takes 25 MB.
 MOST_BYTES = 50_000_000
-# UTF-32's marks come first because one of them starts with UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# By preference, because a few words among numbers are too little to tell encodings apart by their letters.
+_ENCODINGS = {"utf_8": 0, "cp1252": 1, "latin_1": 2, "utf_16": 3, "utf_32": 3, "utf_16_le": 3, "utf_16_be": 3}
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 _SPELLING = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'", "D": "e", "d": "e", "E": "e"})
 _PLAIN = {mark: re.compile(rf"[+-]?[0-9]+(?:[{mark}][0-9]*)?(?:[eE][+-]?[0-9]+)?") for mark in ".,"}
@@ -24,37 +20,28 @@ _PLAIN = {mark: re.compile(rf"[+-]?[0-9]+(?:[{mark}][0-9]*)?(?:[eE][+-]?[0-9]+)?
 
 def read_text(path: Path, encoding: str | None = None) -> tuple[str, list[str]]:
     """The text with plain line ends, and a note if its code page had to be assumed."""
+    from charset_normalizer import from_bytes
+
     with reading(path, f"{encoding} text" if encoding else "text"):
         if (size := path.stat().st_size) > MOST_BYTES:
             raise InputError(
                 f"{path} has {size / 1e6:.0f} MB, but the limit for a text file is "
                 f"{MOST_BYTES / 1e6:.0f} MB. Keep only the materials and energies that the scan needs."
             )
-        raw, notes = path.read_bytes(), []
-        if encoding := _marked_encoding(raw) or encoding:
-            text = raw.decode(encoding)
-        else:
-            try:
-                text = raw.decode("utf-8")
-            except UnicodeDecodeError:
-                text = raw.decode("cp1252", errors="replace")
-                notes = [f"{path.name} is not UTF-8: assumed Windows-1252. Set encoding if names look wrong."]
-    text = text.translate(_INVISIBLE).rstrip("\0")
-    if re.search(r"[\x00-\x08]", text):
-        raise InputError(f"{path} is not a text file. Save it as CSV or plain text.")
-    return re.sub(r"\r+\n?", "\n", text), notes
-
-
-def _marked_encoding(raw: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
-            return encoding
-    # Without a mark, UTF-16 shows in the zero byte that accompanies every digit.
-    head = raw[:2000]
-    for half, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
-        if half.count(0) > len(head) / 4:
-            return encoding
-    return None
+        allowed = (
+            [codecs.lookup(encoding).name.removesuffix("-sig"), "utf_16", "utf_32"]
+            if encoding
+            else [*_ENCODINGS]
+        )
+        found = from_bytes(path.read_bytes(), cp_isolation=allowed, threshold=inf, preemptive_behaviour=False)
+    for match in sorted(found, key=lambda one: _ENCODINGS.get(one.encoding, 0)):
+        text = str(match).translate(_INVISIBLE).rstrip("\0")
+        if not re.search(r"[\x00-\x08]", text):
+            note = f"{path.name} is not UTF-8: assumed Windows-1252. Set encoding if names look wrong."
+            return re.sub(r"\r+\n?", "\n", text), [] if encoding or "utf" in match.encoding else [note]
+    raise InputError(
+        f"{path} is not a text file{f' in {encoding}' * bool(encoding)}. Save it as CSV in UTF-8."
+    )
 
 
 def parse_number(text: str, decimal: str) -> float | None:

@@ -79,6 +79,16 @@ def test_xlsx_with_a_cover_sheet_a_title_and_a_number_stored_as_text(tmp_path):
     np.testing.assert_allclose(dictionary.spectra, SPECTRA)
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16-le", "utf-32"])
+def test_one_accent_in_a_short_file(saved, encoding):
+    assert read_table(saved("°\n0\n22.5\n45".encode(encoding))).names == ["°"]
+
+
+def test_a_comment_in_a_foreign_code_page_and_a_unit_in_a_footnote(saved):
+    content = "# 測定、五月\nkeV,Fe\n20,200\n30,60\n\nAll values in 1/cm\n".encode("shift_jis")
+    np.testing.assert_allclose(read_dictionary(saved(content))[0].spectra, [[20, 6]])
+
+
 def test_an_assumed_code_page_is_reported_and_can_be_chosen(saved):
     path = saved(CLEAN.replace("Béton", "вода").encode("cp1251"))
     assert any("Windows-1252" in note for note in read_dictionary(path)[1])

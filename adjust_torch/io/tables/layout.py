@@ -41,6 +41,28 @@ def find_block(rows: list[Row], path: Path) -> tuple[list[Row], list[Row]]:
     return rows[:first], body
 
 
+def fill_with_zeros(rows: list[Row], is_sheet: bool) -> None:
+    """Put 0 in the blank cells of named columns. A line of text that ends early may be cut, and stays so."""
+
+    def is_blank(cell: Cell) -> bool:
+        return not cell.text.strip("-–—")
+
+    def has_amounts(row: Row) -> bool:
+        return not filled(row)[0].is_comment and any(one.is_numeric or is_blank(one) for one in filled(row))
+
+    last = max((row[0].line for row in rows if is_data(row)), default=0)
+    texts = [row for row in rows if row[0].line < last and not has_amounts(row)]
+    header = max(reversed(texts), key=lambda row: len(filled(row)), default=[])
+    body = [row for row in rows if header and row[0].line > header[0].line and has_amounts(row)]
+    for row in body if is_sheet else []:
+        row += [Cell("", row[0].line)] * (len(header) - len(row))
+    for column, name in enumerate(header):
+        reaching = [row for row in body if column < len(row)]
+        if name.text and not is_remarks([row[column] for row in reaching if not is_blank(row[column])]):
+            for row in (row for row in reaching if is_blank(row[column])):
+                row[column] = Cell("0", row[0].line, 0.0)
+
+
 def named_columns(heading: list[Row], body: list[Row]) -> tuple[list[Row], list[Row]]:
     """The table, transposed if it is its rows that start with names. All rows are equally long."""
     if len(body[0]) < 2 or any(row[0].is_value for row in body) or not all(row[0].text for row in body[1:]):

@@ -12,7 +12,7 @@ from adjust_torch.errors import InputError
 from adjust_torch.io.files import existing_path
 from adjust_torch.io.tables.cells import Cell, Row, sheet_rows, text_rows
 from adjust_torch.io.tables.heading import heading_rows, names_and_units
-from adjust_torch.io.tables.layout import find_block, is_remarks, named_columns
+from adjust_torch.io.tables.layout import fill_with_zeros, find_block, is_remarks, named_columns
 from adjust_torch.io.text import read_text
 
 
@@ -25,7 +25,7 @@ class Table:
         units: one per column, from a row of units below the header; else empty text.
         values: (rows, columns), all finite.
         notes: what had to be assumed.
-        preamble: the text above the numbers: titles, comments and the header.
+        preamble: the text around the numbers, a row to a line: titles, the header, comments and footnotes.
         first_row: the first row of numbers as it is spelled, by which some programs can be told.
     """
 
@@ -46,11 +46,18 @@ class Table:
         return [column for column in range(len(self.names)) if re.search(pattern, self.heading(column))]
 
 
-def read_table(path: str | Path, encoding: str | None = None, *, most_names: int | None = None) -> Table:
+def read_table(
+    path: str | Path,
+    encoding: str | None = None,
+    *,
+    most_names: int | None = None,
+    blank_is_zero: bool = False,
+) -> Table:
     """The one block of numbers in a file, with its header. Titles, comments and blank rows are skipped.
 
     A table whose rows start with a name is transposed, so that names always belong to columns. A text
-    with far more than `most_names` of them is refused before it is parsed.
+    with far more than `most_names` of them is refused before it is parsed. With `blank_is_zero`, a cell
+    below the header may be left blank, or hold a dash.
     """
     path = existing_path(path)
     if path.suffix.lower() in (".xls", ".ods", ".numbers"):
@@ -60,7 +67,11 @@ def read_table(path: str | Path, encoding: str | None = None, *, most_names: int
     else:
         text, notes = read_text(path, encoding)
         rows, delimiter, lines = text_rows(text, path, most_names)
+    if blank_is_zero and delimiter != " ":
+        fill_with_zeros(rows, is_sheet=not delimiter)
     above, body = find_block(rows, path)
+    first_line, in_body = body[0][0].line, {row[0].line for row in body}
+    remarks = [row for row in rows if row[0].line > first_line and row[0].line not in in_body]
     heading = heading_rows(above, body, lines if delimiter == " " else None)
     heading, body = named_columns(*_trimmed(heading, body))
     names, units = names_and_units(heading, len(body[0]))
@@ -77,7 +88,7 @@ def read_table(path: str | Path, encoding: str | None = None, *, most_names: int
     values = [
         [_value(cell, name, decimal, path) for cell, name in zip(row, names, strict=True)] for row in body
     ]
-    preamble, first_row = "\n".join(map(_spelled, above)), _spelled(body[0])
+    preamble, first_row = "\n".join(map(_spelled, above + remarks)), _spelled(body[0])
     return Table(path, names, units, np.array(values), notes, preamble, first_row)
 
 
