@@ -8,6 +8,10 @@ class InputError(ValueError):
     """Input that cannot be used. The message is one line that names the cause and the fix."""
 
 
+class WriteError(InputError):
+    """A file cannot be written, as on a full disk. What it was to hold is still at hand."""
+
+
 class AdjustWarning(UserWarning):
     """A result was produced, but there is a reason to doubt part of it."""
 

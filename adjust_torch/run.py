@@ -17,14 +17,14 @@ from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from adjust_torch.cli.allocator import return_large_arrays
-from adjust_torch.cli.arguments import check_added_keys, hint, quoted, unused_keys
+from adjust_torch.cli.arguments import check_added_keys, hint, quoted, unread_keys, unused_keys
 from adjust_torch.cli.config import CONFIG_DIR, checked_config
+from adjust_torch.cli.escapes import restored
+from adjust_torch.cli.failures import explanation, forgiving_output, interrupted
 from adjust_torch.cli.folder import is_finished
 from adjust_torch.cli.help import help_text
 from adjust_torch.cli.table import one_line
-from adjust_torch.errors import InputError
 
-_INTERRUPTED = 130
 _WANTS_TRACEBACK = os.environ.get("HYDRA_FULL_ERROR") == "1"
 
 
@@ -34,10 +34,10 @@ def main() -> None:
         print(help_text())
         return
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises errors rather than printing them.
-    sys.argv[1:] = quoted(sys.argv[1:])
     return_large_arrays()
     atexit.register(gc.freeze)  # Spares the exit a search for garbage among all the libraries' objects.
     with _exit_in_one_line():
+        sys.argv[1:] = quoted(sys.argv[1:])
         _run()
 
 
@@ -47,10 +47,12 @@ def _run(composed: DictConfig) -> None:
     is_sweep = launch.mode == RunMode.MULTIRUN
     # In a sweep Hydra takes the error, goes on with the other jobs, and then names the one that failed.
     with nullcontext() if is_sweep else _exit_in_one_line():
-        config, overrides = checked_config(composed), list(launch.overrides.task)
+        config, overrides = checked_config(composed), restored(list(launch.overrides.task))
         check_added_keys(overrides, list(launch.runtime.choices), config)
         if unused := ", ".join(unused_keys(overrides, config)):
             print(f"warning: Not used with data=file, only in a simulation: {unused}.", file=sys.stderr)
+        for sentence in unread_keys(composed):
+            print(f"warning: {one_line(sentence)}", file=sys.stderr)
         if is_sweep:
             config["output_dir"] = launch.runtime.output_dir
             if not config["overwrite"] and is_finished(Path(config["output_dir"]), config, overrides):
@@ -62,7 +64,8 @@ def _run(composed: DictConfig) -> None:
 
         if is_first_job:
             gc.freeze()  # What torch has loaded never becomes garbage, so no collection need search it.
-        run_job(config, overrides)
+        with forgiving_output():
+            run_job(config, overrides)
 
 
 @contextmanager
@@ -70,8 +73,7 @@ def _exit_in_one_line() -> Iterator[None]:
     try:
         yield
     except KeyboardInterrupt as interruption:
-        print(f"Interrupted. {interruption}".strip(), file=sys.stderr)
-        sys.exit(_INTERRUPTED)
+        sys.exit(interrupted(interruption))
     except Exception as error:
         if _WANTS_TRACEBACK or (message := _explanation(error)) is None:
             raise
@@ -79,15 +81,9 @@ def _exit_in_one_line() -> Iterator[None]:
 
 
 def _explanation(error: Exception) -> str | None:
-    """None for a fault of ours, whose traceback is worth seeing."""
     if isinstance(error, HydraException | OmegaConfBaseException):
         return hint(error, sys.argv[1:])
-    if isinstance(error, InputError | OSError | yaml.YAMLError):
-        return str(error)
-    # torch reports a failed allocation as a RuntimeError.
-    if isinstance(error, MemoryError) or "out of memory" in str(error) or "allocate memory" in str(error):
-        return "Out of memory. Use a smaller grid, fewer views or fewer channels."
-    return None
+    return str(error) if isinstance(error, yaml.YAMLError) else explanation(error)
 
 
 if __name__ == "__main__":

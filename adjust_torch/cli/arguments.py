@@ -1,16 +1,20 @@
 """Command-line words as people type them, and one-line hints where Hydra refuses them. Imports no torch."""
 
+import os
 import re
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from typing import cast
 
+import yaml
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
-from omegaconf import OmegaConf
+from omegaconf import DictConfig, OmegaConf
 
-from adjust_torch.cli.config import Config, compose_unchecked, flattened, group_choices
+from adjust_torch.cli.config import CONFIG_DIR, MISPLACED, Config, compose_unchecked, flattened, group_choices
+from adjust_torch.cli.escapes import escaped, restored
+from adjust_torch.cli.settings import group_keys
 from adjust_torch.errors import InputError, did_you_mean
 
 _PATH_KEYS = re.compile(r"\+*(output_dir|regions|slabs|.*\.path|detector\.response)")
@@ -18,6 +22,11 @@ _PATH_KEYS = re.compile(r"\+*(output_dir|regions|slabs|.*\.path|detector\.respon
 _OPEN_KEYS = re.compile(
     r"(solver|phantom|hydra|regions|dictionary\.materials)\..*"
     r"|(data\.(measured|reference|flaws)|scanner\.filters|spectrum\.(anode|kvp|filters|tubes|scintillator))(\..*)?"
+)
+_QUOTED = r"'[^']*'|\"[^\"]*\""
+# A name before its colon; or text in quotes or an interpolation, which is passed over; or a bracket.
+_TOKEN = re.compile(
+    rf"(?<=[{{,])(?P<name>\s*(?:{_QUOTED})\s*|[^][{{}},:'\"]+)(?=:)|{_QUOTED}|\$\{{[^}}]*\}}|[][{{}}]"
 )
 _SIMULATION_KEYS = re.compile(r"size|views|detector\.keep|(noise|phantom)(\..*)?")
 
@@ -49,15 +58,38 @@ def unused_keys(overrides: Sequence[str], config: Config) -> list[str]:
     return list(filter(_SIMULATION_KEYS.fullmatch, keys)) if config["data"]["kind"] == "file" else []
 
 
+def unread_keys(composed: DictConfig) -> list[str]:
+    """A sentence for each key that a user's file has added, and neither the run nor another key reads."""
+    config = cast(Config, OmegaConf.to_container(composed))
+    top = [*yaml.safe_load((CONFIG_DIR / "config.yaml").read_text(encoding="utf-8")), *group_choices()]
+    known = {"": top} | {f"{name}.": keys for name, keys in group_keys(config).items()}
+
+    def is_interpolated(name: str) -> bool:
+        """By another key, or by a choice that a sweep may make, as in ${name}."""
+        files = (path.read_text(encoding="utf-8") for path in CONFIG_DIR.glob("*/*.yaml"))
+        return any(re.search(rf"\$\{{[^}}]*\b{re.escape(name)}\b", text) for text in (str(config), *files))
+
+    return [
+        f"Nothing reads the key {restored(prefix + str(name))!r}.{did_you_mean(str(name), keys)}"
+        for prefix, keys in known.items()
+        for name in (config[prefix[:-1]] if prefix else config)
+        if name not in keys and not is_interpolated(str(name))
+    ]
+
+
 def hint(error: Exception, words: Sequence[str]) -> str:
     """What to tell the user about an error of Hydra or OmegaConf."""
-    message = str(error)
+    message = restored(str(error))
     if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
         group, _, choice = error.missing_cfg_file.rpartition("/")
         choices = ", ".join(error.options)
         return f"Unknown {group} {choice!r}; choose from {choices}.{did_you_mean(choice, error.options)}"
     if isinstance(error, OverrideParseException):
-        return f"Cannot read {error.override!r}. Write key=value; inside a list, put text in 'quotes'."
+        return (
+            f"Cannot read {restored(error.override)!r}. Write key=value; inside a list, put text in 'quotes'."
+        )
+    if re.match(r".*Could not override '[^']*@experiment\b", message):
+        return MISPLACED
     if found := re.match(r"Could not override '([^']+)'", message):
         return _unknown_key(found[1], words)
     if found := re.match(r"Ambiguous value for argument '(.*)'", message):
@@ -106,12 +138,39 @@ def _file_advice(key: str, has_scanner: bool) -> str:
 
 
 def _quoted(word: str, is_sweep: bool) -> str:
-    key, _, value = word.partition("=")
-    if word.startswith("-") or value in ("", "null") or value[0] in "[{'\"":
+    key, equals, value = word.partition("=")
+    if word.startswith("-") or not equals:
         return word
+    if "${" in value and _PATH_KEYS.fullmatch(key) and os.path.exists(os.path.expanduser(value)):  # noqa: PTH110, PTH111
+        value = escaped(value, r"\$") if key != "output_dir" else value  # A file's own name is not expanded.
+    key = escaped(key)
+    if value.startswith(("[", "{")):
+        return f"{key}={escaped(_with_plain_names(key, value))}"
+    if value in ("", "null") or value[0] in "'\"":
+        return f"{key}={value}"
     if not _PATH_KEYS.fullmatch(key):
         with suppress(HydraException):
-            OverridesParser.create().parse_overrides([word])
-            return word
+            OverridesParser.create().parse_overrides([f"{key}={value}"])
+            return f"{key}={value}"
     values = value.split(",") if is_sweep else [value]
     return f"{key}={','.join(QuotedString(text, Quote.single).with_quotes() for text in values)}"
+
+
+def _with_plain_names(key: str, value: str) -> str:
+    """Of the names in {name:...}, Hydra refuses those in quotes, and silently keeps the last of a pair."""
+    levels: list[set[str] | None] = [None]
+
+    def token(found: re.Match[str]) -> str:
+        if found[0] in "[{":
+            levels.append(set() if found[0] == "{" else None)
+        elif found[0] in "]}":
+            del levels[max(len(levels) - 1, 1) :]
+        elif found["name"] and (names := levels[-1]) is not None:
+            is_quoted = (name := found["name"].strip()).startswith(("'", '"'))
+            if (name := name[1:-1] if is_quoted else name) in names:
+                raise InputError(f"{restored(key)} has the name {name!r} twice. Give each its own.")
+            names.add(name)
+            return escaped(name, r"^.|\W") if is_quoted else found[0]
+        return found[0]
+
+    return _TOKEN.sub(token, value)

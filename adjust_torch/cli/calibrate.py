@@ -13,7 +13,8 @@ from omegaconf.errors import OmegaConfBaseException
 from adjust_torch.cli import settings
 from adjust_torch.cli.arguments import check_added_keys, hint, quoted
 from adjust_torch.cli.config import Config, checked_config, compose_unchecked, group_choices
-from adjust_torch.cli.folder import check_folder
+from adjust_torch.cli.failures import exit_code
+from adjust_torch.cli.folder import occupied, save_or_rescue, taken
 from adjust_torch.cli.table import one_line
 from adjust_torch.errors import InputError
 from adjust_torch.pipeline.checks import Checked, Positive
@@ -49,12 +50,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("words", nargs="*", metavar="KEY=VALUE")
-    try:
-        _calibrate(_config(parser.parse_args(argv).words))
-    except (InputError, OSError) as error:
-        print(f"error: {one_line(str(error))}", file=sys.stderr)
-        return 1
-    return 0
+    return exit_code(lambda: _calibrate(_config(parser.parse_args(argv).words)))
 
 
 def _config(typed: list[str]) -> Config:
@@ -71,14 +67,17 @@ def _config(typed: list[str]) -> Config:
 
 def _calibrate(config: Config) -> None:
     folder, overwrite = Path(config["output_dir"]).expanduser(), config["overwrite"]
-    check_folder(folder, overwrite=True)
-    if not overwrite and (earlier := [name for name in (SCANNER, PAGE) if (folder / name).exists()]):
-        raise InputError(
-            f"{folder} already holds {earlier[0]}. Choose another output_dir, or add overwrite=true."
-        )
+    with taken(folder):
+        if not overwrite and (earlier := [name for name in (SCANNER, PAGE) if (folder / name).exists()]):
+            raise occupied(folder / earlier[0])
+        _fit_and_write(config, folder, overwrite)
+
+
+def _fit_and_write(config: Config, folder: Path, overwrite: bool) -> None:
     keys, data = settings.picked(_SlabKeys, config), config["data"]
 
     from adjust_torch.cli.inputs import warn
+    from adjust_torch.cli.progress import deferred_interruption
     from adjust_torch.evaluation.report import render_calibration
     from adjust_torch.pipeline.calibration import calibrate_from_files
     from adjust_torch.storage import write_text
@@ -91,8 +90,13 @@ def _calibrate(config: Config) -> None:
         config["geometry"],
         **settings.reading_options(data),
     )
-    folder.mkdir(parents=True, exist_ok=True)
-    fit.scanner.save(folder / SCANNER, overwrite)
+    with deferred_interruption("Stopping once the scanner is saved.") as interruption:
+        save_or_rescue(
+            lambda path: fit.scanner.save(path, overwrite), folder / SCANNER, "Copy it from there."
+        )
+        (folder / PAGE).unlink(missing_ok=True)  # It would describe the earlier scanner.
+    if interruption.is_set():
+        raise KeyboardInterrupt(f"The scanner is saved as {folder / SCANNER}.")
     print(*map(one_line, notes), sep="\n")
     kept = fit.residual.shape[1] - len(fit.outliers)
     print(f"\n{fit.scanner} misses {kept} slabs by {fit.misfit:.2%} of their counts.", flush=True)

@@ -7,6 +7,7 @@ from typing import Any, cast
 from hydra import compose, initialize_config_dir
 from omegaconf import DictConfig, OmegaConf
 
+from adjust_torch.cli.escapes import restored
 from adjust_torch.cli.settings import Config as Config
 from adjust_torch.cli.settings import check_settings
 from adjust_torch.errors import InputError
@@ -14,6 +15,10 @@ from adjust_torch.errors import InputError
 _PACKAGE = Path(__file__).resolve().parents[1]
 # Inside the package once installed; beside it in a checkout.
 CONFIG_DIR = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+MISPLACED = (
+    "An experiment's file must have '# @package _global_' as its very first line, with no comment, '---' or "
+    "byte-order mark before it. Otherwise Hydra does not apply its keys."
+)
 
 
 def compose_config(*overrides: str) -> Config:
@@ -36,7 +41,9 @@ def checked_config(composed: DictConfig) -> Config:
     """Plain values, with every interpolation resolved and the keys that the run itself reads checked."""
     if missing := sorted(OmegaConf.missing_keys(composed)):
         raise InputError(f"Give a value for {' and '.join(missing)}, as in {missing[0]}=...")
-    config = cast(Config, OmegaConf.to_container(composed, resolve=True))
+    config = cast(Config, restored(OmegaConf.to_container(composed, resolve=True)))
+    if isinstance(config.get("experiment"), dict):
+        raise InputError(MISPLACED)
     for group in group_choices().keys() - {"experiment"}:
         if not isinstance(config.get(group), dict):
             raise InputError(f"{group} must be one of the choices that --help lists, as in {group}=NAME.")

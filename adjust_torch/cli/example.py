@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from adjust_torch.cli.table import one_line
+from adjust_torch.cli.failures import exit_code
 from adjust_torch.errors import InputError
 from adjust_torch.storage import write_bytes
 
@@ -19,12 +19,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("folder", type=Path, help="is made if need be; no file in it is replaced")
     arguments = parser.parse_args(argv)
-    try:
-        _write(arguments.name, arguments.folder.expanduser())
-    except (InputError, OSError) as error:
-        print(f"error: {one_line(str(error))}", file=sys.stderr)
-        return 1
-    return 0
+    return exit_code(lambda: _write(arguments.name, arguments.folder.expanduser()))
 
 
 def _write(name: str, folder: Path) -> None:

@@ -1,13 +1,14 @@
-"""The names of the files in a run's folder, and the check that the folder can take them."""
+"""The names of the files in a run's folder, and how a run takes the folder and leaves its work there."""
 
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import yaml
 
 from adjust_torch.cli.config import Config, flattened
-from adjust_torch.errors import InputError
+from adjust_torch.errors import InputError, WriteError
 from adjust_torch.pipeline.settings import CHECKPOINT as CHECKPOINT
 from adjust_torch.pipeline.settings import PARTS as PARTS
 
@@ -29,14 +30,47 @@ def earlier_files(folder: Path) -> list[Path]:
     return [path for path in named if path.exists()] + earlier_images(folder)
 
 
-def check_folder(folder: Path, overwrite: bool) -> None:
-    """Refuse a folder that holds a result or cannot be written to. Leaves nothing behind."""
+@contextmanager
+def taken(folder: Path) -> Iterator[None]:
+    """Own a folder that can be written to, and clear away the half-written files of a run that was killed."""
+    from adjust_torch.io.results_export import IMAGE_FORMATS
+    from adjust_torch.storage import PARTIAL, owned
+
+    _check_writable(folder)
+    with owned(folder):
+        for place in (".", PARTS, *IMAGE_FORMATS):
+            for path in (folder / place).glob(f"{PARTIAL}*"):
+                path.unlink()
+        yield
+
+
+def occupied(path: Path) -> InputError:
+    return InputError(
+        f"{path.parent} already holds {path.name}. Choose another output_dir, or add overwrite=true to "
+        "replace the earlier result."
+    )
+
+
+def save_or_rescue(save: Callable[[Path], None], path: Path, advice: str) -> None:
+    """If `path` cannot be written, the work goes to a temporary folder, which `advice` calls {folder}."""
     try:
-        if not overwrite and (earlier := earlier_files(folder)):
-            raise InputError(
-                f"{folder} already holds {earlier[0].name}. Choose another output_dir, or add "
-                "overwrite=true to replace the earlier result."
-            )
+        save(path)
+    except WriteError as error:
+        folder = None
+        try:
+            save((folder := Path(tempfile.mkdtemp(prefix="adjust-"))) / path.name)
+        except (WriteError, OSError):
+            with suppress(OSError):
+                if folder:
+                    folder.rmdir()
+            raise error from None
+        raise WriteError(
+            f"{error} It was saved as {folder / path.name} instead. {advice.format(folder=folder)}"
+        ) from None
+
+
+def _check_writable(folder: Path) -> None:
+    try:
         deepest = (folder / TIFFS).absolute()
         nearest = next(path for path in (deepest, *deepest.parents) if path.exists() or path.is_symlink())
         for path in {nearest, folder} if folder.exists() else {nearest}:

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from adjust_torch.cli.table import one_line
+from adjust_torch.cli.failures import exit_code
 from adjust_torch.errors import InputError
 from adjust_torch.storage import write_text
 
@@ -26,11 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser.parse_args(argv)
     if min(arguments.size, arguments.views) < _LEAST_SIZE:
         parser.error(f"--size and --views must be at least {_LEAST_SIZE}")
-    try:
-        return _check(arguments, arguments.output.expanduser())
-    except InputError as error:
-        print(f"error: {one_line(str(error))}", file=sys.stderr)
-        return 2
+    return exit_code(lambda: _check(arguments, arguments.output.expanduser()), failure=2)
 
 
 def _check(arguments: argparse.Namespace, path: Path) -> int:
@@ -45,9 +41,7 @@ def _check(arguments: argparse.Namespace, path: Path) -> int:
     for section in page.sections():
         text += f"{section}\n\n"
         write_text(path, text[:-1], overwrite=True)
-        # A console in a legacy encoding must not end the check.
-        encoding = sys.stdout.encoding or "utf-8"
-        print(section.encode(encoding, "replace").decode(encoding), end="\n\n", flush=True)
+        print(section, end="\n\n", flush=True)
     print(f"Wrote {path}")
     return 1 if page.failures else 0
 

@@ -2,22 +2,28 @@
 
 import shutil
 from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
+
+import torch
 
 from adjust_torch.cli import folder as names
 from adjust_torch.cli import settings
 from adjust_torch.cli.config import Config
 from adjust_torch.cli.inputs import Inputs, announce
-from adjust_torch.cli.outputs import OutputPlan, write_outputs
+from adjust_torch.cli.outputs import OutputPlan, unfinished_solve, write_outputs
 from adjust_torch.cli.progress import supervised
 from adjust_torch.cli.stages import is_scale_free, is_told_materials, load, score
 from adjust_torch.cli.summary import RunLabel, Summary
 from adjust_torch.derived.presentation import Request, check_request
 from adjust_torch.devices import resolve_device
 from adjust_torch.io.export import checked_formats
+from adjust_torch.io.results import load_result
 from adjust_torch.pipeline.job import Workplace
-from adjust_torch.pipeline.solve import solve
+from adjust_torch.pipeline.solve import Solved, result_identity, solve, solved_whole
 from adjust_torch.scaling.ranks import joined
 from adjust_torch.threads import without_spinning
 
@@ -29,27 +35,37 @@ def run_job(config: Config, overrides: Sequence[str] = ()) -> Summary | None:
     Under torchrun only the first rank gets the summary.
     """
     method, resources = settings.method(config), settings.resources(config)
-    with joined(resources.device) as ranks:
-        # The first rank's, because the default one is named after the moment at which a process starts.
-        folder = ranks.on_first(lambda: _checked_folder(config["output_dir"], resources.overwrite))
-        place, is_first = Workplace(resources, ranks, folder), ranks.rank == 0
-        label = RunLabel(method.solver, str(resolve_device(resources.device)), overrides)
-        plan = OutputPlan(folder, resources.overwrite, *_images(config), label, config)
-        inputs = load(config, place)
-        check_request(plan.request, inputs.dictionary, is_scale_free(config))
-        if is_first:
-            _announce(config, inputs)
-        with supervised(method.solver, is_first) as supervision:
-            solved = solve(inputs, method, place, supervision)
-        ranks.wait()
-    if not is_first:
-        return None
-    for note in solved.notes:
-        inputs.notes.append(note)
-        print(note)
-    folder.mkdir(parents=True, exist_ok=True)
-    summary = write_outputs(plan, inputs, solved, partial(score, config, inputs))
-    shutil.rmtree(folder / names.PARTS, ignore_errors=True)
+    with ExitStack() as until_the_end:
+        with joined(resources.device) as ranks:
+            # The first rank's, because the default one is named after the moment at which a process starts.
+            folder, earlier = ranks.on_first(
+                partial(_take_folder, config["output_dir"], resources.overwrite, until_the_end)
+            )
+            place, is_first = Workplace(resources, ranks, folder), ranks.rank == 0
+            label = RunLabel(method.solver, str(resolve_device(resources.device)), overrides)
+            request, formats = _images(config)
+            inputs = load(config, place)
+            check_request(request, inputs.dictionary, is_scale_free(config))
+            identity = result_identity(inputs, method) if inputs.source is None else None
+            # A solve in parts keeps them until the end, and they know their job themselves.
+            is_same = identity is not None or any((folder / names.PARTS).glob("*.h5"))
+            is_own = earlier is not None and earlier["inputs"] == identity and is_same
+            if earlier and not is_own and not resources.overwrite:
+                raise names.occupied(folder / names.RESULT)
+            if is_first:
+                _announce(config, inputs)
+            if earlier and is_own and identity:
+                solved = _saved(folder / names.RESULT, earlier, inputs, ranks.device)
+            else:
+                with supervised(method.solver, is_first) as supervision:
+                    solved = solve(inputs, method, place, supervision)
+            ranks.wait()
+        if not is_first:
+            return None
+        inputs.notes.extend(solved.notes)
+        plan = OutputPlan(folder, resources.overwrite or is_own, request, formats, label, config, identity)
+        summary = write_outputs(plan, inputs, solved, partial(score, config, inputs))
+        shutil.rmtree(folder / names.PARTS, ignore_errors=True)
     print(f"Wrote {folder / names.REPORT} and the results beside it.")
     return summary
 
@@ -60,9 +76,21 @@ def _images(config: Config) -> tuple[Request, list[str]]:
     return request, checked_formats(keys.export)
 
 
-def _checked_folder(name: str, overwrite: bool) -> Path:
-    names.check_folder(folder := Path(name).expanduser(), overwrite)
-    return folder
+def _take_folder(name: str, overwrite: bool, stack: ExitStack) -> tuple[Path, dict[str, Any] | None]:
+    """The folder, and its `unfinished_solve`."""
+    stack.enter_context(names.taken(folder := Path(name).expanduser()))
+    earlier = unfinished_solve(folder)
+    if not overwrite and earlier is None and (files := names.earlier_files(folder)):
+        raise names.occupied(files[0])
+    return folder, earlier
+
+
+def _saved(path: Path, noted: dict[str, Any], inputs: Inputs, device: torch.device) -> Solved:
+    """The solve of a run that was stopped while it wrote its files."""
+    print(f"Resuming from {path}.")
+    result = load_result(path)
+    tensors = {name: value.to(device) for name, value in vars(result).items() if torch.is_tensor(value)}
+    return solved_whole(inputs, replace(result, warnings=noted["warnings"], **tensors), noted["seconds"])
 
 
 def _announce(config: Config, inputs: Inputs) -> None:

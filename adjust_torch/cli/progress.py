@@ -5,7 +5,7 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from tqdm import tqdm
@@ -29,7 +29,12 @@ def supervised(solver: str, is_shown: bool = True) -> Iterator[Supervision]:
     """Shows the progress. On Ctrl-C the solve saves a checkpoint, then raises `KeyboardInterrupt`."""
     with progress_bar(solver, is_shown) as show, deferred_interruption() as interruption:
         say = tqdm.write if is_shown else lambda line: None
-        yield Supervision(is_interrupted=interruption.is_set, say=say, callback=show)
+        yield Supervision(
+            is_interrupted=interruption.is_set,
+            say=say,
+            callback=show,
+            warn=lambda line: say(f"warning: {line}"),
+        )
 
 
 def solve_with_checkpoints(config: Config, inputs: Inputs, checkpoint: Path) -> Result:
@@ -55,7 +60,7 @@ def progress_bar(solver: str, is_shown: bool = True) -> Iterator[Callable[[Statu
 
 
 @contextmanager
-def deferred_interruption() -> Iterator[threading.Event]:
+def deferred_interruption(promise: str = "Stopping at the next checkpoint.") -> Iterator[threading.Event]:
     """The first Ctrl-C or SIGTERM only sets the event; a second one acts as usual."""
     interruption = threading.Event()
     defaults = {signal.SIGINT: signal.default_int_handler, signal.SIGTERM: signal.SIG_DFL}
@@ -70,7 +75,8 @@ def deferred_interruption() -> Iterator[threading.Event]:
     def defer(*_: object) -> None:
         interruption.set()
         # Not `print`, which fails if the signal arrives while the bar is being drawn.
-        os.write(2, b"\nStopping at the next checkpoint. Ctrl-C again stops at once, without one.\n")
+        with suppress(OSError):
+            os.write(2, f"\n{promise} Ctrl-C again stops at once, without that.\n".encode())
         restore()
 
     for number in taken:

@@ -97,6 +97,25 @@ def phantom_scan(config: Config) -> PhantomScan | None:
     return picked(PhantomScan, config | data | groups)
 
 
+def group_keys(config: Config) -> dict[str, list[str]]:
+    """The keys that are read of each group whose other keys `picked` passes over."""
+    kinds: dict[str, Any] = {
+        "dictionary": DictionarySettings,
+        "spectrum": SpectrumSettings,
+        "detector": DetectorSettings,
+        "scanner": ScannerSettings,
+        "noise": NoiseSettings,
+    }
+    keys = {group: [field.name for field in fields(kind)] for group, kind in kinds.items()}
+    if config["data"]["kind"] == "simulated":
+        keys["geometry"] = [field.name for field in fields(OrbitSettings)]
+        keys["data"] = [
+            "kind",
+            *(field.name for kind in (PhantomScan, KnownRegions) for field in fields(kind)),
+        ]
+    return keys
+
+
 def scan_path(data: Config) -> Any:
     # A folder named by a date reaches us as a number.
     return str(data["path"]) if isinstance(data["path"], int) else data["path"]

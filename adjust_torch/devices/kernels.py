@@ -1,10 +1,14 @@
 """Whether Triton's kernels run on a device, and the one way in which they are launched."""
 
+import atexit
 import os
+import shutil
+import tempfile
 import warnings
 from collections.abc import Callable
 from functools import cache
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
@@ -117,6 +121,19 @@ def launch(kernel: Any, items: int, block: int, *arguments: Any, groups: int = 1
         kernel[(-(-items // block) * groups,)](*arguments, **constants, **OPTIONS, BLOCK=block)
 
 
+def give_triton_a_cache() -> None:
+    """Triton builds its kernels on disk. If it cannot write there, this process gets a folder of its own."""
+    home = Path(os.environ.get("TRITON_HOME") or os.path.expanduser("~"))  # noqa: PTH111 - never raises
+    folder = Path(os.environ.get("TRITON_CACHE_DIR") or home / ".triton" / "cache")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder, buffering=0) as probe:
+            probe.write(b"\0")
+    except OSError:
+        os.environ["TRITON_CACHE_DIR"] = tempfile.mkdtemp(prefix="adjust-triton-")
+        atexit.register(shutil.rmtree, os.environ["TRITON_CACHE_DIR"], ignore_errors=True)
+
+
 def first_line(error: BaseException) -> str:
     return f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:200]}"
 
@@ -147,6 +164,7 @@ def _probe(device: torch.device) -> str | None:
             return "it needs a GPU of compute capability 8.0 or above"
         from adjust_torch.devices.probe_triton import count_kernel
 
+        give_triton_a_cache()
         counted = torch.zeros(32, dtype=torch.int32, device=device)
         launch(count_kernel, 32, 32, counted)
         return None if counted.tolist() == list(range(32)) else "a trial kernel gives wrong numbers"

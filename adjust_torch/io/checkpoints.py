@@ -12,7 +12,7 @@ from torch import Tensor
 from adjust_torch.errors import InputError
 from adjust_torch.physics import Dictionary
 from adjust_torch.solvers import State
-from adjust_torch.storage import atomic_path
+from adjust_torch.storage import hdf5_file, read_array, write_array, writing
 
 Fingerprint = dict[str, str]
 
@@ -35,12 +35,12 @@ def dictionary_inputs(dictionary: Dictionary, known: Mapping[str, Tensor] | None
 
 
 def save_checkpoint(path: Path, state: State, inputs: Fingerprint) -> None:
-    import h5py
-
-    with atomic_path(path, overwrite=True) as temporary, h5py.File(temporary, "w") as file:
-        file.attrs["inputs"] = json.dumps(inputs)
+    with writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+    with hdf5_file(path, overwrite=True) as file:
+        file.attrs.update(inputs=json.dumps(inputs), count=len(state))
         for index, (name, tensor) in enumerate(state.items()):
-            dataset = file.create_dataset(str(index), data=tensor.numpy(force=True))
+            dataset = write_array(file, str(index), tensor.numpy(force=True))
             dataset.attrs.update(name=name, on_host=tensor.device.type == "cpu")
 
 
@@ -56,14 +56,15 @@ def load_checkpoint(path: Path, inputs: Fingerprint, device: torch.device) -> St
                     f"{path} is the checkpoint of a run that differs in its {', '.join(changed)}. "
                     f"Repeat that run's command to resume it. {_AFRESH}"
                 )
-            return {
-                dataset.attrs["name"]: torch.as_tensor(
-                    dataset[...], device="cpu" if dataset.attrs["on_host"] else device
-                )
-                for dataset in file.values()
-            }
-    except (OSError, KeyError):
+            datasets = [file[str(index)] for index in range(file.attrs.get("count", len(file)))]
+            stored = [(one.attrs["name"], read_array(one), one.attrs["on_host"]) for one in datasets]
+    except (InputError, MemoryError):
+        raise
+    except Exception:  # HDF5 reports damage with errors of every type.
         raise InputError(f"{path} is damaged or is not a checkpoint. {_AFRESH}") from None
+    return {
+        name: torch.as_tensor(array, device="cpu" if on_host else device) for name, array, on_host in stored
+    }
 
 
 def _digest(value: Any) -> str:

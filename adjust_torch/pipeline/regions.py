@@ -39,6 +39,10 @@ def named_regions(given: Any, key: str, geometry: Geometry, *facts: str) -> list
         raise _no_outline(key, geometry)
     regions = []
     for name, outline in (given or {}).items():
+        if name is None or isinstance(name, bool) or str(name) in (one.name for one in regions):
+            raise InputError(
+                f"{key} needs a name of its own for each region, not {name!r}. Put it in quotes."
+            )
         outline = dict(outline) if isinstance(outline, Mapping) else {"mask": outline}
         stated = {fact: outline.pop(fact) for fact in facts if fact in outline}
         if (mask := _mask(outline, f"{key}.{name}", geometry)) is None:

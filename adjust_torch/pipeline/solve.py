@@ -65,9 +65,19 @@ def solve(inputs: Inputs, method: Method, place: Workplace, supervision: Supervi
     else:
         checkpoint = None if place.folder is None else place.folder / CHECKPOINT
         result = solve_whole(inputs, method, place, supervision, checkpoint)
-        unexplained = partial(misfit, result, inputs.sinograms, inputs.projector, inputs.mask)
-        solved = Solved(result, unexplained, partial(_whole_residual, inputs, result), [])
+        solved = solved_whole(inputs, result)
     return replace(solved, seconds=time.perf_counter() - start)
+
+
+def solved_whole(inputs: Inputs, result: Result, seconds: float = 0.0) -> Solved:
+    unexplained = partial(misfit, result, inputs.sinograms, inputs.projector, inputs.mask)
+    return Solved(result, unexplained, partial(_whole_residual, inputs, result), [], seconds)
+
+
+def result_identity(inputs: Inputs, method: Method) -> Fingerprint:
+    """All that the result of a solve in one piece depends on."""
+    regions = inputs.regions and [(name, fingerprint(mask=mask)) for name, mask in inputs.regions.items()]
+    return _identity(inputs, method) | fingerprint(regions=regions)
 
 
 def solve_whole(
@@ -86,7 +96,6 @@ def solve_whole(
                 raise
 
     def save(status: Status) -> None:
-        checkpoint.parent.mkdir(parents=True, exist_ok=True)
         save_checkpoint(checkpoint, status.state(), identity())
 
     return call_solver(

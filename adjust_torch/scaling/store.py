@@ -1,5 +1,6 @@
 """The folder that all ranks share: the maps as they finish, and what a stopped job needs to go on."""
 
+import errno
 import math
 import os
 from dataclasses import dataclass
@@ -9,12 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from adjust_torch.errors import InputError, WriteError
 from adjust_torch.io.checkpoints import Fingerprint, load_checkpoint, save_checkpoint
 from adjust_torch.scaling.parts import Part
 from adjust_torch.scaling.ranks import Ranks
 from adjust_torch.solvers import State
+from adjust_torch.storage import checksum, writing
 
 _CPU = torch.device("cpu")
+_ARRAYS = {"maps": np.float32, "deviations": np.float32, "labels": np.int16}
 
 
 @dataclass(frozen=True)
@@ -25,17 +29,33 @@ class Store:
     identity: Fingerprint
 
     def settings(self) -> State | None:
-        """What all parts share, if it has been saved. Raises an `InputError` if another job saved it."""
-        return self.load("settings") if (self.folder / "settings.h5").exists() else None
+        """What all parts share, if the job can go on from here. Another job's raise an `InputError`.
+
+        Whatever else is damaged is dropped, and so done again.
+        """
+        if not (self.folder / "settings.h5").exists():
+            return None
+        settings = self.load("settings")
+        try:
+            for name in _ARRAYS:
+                np.load(self.folder / f"{name}.npy", mmap_mode="r")
+        except (OSError, ValueError, EOFError):
+            return None
+        for path in self.folder.glob("*.h5"):
+            if not self._is_sound(path.stem):
+                path.unlink()
+        return settings
 
     def begin(self, settings: State, shape: tuple[int, ...]) -> None:
         """Start afresh, with empty maps of `shape`, as many deviations, and one image of labels."""
-        for path in self.folder.glob("*.h5"):
-            path.unlink()
-        self.folder.mkdir(parents=True, exist_ok=True)
-        for name in ("maps", "deviations"):
-            np.lib.format.open_memmap(self.folder / f"{name}.npy", "w+", np.float32, shape)
-        np.lib.format.open_memmap(self.folder / "labels.npy", "w+", np.int16, (1, *shape[1:]))
+        with writing(self.folder):
+            for path in self.folder.glob("*.h5"):
+                path.unlink()
+            self.folder.mkdir(parents=True, exist_ok=True)
+            for name, dtype in _ARRAYS.items():
+                path, count = self.folder / f"{name}.npy", 1 if name == "labels" else shape[0]
+                np.lib.format.open_memmap(path, "w+", dtype, (count, *shape[1:]))
+                _reserve(path)
         self.save("settings", settings)
 
     def save(self, name: str, record: State) -> None:
@@ -55,7 +75,7 @@ class Store:
         """(n, ...) into an array, from position `first` of the grid's first axis on."""
         layout = np.load(path := self.folder / f"{name}.npy", mmap_mode="r")
         # Plain writes, because a mapping would write back whole pages, some of them partly another rank's.
-        with path.open("r+b") as file:
+        with writing(path), path.open("r+b") as file:
             for index, image in enumerate(images):
                 file.seek(layout.offset + index * layout.strides[0] + first * layout.strides[1])
                 file.write(np.ascontiguousarray(image.numpy(force=True), layout.dtype).data)
@@ -64,18 +84,22 @@ class Store:
 
     def finish(self, core: range, record: State) -> None:
         """Note that the maps of these slices are written."""
-        self.save(f"done_{core.start}_{core.stop}", record)
+        self.save(f"done_{core.start}_{core.stop}", record | {"checksum": self._checksum(core)})
 
     def finished(self) -> dict[range, State]:
-        names = {
-            range(*map(int, path.stem.split("_")[1:])): path.stem for path in self.folder.glob("done_*.h5")
-        }
+        names = {_core(path.stem): path.stem for path in self.folder.glob("done_*.h5")}
         return {core: self.load(names[core]) for core in sorted(names, key=min)}
 
     def save_state(self, part: Part, iteration: int, state: State, peers: Ranks) -> None:
         """The earlier state goes only once all peers have the new one, so they always have one in common."""
-        save_checkpoint(self._state(part, iteration), state, self.identity)
-        peers.wait()
+        path, failure = self._state(part, iteration), None
+        try:
+            save_checkpoint(path, state, self.identity)
+        except WriteError as error:
+            failure = error
+        if peers.max(torch.tensor(int(failure is not None))):
+            path.unlink(missing_ok=True)
+            raise failure or WriteError(f"Another rank cannot write to {self.folder}.")
         self.drop_states(part, but=iteration)
 
     def load_state(self, part: Part, peers: Ranks) -> State | None:
@@ -91,9 +115,38 @@ class Store:
             if iteration != but:
                 self._state(part, iteration).unlink()
 
+    def _is_sound(self, name: str) -> bool:
+        try:
+            record = self.load(name)
+        except InputError:
+            return False
+        is_checked = name.startswith("done_") and "checksum" in record
+        return not is_checked or bool(record["checksum"] == self._checksum(_core(name)))
+
+    def _checksum(self, core: range) -> Tensor:
+        total = 0
+        for image in np.load(self.folder / "maps.npy", mmap_mode="r"):
+            total = checksum(image[core.start : core.stop], total)
+        return torch.tensor(total)
+
     def _state(self, part: Part, iteration: int | str) -> Path:
         place = f"core_{part.core.start}_{part.core.stop}_views_{part.views.start}_{part.views.stop}"
         return self.folder / f"{place}_iteration_{iteration}.h5"
 
     def _iterations(self, part: Part) -> list[int]:
         return [int(path.stem.rpartition("_")[2]) for path in self.folder.glob(self._state(part, "*").name)]
+
+
+def _core(name: str) -> range:
+    return range(*map(int, name.split("_")[1:]))
+
+
+def _reserve(path: Path) -> None:
+    """Take the file's room on the disk now, so that a job that cannot fit ends before it begins to solve."""
+    if hasattr(os, "posix_fallocate"):
+        with path.open("r+b") as file:
+            try:
+                os.posix_fallocate(file.fileno(), 0, path.stat().st_size)
+            except OSError as error:  # Not every file system can.
+                if error.errno in (errno.ENOSPC, errno.EDQUOT):
+                    raise
