@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from adjust_torch.errors import AdjustWarning, InputError
-from adjust_torch.physics.scanner.model import Scanner
+from adjust_torch.physics.scanner.beams import ScannerModel
 from adjust_torch.physics.scanner.pixel_fit import PixelData, pixel_step
 from adjust_torch.physics.scanner.shared_fit import SharedFit
 from adjust_torch.physics.scanner.slabs import Slabs, SlabScan
@@ -51,7 +51,7 @@ class SlabCalibration:
         is_broken: (*detector_shape) pixels that told nothing; they got the numbers of a neighbour.
     """
 
-    scanner: Scanner
+    scanner: ScannerModel
     slabs: Slabs
     measured: Tensor
     residual: Tensor
@@ -67,7 +67,7 @@ class SlabCalibration:
         kept = [slab for slab in range(self.residual.shape[1]) if slab not in self.outliers]
         return float(self.residual[:, kept].square().mean().sqrt())
 
-    def announced(self) -> Scanner:
+    def announced(self) -> ScannerModel:
         for message in self.warnings:
             warnings.warn(message, AdjustWarning, stacklevel=3)
         return self.scanner
@@ -76,7 +76,7 @@ class SlabCalibration:
 @torch.no_grad()
 @without_spinning()
 def calibrate(
-    scanner: Scanner,
+    scanner: ScannerModel,
     counts: Any,
     slabs: Sequence[Mapping[str, float]],
     *,
@@ -149,7 +149,7 @@ def calibrate(
     return replace(record, warnings=_doubts(record, fit, data))
 
 
-def fitted_to_flat(scanner: Scanner, flat: Tensor, is_bad: Tensor | None = None) -> Scanner:
+def fitted_to_flat(scanner: ScannerModel, flat: Tensor, is_bad: Tensor | None = None) -> ScannerModel:
     """A counting scanner whose pixels were taken to be alike, with what their open beam shows of each.
 
     A bowtie and the spread of the thresholds both change a pixel's share of counts in each bin.
@@ -192,7 +192,7 @@ def fitted_to_flat(scanner: Scanner, flat: Tensor, is_bad: Tensor | None = None)
     return replace(scanner, pixels=numbers[_nearest_good(~is_good.view(shape))].view(*shape, -1).float())
 
 
-def _start(scanner: Scanner, scan: SlabScan) -> Tensor:
+def _start(scanner: ScannerModel, scan: SlabScan) -> Tensor:
     """(P, K) the scanner's own numbers if it has any, with the flux that the flat field shows."""
     numbers = torch.zeros(*scan.shape, len(scanner.design.pixel_layout))
     if scanner.pixels is not None:
@@ -220,7 +220,7 @@ def _spread_over(count: int, most: int) -> Tensor:
     return ((torch.arange(most) + jitter) * count / most).long().unique()
 
 
-def _estimated_spread(scanner: Scanner, pixels: Tensor, variances: Tensor, spread: Tensor) -> Tensor:
+def _estimated_spread(scanner: ScannerModel, pixels: Tensor, variances: Tensor, spread: Tensor) -> Tensor:
     """MacKay's update of the prior: within each group, the squares over how much of them the data decide."""
     layout = scanner.design.pixel_layout
     decided = layout.split(1 - variances / spread.square().clamp_min(1e-300))

@@ -15,16 +15,19 @@ from adjust_torch.physics.scanner.parameters import Layout, bumps, knots
 from adjust_torch.physics.scanner.scatter import scatter_deviations
 from adjust_torch.physics.scanner.sensor import TAIL_STEPS, Sensor
 
+# The groups that act on the counts, not on the response. They belong to a scan as much as to the scanner.
+AFTER_THE_RESPONSE = ("pile_up", "channel_pile_up", "scatter", "level")
 _SPECTRUM_BUMPS, _CHANNEL_BUMPS, _PIXEL_BUMPS = 8, 4, 4
-# A pixel's thresholds are interpolated in a table of these offsets, in keV.
-_OFFSETS = torch.linspace(-6, 6, 49, dtype=torch.float64)
 # Less filtration than none would brighten the softest photons without end.
-_MOST_BRIGHTENING = 3.0
+_MOST_BRIGHTENING, _MOST_DARKENING = 3.0, 40.0
 # The spectrum's lines are what stands above its median over this many keV.
 _LINE_WINDOW = 6.0
+_OF_THE_SENSOR = ("thickness", "resolution", "charge_sharing", "tail_shape", "escape")
+# Of finite differences: in keV, and in the sensor's parameters, which are logarithms.
+_STEP = 1e-5
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Design:
     """Float64 tensors on the CPU.
 
@@ -113,36 +116,49 @@ class Design:
     def pixel_layout(self) -> Layout:
         return Layout.of(self.pixel_deviations)
 
+    @property
+    def pixel_spectra(self) -> Tensor:
+        """(K, E) log of what a unit of a pixel's filter, anode and spectrum makes of its response."""
+        return torch.cat([-self.filters, bumps(self.energies, _PIXEL_BUMPS)])
+
     def response(self, values: Tensor) -> Tensor:
         """(..., C, E) open-beam signal of a pixel that has no deviations of its own, for (..., Q) values."""
         named = self.layout.split(values)
-        return self._binned(self._above(named, values.new_zeros(())), named)
+        return self.binned(self.above(named)).clamp_min(0) * self.factors(named)
 
-    def threshold_table(self, values: Tensor) -> Tensor:
-        """What `pixel_responses` interpolates in."""
-        return self._above(self.layout.split(values), _OFFSETS[:, None])
+    def response_slopes(self, values: Tensor, directions: Tensor) -> Tensor:
+        """(K, C, E) derivatives of the response at (Q,) values, along each of the (K, Q) `directions`."""
+        named, moves = self.layout.split(values), self.layout.split(directions)
+        above = self.binned(self.above(named)).clamp_min(0)
+        filtered = self._filtered(named)
+        is_free = (filtered > -_MOST_BRIGHTENING) & (filtered < _MOST_DARKENING)
+        slopes = (self._reshaped(moves) - self._filtered(moves) * is_free)[:, self.kept] * above
+        if self.counts_photons:
+            slopes += self.binned(self._above_slopes(values, directions)) * (above > 0)
+        return slopes * self.factors(named)
 
-    def pixel_responses(self, values: Tensor, pixels: Tensor, table: Tensor | None) -> Tensor:
-        """(..., C, E) for the (..., K) numbers of some pixels, on their device and in their precision.
+    def above(self, named: Mapping[str, Tensor], offsets: Tensor | float = 0.0) -> Tensor:
+        """(..., C + 1, E) signal above each threshold, when all are higher by `offsets` keV."""
+        if self.sensor is not None:
+            counts = self.sensor.counts_above(self.thresholds + self._shifts(named) + offsets, named)
+            return counts * self._emitted(named)
+        above = torch.cat([self.source.flip(0).cumsum(0).flip(0), torch.zeros_like(self.source[:1])])
+        if not self.counts_photons:
+            return above
+        # With no model of the sensor, a higher threshold acts as if the photons had less energy.
+        moved = self.energies * (1 - named["threshold_gain"][..., None])
+        moved = moved - (self._shifts(named) + offsets)[..., None]
+        return above[0] * _interpolated(self._shares_above(above), self.energies, moved)
 
-        `table` is `threshold_table(values)`, or None if the pixels' thresholds are all alike.
-        """
-        own = self.pixel_layout.split(pixels)
-        if table is None:
-            response = self.response(values).to(pixels)
-        else:
-            table, offsets = table.to(pixels), own["thresholds"] @ knots(self.channels + 1).to(pixels)
-            place = ((offsets - _OFFSETS[0]) / (_OFFSETS[1] - _OFFSETS[0])).clamp(0, len(_OFFSETS) - 1.001)
-            below, edge = place.long(), torch.arange(self.channels + 1, device=pixels.device)
-            above = table[below, edge].lerp(table[below + 1, edge], (place - below)[..., None])
-            response = self._binned(above, self.layout.split(values))
-        exponent = own["spectrum"] @ bumps(self.energies, _PIXEL_BUMPS).to(pixels)
-        exponent = exponent - torch.cat([own["filter"], own["anode"]], -1) @ self.filters.to(pixels)
-        response = response * exponent.clamp(-40, 2 * _MOST_BRIGHTENING).exp().unsqueeze(-2)
-        if self.modes is not None:
-            modes = self.modes[:, self.kept].to(pixels)
-            response = response * (1 + torch.tensordot(own["modes"], modes, 1)).clamp_min(0)
-        return response
+    def binned(self, above: Tensor) -> Tensor:
+        """(..., C, E) what lies between the thresholds of each channel that is kept."""
+        return (above[..., :-1, :] - above[..., 1:, :]).index_select(-2, self.kept)
+
+    def factors(self, named: Mapping[str, Tensor]) -> Tensor:
+        """(..., C, E) what the filters and the smooth changes of the spectrum make of each kept channel."""
+        filtered = self._filtered(named).clamp(-_MOST_BRIGHTENING, _MOST_DARKENING)
+        factors = (self._reshaped(named) - filtered).exp()
+        return (factors if self.correction is None else factors * self.correction).index_select(-2, self.kept)
 
     def selected(self, channels: Any) -> Self:
         return replace(self, kept=self.kept[channels])
@@ -156,22 +172,29 @@ class Design:
         fields["sensor"] = fields["sensor"] and Sensor(**fields["sensor"])
         return cls(**fields)
 
-    def _above(self, named: Mapping[str, Tensor], offsets: Tensor) -> Tensor:
-        """(..., C + 1, E) signal above each threshold, when all are higher by `offsets` keV."""
-        if self.counts_photons:
-            offsets = (
-                offsets + named["threshold_offset"] + named["threshold_errors"] @ knots(self.channels + 1)
-            )
-        if self.sensor is not None and self.thresholds is not None:
-            thresholds = self.thresholds * (1 + named["threshold_gain"]) + offsets
-            source = self.source + self._lines * named["lines"].expm1()
-            return self.sensor.counts_above(thresholds, named) * source.unsqueeze(-2)
-        above = torch.cat([self.source.flip(0).cumsum(0).flip(0), torch.zeros_like(self.source[:1])])
-        if not self.counts_photons:
-            return above
-        # With no model of the sensor, a higher threshold acts as if the photons had less energy.
-        moved = self.energies * (1 - named["threshold_gain"][..., None]) - offsets[..., None]
-        return above[0] * _interpolated(self._shares_above(above), self.energies, moved)
+    def _shifts(self, named: Mapping[str, Tensor]) -> Tensor:
+        """(..., C + 1) keV by which the thresholds are too high; with the gain's part, if they are known."""
+        shifts = named["threshold_offset"] + named["threshold_errors"] @ knots(self.channels + 1)
+        return shifts if self.thresholds is None else shifts + self.thresholds * named["threshold_gain"]
+
+    def _emitted(self, named: Mapping[str, Tensor]) -> Tensor:
+        return (self.source + self._lines * named["lines"].expm1()).unsqueeze(-2)
+
+    def _above_slopes(self, values: Tensor, directions: Tensor) -> Tensor:
+        """(K, C + 1, E) derivatives of `above`."""
+        named, moves = self.layout.split(values), self.layout.split(directions)
+        shifts = self._shifts(moves)[..., None]
+        if self.sensor is None:
+            rise = (self.above(named, _STEP) - self.above(named, -_STEP)) / (2 * _STEP)
+            return rise * (shifts + moves["threshold_gain"][..., None] * self.energies)
+        own = self.layout.filled(dict.fromkeys(_OF_THE_SENSOR, 1.0)) > 0
+        nearby = self.layout.split(torch.cat([values[None], values + _STEP * own.diag()[own].double()]))
+        thresholds = self.thresholds + self._shifts(named)
+        counts, rise, changes = self.sensor.slopes(thresholds, nearby)
+        slopes = (torch.tensordot(directions[:, own] / _STEP, changes, 1) + shifts * rise) * self._emitted(
+            named
+        )
+        return slopes + moves["lines"][..., None] * (named["lines"].exp() * self._lines * counts)
 
     def _shares_above(self, above: Tensor) -> Tensor:
         """Of the signal at each energy; where there is none, as at the nearest energy that has some."""
@@ -179,17 +202,20 @@ class Design:
         nearest = lit[(torch.arange(len(self.energies))[:, None] - lit).abs().argmin(1)]
         return (above / above[0].clamp_min(1e-300))[:, nearest]
 
-    def _binned(self, above: Tensor, named: Mapping[str, Tensor]) -> Tensor:
-        filtered = named["filter"][..., None] * self.filters[0] + named["anode"][..., None] * self.filters[1]
+    def _filtered(self, named: Mapping[str, Tensor]) -> Tensor:
+        return named["filter"][..., None] * self.filters[0] + named["anode"][..., None] * self.filters[1]
+
+    def _reshaped(self, named: Mapping[str, Tensor]) -> Tensor:
         by_channel = knots(self.channels).T @ named["channel_shape"].unflatten(-1, (-1, _CHANNEL_BUMPS))
-        exponent = (named["spectrum"] @ bumps(self.energies, _SPECTRUM_BUMPS)).unsqueeze(-2)
-        exponent = exponent + by_channel @ bumps(self.energies, _CHANNEL_BUMPS)
-        factors = (exponent - filtered.clamp(-_MOST_BRIGHTENING, 40)).exp().to(above)
-        if self.correction is not None:
-            factors = factors * self.correction.to(above)
-        return ((above[..., :-1, :] - above[..., 1:, :]).clamp_min(0) * factors)[..., self.kept, :]
+        return (named["spectrum"] @ self._bumps[0]).unsqueeze(-2) + by_channel @ self._bumps[1]
 
     @cached_property
+    @torch.inference_mode(False)
+    def _bumps(self) -> tuple[Tensor, Tensor]:
+        return bumps(self.energies, _SPECTRUM_BUMPS), bumps(self.energies, _CHANNEL_BUMPS)
+
+    @cached_property
+    @torch.inference_mode(False)
     def _lines(self) -> Tensor:
         window = 2 * round(_LINE_WINDOW / float(self.widths[0]) / 2) + 1
         return (

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import torch
@@ -34,12 +35,19 @@ class Layout:
         return torch.from_numpy(np.concatenate([np.zeros(0), *parts]))
 
 
+@cache
+@torch.inference_mode(False)
 def knots(count: int) -> Tensor:
     """(K, count) interpolates linearly between K evenly spread places; the identity for a small count."""
     places = np.linspace(0, count - 1, min(count, _MOST_KNOTS))
     return torch.from_numpy(
         np.array([np.interp(np.arange(count), places, row) for row in np.eye(len(places))])
     )
+
+
+def by_channel(values: Tensor, count: int) -> Tensor:
+    """(..., count) from (..., 1 + K): what all channels have in common, and then each of the `knots`."""
+    return values[..., :1] + values[..., 1:] @ knots(count)
 
 
 def bumps(energies: Tensor, count: int) -> Tensor:

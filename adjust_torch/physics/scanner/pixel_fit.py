@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from adjust_torch.physics.forward import relative_transmission
-from adjust_torch.physics.scanner.model import DetectorRays, Scanner
+from adjust_torch.physics.scanner.beams import DetectorRays, ScannerModel
 
 # A pixel's share of counts in each bin tells of its thresholds, but only as well as this.
 _SHARE_ERROR = 0.01
@@ -34,7 +34,7 @@ class PixelData:
     log_flat: Tensor
     flat_variance: Tensor
 
-    def residuals(self, scanner: Scanner, pixels: Tensor) -> tuple[Tensor, Tensor]:
+    def residuals(self, scanner: ScannerModel, pixels: Tensor) -> tuple[Tensor, Tensor]:
         """Measured less modelled: the (C, S, P) attenuation, and the (C, P) log share of each bin."""
         beam = scanner.beam_of(DetectorRays(pixels, None), self.lengths)
         modelled = scanner.open_signal(pixels).clamp_min(1e-300).log()
@@ -57,7 +57,7 @@ class PixelData:
 
 
 def pixel_step(
-    scanner: Scanner, pixels: Tensor, data: PixelData, spread: Tensor, centre: Tensor
+    scanner: ScannerModel, pixels: Tensor, data: PixelData, spread: Tensor, centre: Tensor
 ) -> tuple[Tensor, Tensor]:
     """One Gauss-Newton step on the (P, K) numbers, under a prior of (K,) `spread` about the (P, K) `centre`.
 
@@ -93,7 +93,7 @@ def pixel_step(
     return best, torch.zeros_like(pixels).index_add(1, free, variances)
 
 
-def _slopes(scanner: Scanner, pixels: Tensor, data: PixelData, free: Tensor) -> Tensor:
+def _slopes(scanner: ScannerModel, pixels: Tensor, data: PixelData, free: Tensor) -> Tensor:
     """(P, values, free) derivatives of what `_stacked` holds."""
     design = scanner.design
     steps = _STEP * design.pixel_layout.filled(design.pixel_deviations)

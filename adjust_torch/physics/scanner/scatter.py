@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from adjust_torch.physics.scanner.parameters import knots
+from adjust_torch.physics.scanner.parameters import by_channel, knots
 
 # Standard deviations of the blurs, as shares of the detector's width.
 _WIDTHS, _FROM_THE_OBJECT = (0.05, 0.11, 0.2, 0.35), 0.2
@@ -29,12 +29,12 @@ def scatter_groups(values: Tensor) -> list[Tensor]:
 
 
 def scatter_amplitudes(values: Tensor, channels: int) -> Tensor:
-    """(fields, C) from the group "scatter" of a scanner's parameters."""
+    """(..., fields, C) from the (..., n) group "scatter" of a scanner's parameters."""
     count = _BLURRED_FIELDS * len(_ACROSS_CHANNELS)
     place = torch.linspace(-1, 1, channels, dtype=values.dtype)
     shapes = torch.stack([torch.ones_like(place), place, 1.5 * place.square() - 0.5])
-    background = values[count] + values[count + 1 :] @ knots(channels)
-    return torch.cat([values[:count].view(_BLURRED_FIELDS, -1) @ shapes, background[None]])
+    blurred = values[..., :count].unflatten(-1, (_BLURRED_FIELDS, -1)) @ shapes
+    return torch.cat([blurred, by_channel(values[..., count:], channels).unsqueeze(-2)], -2)
 
 
 def scatter_fields(attenuation: Tensor, flux: Tensor) -> Tensor:
@@ -45,11 +45,11 @@ def scatter_fields(attenuation: Tensor, flux: Tensor) -> Tensor:
     """
     attenuation = attenuation.clamp(-1, 50)
     signal, width = flux * attenuation.neg().exp(), attenuation.shape[-1]
-    place = ((torch.arange(width) + 0.5) / width).to(signal)
-    count = min(_CELLS, width)
-    members = torch.nn.functional.one_hot(torch.arange(width) * count // width, count).to(signal)
-    members = members / members.sum(0)
-    borders = torch.cat([place.new_zeros(1), members.gt(0).sum(0).cumsum(0).to(place) / width])
+    count, columns = min(_CELLS, width), torch.arange(width, device=signal.device)
+    place = (columns.to(signal) + 0.5) / width
+    is_member = (columns * count // width)[:, None] == columns[:count]
+    members = is_member.to(signal) / is_member.sum(0)
+    borders = torch.cat([place.new_zeros(1), is_member.sum(0).cumsum(0).to(place) / width])
 
     def blurred(values: Tensor, sigma: float) -> tuple[Tensor, Tensor]:
         """From within the detector, and from beyond its ends, where the values there go on."""

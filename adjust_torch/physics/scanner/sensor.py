@@ -7,6 +7,8 @@ neighbour, a tail of shared charge, and the recoil electrons of Compton scatteri
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -30,6 +32,8 @@ _REFERENCE_KEV, _ELECTRON_KEV = 60.0, 511.0
 TAIL_STEPS = (0.0, 0.25, 0.5, 0.8, 1.0)
 _FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 _LEAST_MASS_SHARE = 0.1
+# In widths from a component's centre; and the keV of a finite difference.
+_FAR, _STEP = 6.5, 1e-5
 
 
 @dataclass(frozen=True)
@@ -77,43 +81,67 @@ class Sensor:
 
     def counts_above(self, thresholds: Tensor, values: Mapping[str, Tensor]) -> Tensor:
         """(..., T, E) counts above (..., T) keV for each photon that arrives. `values` are (..., n) each."""
+        heights, widths = (part.unsqueeze(-3) for part in self._components(values))
+        return (heights * self._shapes(thresholds, widths)).sum(-2)
 
-        def one(name: str, index: int = 0) -> Tensor:
-            return values[name][..., index, None, None]
+    def slopes(self, thresholds: Tensor, values: Mapping[str, Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+        """`counts_above` for the first of (1 + N, n) `values` that lie close together.
 
-        kev, level = self.energies, thresholds[..., None]
-        log_kev = (kev / _REFERENCE_KEV).log()
+        Also returns its (T, E) derivative by the thresholds, and its (N, T, E) changes towards the others.
+        """
+        heights, widths = self._components(values)
+        shapes = self._shapes(thresholds, widths[0])
+        by_threshold = (self._shapes(thresholds + _STEP, widths[0]) - shapes) / _STEP
+        by_width = (self._shapes(thresholds, widths[0] + _STEP) - shapes) / _STEP
+        changes = torch.einsum("nje,tje->nte", heights[1:] - heights[0], shapes)
+        changes = changes + torch.einsum("nje,tje->nte", (widths[1:] - widths[0]) * heights[0], by_width)
+        return (heights[0] * shapes).sum(-2), (heights[0] * by_threshold).sum(-2), changes
 
-        def sigma(at: Tensor) -> Tensor:
-            growth = (0.3 + one("resolution", 1)) * (at.clamp_min(10) / _REFERENCE_KEV).log()
-            return self.resolution / _FWHM_PER_SIGMA * (one("resolution") + growth).exp()
+    @property
+    def _peaks(self) -> int:
+        return 1 + 2 * len(self.lines)
 
-        def peak(centre: Tensor, widening: Tensor | float = 1.0) -> Tensor:
-            return torch.special.ndtr((centre - level) / (sigma(centre) * widening))
-
-        def ramp(end: Tensor) -> Tensor:
-            """Counts above the level from a tail of unit height that reaches up to `end`."""
-            width = sigma(end)
-            z = (end - level) / width
-            return width * (z * torch.special.ndtr(z) + (-z * z / 2).exp() / math.sqrt(2 * math.pi))
-
-        counts, whole = peak(kev), torch.ones_like(kev)
-        widening = one("escape", 3).exp()
-        for line, area in zip(self.lines, self.escape, strict=True):
-            area = area * (one("escape") + one("escape", 1) * log_kev).exp()
-            counts = counts + area * (
-                peak(kev - line, widening) + one("escape", 2).exp() * peak(line, widening)
-            )
-            whole = whole + area
-        ramps = [ramp(step * kev) for step in TAIL_STEPS]
-        height = (
-            self.sharing / kev * (one("charge_sharing") + (0.5 + one("charge_sharing", 1)) * log_kev).exp()
-        )
-        for index, (low, high) in enumerate(zip(TAIL_STEPS, TAIL_STEPS[1:], strict=False)):
-            step = height * one("tail_shape", index).exp()
-            counts = counts + step * (ramps[index + 1] - ramps[index])
-            # Of two pixels that share a photon, one has the larger part: those counts add up to one.
-            whole = whole + step * (high - low) * kev * (low >= 0.5)
+    @cached_property
+    @torch.inference_mode(False)
+    def _centres(self) -> Tensor:
+        """(J, E) keV of the peaks (full, escape, fluorescence), then the ends of the tails and the recoil."""
+        kev, lines = self.energies[None], self.lines[:, None]
         recoil = 2 * kev.square() / (_ELECTRON_KEV + 2 * kev)
-        counts = (1 - self.compton) * counts / whole + self.compton * (ramp(recoil) - ramps[0]) / recoil
-        return -torch.expm1(-self.depth * one("thickness").exp()) * counts
+        tails = kev.new_tensor(TAIL_STEPS)[:, None] * kev
+        return torch.cat([kev, kev - lines, lines.expand(-1, kev.shape[1]), tails, recoil])
+
+    def _components(self, values: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
+        """(..., J, E) half the areas of the peaks and heights of the tails, and the keV of their blurs."""
+
+        def each(name: str) -> tuple[Tensor, ...]:
+            return values[name][..., None, None].unbind(-3)
+
+        kev, centres = self.energies, self._centres
+        log_kev, component = (kev / _REFERENCE_KEV).log(), torch.arange(len(centres))[:, None]
+        (blur, blur_growth), (sharing, sharing_growth) = each("resolution"), each("charge_sharing")
+        escape, escape_growth, fluorescence, widening = each("escape")
+        blur = blur + (0.3 + blur_growth) * (centres.clamp_min(10) / _REFERENCE_KEV).log()
+        blur = blur + widening * ((component > 0) & (component < self._peaks))
+
+        areas = self.escape * (escape + escape_growth * log_kev).exp()
+        tail = sharing + (0.5 + sharing_growth) * log_kev + values["tail_shape"][..., None]
+        tail = self.sharing / kev * tail.exp()
+        # Of two pixels that share a photon, one has the larger part: those counts add up to one.
+        larger = kev.new_tensor([(high - low) * (low >= 0.5) for low, high in pairwise(TAIL_STEPS)])
+        whole = 1 + areas.sum(-2, keepdim=True) + larger[None] @ tail * kev
+        full, recoil = (1 - self.compton) / whole, (self.compton / centres[-1]).expand_as(whole)
+        # A step of the tail is a tail up to its upper end, less one up to its lower end.
+        steps = torch.cat([-recoil, full * tail, torch.zeros_like(full)], -2)
+        ends = steps[..., :-1, :] - steps[..., 1:, :]
+        heights = torch.cat([full, full * areas, full * areas * fluorescence.exp(), ends, recoil], -2)
+        absorbed = -torch.expm1(-self.depth * each("thickness")[0].exp())
+        return absorbed / 2 * heights, self.resolution / _FWHM_PER_SIGMA * blur.exp()
+
+    def _shapes(self, thresholds: Tensor, widths: Tensor) -> Tensor:
+        """(..., T, J, E) twice what a unit of each component puts above each threshold."""
+        widths, distances = math.sqrt(2) * widths, self._centres - thresholds[..., None, None]
+        # Further out nothing changes, but exp is many times slower where it underflows.
+        z = (distances / widths).clamp(-_FAR, _FAR)
+        shapes, tails = z.erf() + 1, (..., slice(self._peaks, None), slice(None))
+        bends = widths[tails] / math.sqrt(math.pi) * z[tails].square().neg_().exp_()
+        return torch.cat([shapes[..., : self._peaks, :], bends.addcmul(distances[tails], shapes[tails])], -2)

@@ -7,7 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from adjust_torch.physics.scanner.model import DetectorRays, Scanner
+from adjust_torch.physics.scanner.beams import DetectorRays, ScannerModel
 from adjust_torch.physics.scanner.pixel_fit import PixelData
 from adjust_torch.physics.scanner.slabs import Slabs
 from adjust_torch.physics.scanner.slopes import attenuation_slopes, error_directions, share_slopes
@@ -37,7 +37,7 @@ class SharedFit:
     covariance: (Q, Q) of the values.
     """
 
-    scanner: Scanner
+    scanner: ScannerModel
     slabs: Slabs
     prior_values: Tensor
     directions: Tensor
@@ -47,7 +47,7 @@ class SharedFit:
     outliers: list[int] = field(default_factory=list)
 
     @classmethod
-    def of(cls, scanner: Scanner, slabs: Slabs, left_alone: Sequence[str]) -> Self:
+    def of(cls, scanner: ScannerModel, slabs: Slabs, left_alone: Sequence[str]) -> Self:
         """The groups `left_alone` are zero for slabs, and keep their uncertainty."""
         is_fitted = 1 - scanner.design.layout.filled(dict.fromkeys(left_alone, 1.0))
         covariance = scanner.covariance * is_fitted.outer(is_fitted)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from adjust_torch.errors import InputError
 from adjust_torch.physics.materials import LINEAR_UNIT, material
-from adjust_torch.physics.scanner.model import Scanner
+from adjust_torch.physics.scanner.beams import ScannerModel
 from adjust_torch.tensors import as_float_tensor
 
 # A pixel whose open beam is this many times darker or brighter than that of its neighbours is broken.
@@ -30,7 +30,7 @@ class Slabs:
     spectra: Tensor
 
     @classmethod
-    def of(cls, slabs: Sequence[Mapping[str, float]], scanner: Scanner) -> Self:
+    def of(cls, slabs: Sequence[Mapping[str, float]], scanner: ScannerModel) -> Self:
         if (
             not isinstance(slabs, Sequence)
             or not slabs
