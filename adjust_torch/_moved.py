@@ -35,6 +35,7 @@ MOVED = {
     "io.scan.sample": "preprocessing.sample",
     "io.scan.tilt": "preprocessing.tilt",
     "io.scan_geometry": "io.scan.geometry",
+    "pipeline.checks": "checks",
     "solvers.joint.bound": "solvers.joint.maps.bound",
     "solvers.joint.calibration": "solvers.joint.naming.calibration",
     "solvers.joint.coefficients": "solvers.joint.maps.coefficients",

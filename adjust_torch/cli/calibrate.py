@@ -10,6 +10,7 @@ from typing import Any
 from hydra.errors import HydraException
 from omegaconf.errors import OmegaConfBaseException
 
+from adjust_torch.checks import Checked, Positive
 from adjust_torch.cli import settings
 from adjust_torch.cli.arguments import check_added_keys, hint, quoted
 from adjust_torch.cli.config import Config, checked_config, compose_unchecked, group_choices
@@ -17,7 +18,6 @@ from adjust_torch.cli.failures import exit_code
 from adjust_torch.cli.folder import occupied, save_or_rescue, taken
 from adjust_torch.cli.table import one_line
 from adjust_torch.errors import InputError
-from adjust_torch.pipeline.checks import Checked, Positive
 
 SCANNER, PAGE = "scanner.h5", "calibration.html"
 

@@ -89,7 +89,7 @@ def _saved(path: Path, noted: dict[str, Any], inputs: Inputs, device: torch.devi
     """The solve of a run that was stopped while it wrote its files."""
     print(f"Resuming from {path}.")
     result = load_result(path)
-    tensors = {name: value.to(device) for name, value in vars(result).items() if torch.is_tensor(value)}
+    tensors: Any = {name: one.to(device) for name, one in vars(result).items() if torch.is_tensor(one)}
     return solved_whole(inputs, replace(result, warnings=noted["warnings"], **tensors), noted["seconds"])
 
 

@@ -4,8 +4,10 @@ from collections.abc import Mapping
 from dataclasses import MISSING, dataclass, fields
 from typing import Annotated, Any, Literal
 
+from annotated_types import MinLen
+
+from adjust_torch.checks import Checked, Positive, Record, Seed
 from adjust_torch.errors import InputError
-from adjust_torch.pipeline.checks import Checked, Record, Rule, Seed, kev_list
 from adjust_torch.pipeline.settings import (
     DetectorSettings,
     DictionarySettings,
@@ -28,16 +30,7 @@ class _RunKeys(Checked):
     """The keys of a run that no record of the pipeline checks."""
 
     seed: Seed
-    output_dir: Annotated[
-        str, Rule(lambda value: isinstance(value, str) and value != "", "the path of a folder")
-    ]
-
-
-def _names(example: str) -> Rule:
-    def holds(value: Any) -> bool:
-        return isinstance(value, list) and all(isinstance(one, str) for one in value)
-
-    return Rule(holds, f"a list of names such as {example}")
+    output_dir: Annotated[str, MinLen(1), "the path of a folder"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,11 +38,11 @@ class ImageKeys(Checked):
     """The fields of `derived.presentation.Request`, and the formats to export."""
 
     units: Literal["auto", "native", "fraction", "mg/ml"]
-    monoenergetic: Annotated[list[float], kev_list("[40,70]")]
-    hounsfield: Annotated[list[float], kev_list("[40,70]")]
-    without: Annotated[list[str], _names("[I]")]
-    derived: Annotated[list[str], _names("[effective_z,electron_density]")]
-    export: Annotated[list[str], _names("[nifti,ome-tiff]")]
+    monoenergetic: Annotated[list[Positive], "a list of keV such as [40,70]"]
+    hounsfield: Annotated[list[Positive], "a list of keV such as [40,70]"]
+    without: Annotated[list[str], "a list of names such as [I]"]
+    derived: Annotated[list[str], "a list of names such as [effective_z,electron_density]"]
+    export: Annotated[list[str], "a list of names such as [nifti,ome-tiff]"]
 
 
 def check_settings(config: Config) -> None:

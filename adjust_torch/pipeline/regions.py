@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from adjust_torch.checks import is_number
 from adjust_torch.errors import InputError
 from adjust_torch.geometry import Geometry
 from adjust_torch.io.labels import read_labels
 from adjust_torch.io.scan.options import index_range, numbers
-from adjust_torch.pipeline.checks import is_number
 from adjust_torch.solvers.problem import checked_regions
 
 Mask = NDArray[np.bool_]
@@ -37,7 +37,7 @@ def named_regions(given: Any, key: str, geometry: Geometry, *facts: str) -> list
         return _labelled(read_labels(os.fspath(given), geometry.shape), given)
     if not isinstance(given, Mapping | None):
         raise _no_outline(key, geometry)
-    regions = []
+    regions: list[Region] = []
     for name, outline in (given or {}).items():
         if name is None or isinstance(name, bool) or str(name) in (one.name for one in regions):
             raise InputError(

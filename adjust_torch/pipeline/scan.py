@@ -10,11 +10,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from adjust_torch.checks import record
 from adjust_torch.devices import resolve_device
 from adjust_torch.errors import AdjustWarning, InputError
 from adjust_torch.io.images import ImageSource
 from adjust_torch.io.scan import ScanSource, open_scan
-from adjust_torch.pipeline.checks import record
 from adjust_torch.pipeline.job import Job, Workplace
 from adjust_torch.pipeline.load import load
 from adjust_torch.pipeline.settings import (

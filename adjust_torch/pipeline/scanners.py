@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 
+from adjust_torch.checks import is_number
 from adjust_torch.errors import InputError, did_you_mean
 from adjust_torch.geometry import Geometry
 from adjust_torch.physics import Dictionary
 from adjust_torch.physics.energies import edges_around
 from adjust_torch.physics.scanner import Scanner
-from adjust_torch.pipeline.checks import is_number
 from adjust_torch.pipeline.settings import DictionarySettings, SpectralSettings
 
 if TYPE_CHECKING:

@@ -4,16 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal
 
-from adjust_torch.pipeline.checks import (
-    Checked,
-    Count,
-    NotNegative,
-    Positive,
-    Rule,
-    Seed,
-    is_number,
-    kev_list,
-)
+from annotated_types import Len, Predicate
+
+from adjust_torch.checks import Checked, Count, NotNegative, Positive, Seed
 
 # In a job's folder: the state of a solve in one piece, and the folder of one in parts.
 CHECKPOINT, PARTS = "checkpoint.h5", "checkpoint_parts"
@@ -52,9 +45,9 @@ class DetectorSettings(Checked):
     """The channels, where they are not a scan's own, and how sharply they tell energies apart."""
 
     prefix = "detector."
-    energies: Annotated[list[float], kev_list("[5,35]", 2)] | None = None
+    energies: Annotated[list[Positive], Len(2, 2), "a list of keV such as [5,35]"] | None = None
     channels: Count | None = None
-    edges: Annotated[list[float], kev_list("[20,50,80]")] | None = None
+    edges: Annotated[list[Positive], "a list of keV such as [20,50,80]"] | None = None
     resolution: NotNegative | None = None
     response: Any = None
     response_step: Positive = 1.0
@@ -98,10 +91,8 @@ class OrbitSettings(Checked):
 
     prefix = "geometry."
     beam: Any
-    dimensions: Annotated[int, Rule(lambda value: type(value) is int and value in (2, 3), "2 or 3")]
-    arc_degrees: Annotated[
-        float, Rule(lambda value: is_number(value) and value != 0, "a number other than 0")
-    ]
+    dimensions: Literal[2, 3]
+    arc_degrees: Annotated[float, Predicate(bool), "a number other than 0"]
     pixel_size: Positive
     coverage: Positive
     detector_spacing: Positive | None
@@ -132,8 +123,8 @@ class PhantomScan(Checked):
     noise: NoiseSettings
     oversampling: Count = field(default=2, metadata={"key": "data.oversampling"})
     seed: Seed = 0
-    flaws: Annotated[Any, Rule(lambda value: isinstance(value, Mapping), "like {scatter:0.05}")] | None = (
-        field(default=None, metadata={"key": "data.flaws"})
+    flaws: Annotated[Mapping[Any, Any], "like {scatter:0.05}"] | None = field(
+        default=None, metadata={"key": "data.flaws"}
     )
     slabs: Any = None
     slab_frames: Count = field(default=1000, metadata={"key": "data.slab_frames"})

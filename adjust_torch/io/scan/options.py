@@ -1,20 +1,32 @@
 """What a user can say about a scan. Whatever is left at None comes from the file, or is assumed aloud."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
-from numbers import Integral, Real
-from typing import Any, TypeVar
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal, TypeVar
 
 import numpy as np
+from annotated_types import Ge, Len, Lt, MinLen, Predicate
 from numpy.typing import NDArray
+from pydantic import BeforeValidator
 
-from adjust_torch.errors import InputError, did_you_mean
+from adjust_torch.checks import Checked, Count, Positive, record
+from adjust_torch.errors import InputError
 
 _Options = TypeVar("_Options", "DataOptions", "GeometryOptions")
 
+# Files store numbers in arrays of any shape, and some as text.
+_ONE = BeforeValidator(lambda value: numbers(value, "", 1).item())
+Number = Annotated[float, _ONE]
+Length = Annotated[Positive, _ONE]
+Flag = Annotated[bool, BeforeValidator(lambda value: bool(value) if value in (0, 1) else value)]
+Pair = Annotated[Any, BeforeValidator(lambda value: numbers(value, "", 2)), "2 finite numbers"]
+_POSITIVE = Predicate(lambda value: bool(numbers(value, "", 1, 2, 3).min() > 0))
+Sides = Annotated[Any, _POSITIVE, "1, 2 or 3 positive numbers"]
+_LISTED = BeforeValidator(lambda value: np.asarray(value).tolist())
+
 
 @dataclass(frozen=True, kw_only=True)
-class DataOptions:
+class DataOptions(Checked):
     """The keyword arguments of `open_scan`, and the `data.` keys of the command line.
 
     `flat`, `dark`, `mask`, `angles`, `energies` and `bin_edges` each take values, the name of an array in
@@ -53,68 +65,44 @@ class DataOptions:
         rings: suppress ring artefacts.
     """
 
-    domain: str = "projections"
-    unit: str | None = None
+    prefix = "data."
+    domain: Literal["projections", "images"] = "projections"
+    unit: Any = None
     slices: Any = None
-    dataset: Any = None
-    axes: Any = None
-    frame: Any = None
-    dtype: str | None = None
-    header: int = 0
-    signal: str | None = None
+    dataset: Annotated[str | Annotated[list[str], MinLen(1)], "the name of an array"] | None = None
+    axes: Annotated[str | list[Any], "like views:channels:detectors"] | None = None
+    frame: Annotated[list[Count], Len(2, 2), _LISTED, "[rows,columns] in whole pixels"] | None = None
+    dtype: Annotated[str, MinLen(1), "a name such as uint16 or >f4"] | None = None
+    header: Annotated[int, Ge(0), "a number of bytes"] = 0
+    signal: Literal["counts", "transmission", "attenuation"] | None = None
     flat: Any = None
     dark: Any = None
     mask: Any = None
-    flux: str = "auto"
-    photon_counting: bool | None = None
+    flux: Literal["auto", "air", "flat"] = "auto"
+    photon_counting: Flag | None = None
     angles: Any = None
-    angle_range: Any = None
-    angle_unit: str | None = None
-    reverse: bool = False
+    angle_range: Pair | None = None
+    angle_unit: Literal["degrees", "radians"] | None = None
+    reverse: Flag = False
     energies: Any = None
-    energy_grid: Any = None
+    energy_grid: Pair | None = None
     bin_edges: Any = None
-    cumulative: bool = False
+    cumulative: Flag = False
     channels: Any = None
-    energy_range: Any = None
-    rebin: int = 1
+    energy_range: Pair | None = None
+    rebin: Count = 1
     rows: Any = None
-    min_transmission: float = 0.0
-    rings: bool = False
+    min_transmission: Annotated[float, Ge(0), Lt(1), "a number in [0, 1)"] = 0.0
+    rings: Flag = False
 
     def __post_init__(self) -> None:
-        _choice(self.domain, "data.domain", "projections", "images")
-        _choice(self.signal, "data.signal", "counts", "transmission", "attenuation")
-        _choice(self.flux, "data.flux", "auto", "air", "flat")
-        _choice(self.angle_unit, "data.angle_unit", "degrees", "radians")
-        for name in ("photon_counting", "reverse", "cumulative", "rings"):
-            _choice(getattr(self, name), f"data.{name}", True, False)
-        for name in ("angle_range", "energy_grid", "energy_range", "frame"):
-            if getattr(self, name) is not None:
-                numbers(getattr(self, name), f"data.{name}", 2)
-        if self.frame is not None and not all(
-            isinstance(side, Integral) and int(side) > 0 for side in self.frame
-        ):
-            raise InputError(f"data.frame must be [rows,columns] in whole pixels, not {self.frame!r}.")
-        if not isinstance(self.header, Integral) or self.header < 0:
-            raise InputError(f"data.header must be a number of bytes, not {self.header!r}.")
-        if not isinstance(self.dtype, str | None) or self.dtype == "":
-            raise InputError(f"data.dtype must be a name such as uint16 or >f4, not {self.dtype!r}.")
-        datasets = self.dataset if isinstance(self.dataset, list | tuple) else [self.dataset]
-        if self.dataset is not None and not (datasets and all(isinstance(name, str) for name in datasets)):
-            raise InputError(f"data.dataset must be the name of an array, not {self.dataset!r}.")
-        if not isinstance(self.axes, str | list | tuple | None):
-            raise InputError(f"data.axes must be like views:channels:detectors, not {self.axes!r}.")
-        if not isinstance(self.rebin, Integral) or self.rebin < 1:
-            raise InputError(f"data.rebin must be a positive whole number, not {self.rebin!r}.")
-        if not isinstance(self.min_transmission, Real) or not 0 <= self.min_transmission < 1:
-            raise InputError(f"data.min_transmission must lie in [0, 1), not {self.min_transmission!r}.")
+        super().__post_init__()
         for rivals in (("angles", "angle_range"), ("energies", "energy_grid", "bin_edges")):
-            _at_most_one(self, "data", *rivals)
+            _at_most_one(self, *rivals)
 
 
 @dataclass(frozen=True, kw_only=True)
-class GeometryOptions:
+class GeometryOptions(Checked):
     """The `geometry` argument of `open_scan`, and the `geometry.` keys of the command line. See `Geometry`.
 
     Attributes:
@@ -130,41 +118,36 @@ class GeometryOptions:
             replace the angles and all but the beam and the grid.
     """
 
-    beam: str | None = None
-    shape: Any = None
-    pixel_size: Any = None
-    detector_spacing: Any = None
-    detector_offset: float | None = None
-    source_origin: float | None = None
-    origin_detector: float | None = None
-    source_detector: float | None = None
-    centre: float | str | None = None
-    centre_row: float | None = None
-    tilt: float | None = None
+    prefix = "geometry."
+    beam: Literal["parallel", "fan", "cone"] | None = None
+    shape: Sides | None = None
+    pixel_size: Sides | None = None
+    detector_spacing: (
+        Annotated[Sides, Predicate(lambda value: np.size(value) < 3), "1 or 2 positive numbers"] | None
+    ) = None
+    detector_offset: Number | None = None
+    source_origin: Length | None = None
+    origin_detector: Number | None = None
+    source_detector: Length | None = None
+    centre: Number | Literal["auto"] | None = None
+    centre_row: Number | None = None
+    tilt: Number | None = None
     vectors: Any = None
 
     def __post_init__(self) -> None:
-        _choice(self.beam, "geometry.beam", "parallel", "fan", "cone")
-        counts = {"shape": (1, 2, 3), "pixel_size": (1, 2, 3), "detector_spacing": (1, 2)}
+        super().__post_init__()
         for name, value in vars(self).items():
-            if name in ("beam", "vectors") or value is None or (name == "centre" and str(value) == "auto"):
-                continue
-            lengths = numbers(value, f"geometry.{name}", *counts.get(name, (1,)))
-            if lengths.min() <= 0 and name in (*counts, "source_origin", "source_detector"):
-                raise InputError(f"geometry.{name} must be positive, not {value!r}.")
-            object.__setattr__(self, name, value if name in counts else float(lengths[0]))
-        _at_most_one(self, "geometry", "centre", "detector_offset")
-        _at_most_one(self, "geometry", "origin_detector", "source_detector")
+            is_one_number = name not in ("beam", "shape", "pixel_size", "detector_spacing", "vectors")
+            if is_one_number and value is not None and str(value) != "auto":
+                object.__setattr__(self, name, numbers(value, name).item())
+        _at_most_one(self, "centre", "detector_offset")
+        _at_most_one(self, "origin_detector", "source_detector")
 
 
 def make_options(kind: type[_Options], values: Mapping[str, Any]) -> _Options:
-    known = [field.name for field in fields(kind)]
-    for name in values.keys() - known:
-        group = "data" if kind is DataOptions else "geometry"
-        raise InputError(
-            f"There is no option {group}.{name}; choose from {', '.join(known)}.{did_you_mean(name, known)}"
-        )
-    return kind(**{name: value for name, value in values.items() if value is not None})
+    known = kind.__dataclass_fields__
+    given = {key: value for key, value in values.items() if value is not None or key not in known}
+    return record(kind, given, "option")
 
 
 def numbers(value: Any, name: str, *counts: int) -> NDArray[np.float64]:
@@ -188,13 +171,6 @@ def index_range(value: Any, name: str, size: int) -> range:
     return range(int(start), int(stop))
 
 
-def _choice(value: Any, name: str, *choices: Any) -> None:
-    if value is not None and value not in choices:
-        raise InputError(
-            f"{name} must be {' or '.join(str(choice).lower() for choice in choices)}, not {value!r}."
-        )
-
-
-def _at_most_one(options: Any, group: str, *names: str) -> None:
-    if len(given := [f"{group}.{name}" for name in names if getattr(options, name) is not None]) > 1:
+def _at_most_one(options: Checked, *names: str) -> None:
+    if len(given := [options.prefix + name for name in names if getattr(options, name) is not None]) > 1:
         raise InputError(f"{given[0]} and {given[1]} say the same thing; set one of them to null.")
