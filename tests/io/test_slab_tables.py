@@ -36,6 +36,7 @@ def read(tmp_path):
         "Thickness in cm\nPOM,Cu (mm),W in um\n1.5,0,0\n3,1,0\n0,2,0\n4.5,0,500\n",
         "POM (cm),Cu,W\n1.5,0,0\n3,1,0\n0,2,0\n4.5,0,0.5\n",
         SPARSE,
+        SPARSE.replace("W\n", "W\n-,-,-\n"),
         "Slabs of 3 May\n\n" + SPARSE.replace(",", "\t"),
         SPARSE.replace(",", ";").replace(".", ","),
         "POM,Cu,W\n15,-,-\n30,1,–\n-,2,-\n45,-,0.5\n",

@@ -106,6 +106,7 @@ def test_bin_numbers_are_not_energies(saved, first):
     ("content", "cause"),
     [
         (b"", "is empty"),
+        ("energy,Fe\n20,\n30,8\n40,3\n", "line 2 .Fe.: a value is missing"),
         (b"\x89PNG\r\n\x1a\n\x00\x00\x00\rIHDR\x01", "not a text file"),
         ("energy,Fe\n", "no table of numbers"),
         (CLEAN.replace("8.25", "n/a"), r"line 3 \(Fe\): 'n/a' is not a number"),

@@ -29,7 +29,8 @@ def find_block(rows: list[Row], path: Path) -> tuple[list[Row], list[Row]]:
     if not widths:
         raise InputError(f"{path} holds no table of numbers.")
     width = max(widths, key=lambda count: (widths[count] * count, count))
-    if width > 1 and sizes[numeric[0]] == 1 and (counted := _counted(rows, numeric, path)):
+    is_headed = numeric[0] > 0 and len(filled(rows[numeric[0] - 1])) == len(rows[numeric[0]]) == width
+    if width > 1 and sizes[numeric[0]] == 1 and not is_headed and (counted := _counted(rows, numeric, path)):
         return rows[: numeric[0]], counted
     first = next(index for index in numeric if sizes[index] >= width - 1)
     # A short row is a title or a remark, unless it sits among the numbers as a damaged row would.
@@ -48,7 +49,7 @@ def fill_with_zeros(rows: list[Row], is_sheet: bool) -> None:
         return not cell.text.strip("-–—")
 
     def has_amounts(row: Row) -> bool:
-        return not filled(row)[0].is_comment and any(one.is_numeric or is_blank(one) for one in filled(row))
+        return not filled(row)[0].is_comment and any(cell.is_numeric for cell in row)
 
     last = max((row[0].line for row in rows if is_data(row)), default=0)
     texts = [row for row in rows if row[0].line < last and not has_amounts(row)]
