@@ -23,6 +23,7 @@ from adjust_torch.cli.escapes import restored
 from adjust_torch.cli.failures import explanation, forgiving_output, interrupted
 from adjust_torch.cli.folder import is_finished
 from adjust_torch.cli.help import help_text
+from adjust_torch.cli.imports import without_collections
 from adjust_torch.cli.table import one_line
 
 _WANTS_TRACEBACK = os.environ.get("HYDRA_FULL_ERROR") == "1"
@@ -60,10 +61,11 @@ def _run(composed: DictConfig) -> None:
                 return
 
         is_first_job = "torch" not in sys.modules
-        from adjust_torch.cli.job import run_job  # Only now, so that hints do not wait for torch.
+        with without_collections():
+            from adjust_torch.cli.job import run_job  # Only now, so that hints do not wait for torch.
 
-        if is_first_job:
-            gc.freeze()  # What torch has loaded never becomes garbage, so no collection need search it.
+            if is_first_job:
+                gc.freeze()  # What torch has loaded never becomes garbage, so no collection need search it.
         with forgiving_output():
             run_job(config, overrides)
 

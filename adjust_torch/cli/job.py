@@ -13,6 +13,7 @@ import torch
 from adjust_torch.cli import folder as names
 from adjust_torch.cli import settings
 from adjust_torch.cli.config import Config
+from adjust_torch.cli.imports import import_torchmetrics, without_collections
 from adjust_torch.cli.inputs import Inputs, announce
 from adjust_torch.cli.outputs import OutputPlan, unfinished_solve, write_outputs
 from adjust_torch.cli.progress import supervised
@@ -20,11 +21,13 @@ from adjust_torch.cli.stages import is_scale_free, is_told_materials, load, scor
 from adjust_torch.cli.summary import RunLabel, Summary
 from adjust_torch.derived.presentation import Request, check_request
 from adjust_torch.devices import resolve_device
+from adjust_torch.evaluation.metrics import Scores
 from adjust_torch.io.export import checked_formats
 from adjust_torch.io.results import load_result
 from adjust_torch.pipeline.job import Workplace
 from adjust_torch.pipeline.solve import Solved, result_identity, solve, solved_whole
 from adjust_torch.scaling.ranks import joined
+from adjust_torch.solvers import Result
 from adjust_torch.threads import without_spinning
 
 
@@ -64,10 +67,17 @@ def run_job(config: Config, overrides: Sequence[str] = ()) -> Summary | None:
             return None
         inputs.notes.extend(solved.notes)
         plan = OutputPlan(folder, resources.overwrite or is_own, request, formats, label, config, identity)
-        summary = write_outputs(plan, inputs, solved, partial(score, config, inputs))
+        with without_collections():
+            summary = write_outputs(plan, inputs, solved, partial(_scores, config, inputs))
         shutil.rmtree(folder / names.PARTS, ignore_errors=True)
     print(f"Wrote {folder / names.REPORT} and the results beside it.")
     return summary
+
+
+def _scores(config: Config, inputs: Inputs, result: Result) -> Scores | None:
+    if inputs.phantom is not None:
+        import_torchmetrics()
+    return score(config, inputs, result)
 
 
 def _images(config: Config) -> tuple[Request, list[str]]:

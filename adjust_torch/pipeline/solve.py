@@ -32,6 +32,7 @@ from adjust_torch.scaling.source import Source
 from adjust_torch.scaling.supervision import Supervision
 from adjust_torch.solvers import Callback, Result, State, Status, reconstruct
 from adjust_torch.solvers.joint.maps.fit import is_stack
+from adjust_torch.storage import checksum
 from adjust_torch.threads import without_spinning
 
 _RESIDUAL_VALUES = 1 << 24
@@ -77,7 +78,9 @@ def solved_whole(inputs: Inputs, result: Result, seconds: float = 0.0) -> Solved
 def result_identity(inputs: Inputs, method: Method) -> Fingerprint:
     """All that the result of a solve in one piece depends on."""
     regions = inputs.regions and [(name, fingerprint(mask=mask)) for name, mask in inputs.regions.items()]
-    return _identity(inputs, method) | fingerprint(regions=regions)
+    # Every run computes this, and a checksum of the scan is several times faster than its digest.
+    brief = torch.tensor([checksum(channel.numpy(force=True)) for channel in inputs.sinograms])
+    return _identity(replace(inputs, sinograms=brief), method) | fingerprint(regions=regions)
 
 
 def solve_whole(
