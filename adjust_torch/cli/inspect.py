@@ -94,7 +94,7 @@ def _inspect(config: Config, preview: Path, overwrite: bool) -> None:
     named = f"row {rows[0]}" if len(rows) == 1 else f"rows {rows[0]} to {rows[-1]}"
     part = f" in detector {named}" if is_volume else ""
     print(f"Values    log attenuation from {scan.sinograms.min():.3g} to {scan.sinograms.max():.3g}{part}")
-    for label, lines in (("Note", scan.notes), ("Warning", scan.warnings)):
+    for label, lines in (("Note", scan.notes + scan.suspects), ("Warning", scan.warnings)):
         for line in lines:
             print(f"{label:9} {one_line(line)}")
     draw_preview(scan, preview, overwrite)

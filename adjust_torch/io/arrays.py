@@ -48,6 +48,16 @@ def axis_names(axes: str | Sequence[str]) -> tuple[str, ...]:
     return names
 
 
+def _runs(positions: NDArray[np.intp]) -> list[slice]:
+    """Rising positions as one slice if their steps are even, else as a slice for each run."""
+    steps = np.diff(positions)
+    if len(steps) and (steps == steps[0]).all():
+        return [slice(int(positions[0]), int(positions[-1]) + 1, int(steps[0]))]
+    return [
+        slice(int(run[0]), int(run[-1]) + 1) for run in np.split(positions, np.flatnonzero(steps != 1) + 1)
+    ]
+
+
 @dataclass(frozen=True)
 class Stacked:
     """Equally shaped arrays along a new first axis."""
@@ -74,9 +84,7 @@ class Selected:
         return (len(self.positions), *self.array.shape[1:])
 
     def __getitem__(self, index: tuple[slice, ...]) -> NDArray[Any]:
-        wanted = self.positions[index[0]]
-        runs = np.split(wanted, np.flatnonzero(np.diff(wanted) != 1) + 1)
-        return np.concatenate([self.array[(slice(run[0], run[-1] + 1), *index[1:])] for run in runs])
+        return np.concatenate([self.array[(run, *index[1:])] for run in _runs(self.positions[index[0]])])
 
 
 @dataclass(frozen=True)
@@ -91,8 +99,15 @@ class Labelled:
         sizes = dict(zip(self.axes, self.array.shape, strict=True))
         return tuple(sizes.get(axis, 1) for axis in AXES)
 
-    def read(self, channels: slice = ALL, rows: slice = ALL, views: slice = ALL) -> NDArray[Any]:
+    def read(
+        self, channels: slice = ALL, rows: slice = ALL, views: slice | NDArray[np.intp] = ALL
+    ) -> NDArray[Any]:
         """Axes of length 1 are kept whatever the slice, so that they broadcast. Do not write to it."""
+        if not isinstance(views, slice):
+            parts = [
+                self.read(channels, rows, run) for run in _runs(views)[: None if self.shape[2] > 1 else 1]
+            ]
+            return parts[0] if len(parts) == 1 else np.concatenate(parts, 2)
         asked = zip(AXES, (channels, rows, views, ALL), self.shape, strict=True)
         wanted = {axis: part if size > 1 else ALL for axis, part, size in asked}
         values = np.asarray(self.array[tuple(wanted[axis] for axis in self.axes)])

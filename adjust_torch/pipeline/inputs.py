@@ -17,6 +17,7 @@ class Inputs:
     Attributes:
         notes: what was read and assumed, a sentence each.
         warnings: doubts about the data, a sentence each.
+        suspects: more of those, which matter only if the maps do not fit.
         phantom, truth, true_materials: of a simulation; `truth` is (M, *shape).
         regions: named (*shape) masks, in which the maps' means are wanted.
         known: such masks by the material that fills them, to refine a scanner.
@@ -37,3 +38,4 @@ class Inputs:
     regions: dict[str, Tensor] | None = None
     known: dict[str, Tensor] | None = None
     source: Source | None = None
+    suspects: list[str] = field(default_factory=list)

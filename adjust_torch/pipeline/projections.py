@@ -44,6 +44,7 @@ def scan_inputs(job: Job, source: ScanSource, place: Workplace) -> Inputs:
         )
         projector = Projector(source.geometry, backend)
         inputs = Inputs(scan.sinograms, projector, dictionary, maps, scan.photons, scan.mask, notes, warnings)
+        inputs = replace(inputs, suspects=scan.suspects)
         return replace(inputs, sinograms=torch.empty(0), photons=None, mask=None) if in_parts else inputs
 
     return replace(place.ranks.on_first(read), known=known, source=scan_source(source) if in_parts else None)

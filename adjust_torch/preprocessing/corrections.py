@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from adjust_torch.preprocessing.exposures import Block, Exposures, Floats
-from adjust_torch.preprocessing.faults import Fault, filled, ignoring_nan, mark, pixel_faults, ring_offsets
+from adjust_torch.preprocessing.exposures import Block, Exposures, Floats, Views
+from adjust_torch.preprocessing.faults import Fault, filled, ignoring_nan, mark, pixel_faults
 from adjust_torch.preprocessing.gaps import Norms, exact_air, gap_pixels
+from adjust_torch.preprocessing.stripes import Drift, polynomials, single_stripes
+from adjust_torch.preprocessing.zingers import ZingerTest
 
 # Faulty pixels are told from about this many views, the same ones whichever views are asked for.
 _JUDGED_VIEWS = 64
@@ -24,38 +26,74 @@ def with_nan(block: Block) -> Floats:
 @dataclass(frozen=True)
 class Corrections:
     """Attributes:
-    views: how many of the file's views are used.
+    views: how many of the exposures' views are used.
     follows_flats: each view takes its flat field from those recorded before and after it.
     flux: (C or 1, views) log attenuation of air, which is taken off; None to leave it.
+    lost: (C, views) True where the beam was.
+    centre: the column of an upright rotation axis, without which single stripes cannot be told.
+    rings: single stripes are subtracted, and not masked.
     """
 
     exposures: Exposures
     views: int
     norms: Norms
-    rings: bool
+    zingers: ZingerTest
     follows_flats: bool = False
     flux: Floats | None = None
+    lost: NDArray[np.bool_] | None = None
+    centre: float | None = None
+    drift: Drift | None = None
+    rings: bool = False
 
-    def read(self, rows: slice, views: slice) -> Block:
-        """Rows are those of the file. The open beam is positive and finite, also where a pixel is bad."""
-        block = self.exposures.read(rows, views)
-        judged = slice(0, self.views) if self.rings else judged_views(self.views)
-        is_whole = block.faults.shape[2] == self.views
-        sample = self.exposures.read(rows, judged) if not is_whole else block
-        if is_whole:
-            sample = Block(block.attenuation[:, :, judged], block.faults[:, :, judged], block.open_beam)
+    def read(self, rows: slice, views: Views) -> Block:
+        """Rows count in the exposures. The open beam is positive and finite, also where a pixel is bad."""
+        every = np.arange(self.views)
+        wanted, judged = every[views], judged_views(self.views)
+        is_whole = len(wanted) == self.views or self.drift is not None
+        block = self.frames(rows, every if is_whole else wanted)
+        sample = block.of_views(judged) if is_whole else self.frames(rows, judged, is_rough=True)
+        # Pixels are judged with their zingers, since a part of the views cannot afford to look for those.
+        sample = sample._replace(faults=sample.faults * (sample.faults != Fault.ZINGER))
         pixels = self.pixel_faults(sample)
-        is_good = (sample.faults == 0) & (pixels == 0)
-        self.follow_beam(block, rows, views)
-        if self.rings:
-            if not is_whole:
-                self.follow_beam(sample, rows, judged)
-            block.attenuation[...] -= ring_offsets(sample.attenuation, is_good)
+        self.follow_beam(block, rows, every if is_whole else wanted)
+        if self.centre is not None:
+            self.follow_beam(sample, rows, judged)
+            # A single channel has no materials to confuse, so it may lose round detail on request.
+            centre = None if self.rings and self.exposures.channels == 1 else self.centre
+            stripes = single_stripes(np.where(pixels == 0, with_nan(sample), np.float32(np.nan)), centre)
+            if self.rings:
+                block.attenuation[...] -= stripes
+            else:
+                mark(pixels, stripes != 0, Fault.DRIFTING)
         np.copyto(block.faults, pixels, where=pixels != 0)
+        if self.drift is not None:
+            terms, block = self.drift.terms(with_nan(block)), block.of_views(wanted)
+            block.attenuation[...] -= polynomials(self.views)[wanted] @ terms
         block.attenuation[block.faults != 0] = 0
         if block.open_beam is None:
             return block
-        return block._replace(open_beam=self._usable(block.open_beam, is_good.any(2, keepdims=True)))
+        is_live = (sample.faults == 0).any(2, keepdims=True) & (pixels == 0)
+        return block._replace(open_beam=self._usable(block.open_beam, is_live))
+
+    def frames(self, rows: slice, views: Views, is_rough: bool = False) -> Block:
+        """With the faults of single views. Zingers need the views beside them, unless it `is_rough`."""
+        wanted = np.arange(self.views)[views]
+        read = wanted if is_rough else np.unique(np.add.outer(wanted, (-1, 0, 1)).clip(0, self.views - 1))
+        block = self.exposures.read(rows, read)
+        if self.lost is not None:
+            np.copyto(block.faults, np.uint8(Fault.LOST), where=self.lost[:, None, read, None])
+        if is_rough:
+            return block
+        mark(block.faults, self.zingers.find(with_nan(block), block.open_beam), Fault.ZINGER)
+        return block if len(read) == len(wanted) else block.of_views(np.searchsorted(read, wanted))
+
+    def glance(self, rows: slice) -> Floats:
+        """Log attenuation of the judged views, NaN where it is bad. Zingers and stripes stay in it."""
+        views = judged_views(self.views)
+        block = self.frames(rows, views, is_rough=True)
+        pixels = self.pixel_faults(block)
+        self.follow_beam(block, rows, views)
+        return np.where(pixels == 0, with_nan(block), np.float32(np.nan))
 
     def pixel_faults(self, sample: Block) -> NDArray[np.uint8]:
         """(C, rows, 1, detectors) from the judged views, as they were read."""
@@ -73,7 +111,7 @@ class Corrections:
         mark(found, is_gap, Fault.STUCK)
         return found
 
-    def follow_beam(self, block: Block, rows: slice, views: slice) -> None:
+    def follow_beam(self, block: Block, rows: slice, views: Views) -> None:
         """In place: refer each view to the open beam of its own moment."""
         if self.follows_flats:
             block.attenuation[...] += self.exposures.flat_changes(rows, views)

@@ -6,11 +6,11 @@ import numpy as np
 
 from adjust_torch.errors import InputError
 from adjust_torch.geometry import Geometry
-from adjust_torch.geometry.detector import central_row, is_in_plane
+from adjust_torch.geometry.detector import central_row, centre_column, is_in_plane
 from adjust_torch.preprocessing import plausibility
 from adjust_torch.preprocessing.corrections import Corrections
 from adjust_torch.preprocessing.extent import fitted_grid
-from adjust_torch.preprocessing.faults import ignoring_nan
+from adjust_torch.preprocessing.faults import FEWEST_VIEWS, ignoring_nan
 from adjust_torch.preprocessing.flux import Air, find_air, find_flux
 from adjust_torch.preprocessing.height import heightened
 from adjust_torch.preprocessing.observations import Observations
@@ -19,6 +19,7 @@ from adjust_torch.preprocessing.rotation_axis import aligned, tilted
 from adjust_torch.preprocessing.sample import SampledRows, take_sample
 from adjust_torch.preprocessing.signal import signal_warnings
 from adjust_torch.preprocessing.statement import Statement
+from adjust_torch.preprocessing.stripes import single_stripes
 
 # Views further apart than this, in radians, can look alike by chance.
 _COARSEST_STEP = 0.27
@@ -40,17 +41,11 @@ def examine(scan: Statement) -> Examination:
     geometry, observations = scan.geometry, Observations()
     central = central_row(geometry)
     with ignoring_nan():
-        sample, corrections = take_sample(
-            scan.exposures, scan.rows, central, geometry.views, scan.rings, scan.flux != "flat"
-        )
-        if corrections.follows_flats:
-            observations.notes.append(
-                "Interpolated between the flat fields, which change in the course of the scan."
-            )
+        sample, corrections = take_sample(scan, observations)
         is_clear = np.isfinite(sample.sinograms).mean((1, 2)) > 0.3
         is_clear = is_clear * (1 + (sample.contrasts > 0))
         clearest = min(range(len(sample.rows)), key=lambda k: (-is_clear[k], abs(sample.rows[k] - central)))
-        doubts = signal_warnings(scan.exposures)
+        doubts = [sample.saturated] if sample.saturated else signal_warnings(scan.exposures)
         observations.warnings += doubts
         # On another orbit the object may come and go, and so it may in a cone's outer rows.
         is_level = is_in_plane(geometry, sample.rows[clearest])
@@ -74,17 +69,25 @@ def examine(scan: Statement) -> Examination:
                 sample = sample.without(flux)
         if is_readable:
             _check_channels(scan, sample, clearest, air, observations)
+        is_trusted = False
         if geometry.is_circular:
+            warned = len(observations.warnings)
             is_sound = is_readable and _check_views(sample.sinograms[clearest], geometry.angles, observations)
             geometry, tilt = aligned(
                 scan, sample, clearest, corrections, is_sound and not doubts, observations
             )
+            is_trusted = is_sound and not doubts and len(observations.warnings) == warned
             if is_readable and not doubts:
                 sees_air = np.zeros((len(sample.rows), 2), bool) if air is None else air.sides
                 geometry = fitted_grid(geometry, sample, sees_air, not scan.stated_sides, observations)
             geometry = tilted(geometry, tilt)
         if is_readable and not doubts:
             geometry = heightened(geometry, scan, sample, corrections, observations)
+    is_turned = geometry.views >= 4 * FEWEST_VIEWS and np.ptp(geometry.angles) > 0.9 * np.pi
+    if is_turned and geometry.is_circular and (scan.rings or is_trusted):
+        corrections = replace(corrections, centre=centre_column(geometry))
+        if single_stripes(sample.judged, centre_column(geometry)).any():
+            observations.suspects.append("Single pixels have drifted, and faint ones still make rings.")
     return Examination(geometry, corrections, sample.rows[clearest], observations)
 
 

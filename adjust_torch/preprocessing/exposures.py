@@ -1,15 +1,19 @@
 """From what a detector recorded to log attenuation, for any selection of rows and views."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
+from adjust_torch.preprocessing.exposure_faults import find_ceiling
 from adjust_torch.preprocessing.faults import Fault, flat_field_faults, mark
+from adjust_torch.preprocessing.zingers import field_zingers
 
 ALL = slice(None)
+# Rising views.
+Views = slice | NDArray[np.intp]
 Floats = NDArray[np.float32]
 # Nothing lets through more than the open beam, so twice as much, beyond counting noise, is a fault.
 _HOT_TRANSMISSION, _HOT_DEVIATIONS = 2.0, 6.0
@@ -21,7 +25,7 @@ class Stack(Protocol):
     @property
     def shape(self) -> tuple[int, ...]: ...
 
-    def read(self, channels: slice = ALL, rows: slice = ALL, views: slice = ALL) -> NDArray[Any]: ...
+    def read(self, channels: slice = ALL, rows: slice = ALL, views: Views = ALL) -> NDArray[Any]: ...
 
 
 class Block(NamedTuple):
@@ -37,6 +41,12 @@ class Block(NamedTuple):
     faults: NDArray[np.uint8]
     open_beam: Floats | None
 
+    def of_views(self, views: Views) -> "Block":
+        """A copy of some views."""
+        beam = self.open_beam
+        beam = beam if beam is None or beam.shape[2] == 1 else beam[:, :, views]
+        return Block(self.attenuation[:, :, views].copy(), self.faults[:, :, views].copy(), beam)
+
 
 @dataclass(frozen=True)
 class Exposures:
@@ -45,6 +55,7 @@ class Exposures:
     Attributes:
         kept: the channels of `data` that are used; each `rebin` of them in a row make one.
         brightness: (C, 1, 1, 1) transmission of air, where the beam is far stronger than in the flat field.
+        ceiling: (channels that are read, 1, 1, 1) the reading at which the detector saturates.
     """
 
     data: Stack
@@ -59,12 +70,13 @@ class Exposures:
     min_transmission: float
     flat_times: NDArray[np.float64] | None = None
     brightness: Floats | float = 1.0
+    ceiling: Floats | None = None
 
     @property
     def channels(self) -> int:
         return len(self.kept) // self.rebin
 
-    def read(self, rows: slice, views: slice) -> Block:
+    def read(self, rows: slice, views: Views) -> Block:
         """Rows and views are those of the file."""
         with np.errstate(all="ignore"):
             values, faults, open_beam = self.readings(rows, views)
@@ -78,9 +90,10 @@ class Exposures:
             )
         return Block(values, faults, open_beam)
 
-    def readings(self, rows: slice, views: slice) -> tuple[Floats, NDArray[np.uint8], Floats | None]:
+    def readings(self, rows: slice, views: Views) -> tuple[Floats, NDArray[np.uint8], Floats | None]:
         """As `read`, but before the logarithm, and with no faults other than the listed ones."""
         values = np.array(self.data.read(self._span, rows, views), np.float32, order="C")
+        is_saturated = None if self.ceiling is None else values >= self.ceiling
         if self.signal == "counts":
             values -= self._field(self.dark, rows)
             values, open_beam = self._merged(self._bins(values)), self.merged_open_beam(rows)
@@ -91,7 +104,29 @@ class Exposures:
         if self.mask is not None:
             listed = self._merged(self._spread(self.mask.read(self._span, rows, views) != 0))
             mark(faults, listed, Fault.LISTED)
+        if is_saturated is not None:
+            if self.cumulative:
+                is_saturated[:-1] |= is_saturated[1:]
+            mark(faults, self._merged(is_saturated), Fault.SATURATED)
         return values, faults, open_beam
+
+    def with_ceiling(self, rows: slice, views: Views) -> "Exposures":
+        """With the level at which these counts saturate, if they do."""
+        if self.signal != "counts":
+            return self
+        counts = self.data.read(self._span, rows, views)
+        return replace(self, ceiling=find_ceiling(counts, self._field(self.flat, rows)))
+
+    def saturated_flat(self, rows: slice) -> float:
+        """The share of the flat field that lies at the ceiling, in the channel where it is largest."""
+        if self.ceiling is None:
+            return 0.0
+        return float(np.isclose(self._field(self.flat, rows), self.ceiling, 1e-3).mean((1, 2, 3)).max())
+
+    def zingers_in_fields(self, rows: slice) -> int:
+        """How many readings the means of the flat and the dark fields leave out."""
+        fields = [field for field in (self.flat, self.dark) if field and self.signal == "counts"]
+        return sum(int(field_zingers(field.read(self._span, rows)).sum()) for field in fields)
 
     def open_beam(self, rows: slice, repeats: slice = ALL) -> Floats:
         """Dark-corrected flat field of the kept channels, before they are merged."""
@@ -109,7 +144,7 @@ class Exposures:
             ratios = np.concatenate(sets, 2) / self.merged_open_beam(rows)
         return np.where(np.isfinite(ratios) & (ratios > 0), ratios, np.float32(1))
 
-    def flat_changes(self, rows: slice, views: slice) -> Floats:
+    def flat_changes(self, rows: slice, views: Views) -> Floats:
         """What the log attenuation gains if the flat field is interpolated to the moment of each view."""
         assert self.flat_times is not None
         times, moments = np.unique(self.flat_times), np.arange(self.data.shape[2])[views]
@@ -125,7 +160,8 @@ class Exposures:
     def _field(self, field: Stack | None, rows: slice, repeats: slice = ALL) -> Floats:
         if field is None:
             return np.zeros((1, 1, 1, 1), np.float32)
-        return field.read(self._span, rows, repeats).mean(2, np.float64, keepdims=True).astype(np.float32)
+        frames = field.read(self._span, rows, repeats)
+        return np.asarray(frames.mean(2, np.float64, keepdims=True, where=~field_zingers(frames)), np.float32)
 
     def _spread(self, values: NDArray) -> NDArray:
         """What was given once for all channels, for each of them."""
@@ -143,14 +179,14 @@ class Exposures:
         return values.reshape(-1, self.rebin, *values.shape[1:]).sum(1, values.dtype)
 
     def _take_logarithm(self, values: Floats, faults: NDArray[np.uint8], open_beam: Floats | None) -> None:
-        ceiling: NDArray | float = _HOT_TRANSMISSION
+        limit: NDArray | float = _HOT_TRANSMISSION
         if open_beam is not None:
             np.copyto(faults, flat_field_faults(open_beam), where=faults == 0)
             values /= open_beam
-            ceiling = _HOT_TRANSMISSION + _HOT_DEVIATIONS / np.sqrt(open_beam)
+            limit = _HOT_TRANSMISSION + _HOT_DEVIATIONS / np.sqrt(open_beam)
         mark(faults, ~np.isfinite(values), Fault.NOT_FINITE)
         mark(faults, values < 0, Fault.NEGATIVE)
         mark(faults, values == 0, Fault.ZERO)
         mark(faults, values <= self.min_transmission, Fault.FAINT)
-        mark(faults, values > ceiling * self.brightness, Fault.HOT)
+        mark(faults, values > limit * self.brightness, Fault.HOT)
         np.negative(np.log(values, out=values), out=values)

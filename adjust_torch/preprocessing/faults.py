@@ -1,4 +1,4 @@
-"""Faulty detector pixels, and the stripes that become rings. Axes are (channels, rows, views, detectors).
+"""The kinds of bad measurement, and faulty pixels. Axes are (channels, rows, views, detectors).
 
 Pixels are compared only with neighbours in their own row, so a slab of rows gives what the whole scan gives.
 """
@@ -15,8 +15,6 @@ _NEIGHBOURS = 9
 # A pixel this many times darker or brighter than its neighbours in the open beam is not trusted.
 _GAIN_LIMIT = 5.0
 FEWEST_VIEWS = 8
-# An edge is where the mean over the views bends this many times more than usual.
-_EDGE_BEND = 6
 
 
 class Fault(IntEnum):
@@ -30,6 +28,10 @@ class Fault(IntEnum):
     NEGATIVE = 6
     ZERO = 7
     FAINT = 8
+    SATURATED = 9
+    ZINGER = 10
+    LOST = 11
+    DRIFTING = 12
 
 
 _WORDS = {
@@ -41,6 +43,10 @@ _WORDS = {
     Fault.NEGATIVE: "negative",
     Fault.ZERO: "zero",
     Fault.FAINT: "below min_transmission",
+    Fault.SATURATED: "saturated",
+    Fault.ZINGER: "hit by zingers",
+    Fault.LOST: "in lost views",
+    Fault.DRIFTING: "from drifting pixels",
 }
 
 
@@ -68,7 +74,7 @@ def describe_faults(faults: NDArray[np.uint8]) -> str:
 def flat_field_faults(open_beam: NDArray[np.float32]) -> NDArray[np.uint8]:
     """A `Fault` for each pixel of the dark-corrected flat field."""
     counts = np.nan_to_num(open_beam, nan=0, posinf=0, neginf=0)
-    usual = _local_median(counts)
+    usual = local_median(counts)
     is_beyond_noise = np.abs(counts - usual) > 5 * np.sqrt(np.abs(usual))
     faults = np.zeros(counts.shape, np.uint8)
     mark(faults, (counts <= 0) | (is_beyond_noise & (counts * _GAIN_LIMIT < usual)), Fault.DEAD)
@@ -90,33 +96,19 @@ def pixel_faults(
     is_good = faults == 0
     highest = attenuation.max(2, keepdims=True, where=is_good, initial=-np.inf)
     swing = (highest - attenuation.min(2, keepdims=True, where=is_good, initial=np.inf)).clip(0)
-    neighbours_move = _local_median(swing) > 1e-3 * swing.max(-1, keepdims=True) + 1e-4 * highest.clip(0)
-    mark(found, (swing == 0) & (is_good.sum(2, keepdims=True) >= FEWEST_VIEWS) & neighbours_move, Fault.STUCK)
+    neighbours_move = local_median(swing) > 1e-3 * swing.max(-1, keepdims=True) + 1e-4 * highest.clip(0)
+    # In a faint channel all readings but the zeros may be ones.
+    is_constant = (swing == 0) & ~(faults == Fault.ZERO).any(2, keepdims=True)
+    mark(found, is_constant & (is_good.sum(2, keepdims=True) >= FEWEST_VIEWS) & neighbours_move, Fault.STUCK)
     if is_physical:
         # A pixel that died after the flat field was taken shows only the dark field's noise.
         silent = ((faults == Fault.ZERO) | (faults == Fault.NEGATIVE)).mean(2, np.float32, keepdims=True)
-        mark(found, (silent > 0.3) & (_local_median(silent) < 0.01), Fault.DEAD)
+        mark(found, (silent > 0.3) & (local_median(silent) < 0.01), Fault.DEAD)
         # Counts are negative only where that is all there is, so then a gap of any width can be told.
         mark(found, (faults == Fault.NEGATIVE).mean(2, np.float32, keepdims=True) > 0.3, Fault.DEAD)
         mean = _view_mean(attenuation, is_good)
-        mark(found, mean < _local_median(mean, 5) - np.log(2), Fault.HOT)
+        mark(found, mean < local_median(mean, 5) - np.log(2), Fault.HOT)
     return found
-
-
-def ring_offsets(attenuation: NDArray[np.float32], is_good: NDArray[np.bool_]) -> NDArray[np.float32]:
-    """What each pixel adds to all its views.
-
-    The mean over the views is smooth but for stripes and for edges that are round about the axis. A median
-    keeps edges, but on a slope it keeps stripes too. So away from edges the slope is taken out first.
-    """
-    from scipy.ndimage import gaussian_filter1d, maximum_filter1d
-
-    mean = _view_mean(attenuation, is_good)
-    median = _local_median(mean)
-    slope = gaussian_filter1d(median, 2, mode="nearest")
-    bend = maximum_filter1d(np.abs(gaussian_filter1d(median - slope, 2)), 7)
-    is_edge = bend > _EDGE_BEND * np.median(bend, axis=-1, keepdims=True)
-    return np.where(is_edge, mean - median, mean - slope - _local_median(mean - slope))
 
 
 def filled(values: NDArray[np.float32], is_bad: NDArray[np.bool_]) -> NDArray[np.float32]:
@@ -141,7 +133,7 @@ def _view_mean(attenuation: NDArray[np.float32], is_good: NDArray[np.bool_]) -> 
     return filled(mean.astype(np.float32), count == 0)
 
 
-def _local_median(values: NDArray[np.float32], width: int = _NEIGHBOURS) -> NDArray[np.float32]:
+def local_median(values: NDArray[np.float32], width: int = _NEIGHBOURS) -> NDArray[np.float32]:
     from scipy.ndimage import median_filter
 
     return median_filter(values, width, mode="mirror", axes=[-1])

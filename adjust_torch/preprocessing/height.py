@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from adjust_torch.geometry import Geometry
 from adjust_torch.geometry.frames import centred
-from adjust_torch.preprocessing.corrections import Corrections, judged_views, with_nan
+from adjust_torch.preprocessing.corrections import Corrections
 from adjust_torch.preprocessing.extent import faintest_shadows
 from adjust_torch.preprocessing.observations import Observations
 from adjust_torch.preprocessing.sample import SampledRows, channel_mean
@@ -82,8 +82,7 @@ def _widest(geometry: Geometry) -> float:
 
 def _sinogram(scan: Statement, corrections: Corrections, row: int) -> NDArray[np.float32]:
     """(about 64 views, detectors) mean of the channels, NaN where it is bad."""
-    block = corrections.read(slice(scan.rows[row], scan.rows[row] + 1), judged_views(scan.geometry.views))
-    return np.asarray(channel_mean(with_nan(block))[0])
+    return np.asarray(channel_mean(corrections.glance(slice(scan.rows[row], scan.rows[row] + 1)))[0])
 
 
 def _beyond(geometry: Geometry, row: int, radius: float) -> tuple[float, int]:

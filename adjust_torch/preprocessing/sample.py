@@ -6,11 +6,18 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from adjust_torch.geometry.detector import central_row
 from adjust_torch.preprocessing.corrections import Corrections, judged_views, with_nan
+from adjust_torch.preprocessing.exposure_faults import find_lost_views
 from adjust_torch.preprocessing.exposures import Block, Exposures, Floats
 from adjust_torch.preprocessing.faults import Fault, filled
 from adjust_torch.preprocessing.gaps import find_norms
+from adjust_torch.preprocessing.observations import Observations, listed
+from adjust_torch.preprocessing.statement import Statement
+from adjust_torch.preprocessing.stripes import Drift, polynomials
+from adjust_torch.preprocessing.zingers import ZingerTest
 
 # As many rows are sampled as hold this many values, within these bounds.
 _VALUES, _FEWEST_ROWS, _MOST_ROWS = 1 << 27, 3, 8
@@ -19,6 +26,7 @@ _VALUES_AT_ONCE = 1 << 21
 _WIDEST_END = 128
 # Flat fields differ if some eighth of a row changes by this much, and by five standard errors.
 _FLAT_CHANGE = 0.005
+_TOLERATED_SATURATION = 0.05
 
 
 @dataclass(frozen=True)
@@ -31,6 +39,7 @@ class SampledRows:
         sinograms: (K, views, detectors) mean of the channels.
         ends: (C, K, 2, views, n) the first and the last n of `columns`, each from the outside inwards.
         judged: (C, K, about 64 views, detectors).
+        saturated: a warning, if so much saturates that the air cannot be seen.
     """
 
     rows: range
@@ -38,6 +47,7 @@ class SampledRows:
     sinograms: Floats
     ends: Floats
     judged: Floats
+    saturated: str | None = None
 
     @cached_property
     def noise(self) -> Floats:
@@ -56,46 +66,131 @@ class SampledRows:
         """With `flux` (C, views) taken off the mean of the channels."""
         return replace(self, sinograms=self.sinograms - flux.mean(0)[:, None].astype(np.float32))
 
+    def without_drift(self, drift: Drift) -> "SampledRows":
+        terms, times = drift.terms(self.judged), polynomials(self.sinograms.shape[1])
+        return replace(
+            self,
+            sinograms=self.sinograms - times @ terms.mean(0),
+            ends=self.ends - times @ terms[..., _outer(self.columns)].swapaxes(2, 3),
+            judged=self.judged - polynomials(self.judged.shape[2]) @ terms,
+        )
 
-def take_sample(
-    exposures: Exposures, rows: range, central: int, views: int, rings: bool, may_be_brighter: bool
-) -> tuple[SampledRows, Corrections]:
-    """The sample of a scan of the file's `rows`, and the corrections that can be told without geometry."""
-    affordable = _VALUES // (exposures.channels * views * exposures.data.shape[3])
+
+def take_sample(scan: Statement, observations: Observations) -> tuple[SampledRows, Corrections]:
+    """The sample, and the corrections that can be told without knowing the axis."""
+    rows, views = scan.rows, scan.geometry.views
+    affordable = _VALUES // (scan.exposures.channels * views * scan.geometry.detector_shape[-1])
     step = math.ceil(len(rows) / min(max(affordable, _FEWEST_ROWS), _MOST_ROWS))
-    chosen = range(central % step, len(rows), step)
+    chosen = range(central_row(scan.geometry) % step, len(rows), step)
     in_file, judged = slice(rows[chosen[0]], rows[chosen[-1]] + 1, step), judged_views(views)
+    exposures = scan.exposures.with_ceiling(in_file, judged)
     block = exposures.read(in_file, judged)
-    if may_be_brighter and (block.faults == Fault.HOT).mean() > 0.02:
+    if scan.flux != "flat" and (block.faults == Fault.HOT).mean() > 0.02:
         exposures = replace(exposures, brightness=_brightness(exposures, in_file, judged))
         block = exposures.read(in_file, judged)
     norms = find_norms(with_nan(block), block.open_beam, exposures.signal == "counts")
-    corrections = Corrections(exposures, views, norms, rings)
-    pixels = corrections.pixel_faults(block)
-    is_live = (pixels == 0) & (block.faults == 0).any(2, keepdims=True)
+    turns = np.abs(np.diff(np.exp(1j * scan.geometry.angles), prepend=0))[min(1, views - 1) :]
+    zingers = ZingerTest.of(with_nan(block), block.open_beam, norms.contrast, float(np.quantile(turns, 0.9)))
+    corrections = Corrections(exposures, views, norms, zingers, rings=scan.rings)
+    is_live = (corrections.pixel_faults(block) == 0) & (block.faults == 0).any(2, keepdims=True)
     if exposures.flat_times is not None:
         ratios = np.where(is_live, exposures.flat_ratios(in_file), np.nan)
         corrections = replace(corrections, follows_flats=_flats_differ(ratios))
+    if corrections.follows_flats:
+        observations.notes.append(
+            "Interpolated between the flat fields, which change in the course of the scan."
+        )
+    if hits := exposures.zingers_in_fields(in_file):
+        where = f", in the {len(chosen)} rows that were examined" * (len(chosen) < len(rows))
+        observations.notes.append(f"Left {hits:,} zingers out of the flat and dark fields{where}.")
 
-    def values(part: Block, its_views: slice) -> Floats:
-        corrections.follow_beam(part, in_file, its_views)
-        return np.where(is_live, with_nan(part), np.float32(np.nan))
+    sample, lost, has_zingers = _sampled(corrections, chosen, in_file, is_live)
+    if lost.any() or has_zingers:
+        zingers = replace(zingers, compares_channels=has_zingers)
+        corrections = replace(corrections, zingers=zingers, lost=lost if lost.any() else None)
+        sample = _sampled(corrections, chosen, in_file, is_live)[0]
+    if has_zingers:
+        observations.suspects.append("The scan has zingers, and faint ones cannot be told from the object.")
+    if lost.any():
+        which = np.flatnonzero(lost.any(0))
+        observations.notes.append(
+            f"Left out {len(which)} of {views} views ({listed(which)}), in which the beam was lost"
+            + (" for some of the channels." if (lost != lost[0]).any() else ".")
+        )
+    if saturated := _saturation(exposures, in_file, block):
+        return replace(sample, saturated=saturated), corrections
+    if drift := _drift(sample, corrections, observations):
+        sample, corrections = sample.without_drift(drift), replace(corrections, drift=drift)
+    return sample, corrections
 
+
+def _sampled(
+    corrections: Corrections, chosen: range, in_file: slice, is_live: NDArray[np.bool_]
+) -> tuple[SampledRows, NDArray[np.bool_], bool]:
+    """The sample; (C, views) True where the beam was lost; and whether there are zingers."""
+    views = corrections.views
     live = np.flatnonzero(is_live.any((0, 1, 2)))
     columns = range(live[0], live[-1] + 1) if live.size else range(is_live.shape[3])
-    width = min(max(len(columns) // 16, 1) * 2, _WIDEST_END, len(columns))
-    outer = np.array([columns[:width], columns[::-1][:width]])
-    some = values(block, judged)
-    at_once = max(_VALUES_AT_ONCE // some[:, :, 0].size, math.ceil(views / len(chosen)))
-    sinograms, ends = [], []
-    for start in range(0, views, views if judged.step == 1 else at_once):
-        its_views = slice(start, min(start + at_once, views))
-        part = some if judged.step == 1 else values(exposures.read(in_file, its_views), its_views)
+    at_once = max(_VALUES_AT_ONCE // is_live.size, math.ceil(views / len(chosen)))
+    sinograms, ends, judged, levels, has_zingers = [], [], [], [], False
+    for start in range(0, views, at_once):
+        its_views = np.arange(start, min(start + at_once, views))
+        block = corrections.frames(in_file, its_views)
+        has_zingers |= bool((block.faults == Fault.ZINGER).any())
+        corrections.follow_beam(block, in_file, its_views)
+        part = np.where(is_live, with_nan(block), np.float32(np.nan))
         sinograms.append(channel_mean(part, is_live.any(3, keepdims=True)))
-        ends.append(part[..., outer].swapaxes(2, 3))
-    return SampledRows(
-        chosen, columns, np.concatenate(sinograms, 1), np.concatenate(ends, 3), some
-    ), corrections
+        ends.append(part[..., _outer(columns)].swapaxes(2, 3))
+        judged.append(part[:, :, its_views % judged_views(views).step == 0])
+        is_silent = is_live & ((block.faults == Fault.ZERO) | (block.faults == Fault.NEGATIVE))
+        light = np.where(is_silent, 0, np.exp(-part))
+        levels.append([np.nanmean(light, (1, 3)), np.fmax.reduce(light, (1, 3))])
+    sample = SampledRows(
+        chosen, columns, np.concatenate(sinograms, 1), np.concatenate(ends, 3), np.concatenate(judged, 2)
+    )
+    return sample, find_lost_views(*np.concatenate(levels, 2)), has_zingers
+
+
+def _outer(columns: range) -> NDArray[np.intp]:
+    """(2, n) the first and the last of `columns`, each from the outside inwards."""
+    width = min(max(len(columns) // 16, 1) * 2, _WIDEST_END, len(columns))
+    return np.array([columns[:width], columns[::-1][:width]])
+
+
+def _drift(sample: SampledRows, corrections: Corrections, observations: Observations) -> Drift | None:
+    flat, is_counts = corrections.exposures.flat, corrections.exposures.signal == "counts"
+    # Values that are already normalised may have had a flat field of a single frame.
+    frames = 1 if flat is None or not is_counts else flat.shape[2] if flat.shape[3] > 1 else math.inf
+    drift = Drift.find(sample.judged, frames, is_certain=False)
+    if drift is None:
+        return Drift.find(sample.judged, frames, is_certain=True) if corrections.rings else None
+    sizes = f"{np.median(drift.scales):.1%}" + f", and by {drift.scales.max():.1%} in one channel" * bool(
+        drift.scales.max() > 3 * np.median(drift.scales)
+    )
+    seen = f"Stripes in the air show that the pixels' gains differ from the flat field's by about {sizes}."
+    if not (drift.is_strong or corrections.rings):
+        observations.suspects.append(f"{seen} They make rings, which data.rings=true lessens.")
+        return None
+    observations.warnings.append(
+        f"{seen} The stripes were taken out where they differ from the object. Faint rings remain, and can "
+        "pass for traces of a material. Take a flat field nearer to the time of the scan."
+    )
+    return drift
+
+
+def _saturation(exposures: Exposures, rows: slice, block: Block) -> str | None:
+    share = (block.faults == Fault.SATURATED).mean((1, 2, 3)).max()
+    if exposures.ceiling is None or share < _TOLERATED_SATURATION:
+        return None
+    seen = (
+        f"The detector saturates: up to {share:.0%} of a channel's readings are {exposures.ceiling.min():.0f}"
+    )
+    if exposures.saturated_flat(rows) < _TOLERATED_SATURATION:
+        return f"{seen}. They were masked, so the maps are uncertain wherever little else crosses them."
+    return (
+        f"{seen}, and so is the flat field. The open beam is then unknown, and all attenuation is too low. "
+        "Give the true open-beam counts as data.flat, or scan again with a shorter exposure."
+    )
 
 
 def channel_mean(values: Floats, has_row: Any = None) -> Floats:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from adjust_torch.preprocessing.corrections import Corrections, judged_views, with_nan
+from adjust_torch.preprocessing.corrections import Corrections, judged_views
 from adjust_torch.preprocessing.opposite_rays import find_alignment, is_full_turn
 from adjust_torch.preprocessing.sample import SampledRows, channel_mean
 from adjust_torch.preprocessing.statement import Statement
@@ -74,7 +74,7 @@ def _mean_image(scan: Statement, corrections: Corrections, heights: NDArray) -> 
     parts = []
     for start in range(0, len(rows), at_once):
         some = rows[start : start + at_once]
-        values = with_nan(corrections.read(slice(some.start, some.stop, step), views))
+        values = corrections.glance(slice(some.start, some.stop, step))
         parts.append(weights @ channel_mean(values))
     return np.concatenate(parts), heights[::step]
 

@@ -1,6 +1,7 @@
 import pickle
 import shutil
 import tracemalloc
+from itertools import product
 
 import h5py
 import numpy as np
@@ -231,8 +232,12 @@ def test_tooth(reference_data):
         data, flat, dark = (file[f"exchange/{name}"][()] for name in ("data", "data_white", "data_dark"))
         np.testing.assert_allclose(scan.geometry.angles, np.deg2rad(file["exchange/theta"]))
     expected = -np.log((data - dark.mean(0)) / (flat.mean(0) - dark.mean(0)))
-    np.testing.assert_allclose(scan.sinograms[0], expected.swapaxes(0, 1), atol=1e-5)
-    assert (scan.mask, scan.photons, scan.warnings) == (None, None, [])
+    # Two readings are far brighter than all around them, also in the views before and after: real zingers.
+    around = [np.roll(expected, step, (0, 2)) for step in product((-1, 0, 1), range(-3, 4)) if any(step)]
+    is_hit = np.min(around, 0) - expected > 0.12
+    np.testing.assert_array_equal(scan.mask[0], is_hit.swapaxes(0, 1))
+    np.testing.assert_allclose(scan.sinograms[0], (expected * ~is_hit).swapaxes(0, 1), atol=1e-5)
+    assert (is_hit.sum(), scan.photons, scan.warnings) == (2, None, [])
     # Independently: the centre of mass of a parallel projection swings about the axis.
     mass = expected[:, 0] - expected[:, 0, :100].mean()
     basis = np.stack([np.ones(181), np.cos(scan.geometry.angles), np.sin(scan.geometry.angles)], 1)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -41,6 +41,7 @@ class Scan:
         tubes: each channel's anode, kvp and filters, if the file has them.
         notes: what was read, assumed and corrected, a sentence each.
         warnings: reasons to doubt that it was read rightly.
+        suspects: slight flaws that remain, which are the likely cause if maps do not fit the scan.
     """
 
     sinograms: Tensor
@@ -52,6 +53,7 @@ class Scan:
     tubes: list[dict[str, Any]]
     notes: list[str]
     warnings: list[str]
+    suspects: list[str] = field(default_factory=list, kw_only=True)
 
     @property
     def energies(self) -> NDArray[np.float64] | None:
@@ -126,7 +128,7 @@ class ScanSource:
     def read(self, rows: slice = ALL, views: slice = ALL) -> Scan:
         """A run of detector rows and any rising slice of views: the values that the whole scan has there.
 
-        Besides its own views a share reads about 64 others, or with `rings` all, to judge the pixels.
+        Besides its own views a share reads about 64 others, or all if the pixels drift, to judge the pixels.
         """
         chosen_rows, chosen_views = range(len(self._statement.rows))[rows], range(self.shape[-2])[views]
         if not chosen_rows or not chosen_views or chosen_rows.step != 1 or chosen_views.step < 1:
@@ -174,6 +176,7 @@ class ScanSource:
             tubes=self._tubes,
             notes=notes + ["Suppressed rings."] * scan.rings,
             warnings=warnings,
+            suspects=found.suspects,
         )
 
     @cached_property
