@@ -14,7 +14,8 @@ from unittest.mock import patch
 import torch
 
 from benchmarks.common import CPU, Timing, hardware, interleaved, markdown_table
-from benchmarks.projectors_cases import Case, reconstruction
+from benchmarks.jobs import reconstruction
+from benchmarks.projectors_cases import Case
 
 _ROUNDS = 3
 # GNU OpenMP's default. Naming it makes `without_spinning` leave the threads alone.
