@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from adjust_torch.physics import Dictionary as Dictionary
     from adjust_torch.physics.scanner import Scanner as Scanner
     from adjust_torch.pipeline.scan import reconstruct_scan as reconstruct_scan
+    from adjust_torch.preprocessing.merging import merge_channels as merge_channels
     from adjust_torch.projectors import Projector as Projector
     from adjust_torch.solvers import Result as Result
     from adjust_torch.solvers import reconstruct as reconstruct
@@ -44,6 +45,7 @@ _HOMES = {
     "VectorGeometry": "geometry",
     "ImageGrid": "geometry",
     "load_result": "io.results",
+    "merge_channels": "preprocessing.merging",
     "open_images": "io.images",
     "open_scan": "io.scan",
     "reconstruct": "solvers",

@@ -22,6 +22,7 @@ from adjust_torch.phantoms.phantom import check_count
 from adjust_torch.physics import Dictionary
 from adjust_torch.physics.materials import DENSITY_UNIT
 from adjust_torch.physics.model import SpectralModel
+from adjust_torch.preprocessing.merging import ChannelMerger
 from adjust_torch.projectors import Projector
 from adjust_torch.solvers.joint.maps.iteration import Denoiser, ramp_preconditioner
 from adjust_torch.solvers.joint.maps.prior import USUAL_WEIGHT, stride_for
@@ -62,6 +63,8 @@ class ADJUSTLayer(nn.Module):
     backward pass. Gradients reach the sinograms, the dictionary or its scanner, and all parameters.
 
     Args:
+        projector: or a list, if the channels have geometries of their own. Calls then take lists as
+            `merge_channels` does, with the batch first in each sinogram.
         dictionary: a `Dictionary`, a `LearnableDictionary` or a `LearnableScanner`.
         n_materials: M. None takes all of `materials`, or else of the dictionary.
         materials: names to use for every scan, in this order, instead of identifying them.
@@ -82,13 +85,14 @@ class ADJUSTLayer(nn.Module):
         log_tv_weight: parameter, or None without total variation.
     """
 
+    _merger: ChannelMerger | None = None
     ramp: Tensor
     variance: Tensor | None
     fixed_entries: Tensor | None
 
     def __init__(
         self,
-        projector: Projector,
+        projector: Projector | Sequence[Projector],
         dictionary: Dictionary | FixedDictionary,
         n_materials: int | None = None,
         iterations: int = 20,
@@ -104,6 +108,9 @@ class ADJUSTLayer(nn.Module):
         data_term: Literal["auto", "linear"] = "auto",
     ) -> None:
         super().__init__()
+        if isinstance(projector, Sequence):
+            self._merger = ChannelMerger(projector)
+            projector = self._merger.projector
         if not isinstance(projector, Projector):
             raise InputError(f"projector must be a Projector(geometry), not a {type(projector).__name__}.")
         check_count(iterations, "iterations", 1, _MOST_ITERATIONS)
@@ -258,6 +265,8 @@ class ADJUSTLayer(nn.Module):
         return denoise
 
     def _checked(self, sinograms: Any, photons: Any, mask: Any) -> Scans:
+        if self._merger is not None:
+            sinograms, photons, mask = _eagerly(self._merger)(sinograms, photons, mask, batch_axes=1)
         sinograms, hidden = split_mask(sinograms)
         checked = as_float_tensor(sinograms, "sinograms")
         expected = (self.dictionary.table.shape[1], *self.projector.geometry.sinogram_shape)

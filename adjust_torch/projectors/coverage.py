@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -20,6 +21,38 @@ _NARROWEST_FADE = 4
 # A scanner travels along its axis if a voxel is seen by less than this share of the views.
 _STAYING = 0.9
 _HEIGHT_SAMPLES, _COARSE_SIDE, _SECTORS = 256, 24, 12
+
+
+class OwnScan(NamedTuple):
+    """Channels that have the same views and detector columns of a scan, and the geometry of just those."""
+
+    channels: list[int]
+    views: list[int]
+    columns: slice
+    geometry: Geometry
+
+
+def own_scans(geometry: Geometry, mask: Tensor) -> list[OwnScan]:
+    """The scans that a merged one consists of, from its (C, *sinogram_shape) mask of missing rays.
+
+    A channel without any ray is in none of them.
+    """
+    has_ray = ~mask.reshape(-1, *(1, *geometry.sinogram_shape)[-3:]).all(1)
+    groups: dict[tuple[Any, ...], list[int]] = {}
+    for channel, rays in enumerate(has_ray):
+        if columns := rays.any(0).nonzero()[:, 0].tolist():
+            key = (columns[0], columns[-1] + 1, *rays.any(1).nonzero()[:, 0].tolist())
+            groups.setdefault(key, []).append(channel)
+    scans = []
+    for (first, stop, *views), channels in groups.items():
+        own = geometry.subset(views) if len(views) < geometry.views else geometry
+        if stop - first < geometry.detector_shape[-1]:
+            own = own.with_detector(
+                (*own.detector_shape[:-1], stop - first), start=(0, first)[3 - own.ndim :]
+            )
+        own = own.simplified() if isinstance(own, VectorGeometry) and own is not geometry else own
+        scans.append(OwnScan(channels, views, slice(first, stop), own))
+    return scans
 
 
 def ray_shares(geometry: Geometry) -> Array:
@@ -76,8 +109,13 @@ def travels(geometry: Geometry) -> bool:
     return bool(np.ptp(frames.centre @ axis) > (1 - _STAYING) * height)
 
 
-def scanned_share(geometry: Geometry) -> float:
-    """The share of all directions that the views cover: below 1 if a wedge or a cone of them is missing."""
+def scanned_share(geometry: Geometry, mask: Tensor | None = None) -> float:
+    """The share of all directions that the views cover: below 1 if a wedge or a cone of them is missing.
+
+    With a mask as for `own_scans`, the least of any channel.
+    """
+    if mask is not None:
+        return min(scanned_share(own.geometry) for own in own_scans(geometry, mask))
     geometry = upright(geometry)
     if travels(geometry):
         covered = min(geometry.views_per_voxel * _step(geometry), _Turn.of(geometry.angles, np.pi).covered)
@@ -86,10 +124,15 @@ def scanned_share(geometry: Geometry) -> float:
     return min(float(covered) / np.pi, 1.0) * float(np.cos(geometry.orbit.tilt))
 
 
-def field_of_view(geometry: Geometry) -> Tensor:
-    """(*grid) True where a voxel is seen from all of the scan's directions; elsewhere an FBP is wrong."""
+def field_of_view(geometry: Geometry, mask: Tensor | None = None) -> Tensor:
+    """(*grid) True where a voxel is seen from all of the scan's directions; elsewhere an FBP is wrong.
+
+    With a mask as for `own_scans`, where every channel sees it so.
+    """
     if isinstance(geometry, ImageGrid):
         return torch.ones(geometry.shape, dtype=torch.bool)
+    if mask is not None:
+        return torch.stack([field_of_view(own.geometry) for own in own_scans(geometry, mask)]).all(0)
     geometry = upright(geometry)
     _, side = fan_of(geometry)
     near, far = sorted((-side.min(), side.max()))

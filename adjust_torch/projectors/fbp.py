@@ -9,7 +9,14 @@ from torch import Tensor
 
 from adjust_torch.geometry import Geometry, ParallelBeam
 from adjust_torch.geometry.frames import Array, centred, unit
-from adjust_torch.projectors.coverage import fan_of, is_on_its_side, missing_columns, row_shares, upright
+from adjust_torch.projectors.coverage import (
+    fan_of,
+    is_on_its_side,
+    missing_columns,
+    own_scans,
+    row_shares,
+    upright,
+)
 from adjust_torch.projectors.coverage import field_of_view as field_of_view
 from adjust_torch.projectors.coverage import ray_shares as ray_shares
 from adjust_torch.projectors.coverage import scanned_share as scanned_share
@@ -21,9 +28,19 @@ _SERIES_TOLERANCE, _MOST_HARMONICS = 1e-3, 12
 
 
 def filtered_back_projection(
-    sinograms: Tensor, geometry: Geometry, adjoint_of: Callable[[Geometry], Adjoint]
+    sinograms: Tensor,
+    geometry: Geometry,
+    adjoint_of: Callable[[Geometry], Adjoint],
+    mask: Tensor | None = None,
 ) -> Tensor:
     """(..., *sinogram_shape) to (..., *shape). `adjoint_of` gives a geometry's back projector."""
+    if mask is not None:
+        each = sinograms.reshape(-1, *geometry.sinogram_shape)
+        images = each.new_zeros(len(each), *geometry.shape)
+        for own in own_scans(geometry, mask.expand_as(sinograms)):
+            rays = each[own.channels][..., own.views, own.columns]
+            images[own.channels] = filtered_back_projection(rays, own.geometry, adjoint_of)
+        return images.view(*sinograms.shape[: -geometry.ndim], *geometry.shape)
     if is_on_its_side(geometry):
         geometry, sinograms = upright(geometry), sinograms.transpose(-1, -3)
     weights = (ray_shares(geometry), row_shares(geometry), _slant(geometry))

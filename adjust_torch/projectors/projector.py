@@ -103,14 +103,18 @@ class Projector(Operator):
     def adjoint(self, sinograms: Any) -> Tensor:
         return self._apply(as_float_tensor(sinograms, "sinograms"), adjoint=True)
 
-    def fbp(self, sinograms: Any) -> Tensor:
-        """Filtered back projection (FDK for a cone): (..., *sinogram_shape) to (..., *shape)."""
+    def fbp(self, sinograms: Any, mask: Tensor | None = None) -> Tensor:
+        """Filtered back projection (FDK for a cone): (..., *sinogram_shape) to (..., *shape).
+
+        With a `mask` like the sinograms, each is reconstructed from the views and columns that it has. Other
+        masked values are used as they are, so fill them first.
+        """
         sinograms = as_float_tensor(sinograms, "sinograms")
         self._check_shape(sinograms, adjoint=True)
         if not self.has_rays:
             return sinograms.clone()
         return filtered_back_projection(
-            sinograms, self.geometry, lambda other: Projector(other, self.backend).T
+            sinograms, self.geometry, lambda other: Projector(other, self.backend).T, mask
         )
 
     def subset(self, views: slice | Sequence[int] | NDArray[Any]) -> "Projector":

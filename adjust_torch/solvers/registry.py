@@ -6,6 +6,7 @@ A solver is a public module of `adjust_torch.solvers.methods` that defines a fro
 
 import pkgutil
 import warnings
+from collections.abc import Sequence
 from dataclasses import fields
 from importlib import import_module
 from typing import Any
@@ -15,6 +16,7 @@ import torch
 from adjust_torch.devices import full_precision
 from adjust_torch.errors import AdjustWarning, InputError, did_you_mean
 from adjust_torch.physics import Dictionary
+from adjust_torch.preprocessing.merging import merge_channels
 from adjust_torch.projectors import Projector
 from adjust_torch.solvers import methods
 from adjust_torch.solvers.joint.verdict.judgement import judged_by_names
@@ -43,7 +45,7 @@ def solver_options(solver: str, **options: Any) -> Any:
 
 def reconstruct(
     sinograms: Any,
-    projector: Projector,
+    projector: Projector | Sequence[Projector],
     dictionary: Dictionary,
     n_materials: int | None = None,
     solver: str = "adjust",
@@ -60,7 +62,8 @@ def reconstruct(
 
     Args:
         sinograms: (C, views, detectors) or (C, detector_rows, views, detectors) log attenuation.
-        projector: the scan's projector.
+        projector: the scan's projector. If the channels have geometries of their own, a list of projectors,
+            with a list of `sinograms`, `photons` and `mask` as `merge_channels` takes them.
         dictionary: candidate materials on the same C channels.
         n_materials: the number of maps; None estimates it.
         solver: one of `solver_names()`.
@@ -81,6 +84,8 @@ def reconstruct(
     `ADJUSTLayer` is the differentiable form.
     """
     checked = solver_options(solver, **options)
+    if isinstance(projector, Sequence):
+        sinograms, projector, photons, mask = merge_channels(sinograms, projector, photons, mask)
     problem = checked_problem(sinograms, projector, dictionary, n_materials, photons, mask, regions, known)
     with (
         torch.no_grad(),
