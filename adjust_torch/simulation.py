@@ -81,8 +81,10 @@ def simulate(
             "dictionary under these names, or give the phantom other materials."
         )
 
+    multiples = phantom.multiples(dictionary).view(-1, *[1] * geometry.ndim)
     maps = phantom.oversampled(geometry.shape, oversampling)
-    line_integrals = Projector(geometry.refined(oversampling))(maps)
+    truth, materials = phantom.merge(phantom.truth(geometry.shape, maps).mul_(multiples), phantom.materials)
+    line_integrals = Projector(geometry.refined(oversampling))(maps.mul_(multiples))
     del maps  # The largest array of a 3D scan until the sinograms are made.
     sinograms = _attenuation(line_integrals, dictionary.select(phantom.materials))
     if gaussian_percent:
@@ -92,7 +94,6 @@ def simulate(
     elif noise == "poisson":
         _warn_if_opaque(sinograms, photons)
         poisson_noise(sinograms, photons, seed, out=sinograms)
-    truth, materials = phantom.merge(phantom.rasterise(geometry.shape), phantom.materials)
     return Simulation(
         sinograms, truth, materials, photons if noise == "poisson" and not gaussian_percent else None
     )

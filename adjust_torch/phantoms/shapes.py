@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-Coordinates = NDArray[np.float64]
+from adjust_torch.phantoms.fields import Coordinates, Texture
 
 
 class Shape(Protocol):
@@ -52,6 +52,79 @@ class Polygon:
     def contains(self, x: Coordinates, y: Coordinates, z: Coordinates) -> NDArray[np.bool_]:
         sides = zip(self.corners, self.corners[1:] + self.corners[:1], strict=True)
         return np.all([(x1 - x0) * (y - y0) >= (y1 - y0) * (x - x0) for (x0, y0), (x1, y1) in sides], axis=0)
+
+
+@dataclass(frozen=True)
+class Lump:
+    """An ellipse or ellipsoid whose radius is multiplied by a texture of values about 1."""
+
+    smooth: Ellipse
+    texture: Texture
+
+    def bounds(self) -> list[tuple[float, float]]:
+        radii = tuple(radius * self.texture.high for radius in self.smooth.radii)
+        return Ellipse(self.smooth.centre, radii).bounds()
+
+    def contains(self, x: Coordinates, y: Coordinates, z: Coordinates) -> NDArray[np.bool_]:
+        scale, centre = self.texture(x, y, z), (*self.smooth.centre, 0.0)
+        return self.smooth.contains(*(c + (at - c) / scale for at, c in zip((x, y, z), centre, strict=False)))
+
+
+@dataclass(frozen=True)
+class Sponge:
+    """The `share` of a shape in which a texture from 0 to 1 is lowest."""
+
+    whole: Shape
+    texture: Texture
+    share: float
+
+    def bounds(self) -> list[tuple[float, float]]:
+        return self.whole.bounds()
+
+    def contains(self, x: Coordinates, y: Coordinates, z: Coordinates) -> NDArray[np.bool_]:
+        return self.whole.contains(x, y, z) & (self.texture(x, y, z) < self.share)
+
+
+@dataclass(frozen=True)
+class Capsule:
+    """All that lies within `radius` of a line segment."""
+
+    start: tuple[float, ...]
+    end: tuple[float, ...]
+    radius: float
+
+    def bounds(self) -> list[tuple[float, float]]:
+        ends = zip(self.start, self.end, strict=True)
+        return [(min(pair) - self.radius, max(pair) + self.radius) for pair in ends]
+
+    def contains(self, x: Coordinates, y: Coordinates, z: Coordinates) -> NDArray[np.bool_]:
+        steps = np.subtract(self.end, self.start)
+        axes = [(at - start, step) for at, start, step in zip((x, y, z), self.start, steps, strict=False)]
+        along = np.clip(sum(offset * step for offset, step in axes) / (steps @ steps), 0, 1)
+        return sum((offset - along * step) ** 2 for offset, step in axes) <= self.radius**2
+
+
+@dataclass(frozen=True)
+class Grain:
+    """A superellipse or superellipsoid: a rhombus at `power` 1, round at 2, and nearly a box at 6.
+
+    Attributes:
+        axes: its half axes, which are perpendicular vectors.
+    """
+
+    centre: tuple[float, ...]
+    axes: tuple[tuple[float, ...], ...]
+    power: float
+
+    def bounds(self) -> list[tuple[float, float]]:
+        reach = [sum(map(abs, parts)) for parts in zip(*self.axes, strict=True)]
+        return [(middle - half, middle + half) for middle, half in zip(self.centre, reach, strict=True)]
+
+    def contains(self, x: Coordinates, y: Coordinates, z: Coordinates) -> NDArray[np.bool_]:
+        offsets = [at - middle for at, middle in zip((x, y, z), self.centre, strict=False)]
+        duals = np.array(self.axes) / np.square(self.axes).sum(1, keepdims=True)
+        along = sum(np.multiply.outer(offset, dual) for offset, dual in zip(offsets, duals.T, strict=True))
+        return (np.abs(along) ** self.power).sum(-1) <= 1
 
 
 def disc(x: float, y: float, radius: float) -> Ellipse:

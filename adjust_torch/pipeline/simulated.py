@@ -90,6 +90,9 @@ def _scanned(setup: _Setup, backend: str) -> Inputs:
             seed=setup.scan.seed,
         )
         dictionary = _calibrated(setup) if setup.scan.slabs else setup.dictionary
+    # Scores are taken in fractions, whatever the unit of the dictionary.
+    for truth, multiple in zip(scan.truth, setup.phantom.multiples(setup.present), strict=False):
+        truth /= multiple
     return Inputs(
         scan.sinograms,
         projector,
@@ -101,6 +104,7 @@ def _scanned(setup: _Setup, backend: str) -> Inputs:
         phantom=setup.phantom,
         truth=scan.truth,
         true_materials=scan.materials,
+        regions=setup.phantom.masks(setup.geometry.shape) or None,
     )
 
 
@@ -163,12 +167,16 @@ def _set_up(scan: PhantomScan, settings: SpectralSettings) -> _Setup:
 
 def as_in_phantom(result: Result, phantom: Phantom) -> Tensor:
     """The maps as the truth has them: in fractions of the phantom's substances, some of them merged."""
-    maps = result.maps
-    if result.dictionary.unit == DENSITY_UNIT:
-        own = {substance.name: substance.density for substance in phantom.substances}
-        listed = dict(zip(result.dictionary.names, result.dictionary.densities, strict=True))
-        densities = [own.get(name) or listed.get(name) or 1.0 for name in result.materials]
-        maps = maps / maps.new_tensor(densities).view(-1, *[1] * (maps.ndim - 1))
+    maps, dictionary = result.maps, result.dictionary
+    own = {substance.name: substance.density for substance in phantom.substances}
+    listed = dict(zip(dictionary.names, dictionary.densities, strict=True))
+    if dictionary.unit == DENSITY_UNIT:
+        multiples = {name: own.get(name) or density or 1.0 for name, density in listed.items()}
+    else:
+        multiples = dict(zip(phantom.materials, phantom.multiples(dictionary).tolist(), strict=True))
+    scales = [multiples.get(name, 1.0) for name in result.materials]
+    if any(scale != 1 for scale in scales):
+        maps = maps / maps.new_tensor(scales).view(-1, *[1] * (maps.ndim - 1))
     return phantom.merge(maps, result.materials)[0]
 
 

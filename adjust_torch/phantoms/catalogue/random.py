@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from adjust_torch.phantoms.fields import Coordinates
 from adjust_torch.phantoms.phantom import Phantom, Region, check_count
-from adjust_torch.phantoms.shapes import Coordinates, Ellipse, Polygon, Shape
+from adjust_torch.phantoms.shapes import Ellipse, Polygon, Shape
 from adjust_torch.physics.materials import material_list
 
 _MOST_MATERIALS = 12
