@@ -1,6 +1,7 @@
 """Bins that are already reconstructed. The default solver names and unmixes them through the identity."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 from warnings import warn
@@ -14,6 +15,8 @@ from adjust_torch.geometry import ImageGrid
 from adjust_torch.physics import Dictionary
 from adjust_torch.physics.image_units import ImageUnit, image_unit
 from adjust_torch.physics.materials import MASS_UNIT, MM_PER_CM
+from adjust_torch.preprocessing.images.matching import Matching, sample_of
+from adjust_torch.preprocessing.images.missing import CEILING, Gap, Values
 from adjust_torch.projectors import Projector
 from adjust_torch.solvers import Result, reconstruct
 from adjust_torch.tensors import as_float_tensor, split_mask
@@ -43,6 +46,7 @@ def reconstruct_images(
     unit: str | float | None = None,
     pixel_size: Any = None,
     mask: Any = None,
+    align: bool = True,
     **options: Any,
 ) -> Result:
     """Turn reconstructed energy bins into named material maps.
@@ -54,9 +58,10 @@ def reconstruct_images(
             HU if air is near -1000, else 1/mm.
         pixel_size: mm; one length, or one per axis. With it, wide bins are hardened by the object's size.
         mask: True where a value is bad; broadcasts to the images.
+        align: measure and correct a shift, and unequal sharpness, between the bins.
         n_materials, options: as in `reconstruct`, such as `regions` and `materials`.
 
-    What was assumed is in `result.details["notes"]`.
+    What was assumed and corrected is in `result.details["notes"]`.
     """
     images, hidden = split_mask(images)
     images = as_float_tensor(images, "images").detach()
@@ -68,15 +73,69 @@ def reconstruct_images(
         raise InputError("photons describe projections. The noise of images is measured in them.")
     grid = ImageGrid(images.shape[1:], 1.0 if pixel_size is None else pixel_size)
     sizes = None if pixel_size is None else grid.pixel_sizes
-    known = image_unit(unit, images.numpy(force=True), sizes)
-    ready = prepared(images, dictionary, known, sizes)
-    for message in ready.warnings:
-        warn(message, AdjustWarning, stacklevel=2)
     check_solver(options.get("solver", "adjust"))
-    values = ready.images if hidden is None else np.ma.array(ready.images.numpy(), mask=hidden.numpy())
-    result = reconstruct(values, Projector(grid), ready.dictionary, n_materials, mask=mask, **options)
-    details = result.details | {"notes": known.notes + ready.notes}
-    return replace(result, warnings=ready.warnings + result.warnings, details=details)
+    known = image_unit(unit, images.numpy(force=True), sizes)
+    images, bad, matching, gaps = _matched(images, _bad_values(images, mask, hidden), known, align)
+    ready = prepared(images, dictionary, known, sizes)
+    gap_notes, warnings = gap_statements(gaps, dictionary, n_materials, options.get("materials"))
+    warnings += matching.warnings + ready.warnings
+    for message in warnings:
+        warn(message, AdjustWarning, stacklevel=2)
+    result = reconstruct(ready.images, Projector(grid), ready.dictionary, n_materials, mask=bad, **options)
+    details = result.details | {"notes": known.notes + matching.notes + gap_notes + ready.notes}
+    return replace(result, warnings=warnings + result.warnings, details=details)
+
+
+def gap_statements(
+    gaps: Sequence[Gap], dictionary: Dictionary, n_materials: int | None, materials: Any
+) -> tuple[list[str], list[str]]:
+    """Notes on the gaps that leave a bin for each material that there may be, and warnings of the others."""
+    given = len(materials) if isinstance(materials, list | tuple) else n_materials
+    needed = given if isinstance(given, int) else len(dictionary)
+    notes = [f"{gap}. Left them to the other channels." for gap in gaps if gap.fewest >= needed]
+    return notes, [
+        f"{gap}. Too few channels are left to tell the materials apart there: disregard the maps in those "
+        f"voxels{', or export the images with an extended scale' * (gap.mark == CEILING)}."
+        for gap in gaps
+        if gap.fewest < needed
+    ]
+
+
+def _bad_values(images: Tensor, mask: Any, hidden: Tensor | None) -> Tensor:
+    """Shaped like the images, from `mask=` and from the mask of a masked array."""
+    bad = torch.zeros(()) if mask is None else as_float_tensor(split_mask(mask, 1)[0], "mask").cpu()
+    bad = bad.view(-1, *[1] * (images.ndim - 1)) if bad.shape == images.shape[:1] else bad
+    try:
+        bad = bad.ne(0).expand_as(images)
+    except RuntimeError:
+        raise InputError(
+            f"mask has shape {tuple(bad.shape)}; give one value per channel, or a shape that broadcasts to "
+            f"the images' {tuple(images.shape)}."
+        ) from None
+    bad = bad if hidden is None else bad | hidden
+    if count := int((~images.isfinite().cpu() & ~bad).sum()):
+        raise InputError(
+            f"images hold {count} NaN or infinite values. Leave them out with mask=~torch.isfinite(images)."
+        )
+    return bad
+
+
+def _matched(
+    images: Tensor, bad: Tensor, unit: ImageUnit, align: bool
+) -> tuple[Tensor, Tensor | None, Matching, list[Gap]]:
+    """The images and their mask after the corrections that files get, with what these have found."""
+    shape = (len(images), math.prod(images.shape[1:-2]), *images.shape[-2:])
+
+    def read(slices: slice) -> Values:
+        part = images.reshape(shape)[:, slices].cpu().float()
+        return part.masked_fill(bad.reshape(shape)[:, slices], torch.nan).contiguous().numpy()
+
+    matching = Matching.of(sample_of(read, shape), unit.zero, align)
+    values, mask, gaps = matching.mended(read, range(shape[1]), shape[1])
+    mended = torch.from_numpy(values).view_as(images).to(images.device)
+    # Whatever was not corrected keeps its double precision.
+    images = images.where(mended == images.float(), mended)
+    return images, torch.from_numpy(mask).view_as(images) if mask.any() else None, matching, gaps
 
 
 def check_solver(solver: str) -> None:

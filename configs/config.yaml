@@ -27,7 +27,7 @@ monoenergetic: []  # keV of virtual monoenergetic images
 hounsfield: []  # keV of monoenergetic images in HU
 without: []  # agents to leave out: one more image for each, at each energy in hounsfield
 derived: []  # effective_z, electron_density
-export: []  # more formats for the maps: nifti, ome-tiff
+export: []  # more formats for the maps: nifti, ome-tiff, dicom
 checkpoint_seconds: 60  # time between checkpoints; null writes one only on an interruption
 memory_gb: null  # per process; a larger job runs in parts or is refused; null is what is free
 slab: null  # the most slices that are solved at a time; null is as many as fit

@@ -20,6 +20,8 @@ REPORT = "report.html"
 SPECTRA = "fitted_spectra.csv"
 REGIONS = "regions.csv"
 TIFFS = "tiff"
+# Keys that a group has gained since the last release, with their defaults.
+_ADDED_KEYS = {"data.align": True}
 
 
 def earlier_files(folder: Path) -> list[Path]:
@@ -38,8 +40,8 @@ def taken(folder: Path) -> Iterator[None]:
 
     _check_writable(folder)
     with owned(folder):
-        for place in (".", PARTS, *IMAGE_FORMATS):
-            for path in (folder / place).glob(f"{PARTIAL}*"):
+        for place in (".", PARTS, *IMAGE_FORMATS, "dicom/*"):
+            for path in folder.glob(f"{place}/{PARTIAL}*"):
                 path.unlink()
         yield
 
@@ -91,6 +93,7 @@ def is_finished(folder: Path, config: Config, overrides: Sequence[str] = ()) -> 
     recorded = yaml.safe_load((folder / CONFIGURATION).read_text(encoding="utf-8"))
     recorded.pop("versions", None)
     then, now = dict(flattened(recorded)), dict(flattened(config))
+    then = {key: default for key, default in _ADDED_KEYS.items() if key in now} | then
     compared = then.keys() | now.keys()
     if config.keys() > recorded.keys():
         # A group that was only chosen, as in solver=adjust, brings no new key with it.

@@ -28,7 +28,8 @@ def inspect_images(source: ImageSource, preview: Path, overwrite: bool) -> None:
     print(
         f"Values    from {values.min():.4g} to {values.max():.4g} {unit}{f' in slice {middle}' * is_volume}"
     )
-    for label, lines in (("Note", images.notes), ("Warning", images.warnings)):
+    notes = images.notes + [f"{gap}." for gap in images.gaps]
+    for label, lines in (("Note", notes), ("Warning", images.warnings)):
         for line in lines:
             print(f"{label:9} {one_line(line)}")
     with atomic_path(preview, overwrite) as temporary:

@@ -19,7 +19,7 @@ from adjust_torch.errors import InputError, WriteError
 from adjust_torch.evaluation.metrics import Scores
 from adjust_torch.evaluation.misfit import Misfit
 from adjust_torch.evaluation.statements import region_amounts
-from adjust_torch.io.export import export_images
+from adjust_torch.io.export import export_images, export_warnings
 from adjust_torch.io.results import load_provenance, save_result
 from adjust_torch.io.results_export import save_csv, save_spectra
 from adjust_torch.pipeline.solve import Solved
@@ -53,7 +53,7 @@ def write_outputs(
     with deferred_interruption("Stopping once the result is saved.") as interruption:
         try:
             shown = present(solved.result, plan.request)
-            warnings += shown.warnings
+            warnings += shown.warnings + export_warnings(solved.result, shown, plan.formats)
         finally:
             result = replace(solved.result, warnings=[*inputs.warnings, *warnings])
             _write_result(plan, inputs, solved, result)
@@ -122,6 +122,9 @@ def _write_result(plan: OutputPlan, inputs: Inputs, solved: Solved, result: Resu
     replaced = [one for one in names.earlier_files(plan.folder) if one != path and plan.overwrite]
     for earlier in (*replaced, plan.folder / names.CHECKPOINT):
         earlier.unlink(missing_ok=True)
+    for series in {one.parent for one in replaced if one.suffix == ".dcm"}:
+        with suppress(OSError):  # It also holds a file of the user's.
+            series.rmdir()
 
 
 def _write_tables(folder: Path, result: Result, shown: Presentation) -> None:

@@ -1,7 +1,9 @@
 """A result's maps and derived images as files for other programs, in one folder for each format."""
 
+import math
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from torch import Tensor
@@ -9,9 +11,22 @@ from torch import Tensor
 from adjust_torch.derived.presentation import Presentation, Request, present
 from adjust_torch.errors import InputError, did_you_mean
 from adjust_torch.geometry import Geometry
+from adjust_torch.io.dicom_export import save_series, study_of
 from adjust_torch.io.results_export import IMAGE_FORMATS, file_name_part
 from adjust_torch.io.volumes import Volume, save_imagej, save_nifti, save_ome_tiff
+from adjust_torch.physics.units import FRACTION, MapUnit
 from adjust_torch.solvers import Result
+from adjust_torch.storage import writing
+
+# Clinical images look most like this energy's.
+_USUAL_KEV = 70
+# Above the numbers that scanners give their own series.
+_FIRST_SERIES = 9001
+_DICOM_KINDS = {
+    "hounsfield_.*_without_": "MAT_REMOVED",
+    "effective_z": "EFF_ATOMIC_NUM",
+    "electron_density": "ELECTRON_DENSITY",
+}
 
 
 def export_images(
@@ -25,7 +40,7 @@ def export_images(
     """Write the maps and the derived images to `folder/FORMAT/`, and return their paths.
 
     Args:
-        formats: any of "tiff", "nifti" and "ome-tiff".
+        formats: any of "tiff", "nifti", "ome-tiff" and "dicom".
         request: the unit of the maps and the derived images; by default the maps alone, as they are stored.
     """
     formats = checked_formats(formats)
@@ -33,14 +48,15 @@ def export_images(
         request = present(result, request)
         if request.warnings:
             raise InputError(request.warnings[0])
-    maps, images = _maps(result, request), _derived_images(result, request)
+    maps, images = _maps(result, request.exported), _derived_images(result, request)
     written = []
     for name in formats:
         place, suffix = Path(folder) / name, IMAGE_FORMATS[name]
-        try:
+        if name == "dicom":
+            written += _export_dicom(place, result, geometry, request, overwrite)
+            continue
+        with writing(place):
             place.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(f"Cannot write to {place}: {error.strerror}. Choose another folder.") from None
         if name == "ome-tiff":
             stacks = {"maps": list(maps.values())} | {stem: [image] for stem, image in images.items()}
             for stem, channels in stacks.items():
@@ -62,14 +78,51 @@ def checked_formats(formats: str | Sequence[str]) -> list[str]:
             raise InputError(
                 f"export takes {', '.join(IMAGE_FORMATS)}, not {name!r}.{did_you_mean(name, IMAGE_FORMATS)}"
             )
+    if "dicom" in names:
+        from adjust_torch.io.images.dicom_frames import require_pydicom
+
+        require_pydicom("export=[dicom]")
     return list(dict.fromkeys(names))
 
 
-def _maps(result: Result, shown: Presentation) -> dict[str, Volume]:
+def export_warnings(result: Result, shown: Presentation, formats: Sequence[str]) -> list[str]:
+    """What these formats usually hold, but cannot for this result."""
+    return _with_ct_image(result, shown).warnings[len(shown.warnings) :] if "dicom" in formats else []
+
+
+def _with_ct_image(result: Result, shown: Presentation) -> Presentation:
+    """With an image in HU even if none was asked for, at an energy that the scan has measured."""
+    if any(image.unit == "HU" for image in shown.images):
+        return shown
+    kev: float = _USUAL_KEV
+    energies = result.dictionary.energies
+    if energies is not None:
+        lowest, highest = math.ceil(energies.min()), math.floor(energies.max())
+        kev = min(max(kev, lowest), highest) if lowest <= highest else float(energies.mean())
+    usual = present(result, Request(hounsfield=[kev]))
+    return replace(shown, images=usual.images + shown.images, warnings=shown.warnings + usual.warnings)
+
+
+def _export_dicom(
+    place: Path, result: Result, geometry: Geometry, shown: Presentation, overwrite: bool
+) -> list[Path]:
+    """Its values are read on a screen, so the maps have the units that people are shown."""
+    volumes = _derived_images(result, _with_ct_image(result, shown)) | _maps(result, shown.shown)
+    study, written = study_of(geometry), []
+    for number, (stem, volume) in enumerate(volumes.items(), _FIRST_SERIES):
+        volume.planes(geometry)  # Refuses another grid before there is a folder.
+        with writing(place / stem):
+            (place / stem).mkdir(parents=True, exist_ok=True)
+        written += save_series(place / stem, volume, geometry, study, number, overwrite)
+    return written
+
+
+def _maps(result: Result, units: Sequence[MapUnit]) -> dict[str, Volume]:
     volumes = {}
-    for index, (name, unit) in enumerate(zip(result.materials, shown.exported, strict=True)):
+    for index, (name, unit) in enumerate(zip(result.materials, units, strict=True)):
         stem = f"map_{index + 1:02}_{file_name_part(name)}".rstrip("_")
-        volumes[stem] = Volume(name, unit.name, result.maps, _one_map(index, unit.factor))
+        kind = "MAT_FRACTIONAL" if unit.name == FRACTION else "MAT_SPECIFIC"
+        volumes[stem] = Volume(name, unit.name, result.maps, _one_map(index, unit.factor), kind)
     return volumes
 
 
@@ -84,5 +137,6 @@ def _derived_images(result: Result, shown: Presentation) -> dict[str, Volume]:
         # Two agents' names can differ only in their signs or case, which file names lose.
         while stem.casefold() in map(str.casefold, volumes):
             stem += "_"
-        volumes[stem] = Volume(image.name, image.unit, result.maps, image.of)
+        kind = next((kind for start, kind in _DICOM_KINDS.items() if re.match(start, stem)), "VMI")
+        volumes[stem] = Volume(image.name, image.unit, result.maps, image.of, kind)
     return volumes

@@ -6,14 +6,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from adjust_torch.errors import InputError
+from adjust_torch.geometry import Geometry
 from adjust_torch.io.files import existing_path, reading
+from adjust_torch.io.volumes import nifti_on_grid
 
 
-def read_labels(name: str | Path, shape: tuple[int, ...]) -> NDArray[np.integer]:
-    """An image on a grid of `shape`, from a TIFF, PNG, NPY or NIfTI file. 0 marks no region."""
-    path = existing_path(name)
+def read_labels(name: str | Path, geometry: Geometry) -> NDArray[np.integer]:
+    """An image on the geometry's grid, from a TIFF, PNG, NPY or NIfTI file. 0 marks no region."""
+    path, shape = existing_path(name), geometry.shape
     with reading(path, "a label image"):
-        labels = _values(path)
+        labels = _values(path, geometry)
     if labels.squeeze().shape != tuple(side for side in shape if side > 1):
         raise InputError(
             f"{path} has shape {labels.shape}, but the grid is {shape}. Draw the labels over a map of "
@@ -33,7 +35,7 @@ def read_labels(name: str | Path, shape: tuple[int, ...]) -> NDArray[np.integer]
     return labels.reshape(shape).astype(np.min_scalar_type(int(labels.max())), copy=False)
 
 
-def _values(path: Path) -> NDArray:
+def _values(path: Path, geometry: Geometry) -> NDArray:
     name = path.name.lower()
     if name.endswith((".tif", ".tiff")):
         import tifffile
@@ -49,7 +51,9 @@ def _values(path: Path) -> NDArray:
     if name.endswith((".nii", ".nii.gz")):
         import nibabel
 
-        # The inverse of `volumes.save_nifti`, whichever way round the program has stored the axes.
+        if (placed := nifti_on_grid(path, geometry)) is not None:
+            return placed
+        # Without the grid's position, as if it had been exported without one.
         voxels = np.asarray(nibabel.as_closest_canonical(nibabel.load(path)).dataobj)
         return voxels.T[..., ::-1, :]
     raise InputError(f"{path} must be a label image in TIFF, PNG, NPY or NIfTI.")

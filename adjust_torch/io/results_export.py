@@ -15,8 +15,9 @@ if TYPE_CHECKING:  # Gathering a sweep writes CSV, and should not wait for torch
     from adjust_torch.geometry import Geometry
     from adjust_torch.solvers import Result
 
-# The folder of each format, and the suffix of its files.
-IMAGE_FORMATS = {"tiff": ".tif", "nifti": ".nii.gz", "ome-tiff": ".ome.tif"}
+DICOM_SLICES = f"slice_{'[0-9]' * 5}.dcm"
+# The folder of each format, and what follows an image's stem in the paths of its files.
+IMAGE_FORMATS = {"tiff": ".tif", "nifti": ".nii.gz", "ome-tiff": ".ome.tif", "dicom": f"/{DICOM_SLICES}"}
 _IMAGE_STEMS = (
     "map_[0-9][0-9]*",
     "monoenergetic_*keV",

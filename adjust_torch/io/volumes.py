@@ -12,21 +12,28 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from adjust_torch.errors import InputError
-from adjust_torch.geometry import Geometry
+from adjust_torch.geometry import Geometry, ImageGrid
+from adjust_torch.io.files import reading
 from adjust_torch.storage import atomic_path
 
 _LARGEST_PLAIN_TIFF = 2**32 - 2**25
 _NIFTI_DESCRIPTION_BYTES = 79
+# NIfTI counts towards the right and the front, DICOM towards the left and the back.
+_OTHER_WAY = np.diag([-1.0, -1.0, 1.0, 1.0])
 
 
 @dataclass(frozen=True)
 class Volume:
-    """The image `of(maps)`, where `of` takes (M, ...) values to (...) and is given one slice at a time."""
+    """The image `of(maps)`, where `of` takes (M, ...) values to (...) and is given one slice at a time.
+
+    `kind` is DICOM's term for such an image.
+    """
 
     name: str
     unit: str
     maps: Tensor
     of: Callable[[Tensor], Tensor]
+    kind: str = ""
 
     @property
     def description(self) -> str:
@@ -41,6 +48,45 @@ class Volume:
             )
         slices = self.maps.unbind(1) if geometry.ndim == 3 else [self.maps]
         return (self.of(plane).float().numpy(force=True) for plane in slices)
+
+
+def placement(geometry: Geometry) -> NDArray[np.float64]:
+    """(4, 4) takes (slice, row, column, 1) to mm towards the left, the back and the head.
+
+    A grid whose place is not known is centred, with the scanner's x to the right and its y to the front.
+    """
+    if isinstance(geometry, ImageGrid) and geometry.affine is not None:
+        return geometry.affine
+    sides, sizes = (1, *geometry.shape)[-3:], (geometry.pixel_sizes[-1], *geometry.pixel_sizes)[-3:]
+    steps = np.array([[0, 0, -1], [0, 1, 0], [1, 0, 0]]) * sizes
+    return np.vstack([np.c_[steps, steps @ (1 - np.array(sides)) / 2], [0, 0, 0, 1]])
+
+
+def nifti_affine(image: Any) -> NDArray[np.float64] | None:
+    """(4, 4) takes a NIfTI image's (i, j, k, 1) to mm as in `placement`; None if the file does not say."""
+    if not (image.header["sform_code"] > 0 or image.header["qform_code"] > 0):
+        return None
+    mm = {"meter": 1e3, "micron": 1e-3}.get(image.header.get_xyzt_units()[0], 1.0)
+    return _OTHER_WAY @ np.diag([mm, mm, mm, 1]) @ image.affine
+
+
+def nifti_on_grid(path: Path, geometry: Geometry) -> NDArray[Any] | None:
+    """(slices, rows, cols) of a NIfTI file that covers the grid, with its axes in any order; else None."""
+    import nibabel
+
+    with reading(path, "a NIfTI file"):
+        image: Any = nibabel.load(path)
+        if (affine := nifti_affine(image)) is None or math.prod(image.shape[3:]) > 1:
+            return None
+        to_grid, sides = np.linalg.solve(placement(geometry), affine), (*image.shape, 1)[:3]
+        turn = nibabel.io_orientation(to_grid)
+        to_grid = to_grid @ nibabel.orientations.inv_ornt_aff(turn, sides)
+        shape = (1, *geometry.shape)[-3:]
+        # No voxel may be off by more than half of one.
+        if (np.abs(to_grid - np.eye(4)) @ [*(side - 1 for side in shape), 1]).max() > 0.5:
+            return None
+        voxels = nibabel.apply_orientation(np.asarray(image.dataobj).reshape(sides), turn)
+    return voxels if voxels.shape == shape else None
 
 
 def save_imagej(path: str | Path, volume: Volume, geometry: Geometry, overwrite: bool = False) -> None:
@@ -81,16 +127,13 @@ def save_ome_tiff(
 
 
 def save_nifti(path: str | Path, volume: Volume, geometry: Geometry, overwrite: bool = False) -> None:
-    """A compressed float32 NIfTI-1 file, whose affine gives the geometry's x, y and z in mm.
+    """A compressed float32 NIfTI-1 file, whose affine is the geometry's `placement`.
 
-    Its voxel (i, j, k) is column i, row j from the last, and slice k. A 2D image is one slice, as thick as
-    its pixels are wide.
+    Its voxel (i, j, k) is column i, row j from the last, and slice k. A 2D image is one slice.
     """
     import nibabel
 
-    sides, sizes = (*geometry.shape[::-1], 1)[:3], (*geometry.pixel_sizes[::-1], geometry.pixel_sizes[-1])[:3]
-    affine = np.diag([*sizes, 1.0])
-    affine[:3, 3] = -(np.array(sides) - 1) / 2 * sizes
+    sides, affine = (*geometry.shape[::-1], 1)[:3], _OTHER_WAY @ placement(geometry) @ _from_nifti(geometry)
     header = nibabel.Nifti1Header(endianness="=")
     header.set_data_shape(sides)
     header.set_data_dtype(np.float32)
@@ -109,6 +152,10 @@ def save_nifti(path: str | Path, volume: Volume, geometry: Geometry, overwrite: 
         header.write_to(file)
         for plane in planes:
             file.write(plane[::-1].tobytes())
+
+
+def _from_nifti(geometry: Geometry) -> NDArray[np.float64]:
+    return np.array([[0, 0, 1, 0], [0, -1, 0, geometry.shape[-2] - 1], [1, 0, 0, 0], [0, 0, 0, 1.0]])
 
 
 def _write_tiff(

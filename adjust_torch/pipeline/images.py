@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from adjust_torch.errors import InputError
-from adjust_torch.images import check_solver, prepared
+from adjust_torch.images import check_solver, gap_statements, prepared
 from adjust_torch.io.images import ImageSource
 from adjust_torch.pipeline.dictionary import scan_dictionary
 from adjust_torch.pipeline.inputs import Inputs
@@ -37,7 +37,10 @@ def image_inputs(job: Job, source: ImageSource, place: Workplace) -> Inputs:
     if measured := left.measured:
         dictionary = with_measured(dictionary, replace(images, sinograms=ready.images), measured, "auto")
         notes.append(f"Measured {', '.join(one.name for one in measured)} in the images.")
-    warnings = images.warnings + ready.warnings
+    gap_notes, gap_warnings = gap_statements(
+        images.gaps, dictionary, maps, job.method.options.get("materials")
+    )
+    notes, warnings = notes + gap_notes, images.warnings + gap_warnings + ready.warnings
     return Inputs(
         ready.images,
         Projector(images.geometry),

@@ -34,7 +34,7 @@ class Region:
 def named_regions(given: Any, key: str, geometry: Geometry, *facts: str) -> list[Region]:
     """From a label image's path, or from names with an outline each. `key` is what messages call them."""
     if isinstance(given, str | os.PathLike):
-        return _labelled(read_labels(os.fspath(given), geometry.shape), given)
+        return _labelled(read_labels(os.fspath(given), geometry), given)
     if not isinstance(given, Mapping | None):
         raise _no_outline(key, geometry)
     regions: list[Region] = []
@@ -58,7 +58,7 @@ def _mask(outline: dict[str, Any], key: str, geometry: Geometry) -> Mask | None:
     if outline.keys() == {"mask"} and hasattr(outline["mask"], "shape"):
         return checked_regions({key: outline["mask"]}, shape, torch.device("cpu"))[key].numpy()
     if outline.keys() - {"label"} == {"path"}:
-        labels, label = read_labels(str(outline["path"]), shape), outline.get("label")
+        labels, label = read_labels(str(outline["path"]), geometry), outline.get("label")
         if label is not None and not is_number(label):
             raise InputError(f"{key}.label must be a number in {outline['path']}, not {label!r}.")
         return labels != 0 if label is None else labels == label

@@ -43,5 +43,6 @@ data:
 
   min_transmission: 0.0  # measurements at or below this are masked
   rings: false  # suppress ring artefacts
+  align: true  # measure and correct a shift between the channels, and unequal sharpness of images
   reference: {}  # one known material and its box, in the form below, to which the tubes' filters are fitted
   measured: {}  # dictionary entries from boxes of the grid, as in {quartz: {rows: [10, 20], columns: [30, 40]}}

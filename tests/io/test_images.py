@@ -135,13 +135,14 @@ def test_dicom_is_ordered_by_its_headers(tmp_path, is_one_series):
         open_images(tmp_path)
 
 
-def test_dicom_without_positions_is_ordered_by_name_and_a_derived_image_is_refused(tmp_path):
+def test_dicom_without_positions_is_ordered_by_name_and_a_derived_image_is_left_out(tmp_path):
     for channel, number in enumerate((1, 2, 10)):
         write_dicom(tmp_path / f"bin{number}.dcm", HU[channel, 0])
     np.testing.assert_array_equal(read(tmp_path).sinograms, HU[:, 0])
     write_dicom(tmp_path / "bin11.dcm", HU[0, 0], RescaleType="MGML")
+    np.testing.assert_array_equal(read(tmp_path).sinograms, HU[:, 0])
     with pytest.raises(InputError, match="derived image"):
-        open_images(tmp_path)
+        open_images([tmp_path / "bin1.dcm", tmp_path / "bin11.dcm"])
 
 
 def test_units(tmp_path):

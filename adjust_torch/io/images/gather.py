@@ -1,8 +1,9 @@
 """One array of bins from a user's paths, with its axes named."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +11,12 @@ import numpy as np
 
 from adjust_torch.errors import InputError
 from adjust_torch.io.arrays import Stacked
-from adjust_torch.io.files import matching_paths, visible_files
+from adjust_torch.io.files import matching_paths, natural_order, visible_files
 from adjust_torch.io.images import dicom
+from adjust_torch.io.images.dicom_frames import frames_of, is_dicom
+from adjust_torch.io.images.grid import PlacedSeries
 from adjust_torch.io.images.names import by_bin, energy_in
-from adjust_torch.io.images.stored import FORMATS, Stored, holds_images, stored_images
+from adjust_torch.io.images.stored import FORMATS, Stored, holds_images, on_common_grid, stored_images
 from adjust_torch.io.limits import MOST_FILES
 from adjust_torch.io.series import arrange, missing_number
 
@@ -41,20 +44,27 @@ def gather_images(paths: Any, dataset: Any) -> Stored:
         return _as_bins(
             [stored_images(files[0], name) for name in dataset], [[Path(name)] for name in dataset]
         )
-    frames = {
-        file: dicom.frames_of(file) for file in files if not holds_images(file) and dicom.is_dicom(file)
-    }
-    if frames:
-        groups = [kept for group in groups if (kept := [file for file in group if frames.get(file)])]
-        if not groups:
-            raise InputError(f"{files[0].parent} holds no DICOM slice.")
-        every = [frame for group in groups for file in group for frame in frames[file]]
-        if placed := dicom.as_bins(every, is_listed=len(groups) > 1):
-            return placed
+    if any(map(_is_dicom, files)):
+        return _from_dicom(groups)
+    return _by_name(groups, lambda file: stored_images(file, dataset))
 
-    def opened(file: Path) -> Stored:
-        return dicom.as_file(frames[file]) if frames else stored_images(file, dataset)
 
+def _from_dicom(groups: list[list[Path]]) -> Stored:
+    found = [[frame for file in filter(_is_dicom, group) for frame in frames_of(file)] for group in groups]
+    if not any(found):
+        raise InputError(f"{groups[0][0].parent} holds no DICOM slice.")
+    kept, notes = dicom.of_bins([group for group in found if group])
+    if (stored := dicom.as_bins(kept)) is None:
+        files = [{file: list(run) for file, run in groupby(group, lambda one: one.path)} for group in kept]
+        frames = {file: run for group in files for file, run in group.items()}
+        stored = _by_name(list(map(list, files)), lambda file: dicom.as_file(frames[file]))
+    elif notes and stored.recording.data.shape[0] == 1:
+        raise InputError(f"{groups[0][0].parent} holds only one energy bin. {notes[0]} Export a second one.")
+    stored.recording.notes += notes
+    return stored
+
+
+def _by_name(groups: list[list[Path]], opened: Callable[[Path], Stored]) -> Stored:
     if len(groups) == len(groups[0]) == 1:
         return opened(groups[0][0])
     if len(groups) > 1:
@@ -117,7 +127,10 @@ def _parsed(stated: Any) -> tuple[str, ...]:
 def _files(path: str | Path) -> list[Path]:
     files = []
     for match in matching_paths(path):
-        inside = _inside(match, depth=3) if match.is_dir() else [match]
+        match = (
+            match.parent if match.name.upper() == "DICOMDIR" and match == Path(path).expanduser() else match
+        )
+        inside = _inside(match, depth=6) if match.is_dir() else [match]
         if not inside:
             raise InputError(f"The folder {match} holds no {FORMATS} file.")
         files += inside
@@ -126,13 +139,20 @@ def _files(path: str | Path) -> list[Path]:
 
 def _inside(folder: Path, depth: int) -> list[Path]:
     """Its images; or else those of its folders, as when each bin has one."""
-    files = [file for file in visible_files(folder) if holds_images(file) or dicom.is_dicom(file)]
-    folders = (
-        [one for one in folder.iterdir() if one.is_dir() and one.name[0] != "."]
-        if depth and not files
-        else []
-    )
-    return files + [file for one in folders for file in _inside(one, depth - 1)]
+    files = visible_files(folder)
+    if dicoms := list(filter(_is_dicom, files)):
+        # An export has its index, and perhaps a report, above the folders of its series.
+        files = dicoms if any(map(frames_of, dicoms)) else []
+    else:
+        files = list(filter(holds_images, files))
+    if files or not depth:
+        return files
+    folders = [one for one in natural_order(folder.iterdir()) if one.is_dir() and one.name[0] != "."]
+    return [file for one in folders for file in _inside(one, depth - 1)]
+
+
+def _is_dicom(file: Path) -> bool:
+    return is_dicom(file) and not holds_images(file)
 
 
 def _as_volume(parts: list[Stored], files: Sequence[Path]) -> Stored:
@@ -146,12 +166,14 @@ def _as_volume(parts: list[Stored], files: Sequence[Path]) -> Stored:
     )
     if missing := missing_number(files):
         recording.warnings.append(f"The numbering in {files[0].parent} skips {missing}. Is a slice missing?")
-    return replace(parts[0], recording=recording, axes=None)
+    return replace(parts[0], recording=recording, axes=None, affine=None)
 
 
 def _as_bins(parts: list[Stored], groups: list[list[Path]]) -> Stored:
     firsts, first = [group[0] for group in groups], parts[0]
-    _check_alike(parts, firsts)
+    is_placed = all(part.affine is not None and "channels" not in (part.axes or ()) for part in parts)
+    if not is_placed:
+        _check_alike(parts, firsts)
     shape = first.recording.data.shape
     if len(shape) > 3 or "channels" in (first.axes or ()):
         raise InputError(f"{firsts[0]} has shape {shape}, but each of several files must hold one bin.")
@@ -171,7 +193,16 @@ def _as_bins(parts: list[Stored], groups: list[list[Path]]) -> Stored:
         mask=None,
         warnings=[warning for part in parts for warning in part.recording.warnings],
     )
+    if is_placed:
+        return on_common_grid(list(map(_series, parts, labels)), recording)
     return replace(first, recording=recording, axes=("channels", *AXES[-len(shape) :]))
+
+
+def _series(part: Stored, name: str) -> PlacedSeries:
+    data, (along, *steps, origin) = part.recording.data, np.asarray(part.affine)[:3].T
+    data = data if len(data.shape) == 3 else Stacked([data])
+    origins = origin + np.arange(data.shape[0])[:, None] * along
+    return PlacedSeries(name, data, origins, np.array(steps), float(np.linalg.norm(along)))
 
 
 def _check_alike(parts: list[Stored], files: Sequence[Path]) -> None:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -15,17 +16,21 @@ from adjust_torch.geometry import ImageGrid
 from adjust_torch.io.arrays import ALL, load
 from adjust_torch.io.files import existing_path
 from adjust_torch.io.images.gather import AXES, gather_images, named_axes
-from adjust_torch.io.images.stored import stored_images
+from adjust_torch.io.images.stored import Stored, is_nifti, stored_images
 from adjust_torch.io.limits import check_lengths, require_memory
 from adjust_torch.io.recording import Recording, vector
 from adjust_torch.io.scan import Scan
 from adjust_torch.io.scan.channels import select_channels
 from adjust_torch.io.scan.options import DataOptions, GeometryOptions, index_range, make_options, numbers
 from adjust_torch.io.spectra import read_energies
+from adjust_torch.io.volumes import nifti_on_grid
 from adjust_torch.physics.image_units import ImageUnit, image_unit
+from adjust_torch.preprocessing.images.matching import Matching, sample_of
+from adjust_torch.preprocessing.images.missing import Gap, Values
 from adjust_torch.preprocessing.plausibility import Look, look_of
 
-_USED = "domain dataset axes unit slices mask energies energy_grid bin_edges channels energy_range pixel_size"
+_USED = """domain dataset axes unit slices mask energies energy_grid bin_edges channels energy_range align
+pixel_size"""
 # They say how the scan was taken, which no longer matters. Any other option would change the values.
 _IDLE = "angles angle_range angle_unit beam detector_spacing source_origin origin_detector source_detector"
 # The last bin may attenuate this many times as much as the first before their order is doubted.
@@ -34,15 +39,17 @@ _RISING = 1.05
 
 @dataclass(frozen=True, kw_only=True)
 class Images(Scan):
-    """A `Scan` whose `sinograms` are (C, *geometry.shape) images as the files hold them.
+    """A `Scan` whose `sinograms` are (C, *geometry.shape) images in the files' unit, with their bins matched.
 
     Attributes:
         unit: of those values.
         pixel_sizes: mm; None if the geometry's are only assumed.
+        gaps: the parts of the object that some bins lack.
     """
 
     unit: ImageUnit
     pixel_sizes: tuple[float, ...] | None
+    gaps: tuple[Gap, ...] = ()
 
 
 class ImageSource:
@@ -59,6 +66,7 @@ class ImageSource:
         stored = gather_images(path, options.dataset)
         self._recording = recording = stored.recording
         self._mask, self._unit = options.mask, stored.unit if options.unit is None else options.unit
+        self._align = options.align
         count = _set_energies(recording, options)
         self._axes, notes = named_axes(stored, axes, count, name)
         sides = {"slices": 1} | dict(zip(self._axes, recording.data.shape, strict=True))
@@ -66,14 +74,18 @@ class ImageSource:
         self._channels, channel_notes = select_channels(sides["channels"], recording, options)
         self._slices = index_range(options.slices, "data.slices", sides["slices"])
         self._whole = tuple(sides[axis] for axis in AXES)
-        grid = (len(self._slices), sides["rows"], sides["columns"])[len(self._slices) == 1 :]
         sizes = stored.pixel_sizes if geometry.pixel_size is None else geometry.pixel_size
         if sizes is not None:
             listed = numbers(sizes, "geometry.pixel_size").tolist()
-            sizes = tuple([listed[0]] * (3 - len(listed)) + listed)[-len(grid) :]
-        self._pixel_sizes = sizes
-        self.geometry = self.stated_geometry = ImageGrid(grid, sizes or 1.0)
-        self.shape, self.energies = (len(self._channels), *grid), self._channels.energies
+            sizes = tuple([listed[0]] * (3 - len(listed)) + listed)[-3:]
+        affine = stored.affine
+        if affine is not None and not _is_as_stored(stored, self._axes, sizes):
+            affine = None
+            notes.append("Dropped the files' place in the patient, for data.axes or geometry.pixel_size.")
+        self._grid = ImageGrid(self._whole[1:], sizes or 1.0, affine=affine, study=stored.study)
+        self.geometry = self.stated_geometry = self._grid.with_slices(self._slices)
+        self._pixel_sizes = sizes and self.geometry.pixel_sizes
+        self.shape, self.energies = (len(self._channels), *self.geometry.shape), self._channels.energies
         self._notes = [
             f"Read {name} as images ({recording.description}).",
             *recording.notes,
@@ -88,38 +100,59 @@ class ImageSource:
             )
 
     def read(self, slices: slice = ALL) -> Images:
-        """All of the images, or a run of their slices."""
-        chosen, kept = self._slices[slices], self._channels.kept
-        shape = (len(kept), len(chosen), *self.shape[-2:])
+        """All of the images, or a run of their slices, which then are as they would be among all."""
+        chosen, channels = self._slices[slices], len(self._channels)
         require_memory(
-            14 * math.prod(shape), "Reading the images", "Choose some slices with data.slices=[start,stop]."
+            14 * channels * len(chosen) * math.prod(self.shape[-2:]),
+            "Reading the images",
+            "Choose some slices with data.slices=[start,stop].",
         )
-        index = {"channels": slice(kept.start, kept.stop), "slices": slice(chosen.start, chosen.stop)}
-        stored = np.asarray(self._recording.data[tuple(index.get(axis, ALL) for axis in self._axes)])
-        order = [self._axes.index(axis) for axis in AXES if axis in self._axes]
-        values = np.array(stored.transpose(order), np.float32, order="C").reshape(shape)
-        unit = image_unit(self._unit, values, self._pixel_sizes)
-        bad = ~np.isfinite(values) | self._masked()[index["channels"], index["slices"]]
-        values[bad] = unit.zero
-        grid = shape[1 + (len(chosen) == 1) :]
+        unit, matching = self._examined
+        values, bad, gaps = matching.mended(self._stored, chosen, self._whole[1])
+        geometry = self._grid.with_slices(chosen)
         return Images(
-            sinograms=torch.from_numpy(values.reshape(-1, *grid)),
-            geometry=ImageGrid(grid, self.geometry.pixel_sizes[-len(grid) :]),
+            sinograms=torch.from_numpy(values.reshape(-1, *geometry.shape)),
+            geometry=geometry,
             photons=None,
-            mask=torch.from_numpy(bad.reshape(-1, *grid)) if bad.any() else None,
+            mask=torch.from_numpy(bad.reshape(-1, *geometry.shape)) if bad.any() else None,
             channels=self._channels,
-            shares=np.ones((len(kept), 1)),
+            shares=np.ones((channels, 1)),
             tubes=[],
             notes=self._notes
             + unit.notes
+            + matching.notes
             + [f"Masked {bad.sum():,} values ({bad.mean():.2%})."] * bool(bad.any()),
             warnings=self._recording.warnings
+            + matching.warnings
             + _sinogram_warnings(values[:, len(chosen) // 2].mean(0))
             + ([] if unit.is_hounsfield else self._order_warnings(values)),
             unit=unit,
-            pixel_sizes=self._pixel_sizes,
+            pixel_sizes=self._pixel_sizes and geometry.pixel_sizes,
+            gaps=tuple(gaps),
         )
 
+    @cached_property
+    def _examined(self) -> tuple[ImageUnit, Matching]:
+        """From a sample of the chosen slices."""
+        first = self._slices.start
+        sample = sample_of(
+            lambda run: self._stored(slice(first + run.start, first + run.stop)),
+            (len(self._channels), len(self._slices), *self.shape[-2:]),
+        )
+        unit = image_unit(self._unit, sample, self._pixel_sizes)
+        return unit, Matching.of(sample, unit.zero, self._align)
+
+    def _stored(self, slices: slice) -> Values:
+        """(C, slices, rows, columns) of the file, with NaN where they are masked."""
+        index = {"channels": slice(self._channels.kept.start, self._channels.kept.stop), "slices": slices}
+        stored = np.asarray(self._recording.data[tuple(index.get(axis, ALL) for axis in self._axes)])
+        order = [self._axes.index(axis) for axis in AXES if axis in self._axes]
+        values = np.array(stored.transpose(order), np.float32, order="C")
+        values = values.reshape(len(self._channels), -1, *self.shape[-2:])
+        np.copyto(values, np.nan, where=self._masked[index["channels"], slices])
+        return values
+
+    @cached_property
     def _masked(self) -> NDArray[np.bool_]:
         """Shaped like the whole file's (channels, slices, rows, columns)."""
         mask, arrays = self._recording.mask, self._recording.arrays
@@ -127,7 +160,9 @@ class ImageSource:
             mask = arrays[self._mask.strip("/")]
         elif isinstance(self._mask, str | Path):
             file = existing_path(self._mask)
-            mask = stored_images(file, file.stem if file.suffix == ".npy" else None).recording.data
+            mask = nifti_on_grid(file, self._grid) if is_nifti(file) else None
+            if mask is None:
+                mask = stored_images(file, file.stem if file.suffix == ".npy" else None).recording.data
         elif self._mask is not None:
             mask = np.asarray(self._mask)
         values = np.zeros((), bool) if mask is None else load(mask) != 0
@@ -162,12 +197,20 @@ def open_images(path: Any, *, geometry: Mapping[str, Any] | None = None, **optio
         path: a file, a folder or a pattern; or a list with one of these for each bin.
         geometry: may hold `pixel_size` in mm, which overrides the files'.
         options: `unit`, `axes`, `slices`, `mask`, `dataset`, `energies`, `energy_grid`, `bin_edges`,
-            `channels` and `energy_range`, as the keys of the group `data`.
+            `channels`, `energy_range` and `align`, as the keys of the group `data`.
     """
     axes = options.pop("axes", None)
     return ImageSource(
         path, axes, make_options(DataOptions, options), make_options(GeometryOptions, geometry or {})
     )
+
+
+def _is_as_stored(stored: Stored, axes: tuple[str, ...], sizes: Any) -> bool:
+    """Whether the user has left the axes in space, and their sizes, as the files have them."""
+    count = len(axes) - 1
+    own: Any = stored.pixel_sizes
+    count -= count == 3 and stored.recording.data.shape[axes.index("slices")] == 1
+    return axes[-count:] == AXES[-count:] and np.allclose(sizes[-count:], own[-count:], rtol=1e-3)
 
 
 def _sinogram_warnings(plane: NDArray[np.float32]) -> list[str]:

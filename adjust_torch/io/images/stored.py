@@ -1,7 +1,8 @@
 """One file of images, of which only the header has been read."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +11,10 @@ from numpy.typing import NDArray
 
 from adjust_torch.errors import InputError
 from adjust_torch.io.files import reading
+from adjust_torch.io.images.grid import CommonGrid, PlacedSeries
 from adjust_torch.io.readers import find_reader, tiff
 from adjust_torch.io.recording import Recording
+from adjust_torch.io.volumes import nifti_affine
 
 FORMATS = "TIFF, NIfTI, DICOM, NPY, NPZ, HDF5 or MAT"
 _MM = {"mm": 1.0, "cm": 10.0, "m": 1e3, "meter": 1e3, "nm": 1e-6} | dict.fromkeys(
@@ -26,12 +29,25 @@ class Stored:
     axes: of the values, out of channels, slices, rows and columns, as far as the file says.
     pixel_sizes: mm between (slices,) rows and columns, if the file says.
     unit: of the values, if the file says.
+    affine, study: as in an `ImageGrid`.
     """
 
     recording: Recording
     axes: tuple[str, ...] | None = None
     pixel_sizes: tuple[float, ...] | None = None
     unit: str | None = None
+    affine: NDArray[np.float64] | None = None
+    study: Mapping[str, str] = field(default_factory=dict)
+
+
+def on_common_grid(series: Sequence[PlacedSeries], recording: Recording) -> Stored:
+    grid = CommonGrid(series)
+    notes, warnings = recording.notes + grid.notes, recording.warnings + grid.warnings
+    sizes = tuple(float(f"{size:.7g}") for size in np.linalg.norm(grid.affine[:3, :3], axis=0))
+    axes = ("channels", "slices", "rows", "columns")
+    return Stored(
+        replace(recording, data=grid, notes=notes, warnings=warnings), axes, sizes, None, grid.affine
+    )
 
 
 def is_nifti(path: Path) -> bool:
@@ -143,4 +159,9 @@ def _nifti(path: Path) -> Stored:
     data = _Nifti(path, (channels, *(sides[axis] for axis in order)), order, is_flipped)
     axes = tuple(("channels", "slices", "rows", "columns")[axis] for axis in data.kept)
     sizes = tuple(float(f"{zooms[axis] * _MM.get(unit, 1.0):.7g}") for axis in order)
-    return Stored(Recording("NIfTI", data), axes, sizes)
+    turn = np.eye(4)[:, [*order, 3]]
+    for place, axis in enumerate(order):
+        if is_flipped[place]:
+            turn[axis, [place, 3]] = -1, sides[axis] - 1
+    affine = nifti_affine(image)
+    return Stored(Recording("NIfTI", data), axes, sizes, affine=None if affine is None else affine @ turn)

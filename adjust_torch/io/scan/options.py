@@ -63,6 +63,7 @@ class DataOptions(Checked):
         rows: one detector row, for a 2D slice, or (start, stop).
         min_transmission: measurements at or below this are masked.
         rings: suppress ring artefacts.
+        align: measure and correct a shift between the channels, and unequal sharpness of images.
     """
 
     prefix = "data."
@@ -94,6 +95,7 @@ class DataOptions(Checked):
     rows: Any = None
     min_transmission: Annotated[float, Ge(0), Lt(1), "a number in [0, 1)"] = 0.0
     rings: Flag = False
+    align: Flag = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
