@@ -14,7 +14,8 @@ _EDGES = [0, 0.2, 0.4, 0.6, 0.8, 0.9, 0.98, 1.001]
 def draw_reliability(records: list[Record], path: Path) -> None:
     figure = Figure(figsize=(9, 4.3), layout="constrained")
     names, regions = figure.subplots(1, 2)
-    claims = np.array([[name["probability"], name["right"]] for one in records for name in one["names"]])
+    tested = [name for one in records for name in one["names"] if name["probability"] is not None]
+    claims = np.array([[name["probability"], name["right"]] for name in tested]).reshape(-1, 2)
     bins = np.digitize(claims[:, 0], _EDGES)
     for number in np.unique(bins):
         stated, right = claims[bins == number].T
@@ -36,7 +37,7 @@ def draw_reliability(records: list[Record], path: Path) -> None:
     }
     for label, values in groups.items():
         sizes = np.abs([value["z"] for value in values])
-        covered = (sizes[:, None] <= stats.norm.ppf((1 + levels) / 2)).mean(0)
+        covered = (sizes[:, None] <= stats.norm.ppf((1 + levels) / 2)).sum(0) / max(len(sizes), 1)
         regions.plot(levels, covered, label=f"{label} ({len(values)})")
     regions.set(
         title="Means of regions", xlabel="Stated level of the interval", ylabel="Share that covers the truth"

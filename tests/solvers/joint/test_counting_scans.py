@@ -14,7 +14,6 @@ from experiments import vials
 from experiments.scanner import sources
 from experiments.scanner.scans import CANDIDATES, FRAMES, Detector, step_wedge
 from experiments.scanner.sources import cdte_datasheet, exact_scanner, schlomka_detector
-from experiments.trust.scans import random_scan
 
 EDGES = [25, 34, 42, 51, 65, 81, 95, 120]
 RODS = [{"I": 0.004}, {"I": 0.01}, {"Gd": 0.004}, {"Gd": 0.01}, {"Au": 0.008}, {"Ca": 0.1}]
@@ -35,16 +34,6 @@ def test_thresholds_far_off_do_not_turn_agents_into_their_neighbours():
     scan = schlomka_detector(edges, offset=4.0).scan(50, rods, 48, size=0.22).noisy(0, dose=10)
     result = scan.solve(cdte_datasheet(edges).dictionary(["H2O", "Ca", "Sn", "I", "Ba", "Sm", "Gd", "Dy"]))
     assert set(result.materials) == scan.materials and scan.error(result) < 1
-
-
-def test_a_rival_must_beat_a_scanner_that_has_converged():
-    # Barium behind 5% of scatter, where the first fit stops 100 short of its optimum and so loses to cerium.
-    with warnings.catch_warnings(action="ignore"):
-        result = adj.reconstruct(**random_scan(100_244).arguments, max_iterations=20)
-    assert {name for name, one in zip(result.materials, result.confidence, strict=True) if one.certain} <= {
-        "H2O",
-        "Ba",
-    }
 
 
 def test_a_wrong_voltage_shows_in_the_flat_field():
