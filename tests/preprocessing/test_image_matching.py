@@ -58,6 +58,7 @@ def test_a_clean_series_keeps_every_value(tmp_path, noise):
     read = opened(tmp_path, images, unit="HU").read()
     np.testing.assert_array_equal(read.sinograms, images)
     assert read.mask is None and read.warnings == []
+    assert not mismatch(images[:, 8:24, 4:20]).any()  # One edge, with its rim of gadolinium.
 
 
 def test_the_measured_vials_keep_every_value():

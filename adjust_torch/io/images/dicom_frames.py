@@ -212,7 +212,7 @@ def _pixels(path: Path, indices: list[int | None]) -> list[np.ndarray]:
 
 def _fields(dataset: Any, keywords: str) -> dict[str, Any]:
     """Of a sequence with several items, such as two tubes, only what they agree on."""
-    found = {}
+    found: dict[str, Any] = {}
     for keyword in keywords.split():
         if (value := dataset.get(keyword)) is None or value == "":
             continue

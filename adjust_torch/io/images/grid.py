@@ -6,7 +6,7 @@ keeps its values.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import ndimage, optimize
@@ -63,7 +63,7 @@ class PlacedSeries:
     @cached_property
     def to_pixels(self) -> Numbers:
         """(2, 3) takes mm to rows and columns."""
-        return np.linalg.pinv(self.steps.T)
+        return np.linalg.pinv(self.steps.T).astype(np.float64)
 
     def read(self, start: int, stop: int) -> Values:
         planes = np.array(self.data[slice(start, stop), ALL, ALL], np.float32)
@@ -211,8 +211,8 @@ class CommonGrid:
             pixels = (points - below) @ series.to_pixels.T
             places = [np.interp(depth, depths, np.arange(len(depths))) - first, *np.moveaxis(pixels, -1, 0)]
             plane = filtered(
-                stored, lambda values, at=places: ndimage.map_coordinates(values, at, None, 1, "nearest")
-            )  # type: ignore[misc]
+                stored, partial(ndimage.map_coordinates, coordinates=places, order=1, mode="nearest")
+            )
             sides = np.array(stored.shape[1:])
             plane[(np.abs(pixels - (sides - 1) / 2) > sides / 2).any(-1)] = PADDING
             plane[np.abs(depth - depth.clip(depths[0], depths[-1])) > series.spacing / 2] = PADDING

@@ -23,7 +23,7 @@ SHIFT, BLUR, TAILS, ENTRIES = slice(0, 3), slice(3, 6), 6, 7
 _GROUPS = (([3], 0.1), ([4, 5], 0.1), ([0], 0.05), ([1, 2], 0.05))
 # Each must lower the logarithm of the misfit by this much. Texture alone gives about a quarter of it.
 _GAIN = 0.15
-_WINDOWS, _FEWEST_WINDOWS = 120, 8
+_WINDOWS, _FEWEST_WINDOWS = 120, 16
 # Along slices, rows and columns: a window's sides, the margin for its filters, and their least variance.
 _SIDES, _MARGINS, _SMOOTHING = np.array([3, 8, 8]), np.array([3, 8, 8]), np.array([0.5, 1.2, 1.2])
 THINNEST_RUN = 5
@@ -50,7 +50,7 @@ def mismatches(runs: Values) -> Numbers:
     some = some - some.mean(1, keepdims=True)
     some /= np.linalg.norm(some, axis=1, keepdims=True).clip(1e-30)
     reference = used[np.argmax(np.round(some @ some.mean(0), 5))]
-    corners = _edge_windows(runs[reference], is_known[used].all(0))
+    corners = _edge_windows(runs[reference], np.logical_and.reduce(is_known[used]))
     if len(corners) >= _FEWEST_WINDOWS:
         own = _Windows(runs[reference], corners)
         for channel in used[used != reference]:
@@ -158,8 +158,10 @@ def _fitted(pair: _Pair) -> Numbers:
         # Blur also lowers the noise, so blurring one bin has to beat blurring both.
         gains = pair.costs(without, np.abs(mismatch * is_tried)[BLUR]) - pair.costs(mismatch)
         # A thin wall looks like a shift too, but like the opposite one on its far side.
-        harmed = np.sum(gains < -2 * _GAIN) / max(np.sum(gains > 2 * _GAIN), 1)
+        harmed = int(np.sum(gains < -2 * _GAIN)) / max(int(np.sum(gains > 2 * _GAIN)), 1)
         is_blur = is_tried[BLUR].any()
+        # With few edges, their own texture does not average out.
+        least *= (_WINDOWS / len(gains)) ** 0.6
         is_worth = np.abs(mismatch[entries]).max() > least and gains.mean() > _GAIN
         if not is_worth or (harmed > 2 / 3 and not is_blur):
             mismatch, free = without, rest
