@@ -1,8 +1,10 @@
 import os
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
+from packaging.version import Version
 
 
 @pytest.fixture(scope="session")
@@ -12,6 +14,16 @@ def reference_data():
     if not folder:
         pytest.skip("ADJUST_REFERENCE_DATA is not set, so the outside data cannot be read")
     return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def triton_interpreter():
+    """The environment of a process in which Triton's kernels run on the CPU."""
+    if Version(pytest.importorskip("triton").__version__) < Version("3.9") and Version(
+        np.__version__
+    ) >= Version("2.4"):
+        pytest.skip("Triton's interpreter needs Triton 3.9 or NumPy before 2.4")
+    return os.environ | {"TRITON_INTERPRET": "1"}
 
 
 def pytest_configure(config):

@@ -1,6 +1,5 @@
 """The GPU kernels without a GPU: run in Triton's interpreter, and compiled for two architectures."""
 
-import os
 import subprocess
 import sys
 
@@ -50,12 +49,10 @@ COEFFICIENT_CASES = [
 
 
 @pytest.fixture(scope="module")
-def interpreted(tmp_path_factory):
+def interpreted(tmp_path_factory, triton_interpreter):
     exchange = tmp_path_factory.mktemp("triton") / "cases.pt"
     torch.save((MAPS_CASES, COEFFICIENT_CASES), exchange)
-    subprocess.run(
-        [sys.executable, "-c", INTERPRET, exchange], env=os.environ | {"TRITON_INTERPRET": "1"}, check=True
-    )
+    subprocess.run([sys.executable, "-c", INTERPRET, exchange], env=triton_interpreter, check=True)
     return torch.load(exchange)
 
 
