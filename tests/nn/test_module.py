@@ -90,6 +90,8 @@ def test_autocast_lowers_only_the_prior(options, make, batch):
 
 @BOTH_MODES
 def test_compile(mode, make, batch):
+    if mode == "unrolled" and torch.__version__ < "2.13":
+        pytest.skip("older PyTorch cannot compile the projector into one graph")
     layer = make(mode=mode)
     compiled = torch.compile(copy.deepcopy(layer), backend="aot_eager", fullgraph=mode == "unrolled")
     found, expected = (maps_and_gradients(module, batch.sinograms[:2]) for module in (compiled, layer))
