@@ -77,19 +77,22 @@ def _fit_and_write(config: Config, folder: Path, overwrite: bool) -> None:
     keys, data = settings.picked(_SlabKeys, config), config["data"]
 
     from adjust_torch.cli.inputs import warn
-    from adjust_torch.cli.progress import deferred_interruption
+    from adjust_torch.cli.progress import counting_bar, deferred_interruption
     from adjust_torch.evaluation.report import render_calibration
     from adjust_torch.pipeline.calibration import calibrate_from_files
     from adjust_torch.storage import write_text
 
-    fit, notes = calibrate_from_files(
-        settings.scan_path(data),
-        settings.spectral_settings(config),
-        keys.slabs,
-        keys.frames,
-        config["geometry"],
-        **settings.reading_options(data),
-    )
+    with counting_bar("calibrating", "pixels") as progress:
+        fit, notes = calibrate_from_files(
+            settings.scan_path(data),
+            settings.spectral_settings(config),
+            keys.slabs,
+            keys.frames,
+            config["geometry"],
+            device=config["device"],
+            progress=progress,
+            **settings.reading_options(data),
+        )
     with deferred_interruption("Stopping once the scanner is saved.") as interruption:
         save_or_rescue(
             lambda path: fit.scanner.save(path, overwrite), folder / SCANNER, "Copy it from there."

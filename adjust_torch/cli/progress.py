@@ -5,7 +5,7 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from tqdm import tqdm
@@ -56,6 +56,22 @@ def progress_bar(solver: str, is_shown: bool = True) -> Iterator[Callable[[Statu
 
     first_line = "{desc}: naming materials and setting up" if solver == "adjust" else "{desc}: setting up"
     with tqdm(desc=solver, bar_format=first_line, mininterval=redraw_seconds, disable=not is_shown) as bar:
+        yield show
+
+
+@contextmanager
+def counting_bar(name: str, unit: str) -> Iterator[Callable[[int, int], None]]:
+    """For a stage that says how much of how much is done. Shows the time left, from the first call."""
+    with ExitStack() as stack:
+        bars: list[tqdm] = []
+
+        def show(done: int, total: int) -> None:
+            if not bars:
+                seconds = 0.1 if sys.stderr.isatty() else 10
+                bar = tqdm(desc=name, total=total, unit=f" {unit}", unit_scale=True, mininterval=seconds)
+                bars.append(stack.enter_context(bar))
+            bars[0].update(done - bars[0].n)
+
         yield show
 
 

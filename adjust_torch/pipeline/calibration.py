@@ -1,11 +1,13 @@
 """From the files of calibration slabs to a calibrated scanner."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from adjust_torch.devices import free_bytes, resolve_device
 from adjust_torch.errors import InputError
 from adjust_torch.io.arrays import load
 from adjust_torch.io.scan import read_counts
@@ -14,6 +16,7 @@ from adjust_torch.io.slabs import read_slab_table, stored_slabs
 from adjust_torch.physics.scanner.calibration import SlabCalibration, calibrate
 from adjust_torch.pipeline.scanners import described_scanner, on_channels
 from adjust_torch.pipeline.settings import SpectralSettings
+from adjust_torch.tensors import as_float_tensor
 
 
 def calibrate_from_files(
@@ -22,6 +25,9 @@ def calibrate_from_files(
     slabs: Any = None,
     frames: float | None = None,
     geometry: Mapping[str, Any] | None = None,
+    *,
+    device: Any = "cpu",
+    progress: Callable[[int, int], object] | None = None,
     **options: Any,
 ) -> tuple[SlabCalibration, list[str]]:
     """The fit, and notes on what was read and assumed.
@@ -31,6 +37,8 @@ def calibrate_from_files(
         slabs: the path of a table of thicknesses, or a list as for `Scanner.calibrated`. None takes the
             arrays `materials`, `densities` and `thicknesses` beside the counts.
         frames: how many each exposure is the mean of. None takes the array `frames`, or else 1.
+        device: fits the pixels, if the counts fit into its memory.
+        progress: as for `Scanner.calibrated`.
     """
     read = read_counts(path, **options)
     notes = list(read.notes)
@@ -55,5 +63,17 @@ def calibrate_from_files(
     if beam.beam == "parallel":
         notes.append("Assumed that all rays cross the slabs squarely; for a fan or cone, give its distances.")
     scanner = on_channels(described_scanner(settings, read.channels), read.channels)
-    fit = calibrate(scanner, read.counts, slabs, flat=read.flat, geometry=beam, frames=frames, mask=read.mask)
-    return replace(fit, warnings=[*read.warnings, *fit.warnings]), notes
+    counts, device = as_float_tensor(read.counts, "counts"), resolve_device(device)
+    if (free_bytes(device) or math.inf) > 2 * counts.nbytes:
+        counts = counts.to(device)
+    fit = calibrate(
+        scanner,
+        counts,
+        slabs,
+        flat=read.flat,
+        geometry=beam,
+        frames=frames,
+        mask=read.mask,
+        progress=progress,
+    )
+    return replace(fit, warnings=[*read.warnings, *fit.warnings]), [*notes, *fit.notes]

@@ -21,7 +21,7 @@ import adjust_torch as adj
 from adjust_torch.images import reconstruct_images
 from adjust_torch.phantoms import make_phantom
 from adjust_torch.physics import forward
-from adjust_torch.simulation import simulate
+from adjust_torch.simulation import simulate, simulate_slabs
 from adjust_torch.solvers.joint.maps import iteration
 from adjust_torch.solvers.methods import aapm
 from adjust_torch.solvers.problem import Problem
@@ -285,3 +285,27 @@ def test_a_solve_asks_for_the_fused_kernels(monkeypatch, counting_scan):
         )
     named_blind(*counting_scan)
     assert {"the polychromatic sums", "the step with weighted rays"} <= asked
+
+
+def test_a_calibration_keeps_to_the_device_and_seldom_waits(pretend_gpu, monkeypatch):
+    monkeypatch.setattr("adjust_torch.physics.scanner.pixel_fit._SAMPLE", 16)
+    monkeypatch.setattr("adjust_torch.physics.scanner.calibration._ROUNDS", 1)
+    monkeypatch.setattr("adjust_torch.physics.scanner.shared_fit._MOST_STEPS", 1)
+    stated = adj.Scanner.from_datasheet([20, 33, 50, 80], 80, {"Al": 2.0})
+    true = stated.with_pixels(thresholds=0.3 * torch.randn(70, 4, generator=torch.Generator().manual_seed(0)))
+    geometry = adj.FanBeam((16, 16), np.zeros(1), 70, 300, 100)
+    slabs = [{"H2O": water, "Al": metal} for water in (10, 30) for metal in (0, 2, 5)]
+    counts, flat = simulate_slabs(true, slabs, geometry, 1e6)
+    known = {"flat": flat, "geometry": geometry, "frames": 1000}
+    with pretend_gpu() as waits:
+        scanner = stated.calibrated(counts.to(GPU), slabs, **known)
+        assert len(waits) < 30
+        measured = torch.ones(3, 2, 70, device=GPU)
+        rays = scanner.rays(measured)
+        scanner.beam_of(rays, measured)
+        waits.clear()
+        scanner.beam_of(rays, measured)
+        assert not waits
+    torch.testing.assert_close(
+        scanner.pixels, stated.calibrated(counts, slabs, **known).pixels, atol=1e-2, rtol=0
+    )

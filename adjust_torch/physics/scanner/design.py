@@ -102,7 +102,7 @@ class Design:
     @cached_property
     def pixel_deviations(self) -> dict[str, list[float]]:
         """The most by which each of a pixel's own numbers usually differs from the mean pixel's."""
-        groups = {"flux": [0.0], "filter": [self._thickness(0, 0.5)], "anode": [self._thickness(1, 0.1)]}
+        groups = {"flux": [0.1], "filter": [self._thickness(0, 0.5)], "anode": [self._thickness(1, 0.1)]}
         groups["spectrum"] = [0.1] * _PIXEL_BUMPS
         if self.counts_photons:
             groups["thresholds"] = [1.5] * len(knots(self.channels + 1))

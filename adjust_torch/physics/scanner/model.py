@@ -1,7 +1,7 @@
 """`Scanner`: how one is described, calibrated, stored, and turned into a dictionary."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 from pathlib import Path
@@ -108,8 +108,11 @@ class Scanner(ScannerVariants):
         geometry: Any = None,
         frames: float = 1,
         mask: Any = None,
-    ) -> "Scanner":
+        progress: Callable[[int, int], object] | None = None,
+    ) -> Self:
         """This scanner, fitted to slabs of known materials. Doubts are issued as `AdjustWarning`.
+
+        The pixels are fitted on the device of the `counts`.
 
         Args:
             counts: (C, S, [detector_rows,] detectors) behind each slab; means of `frames` frames. A single
@@ -118,9 +121,10 @@ class Scanner(ScannerVariants):
             flat: (C, [detector_rows,] detectors) without a slab; a mean of as many frames.
             geometry: gives the slant of each ray through slabs that are normal to the central one.
             mask: True where a count is bad; broadcasts to `counts`.
+            progress: is told how many pixels of how many are done, if there are more than a few hundred.
         """
         return calibrate(
-            self, counts, slabs, flat=flat, geometry=geometry, frames=frames, mask=mask
+            self, counts, slabs, flat=flat, geometry=geometry, frames=frames, mask=mask, progress=progress
         ).announced()
 
     def dictionary(self, materials: Any) -> Dictionary:

@@ -10,31 +10,30 @@ _WIDTHS, _FROM_THE_OBJECT = (0.05, 0.11, 0.2, 0.35), 0.2
 _USUAL_SHARE, _USUAL_BACKGROUND = 0.02, 0.003
 # Of a field's mean, slope and curvature over the channels.
 _ACROSS_CHANNELS = (1.0, 0.5, 0.25)
-_BLURRED_FIELDS = len(_WIDTHS) + 4
+BLURRED_FIELDS = len(_WIDTHS) + 4
+BLURRED_AMPLITUDES = BLURRED_FIELDS * len(_ACROSS_CHANNELS)
 # The blurs are so wide that this many cells of a line serve.
 _CELLS = 64
 
 
 def scatter_deviations(channels: int) -> list[float]:
     """How large each amplitude usually is."""
-    blurred = [_USUAL_SHARE * share for share in _ACROSS_CHANNELS] * _BLURRED_FIELDS
+    blurred = [_USUAL_SHARE * share for share in _ACROSS_CHANNELS] * BLURRED_FIELDS
     return blurred + [_USUAL_BACKGROUND] * (1 + len(knots(channels)))
 
 
 def scatter_groups(values: Tensor) -> list[Tensor]:
     """The group "scatter", split into each field's common amplitude and its change over the channels."""
-    blurred = _BLURRED_FIELDS * len(_ACROSS_CHANNELS)
-    fields = [*values[:blurred].split(len(_ACROSS_CHANNELS)), values[blurred:]]
+    fields = [*values[:BLURRED_AMPLITUDES].split(len(_ACROSS_CHANNELS)), values[BLURRED_AMPLITUDES:]]
     return [part for field in fields for part in (field[:1], field[1:])]
 
 
 def scatter_amplitudes(values: Tensor, channels: int) -> Tensor:
     """(..., fields, C) from the (..., n) group "scatter" of a scanner's parameters."""
-    count = _BLURRED_FIELDS * len(_ACROSS_CHANNELS)
     place = torch.linspace(-1, 1, channels, dtype=values.dtype)
     shapes = torch.stack([torch.ones_like(place), place, 1.5 * place.square() - 0.5])
-    blurred = values[..., :count].unflatten(-1, (_BLURRED_FIELDS, -1)) @ shapes
-    return torch.cat([blurred, by_channel(values[..., count:], channels).unsqueeze(-2)], -2)
+    blurred = values[..., :BLURRED_AMPLITUDES].unflatten(-1, (BLURRED_FIELDS, -1)) @ shapes
+    return torch.cat([blurred, by_channel(values[..., BLURRED_AMPLITUDES:], channels).unsqueeze(-2)], -2)
 
 
 def scatter_fields(attenuation: Tensor, flux: Tensor) -> Tensor:

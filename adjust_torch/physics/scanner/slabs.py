@@ -13,10 +13,9 @@ from torch import Tensor
 from adjust_torch.errors import InputError
 from adjust_torch.physics.materials import LINEAR_UNIT, material
 from adjust_torch.physics.scanner.beams import ScannerModel
+from adjust_torch.physics.scanner.defects import BROKEN_FACTOR, dead_or_hot
 from adjust_torch.tensors import as_float_tensor
 
-# A pixel whose open beam is this many times darker or brighter than that of its neighbours is broken.
-_BROKEN_FACTOR, _NEIGHBOURS = 5.0, 15
 # The logarithm of fewer photons, over all frames, is too biased to use.
 _FEWEST_PHOTONS = 10.0
 
@@ -51,6 +50,16 @@ class Slabs:
         thicknesses = np.array([[slab.get(name, 0.0) for name in names] for slab in slabs], np.float64)
         return cls([str(name) for name in names], torch.from_numpy(thicknesses), torch.from_numpy(spectra))
 
+    @property
+    def depths(self) -> Tensor:
+        """(E, 1 + S) attenuation of the open beam, and of each slab."""
+        return torch.nn.functional.pad((self.thicknesses @ self.spectra).T, (1, 0))
+
+    @property
+    def distinct(self) -> int:
+        """How many different slabs there are."""
+        return len(self.thicknesses[self.thicknesses.any(1)].unique(dim=0))
+
     def describe(self, index: int) -> str:
         parts = zip(self.names, self.thicknesses[index].tolist(), strict=True)
         return " + ".join(f"{thickness:g} mm {name}" for name, thickness in parts if thickness) or "air"
@@ -58,28 +67,32 @@ class Slabs:
 
 @dataclass(frozen=True)
 class SlabScan:
-    """All pixels in one row of P. Float32 or float64, as given.
+    """All pixels in one row of P, on the device of the counts.
 
     Attributes:
         counts, flat: (C, S, P) and (C, P) means of `frames` frames.
-        bad: (C, S or 1, P) True where the user has masked a count.
-        is_broken: (P,) pixels that tell nothing.
-        slants: (P,) a ray's path through a slab over its thickness.
+        bad: (C or 1, S or 1, P) True where the user has masked a count.
+        is_silent: (C, P) bins that tell nothing: dead, stuck at one value, or those of a broken pixel.
+        is_broken: (P,) on the CPU: pixels that are dead, hot, stuck or masked.
+        slants: (P,) a ray's path through a slab over its thickness; None if it is 1 for all.
     """
 
     shape: tuple[int, ...]
     counts: Tensor
     flat: Tensor
     bad: Tensor
+    is_silent: Tensor
     is_broken: Tensor
-    slants: Tensor
+    slants: Tensor | None
     frames: float
 
     @classmethod
     def of(
-        cls, counts: Any, flat: Any, mask: Any, geometry: Any, frames: Any, channels: int, slabs: int
+        cls, counts: Any, flat: Any, mask: Any, geometry: Any, frames: Any, channels: int, table: Slabs
     ) -> Self:
-        counts, flat = (as_float_tensor(v, n).detach().cpu() for v, n in ((counts, "counts"), (flat, "flat")))
+        slabs = len(table.thicknesses)
+        counts = as_float_tensor(counts, "counts").detach()
+        flat = as_float_tensor(flat, "flat").detach().to(counts.device)
         if counts.ndim not in (3, 4) or counts.shape[:2] != (channels, slabs) or not counts.numel():
             raise InputError(
                 f"counts have shape {tuple(counts.shape)}, but {channels} bins and {slabs} slabs need "
@@ -92,32 +105,36 @@ class SlabScan:
             )
         if isinstance(frames, bool) or not isinstance(frames, Real) or not 0 < float(frames) < math.inf:
             raise InputError(f"frames must be the positive number of frames in each mean, not {frames!r}.")
-        bad = torch.zeros(channels, 1, *shape, dtype=torch.bool)
-        if mask is not None:
-            try:
-                bad = as_float_tensor(mask, "mask").cpu().ne(0).expand_as(counts)
-            except RuntimeError:
-                raise InputError(f"mask must broadcast to the counts' {tuple(counts.shape)}.") from None
-        flat = flat.reshape(channels, -1).expand(-1, math.prod(shape))
-        counts, bad = counts.flatten(2), bad.flatten(2)
-        is_broken = _broken(counts, flat, shape[-1]) | bad.all(0).all(0)
+        bad = _flat_mask(mask, counts)
+        counts, flat = counts.flatten(2), flat.reshape(channels, -1).expand(-1, math.prod(shape)).float()
+        total, darkest = flat.nan_to_num(0, 0, 0).sum(0), counts.sum(0).nan_to_num_(torch.inf, 0, 0).amin(0)
+        tells_nothing = (darkest >= 0.999 * total) | bad.all(0).all(0)
+        total, tells_nothing = torch.stack([total, tells_nothing]).cpu()
+        is_broken = dead_or_hot(total.view(shape)).flatten() | tells_nothing.bool()
         if is_broken.all():
             raise InputError(
                 "No pixel is brighter in the flat field than behind the slabs. Give counts, not their "
                 "logarithm, and a flat field of the same exposure."
             )
-        return cls(shape, counts, flat, bad, is_broken, slants(geometry, shape).flatten(), float(frames))
+        is_stuck = (counts.amin(1) == counts.amax(1)) & (table.distinct > 2)
+        is_silent = is_stuck | ~(flat > 0) | is_broken.to(counts.device)
+        paths = slants(geometry, shape).flatten()
+        slanted = paths.to(flat) if (paths != 1).any() else None
+        return cls(shape, counts, flat, bad, is_silent, is_broken, slanted, float(frames))
 
-    def attenuation(self, pixels: Tensor) -> tuple[Tensor, Tensor]:
-        """(C, S, p) log attenuation of some pixels, and its variance: infinite where it is unusable."""
-        counts, flat = (
-            self.counts[..., pixels].double() * self.frames,
-            self.flat[:, None, pixels].double() * self.frames,
-        )
-        usable = (counts > _FEWEST_PHOTONS) & (flat > _FEWEST_PHOTONS) & (counts + flat).isfinite()
-        usable &= ~self.bad[..., pixels] & ~self.is_broken[pixels] & (counts < _BROKEN_FACTOR * flat)
-        attenuation = torch.where(usable, ((flat + 0.5) / (counts + 0.5)).log(), 0)
-        return attenuation, torch.where(usable, 1 / counts + 1 / flat, torch.inf)
+    def exposures(self, pixels: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The `attenuation`, `variance` and `log_flat` of a `PixelData` for the pixels with these indices."""
+        flat = self.flat.index_select(1, pixels)[:, None]
+        counts = torch.cat([flat, self.counts.index_select(2, pixels).float()], 1).nan_to_num_(0, 0, 0)
+        counts = counts.mul_(self.frames)
+        flat = counts[:, :1]
+        usable = (counts > _FEWEST_PHOTONS) & (counts < BROKEN_FACTOR * flat)
+        usable &= (flat > _FEWEST_PHOTONS) & ~self.is_silent.index_select(1, pixels)[:, None]
+        usable[:, 1:] &= ~self.bad.index_select(2, pixels)
+        usable[:, 0] &= usable[:, 1:].any(1)
+        counts = counts.clamp_min(1)
+        attenuation = ((counts[:, :1] + 0.5) / (counts + 0.5)).log_()
+        return attenuation, counts.reciprocal() / usable, counts[:, 0].log()
 
 
 def slants(geometry: Any, shape: tuple[int, ...]) -> Tensor:
@@ -138,13 +155,12 @@ def slants(geometry: Any, shape: tuple[int, ...]) -> Tensor:
     return torch.from_numpy(np.sqrt(1 + squares / distance**2)).reshape(shape)
 
 
-def _broken(counts: Tensor, flat: Tensor, columns: int) -> Tensor:
-    """Pixels that are dead, hot, or stuck at one value."""
-    from scipy.ndimage import median_filter
-
-    total = flat.nan_to_num(0, 0, 0).double().sum(0)
-    usual = torch.from_numpy(
-        median_filter(total.view(-1, columns).numpy(), (1, _NEIGHBOURS), mode="mirror")
-    ).flatten()
-    is_stuck = counts.sum(0).nan_to_num(0, 0, 0).amin(0) >= 0.999 * total
-    return is_stuck | (total <= usual / _BROKEN_FACTOR) | (total > usual * _BROKEN_FACTOR)
+def _flat_mask(mask: Any, counts: Tensor) -> Tensor:
+    """(C or 1, S or 1, P) from what broadcasts to the counts."""
+    bad = as_float_tensor(0 if mask is None else mask, "mask").ne(0).to(counts.device)
+    try:
+        bad.expand_as(counts)
+    except RuntimeError:
+        raise InputError(f"mask must broadcast to the counts' {tuple(counts.shape)}.") from None
+    bad = bad[(None,) * (counts.ndim - bad.ndim)]
+    return bad.expand(*bad.shape[:2], *counts.shape[2:]).flatten(2)

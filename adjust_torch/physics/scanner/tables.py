@@ -88,14 +88,26 @@ class Tables:
         own = self.design.pixel_layout.split(pixels)
         # Looking at the thresholds saves their table, but a GPU would have to be waited for.
         if "thresholds" in own and (not pixels.is_cpu or own["thresholds"].any()):
-            return self._between(own)[0] * self._own_factors(own)
+            between, factors = self._between(own)[0], self._own_factors(own)
+            return between * factors if between.requires_grad else between.mul_(factors)
         return self.kept("response", pixels, lambda: [self.response])[0] * self._own_factors(own)
 
-    def with_threshold_slopes(self, pixels: Tensor) -> tuple[Tensor, Tensor]:
-        """`pixel_responses`, and their (..., C, 2, E) slopes by each bin's lower and upper threshold."""
+    def pixel_slopes(self, pixels: Tensor) -> tuple[Tensor, Tensor | None, Tensor, Tensor | None]:
+        """`pixel_responses`, and how they change.
+
+        That is their (..., C, 2, E) slopes by each bin's lower and upper threshold, `Design.pixel_spectra`,
+        and the (K, C 2) keV by which a pixel's numbers move those thresholds. None stands for no thresholds.
+        """
         own = self.design.pixel_layout.split(pixels)
+        if "thresholds" not in own:
+            return self.pixel_responses(pixels), None, self._spectra(pixels), None
         (responses, rows), factors = self._between(own), self._own_factors(own)
-        return responses * factors, torch.embedding(self._edges(pixels)[1], rows) * factors.unsqueeze(-2)
+        _, slopes, to_edges = self._edges(pixels)
+        by_edge = torch.embedding(slopes, rows) * factors.unsqueeze(-2)
+        return responses * factors, by_edge, self._spectra(pixels), to_edges
+
+    def _spectra(self, like: Tensor) -> Tensor:
+        return self.kept("spectra", like, lambda: [self.design.pixel_spectra])[0]
 
     def _between(self, own: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
         """(..., C, E) signal between each pixel's thresholds, and the (..., C, 2) rows of `_edges` in it."""
@@ -110,7 +122,7 @@ class Tables:
             per_sample_weights=torch.stack([below + 1 - place, place - below], -1).view(-1, 4),
             mode="sum",
         )
-        return between.view(*place.shape[:-1], -1, table.shape[1]).relu(), rows.unflatten(-1, (-1, 2))
+        return between.view(*place.shape[:-1], -1, table.shape[1]).relu_(), rows.unflatten(-1, (-1, 2))
 
     def _edges(self, like: Tensor) -> list[Tensor]:
         """(C 2 offsets, E) what a bin's two thresholds add to it, and its slopes; (K, C 2) to their keV."""
@@ -119,7 +131,7 @@ class Tables:
             design, offsets = self.design, _SPACING * (torch.arange(_OFFSETS).double() - _OFFSETS // 2)
             count = max(_VALUES_AT_ONCE // (design.channels * len(design.energies)), 1)
             above = torch.cat([design.above(self.named, some[:, None]) for some in offsets.split(count)])
-            edges = edges_of(design)
+            edges = torch.stack([design.kept, design.kept + 1], 1)
             factors = design.factors(self.named)[:, None, None] * above.new_tensor([1, -1])[:, None, None]
             table = above.transpose(0, 1)[edges] * factors
             # Subnormal numbers would slow float32 down.
@@ -134,8 +146,7 @@ class Tables:
     def _own_factors(self, own: dict[str, Tensor]) -> Tensor:
         """(..., C or 1, E) what a pixel's filters, spectrum and modes make of its response."""
         design, amounts = self.design, torch.cat([own["filter"], own["anode"], own["spectrum"]], -1)
-        exponent = amounts @ self.kept("spectra", amounts, lambda: [design.pixel_spectra])[0]
-        factors = exponent.clamp(_DARKEST, _BRIGHTEST).exp().unsqueeze(-2)
+        factors = (amounts @ self._spectra(amounts)).clamp(_DARKEST, _BRIGHTEST).exp().unsqueeze(-2)
         if (modes := design.modes) is None:
             return factors
         changes = self.kept("modes", amounts, lambda: [modes[:, design.kept]])[0]
@@ -153,11 +164,6 @@ def tables_at(design: Design, values: Tensor) -> Tables:
 @lru_cache(maxsize=6)
 def _remembered(design: Design, values: Tensor, *_: Any) -> Tables:
     return Tables(design, values)
-
-
-def edges_of(design: Design) -> Tensor:
-    """(C, 2) the lower and the upper threshold of each channel that is kept."""
-    return torch.stack([design.kept, design.kept + 1], 1)
 
 
 def pile_up_amounts(design: Design, values: Tensor) -> tuple[Tensor, Tensor]:

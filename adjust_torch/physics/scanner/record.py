@@ -1,0 +1,135 @@
+"""How well a calibration fits its slabs, and what to doubt of it."""
+
+import warnings
+from dataclasses import dataclass, field
+from typing import Generic, TypeVar
+
+from torch import Tensor
+
+from adjust_torch.errors import AdjustWarning
+from adjust_torch.physics.scanner.allowances import Allowance, Background, Spectrum
+from adjust_torch.physics.scanner.slabs import Slabs
+from adjust_torch.physics.scanner.variants import ScannerVariants
+
+# Slabs that the model misses by more than this, in log attenuation, would put several mg/ml into a map.
+_POOR_FIT = 0.01
+# A calibration that leaves a slab's attenuation this uncertain has had too few slabs to check itself.
+_FEWEST_SLABS = 4
+
+Model = TypeVar("Model", bound=ScannerVariants)
+
+
+@dataclass(frozen=True)
+class SlabCalibration(Generic[Model]):
+    """A calibrated scanner and how well it fits.
+
+    Attributes:
+        measured, residual: (C, S) log attenuation of the mean pixel, and what the model leaves of it.
+        by_pixel: (C, *detector_shape) root mean square over the slabs that were kept, of what each pixel
+            adds to that residual.
+        noise_by_pixel: the same that counting noise alone would leave.
+        outliers: the slabs that were left out.
+        is_broken: (*detector_shape) pixels that told nothing; they got the numbers of a neighbour.
+        notes: what the slabs showed beyond the datasheet's usual errors.
+    """
+
+    scanner: Model
+    slabs: Slabs
+    measured: Tensor
+    residual: Tensor
+    by_pixel: Tensor
+    noise_by_pixel: Tensor
+    outliers: list[int]
+    is_broken: Tensor
+    warnings: list[str]
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def misfit(self) -> float:
+        """Root mean square residual of the mean pixel, over the slabs that were kept."""
+        kept = [slab for slab in range(self.residual.shape[1]) if slab not in self.outliers]
+        return float(self.residual[:, kept].square().mean().sqrt())
+
+    def announced(self) -> Model:
+        for message in self.warnings:
+            warnings.warn(message, AdjustWarning, stacklevel=3)
+        return self.scanner
+
+
+def doubts_of(
+    record: SlabCalibration, variance: Tensor, densities: Tensor | None, partly_dead: int
+) -> list[str]:
+    """The warnings.
+
+    Args:
+        variance: (C, S) of the mean pixel; infinite where no pixel has a usable count.
+        densities: (M,) factors that would explain the slabs better than their scatter does.
+        partly_dead: how many pixels have lost a bin that others have.
+    """
+    doubts, slabs, is_lost = [], record.slabs, variance.isinf()
+    for slab in record.outliers:
+        measured, modelled = record.measured[:, slab], record.measured[:, slab] - record.residual[:, slab]
+        factor = float(measured @ modelled / modelled.square().sum().clamp_min(1e-12))
+        doubts.append(
+            f"Slab {slab + 1} (slabs[{slab}]: {slabs.describe(slab)}) is an outlier and was "
+            f"left out: it attenuates {factor:.2f} times as much as the others predict. "
+            "Check its thickness and material."
+        )
+    if record.misfit > _POOR_FIT + 2 * float(variance.nan_to_num(posinf=0).mean().sqrt()):
+        doubts.append(
+            f"The scanner misses the slabs by {record.misfit:.1%} of their counts, so do not trust it. "
+            "Check the slabs' order, densities and unit (mm), the thresholds, the voltage and the "
+            "flat's exposure."
+        )
+    elif densities is not None:
+        worst = int((densities - 1).abs().argmax())
+        doubts.append(
+            f"{slabs.names[worst]} attenuates {densities[worst]:.2f} times as much as is listed, which was "
+            "taken for scatter from the slabs. Correct its density or thicknesses and calibrate again; if "
+            "they are right, narrow the beam."
+        )
+    if is_lost.all(1).any():
+        doubts.append(
+            f"Channel {_listed(is_lost.all(1), 0)} (counted from 0) is dead, stuck or masked behind every "
+            "slab, and was not calibrated. Add thinner slabs, or leave it out here and in scans "
+            "(data.channels)."
+        )
+    if is_lost.all(0).any():
+        doubts.append(
+            f"Slab {_listed(is_lost.all(0), 1)} has no usable count in any channel, and was left out. "
+            "Check that exposure, or give the number of frames in its mean."
+        )
+    if slabs.distinct < _FEWEST_SLABS or len(slabs.names) < 2:
+        doubts.append(
+            f"{slabs.distinct} different slabs of {', '.join(slabs.names)} are too few to fix the "
+            "scanner, so much of it still rests on the datasheet. Use a dozen or more, of a plastic and a "
+            "metal, and some foils."
+        )
+    if count := int(record.is_broken.sum()):
+        doubts.append(
+            f"{count} pixels are dead, hot or masked, and got a neighbour's response. Mask them in scans."
+        )
+    if partly_dead:
+        doubts.append(f"{partly_dead} pixels have a channel that is dead or stuck. Mask them in scans.")
+    return doubts
+
+
+def notes_of(allowance: Allowance, background: Tensor) -> list[str]:
+    """For the (C,) share of the open beam that scans will expect behind any object."""
+    notes = []
+    if allowance.spectrum != Spectrum.STATED:
+        notes.append("The spectrum is far from the datasheet's, so it was taken from the slabs.")
+    if allowance.background != Background.NONE:
+        shares = " to ".join(dict.fromkeys(f"{float(share):z.1%}" for share in background.aminmax()))
+        notes.append(
+            f"A background of {shares} of the open beam arrives behind the slabs; scans will expect it too."
+        )
+    if allowance.background == Background.FALLING:
+        notes.append(
+            "The background changes with the slab, as their own scatter does. Each scan fits its own scatter."
+        )
+    return notes
+
+
+def _listed(is_meant: Tensor, first: int) -> str:
+    return ", ".join(str(first + index) for index in is_meant.nonzero()[:, 0].tolist())
