@@ -17,7 +17,7 @@ from adjust_torch.geometry import Geometry
 from adjust_torch.io.files import existing_path, reading
 from adjust_torch.physics.dictionary import DENSITY_UNIT, LINEAR_UNIT, MASS_UNIT, Dictionary
 from adjust_torch.solvers import Confidence, Estimate, Result, Verdict
-from adjust_torch.storage import atomic_path, read_tree, write_tree
+from adjust_torch.storage import hdf5_file, read_array, read_tree, write_tree
 
 # Raised when a reader of the earlier format would misread a file. Adding a dataset does not raise it.
 FORMAT_VERSION = 1
@@ -84,7 +84,7 @@ def save_result(
         "geometry": None if geometry is None else _as_json(geometry.to_dict()),
         "provenance": _as_json(provenance or {}),
     }
-    with atomic_path(path, overwrite) as temporary, h5py.File(temporary, "w") as file:
+    with hdf5_file(path, overwrite) as file:
         file.attrs.update(format_version=FORMAT_VERSION, written_by=f"adjust_torch {__version__}")
         write_tree(file, content)
         file["maps"].attrs["unit"] = unit or map_unit(result.dictionary.unit)
@@ -100,7 +100,7 @@ def load_result(path: str | Path) -> Result:
     with _opened(path) as file:
         verdict = _read_or(file, "verdict", None)
         return Result(
-            **{name: torch.from_numpy(file[name][...]) for name in _TENSORS},
+            **{name: torch.from_numpy(read_array(file[name])) for name in _TENSORS},
             materials=file["materials"].asstr()[...].tolist(),
             history={name: values.tolist() for name, values in read_tree(file["history"]).items()},
             stop_reason=read_tree(file["stop_reason"]),
@@ -161,7 +161,7 @@ def _read_or(file: Any, name: str, default: Any) -> Any:
 
 
 def _read_tensor(file: Any, name: str) -> torch.Tensor | None:
-    return torch.from_numpy(file[name][...]) if name in file else None
+    return torch.from_numpy(read_array(file[name])) if name in file else None
 
 
 def _read_confidence(file: Any) -> list[Confidence]:

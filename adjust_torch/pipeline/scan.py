@@ -33,6 +33,7 @@ from adjust_torch.pipeline.solve import solve
 from adjust_torch.scaling.ranks import Ranks, joined
 from adjust_torch.scaling.supervision import Supervision
 from adjust_torch.solvers import Callback, Result
+from adjust_torch.storage import owned
 
 _TABLES = (".csv", ".tsv", ".txt", ".dat", ".xlsx")
 
@@ -114,7 +115,8 @@ def reconstruct_scan(
         if folder is None:
             folder = stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
             resources = replace(resources, checkpoint_seconds=None)
-        place = Workplace(resources, ranks, Path(folder).expanduser())
+        place = Workplace(resources, ranks, path := Path(folder).expanduser())
+        ranks.on_first(lambda: stack.enter_context(owned(path)))
         inputs = load(job, place)
         solved = solve(inputs, method, place, Supervision(callback=callback) if callback else Supervision())
         ranks.wait()

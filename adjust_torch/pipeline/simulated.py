@@ -27,6 +27,7 @@ from adjust_torch.projectors import Projector
 from adjust_torch.scaling.source import array_source
 from adjust_torch.simulation import simulate, simulate_slabs
 from adjust_torch.solvers import Result
+from adjust_torch.storage import writing
 
 
 @dataclass(frozen=True)
@@ -61,8 +62,9 @@ def phantom_inputs(job: Job, scan: PhantomScan, place: Workplace) -> Inputs:
             inputs = replace(inputs, n_materials=job.method.n_materials)
         if path is None:
             return inputs
-        path.parent.mkdir(parents=True, exist_ok=True)
-        np.save(path, inputs.sinograms.numpy())
+        with writing(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            np.save(path, inputs.sinograms.numpy())
         kept["truth"] = inputs.truth  # Only the first rank scores, so it is not sent.
         return replace(inputs, sinograms=torch.empty(0), truth=None)
 

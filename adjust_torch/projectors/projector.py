@@ -129,7 +129,7 @@ class Projector(Operator):
         if not self.has_rays:
             return values.clone()
         shapes = [self.geometry.shape, self.geometry.sinogram_shape]
-        before, after = shapes[adjoint], shapes[not adjoint]
+        before, after = shapes[::-1] if adjoint else shapes
         result = _project(values.reshape(-1, *before), self._description, after, adjoint)
         return result.reshape(*values.shape[: -len(before)], *after)
 

@@ -65,7 +65,6 @@ nav:
       - python.md
       - conventions.md
       - learned-pipelines.md
-      - sweeps.md
       - scaling.md
       - gpu.md
   - How it works:

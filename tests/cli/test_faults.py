@@ -64,6 +64,15 @@ def test_a_full_disk_spares_the_earlier_checkpoint(size, tmp_path):
     assert list(tmp_path.iterdir()) == [path] and load_checkpoint(path, {}, CPU)["maps"].tolist() == [1] * 3
 
 
+def test_a_full_disk_at_a_result_or_a_scanner(tmp_path):
+    stored = Path(__file__).parents[1] / "released" / "run_e071153"
+    result = adj.load_result(stored / "result.h5")
+    for save in (result.scanner.save, lambda path: adj.save_result(path, result)):
+        with pytest.raises(WriteError, match="Make room"), files_of_at_most(4000):
+            save(tmp_path / "file.h5")
+    assert not any(tmp_path.iterdir())
+
+
 def test_neither_a_checkpoint_nor_a_log_that_fails_ends_the_solve(run, monkeypatch, capsys):
     monkeypatch.setattr("adjust_torch.pipeline.solve.save_checkpoint", failing(WriteError("Disk full.")))
     full = type("Full", (io.StringIO,), {"write": failing(OSError(errno.ENOSPC, "Disk full"))})

@@ -89,6 +89,10 @@ def test_a_comment_in_a_foreign_code_page_and_a_unit_in_a_footnote(saved):
     np.testing.assert_allclose(read_dictionary(saved(content))[0].spectra, [[20, 6]])
 
 
+def test_the_unit_of_angles_in_a_title(saved):
+    assert read_angles(saved("Radiographs of May, in degrees\n\nangle\n0\n2\n4\n"))[1] == "degrees"
+
+
 def test_an_assumed_code_page_is_reported_and_can_be_chosen(saved):
     path = saved(CLEAN.replace("Béton", "вода").encode("cp1251"))
     assert any("Windows-1252" in note for note in read_dictionary(path)[1])

@@ -31,7 +31,9 @@ def read_angles(path: str | Path) -> tuple[NDArray[np.float64], str | None]:
         raise InputError(
             f"{table.path} must have one column of angles; head it angle_degrees or angle_radians."
         )
-    return table.values[:, columns[0]], angle_unit(table.heading(columns[0]))
+    said = set(map(angle_unit, re.findall(r"(?i)\b(?:deg(?:rees?)?|rad(?:ians?)?)\b", table.preamble)))
+    in_title = said.pop() if len(said) == 1 else None
+    return table.values[:, columns[0]], angle_unit(table.heading(columns[0])) or in_title
 
 
 def to_radians(

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from adjust_torch import __version__
 from adjust_torch.errors import InputError
-from adjust_torch.storage import atomic_path, read_tree, write_tree
+from adjust_torch.storage import hdf5_file, read_tree, write_tree
 
 # Raised when a reader of the earlier format would misread a file.
 FORMAT_VERSION = 1
@@ -16,9 +16,7 @@ Built = TypeVar("Built")
 
 
 def write_scanner(path: str | Path, content: dict[str, Any], overwrite: bool) -> None:
-    import h5py
-
-    with atomic_path(path, overwrite) as temporary, h5py.File(temporary, "w") as file:
+    with hdf5_file(path, overwrite) as file:
         file.attrs.update({_VERSION_KEY: FORMAT_VERSION, "written_by": f"adjust_torch {__version__}"})
         write_tree(file, content)
 
