@@ -10,6 +10,7 @@ from torch import Tensor
 
 from adjust_torch.errors import AdjustWarning, InputError
 from adjust_torch.geometry import Geometry
+from adjust_torch.geometry.merging import merge_views
 from adjust_torch.phantoms import Phantom
 from adjust_torch.physics import Dictionary, gaussian_noise, paper_noise, poisson_noise
 from adjust_torch.physics.forward import linear_model, polychromatic_model
@@ -111,6 +112,23 @@ def _attenuation(line_integrals: Tensor, present: Dictionary) -> Tensor:
         return torch.cat([model(views.double()).float() for views in line_integrals.split(32, 1)], 1)
     rows = enumerate(line_integrals.split(1, 1))
     return torch.cat([model.of_rows(slice(row, row + 1))(lines.double()).float() for row, lines in rows], 1)
+
+
+def switched(geometry: Geometry, channels: int) -> tuple[Geometry, Tensor]:
+    """The scan if the channels take turns from view to view, as when a tube switches its voltage.
+
+    Returns the geometry with each channel's views together, and its mask (C, *sinogram_shape), which is True
+    in the views that a channel lacks.
+    """
+    if geometry.views < channels:
+        raise InputError(f"{channels} channels cannot take turns in {geometry.views} views. Give more views.")
+    turns = [geometry.subset(slice(channel, None, channels)) for channel in range(channels)]
+    layout = merge_views(turns)
+    mask = torch.ones(channels, layout.geometry.views, dtype=torch.bool)
+    for lacks, views in zip(mask, layout.views, strict=True):
+        lacks[views] = False
+    mask = mask.view(channels, *[1] * (geometry.ndim - 2), -1, 1)
+    return layout.geometry, mask.expand(channels, *layout.geometry.sinogram_shape)
 
 
 def simulate_slabs(

@@ -4,8 +4,10 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import torch
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from torch import Tensor
 
 from adjust_torch.errors import InputError
 from adjust_torch.geometry import Geometry
@@ -13,6 +15,7 @@ from adjust_torch.geometry.detector import centre_column
 from adjust_torch.geometry.slabs import Sight
 from adjust_torch.io.scan import Scan, ScanSource
 from adjust_torch.projectors import Projector
+from adjust_torch.projectors.coverage import own_scans
 from adjust_torch.storage import atomic_path
 
 
@@ -47,10 +50,7 @@ def draw_preview(scan: Scan, path: Path, overwrite: bool) -> None:
     left.legend(loc="upper right")
     left.set(title=title, xlabel="detector column", ylabel="view")
 
-    if geometry.ndim == 2 or geometry.is_circular:
-        image = Projector(_plane(geometry)).fbp(sinogram).numpy()
-    else:
-        image = Projector(_middle_slice(geometry)).fbp(volume.mean(0))[0].numpy()
+    image = _mean_image(scan, volume).numpy()
     lowest, highest = np.percentile(image, [1, 99.8])
     shown = middle.imshow(image, cmap="gray", vmin=lowest, vmax=highest)
     figure.colorbar(shown, label="attenuation per unit length", shrink=0.85)
@@ -63,6 +63,23 @@ def draw_preview(scan: Scan, path: Path, overwrite: bool) -> None:
         axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
     with atomic_path(path, overwrite) as temporary:
         figure.savefig(temporary, dpi=110)
+
+
+def _mean_image(scan: Scan, volume: Tensor) -> Tensor:
+    """Of the (C, rows, views, detectors) values, each channel from the views that it has."""
+    mask = (
+        torch.zeros(scan.sinograms.shape, dtype=torch.bool)
+        if scan.mask is None or scan.mask.all()
+        else scan.mask
+    )
+    images = []
+    for own in own_scans(scan.geometry, mask):
+        rays = volume[own.channels].sum(0)[:, own.views, own.columns] / len(volume)
+        if scan.geometry.ndim == 2 or scan.geometry.is_circular:
+            images.append(Projector(_plane(own.geometry)).fbp(rays[len(rays) // 2]))
+        else:
+            images.append(Projector(_middle_slice(own.geometry)).fbp(rays)[0])
+    return torch.stack(images).sum(0)
 
 
 def _middle_slice(geometry: Geometry) -> Geometry:

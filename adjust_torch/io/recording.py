@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -77,6 +77,11 @@ class Recording:
         energies, bin_edges: keV.
         geometry: any of the fields of `GeometryOptions`; lengths in millimetres.
         axis_hint: a position of the rotation axis whose convention is in doubt.
+        tilt_hint: what the file says of a sideways tilt of the axis, and the degrees, whose sign is in doubt.
+        motions: (views,) mm by which the object moves, by the file's name for each direction.
+        channel_angles: each channel's `angles` and `angle_unit`, if they are given so.
+        others: by their first channel, the recordings of files that differ from those before them. Each has
+            an entry for every channel, but stands only for its own.
         turns_backwards: the stage counts its angles the other way than `Geometry`. `angles` allow for it.
         name_angles: numbers in the names of the views' files that may be their angles.
         voltage: the tube's kVp, if known.
@@ -105,6 +110,10 @@ class Recording:
     bin_edges: NDArray[np.float64] | None = None
     geometry: dict[str, Any] = field(default_factory=dict)
     axis_hint: AxisHint | None = None
+    tilt_hint: tuple[str, float] | None = None
+    motions: dict[str, NDArray[np.float64]] = field(default_factory=dict)
+    channel_angles: list[tuple[NDArray[np.float64], str | None]] = field(default_factory=list)
+    others: dict[int, "Recording"] = field(default_factory=dict)
     turns_backwards: bool = False
     name_angles: NDArray[np.float64] | None = None
     voltage: float | None = None
@@ -116,6 +125,15 @@ class Recording:
     arrays: Mapping[str, Array] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+
+    def set_angles(self, lists: Sequence[tuple[Array, str | None]]) -> None:
+        """From arrays with their units: one for all channels, or one or a line of a matrix for each."""
+        each = []
+        for array, unit in lists:
+            lines = np.atleast_2d(np.squeeze(load(array).astype(np.float64)))
+            lines = lines.T if lines.shape[0] > lines.shape[1] else lines
+            each += [(line.ravel(), unit) for line in lines]
+        (self.angles, self.angle_unit), self.channel_angles = each[0], each if len(each) > 1 else []
 
 
 def vector(array: Array) -> NDArray[np.float64]:
@@ -153,10 +171,7 @@ def from_named_arrays(path: Path, kind: str, arrays: Mapping[str, Array], datase
         if not (found := beside(*leaves)):
             continue
         if role == "angles":
-            recording.angles, recording.angle_unit = (
-                vector(arrays[found]),
-                unit_of_angles(found, arrays[found]),
-            )
+            recording.set_angles([(arrays[found], unit_of_angles(found, arrays[found]))])
         elif role in ("energies", "bin_edges"):
             setattr(recording, role, in_our_unit(arrays[found], KEV_PER_UNIT))
         else:
@@ -172,7 +187,9 @@ def from_named_arrays(path: Path, kind: str, arrays: Mapping[str, Array], datase
 
 def _add_geometry(recording: Recording, arrays: Mapping[str, Array], group: str) -> None:
     """Lengths beside the data or at the top of the file, or else in a group of settings."""
-    small = [name for name, array in arrays.items() if math.prod(array.shape) <= 3]
+    small = [
+        name for name, array in arrays.items() if math.prod(array.shape) <= max(3, *recording.data.shape)
+    ]
     near = [name for folder in (group, "") for name in small if name.rpartition("/")[0] == folder]
     near += [name for name in small if re.search(r"(^|/)(geo\w*|param\w*|settings)/[^/]+$", name.lower())]
     leaves = {name: name.rpartition("/")[2] for name in reversed(near)}
@@ -186,6 +203,11 @@ def _add_geometry(recording: Recording, arrays: Mapping[str, Array], group: str)
             values = vector(arrays[found]) if key == "centre" else in_our_unit(arrays[found], MM_PER_UNIT)
             if (unit := _UNIT_IN_NAME.search(leaves[found])) and not getattr(arrays[found], "units", ""):
                 values = values * MM_PER_UNIT[unit[0].lower().lstrip("_")]
+            values = (
+                values[:1]
+                if key not in ("pixel_size", "detector_spacing") and np.ptp(values) == 0
+                else values
+            )
             geometry[key], taken[key] = values.squeeze().tolist(), leaves[found]
     # Other programs' pixelSize is the detector's.
     is_foreign = (
@@ -198,7 +220,7 @@ def _add_geometry(recording: Recording, arrays: Mapping[str, Array], group: str)
         )
     if geometry.keys() >= {"source_detector", "origin_detector"}:
         total = geometry.pop("source_detector")
-        geometry.setdefault("source_origin", total - geometry["origin_detector"])
+        geometry.setdefault("source_origin", np.subtract(total, geometry["origin_detector"]).tolist())
     if renamed := [f"{name} for geometry.{key}" for key, name in taken.items() if name.lower() != key]:
         recording.notes.append(f"Took {', '.join(renamed)}, in mm unless the file gives a unit.")
     unknown = [

@@ -47,7 +47,7 @@ class KnownMasks:
 
 def with_measured(dictionary: Dictionary, scan: Scan, measured: list[Region], backend: str) -> Dictionary:
     """The dictionary plus an entry for each region."""
-    images = Projector(scan.geometry, backend).fbp(scan.filled())
+    images = Projector(scan.geometry, backend).fbp(scan.filled(), scan.mask)
     for region in measured:
         dictionary = with_measured_entry(
             dictionary, region.name, images, region.mask, region.facts.get("density")

@@ -12,6 +12,7 @@ from adjust_torch.pipeline.inputs import Inputs
 from adjust_torch.pipeline.job import Job, Workplace
 from adjust_torch.pipeline.known_regions import KnownMasks, least_to_read
 from adjust_torch.pipeline.scanners import on_rows
+from adjust_torch.preprocessing.plausibility import OUT_OF_ORDER
 from adjust_torch.projectors import Projector
 from adjust_torch.scaling.source import scan_source
 
@@ -42,6 +43,9 @@ def scan_inputs(job: Job, source: ScanSource, place: Workplace) -> Inputs:
             [line for line in lines if not (in_parts and line.startswith("Masked "))]
             for lines in (scan.notes + notes, scan.warnings)
         )
+        # Without energies the table tells which way attenuation runs. With neutrons' wavelengths it rises.
+        if scan.energies is None and (dictionary.spectra.diff() > 0).float().mean() > 0.5:
+            warnings = [line for line in warnings if OUT_OF_ORDER not in line]
         projector = Projector(source.geometry, backend)
         inputs = Inputs(scan.sinograms, projector, dictionary, maps, scan.photons, scan.mask, notes, warnings)
         inputs = replace(inputs, suspects=scan.suspects)

@@ -128,6 +128,7 @@ class PhantomScan(Checked):
     )
     slabs: Any = None
     slab_frames: Count = field(default=1000, metadata={"key": "data.slab_frames"})
+    switching: bool = field(default=False, metadata={"key": "data.switching"})
 
 
 @dataclass(frozen=True)

@@ -24,8 +24,8 @@ from adjust_torch.pipeline.settings import (
     SpectralSettings,
 )
 from adjust_torch.projectors import Projector
-from adjust_torch.scaling.source import array_source
-from adjust_torch.simulation import simulate, simulate_slabs
+from adjust_torch.scaling.source import Source, array_source
+from adjust_torch.simulation import simulate, simulate_slabs, switched
 from adjust_torch.solvers import Result
 from adjust_torch.storage import writing
 
@@ -51,6 +51,10 @@ class _Setup:
 def phantom_inputs(job: Job, scan: PhantomScan, place: Workplace) -> Inputs:
     setup, kept = _set_up(scan, job.spectral), {}
     maps, channels = len(setup.phantom.materials), setup.dictionary.channels
+    mask = None
+    if scan.switching:
+        geometry, mask = switched(setup.geometry, channels)
+        setup = replace(setup, geometry=geometry)
     budget = place.budget(setup.geometry, channels)
     in_parts = place.splits(budget, job.method.solver, maps)
     path = place.folder / PARTS / "simulated.npy" if in_parts and place.folder else None
@@ -58,6 +62,8 @@ def phantom_inputs(job: Job, scan: PhantomScan, place: Workplace) -> Inputs:
     def make() -> Inputs:
         budget.require_simulation(maps, scan.oversampling)
         inputs = _scanned(setup, place.resources.backend)
+        if mask is not None:
+            inputs = replace(inputs, sinograms=inputs.sinograms.masked_fill_(mask, 0), mask=mask)
         if not isinstance(job.method.n_materials, str):
             inputs = replace(inputs, n_materials=job.method.n_materials)
         if path is None:
@@ -66,13 +72,19 @@ def phantom_inputs(job: Job, scan: PhantomScan, place: Workplace) -> Inputs:
             path.parent.mkdir(parents=True, exist_ok=True)
             np.save(path, inputs.sinograms.numpy())
         kept["truth"] = inputs.truth  # Only the first rank scores, so it is not sent.
-        return replace(inputs, sinograms=torch.empty(0), truth=None)
+        return replace(inputs, sinograms=torch.empty(0), mask=None, truth=None)
 
     inputs = place.ranks.on_first(make)
     if path is None:
         return inputs
+    source = array_source(path, setup.geometry, channels, inputs.photons)
+    return replace(inputs, truth=kept.get("truth"), source=source if mask is None else _masked(source, mask))
+
+
+def _masked(source: Source, mask: Tensor) -> Source:
+    rays = mask if mask.ndim == 4 else mask[:, None]
     return replace(
-        inputs, truth=kept.get("truth"), source=array_source(path, setup.geometry, channels, inputs.photons)
+        source, read=lambda *part: source.read(*part)._replace(mask=rays[:, part[0], part[1]].clone())
     )
 
 

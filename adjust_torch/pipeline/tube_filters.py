@@ -44,9 +44,9 @@ def fitted_tubes(
     assert bare.response is not None
     # The box's mean in a reconstruction is a weighted sum of the rays. The weights are its gradient.
     with torch.enable_grad():
-        rays = torch.zeros(scan.geometry.sinogram_shape, requires_grad=True)
-        mean = Projector(scan.geometry, backend).fbp(rays)[torch.from_numpy(region)].mean()
-        weights = torch.autograd.grad(mean, rays)[0].numpy()
+        rays = torch.zeros(scan.sinograms.shape, requires_grad=True)
+        means = Projector(scan.geometry, backend).fbp(rays, scan.mask)[:, torch.from_numpy(region)].mean(1)
+        every_weights = torch.autograd.grad(means.sum(), rays)[0].numpy()
     inside = material(name).attenuation(bare.energies, LINEAR_UNIT)
     longest = 2 * max(np.multiply(scan.geometry.shape, scan.geometry.pixel_sizes))
     thicknesses = [
@@ -58,8 +58,8 @@ def fitted_tubes(
             material(filter_).attenuation(bare.energies, LINEAR_UNIT),
             longest,
         )
-        for sinogram, response, filter_ in zip(
-            scan.filled().numpy(), bare.response.numpy(), fitted, strict=True
+        for sinogram, weights, response, filter_ in zip(
+            scan.filled().numpy(), every_weights, bare.response.numpy(), fitted, strict=True
         )
     ]
     if np.isnan(thicknesses).any():

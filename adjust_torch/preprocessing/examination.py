@@ -13,6 +13,7 @@ from adjust_torch.preprocessing.extent import fitted_grid
 from adjust_torch.preprocessing.faults import FEWEST_VIEWS, ignoring_nan
 from adjust_torch.preprocessing.flux import Air, find_air, find_flux
 from adjust_torch.preprocessing.height import heightened
+from adjust_torch.preprocessing.motion import following, sideways_motion, steadied
 from adjust_torch.preprocessing.observations import Observations
 from adjust_torch.preprocessing.plausibility import Look
 from adjust_torch.preprocessing.rotation_axis import aligned, tilted
@@ -29,11 +30,15 @@ _COARSEST_STEP = 0.27
 class Examination:
     """Attributes:
     clearest_row: the sampled row nearest to the source's plane that shows the object.
+        levels: (C, n) quantiles of each channel's log attenuation in that row.
+        is_readable: the values look like projections of an object.
     """
 
     geometry: Geometry
     corrections: Corrections
     clearest_row: int
+    levels: np.ndarray
+    is_readable: bool
     observations: Observations
 
 
@@ -45,6 +50,9 @@ def examine(scan: Statement) -> Examination:
         is_clear = np.isfinite(sample.sinograms).mean((1, 2)) > 0.3
         is_clear = is_clear * (1 + (sample.contrasts > 0))
         clearest = min(range(len(sample.rows)), key=lambda k: (-is_clear[k], abs(sample.rows[k] - central)))
+        motion = sideways_motion(scan, sample.sinograms, observations) if geometry.is_circular else None
+        if motion is not None:
+            sample = replace(sample, sinograms=steadied(sample.sinograms, motion))
         doubts = [sample.saturated] if sample.saturated else signal_warnings(scan.exposures)
         observations.warnings += doubts
         # On another orbit the object may come and go, and so it may in a cone's outer rows.
@@ -81,19 +89,32 @@ def examine(scan: Statement) -> Examination:
                 sees_air = np.zeros((len(sample.rows), 2), bool) if air is None else air.sides
                 geometry = fitted_grid(geometry, sample, sees_air, not scan.stated_sides, observations)
             geometry = tilted(geometry, tilt)
+            geometry = geometry if motion is None else following(geometry, motion)
         if is_readable and not doubts:
             geometry = heightened(geometry, scan, sample, corrections, observations)
+        levels = np.nanquantile(sample.judged[:, clearest], np.linspace(0.01, 0.99, 50), (1, 2)).T
     is_turned = geometry.views >= 4 * FEWEST_VIEWS and np.ptp(geometry.angles) > 0.9 * np.pi
     if is_turned and geometry.is_circular and (scan.rings or is_trusted):
         corrections = replace(corrections, centre=centre_column(geometry))
         if single_stripes(sample.judged, centre_column(geometry)).any():
             observations.suspects.append("Single pixels have drifted, and faint ones still make rings.")
-    return Examination(geometry, corrections, sample.rows[clearest], observations)
+    return Examination(
+        geometry,
+        corrections,
+        sample.rows[clearest],
+        levels,
+        is_readable and not doubts and bool(sample.contrasts.any()),
+        observations,
+    )
 
 
 def _is_sinogram(scan: Statement, plane: np.ndarray, is_level: bool, observations: Observations) -> bool:
     look = plausibility.look_of(plane)
     if look is Look.TRANSPOSED and scan.swapped_axes is None:
+        if is_level:
+            observations.suspects.append(
+                "The views differ in their sums, as they do if the object is truncated."
+            )
         return True
     if not is_level and look is not Look.TRANSPOSED:
         return True

@@ -32,6 +32,7 @@ class Fault(IntEnum):
     ZINGER = 10
     LOST = 11
     DRIFTING = 12
+    ABSENT = 13  # The ray is another channel's.
 
 
 _WORDS = {
@@ -67,8 +68,8 @@ def mark(faults: NDArray[np.uint8], where: NDArray[np.bool_], fault: Fault) -> N
 def describe_faults(faults: NDArray[np.uint8]) -> str:
     counts = np.bincount(faults[faults != 0], minlength=max(Fault) + 1)
     causes = ", ".join(f"{counts[fault]:,} {words}" for fault, words in _WORDS.items() if counts[fault])
-    total = counts.sum()
-    return f"Masked {total:,} of {faults.size:,} measurements ({total / faults.size:.2%}): {causes}."
+    total, size = counts.sum() - counts[Fault.ABSENT], faults.size - counts[Fault.ABSENT]
+    return f"Masked {total:,} of {size:,} measurements ({total / size:.2%}): {causes}."
 
 
 def flat_field_faults(open_beam: NDArray[np.float32]) -> NDArray[np.uint8]:

@@ -1,8 +1,8 @@
 """What is told to the user about a scan."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from itertools import groupby
+from itertools import chain, groupby
 
 
 @dataclass
@@ -16,6 +16,21 @@ class Observations:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     suspects: list[str] = field(default_factory=list)
+
+    @classmethod
+    def joined(cls, each: Sequence["Observations"], channels: Sequence[range] = ()) -> "Observations":
+        """Every line once. One that holds for only some of the `channels` begins with those."""
+        whole = cls()
+        for kind, lines in vars(whole).items():
+            for line in dict.fromkeys(line for one in each for line in getattr(one, kind)):
+                own = [run for run, one in zip(channels, each, strict=False) if line in getattr(one, kind)]
+                is_shared = len(own) == len(channels)
+                lines.append(line if is_shared else f"{channel_names([*chain(*own)]).capitalize()}: {line}")
+        return whole
+
+
+def channel_names(channels: Sequence[int]) -> str:
+    return f"channel{'s' * (len(channels) > 1)} {listed(channels)}"
 
 
 def listed(numbers: Iterable[int]) -> str:

@@ -110,6 +110,7 @@ class _Opposites:
         self.margin = 1.01 * reach * self.step
         self.independent_rays = 1
         self._smoothed: dict[float, NDArray[np.float32]] = {}
+        self._opposites: dict[float, tuple[NDArray[np.intp], NDArray[np.float32]]] = {}
         if self.is_full_turn:
             self.sinogram = np.concatenate([self.sinogram, self.sinogram[:1]])
             self.angles = np.append(self.angles, _TURN)
@@ -167,23 +168,40 @@ class _Opposites:
             self._smoothed[blur] = values
         return self._smoothed[blur]
 
+    def _opposite_views(self, blur: float) -> tuple[NDArray[np.intp], NDArray[np.float32]]:
+        """(views, offsets from the axis in steps of `blur`) the view before each ray's opposite, and the
+        share of the next; NaN if the scan ends sooner.
+        """
+        if blur not in self._opposites:
+            most = int(self.sinogram.shape[1] / 2 / blur)
+            fan = np.arctan(blur * np.arange(-most, most + 1) / self.focal_length)
+            opposite = self.angles[self.views, None] + np.pi - 2 * fan
+            opposite = opposite % _TURN if self.is_full_turn else opposite
+            places = np.interp(opposite, self.angles, np.arange(len(self.angles)))
+            before = places.astype(np.intp).clip(max=len(self.angles) - 2)
+            shares = np.where(opposite <= self.angles[-1] + self.margin, places - before, np.nan)
+            self._opposites[blur] = before, shares.astype(np.float32)
+        return self._opposites[blur]
+
     def mismatch(self, centre: float, blur: float = 1.0) -> float:
         """Squared difference between opposite rays over their variance: 0 if equal, about 1 if unrelated."""
-        from scipy.ndimage import map_coordinates
-
-        half = int(min(centre, self.sinogram.shape[1] - 1 - centre) / blur)
+        width = self.sinogram.shape[1]
+        half, most = int(min(centre, width - 1 - centre) / blur), int(width / 2 / blur)
         if half < _LEAST_OVERLAP:
             return math.inf
-        offsets, views = np.meshgrid(blur * np.arange(-half, half + 1), self.views)
-        opposite = self.angles[views] + np.pi - 2 * np.arctan(offsets / self.focal_length)
-        opposite = opposite % _TURN if self.is_full_turn else opposite
-        inside = opposite <= self.angles[-1] + self.margin
-        if inside.sum() < 8:
-            return math.inf
-        opposite_views = np.interp(opposite[inside], self.angles, np.arange(len(self.angles)))
-        rays = [views[inside], centre + offsets[inside]], [opposite_views, centre - offsets[inside]]
-        pairs = np.array([map_coordinates(self._blurred(blur), ray, order=1, mode="nearest") for ray in rays])
-        there, back = pairs[:, np.isfinite(pairs).all(0)]
+        before, shares = (one[:, most - half : most + half + 1] for one in self._opposite_views(blur))
+        inside, places = ~np.isnan(shares), centre + blur * np.arange(-half, half + 1)
+        left = places.astype(np.intp).clip(max=width - 2)
+        right, values = (places - left).astype(np.float32), self._blurred(blur).ravel()
+
+        def rays(views: NDArray[np.intp], way: int) -> NDArray[np.float32]:
+            first = values[at := views * width + left[::way]]
+            return np.asarray(first + right[::way] * (values[at + 1] - first))
+
+        there, back = rays(self.views[:, None], 1), rays(before, -1)
+        back += shares * (rays(before + 1, -1) - back)
+        is_known = np.isfinite(there + back)
+        there, back = there[is_known], back[is_known]
         if len(there) < max(8, inside.sum() / 4):
             return math.inf
         self.independent_rays = max(1, len(there) // 32)

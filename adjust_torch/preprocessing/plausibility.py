@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from adjust_torch.preprocessing.observations import Observations
 
 IMAGES_ADVICE = "If these are reconstructed images, set data.domain=images."
+OUT_OF_ORDER = "The channels seem out of order"
 # A line's sum varies by this share at least, before it is called uneven.
 _UNEVEN = 0.15
 # Views further apart than this need not resemble their neighbours.
@@ -109,7 +110,7 @@ def check_channel_order(
     if is_reversed or (is_guessed and rises.any()):
         step = int(np.argmax(means[1:] / means[:-1]))
         observations.warnings.append(
-            "The channels seem out of order: attenuation should fall with energy, but rises from channel "
+            f"{OUT_OF_ORDER}: attenuation should fall with energy, but rises from channel "
             f"{order[step]} to channel {order[step + 1]} ({means[step]:.3g} to {means[step + 1]:.3g}). "
             "Unless an absorption edge lies between them, list the files from low to high energy, or "
             "correct data.energies."

@@ -18,6 +18,8 @@ from adjust_torch.preprocessing.tilt import find_tilt
 # No stage is mounted worse than this, so a larger tilt points to a wrong spacing of the rows.
 _STEEPEST_TILT = 15.0
 _WORRYING_DISAGREEMENT = 0.01
+# In columns from the first row to the last. Less than this cannot be seen in the data, or in the maps.
+_LEAST_SLANT = 0.6
 
 
 def aligned(
@@ -40,23 +42,24 @@ def aligned(
         distance = geometry.source_origin + geometry.origin_detector
     focal_length = distance / geometry.detector_spacings[-1]
     found = find_alignment(sinogram, geometry.angles, focal_length)
-    tilt = scan.tilt or 0.0
+    tilt, leaning = scan.tilt or 0.0, None
     if found is not None and found.looks_reversed:
         observations.warnings.append(
             "The rotation sense looks reversed: opposite rays fit the other one better. Switch data.reverse."
         )
     elif is_sound:
         height = geometry.detector_positions(0)[sample.rows[row]] if geometry.ndim == 3 else 0.0
-        leaning = None
         if found is not None and geometry.ndim == 3:
             leaning = find_tilt(scan, sample, corrections, focal_length)
         if leaning is not None:
-            tilt = _chosen_tilt(leaning.degrees, leaning.uncertainty, scan.tilt, geometry, observations)
+            tilt = _chosen_tilt(leaning.degrees, leaning.uncertainty, scan, observations)
         if found is not None and (tilt or leaning):
             slope = math.tan(math.radians(tilt)) / geometry.detector_spacings[-1]
             found = replace(found, centre=leaning.centre if leaning else found.centre - slope * height)
         elif is_in_plane(geometry, sample.rows[row]) and sample.contrasts[row]:
             _check_span(sinogram, geometry.angles, focal_length, found, observations)
+    if scan.tilt_hint and scan.tilt is None and abs(tilt) != abs(scan.tilt_hint[1]):
+        _mention_tilt(*scan.tilt_hint, geometry, found is not None and is_sound, observations)
     column = _chosen_centre(scan, found, observations)
     if column != (stated := centre_column(geometry)):
         offset = geometry.detector_offsets[-1] + (stated - column) * geometry.detector_spacings[-1]
@@ -135,16 +138,18 @@ def _hinted_centre(hint: AxisHint, middle: float, observations: Observations) ->
     return column
 
 
-def _chosen_tilt(
-    found: float, uncertainty: float, stated: float | None, geometry: Geometry, observations: Observations
-) -> float:
-    (height, width), rows = geometry.detector_spacings, geometry.detector_shape[0]
-    columns = abs(math.tan(math.radians(found))) * (rows - 1) * height / width
+def _chosen_tilt(found: float, uncertainty: float, scan: Statement, observations: Observations) -> float:
+    stated, columns = scan.tilt, _slant(scan.geometry, found)
     seen = f"tilted by {found:.2f} degrees, {columns:.1f} columns from the first row to the last"
     if stated is not None:
         if abs(found - stated) > uncertainty:
             observations.warnings.append(f"geometry.tilt is {stated:g}, but the rotation axis looks {seen}.")
         return stated
+    if scan.tilt_hint and abs(abs(found) - abs(scan.tilt_hint[1])) <= uncertainty:
+        observations.notes.append(
+            f"Tilted the axis by the file's {scan.tilt_hint[0]}; the data shows it {seen}."
+        )
+        return math.copysign(scan.tilt_hint[1], found)
     if abs(found) > _STEEPEST_TILT:
         observations.warnings.append(
             f"The rotation axis looks {seen}. That is too much to be likely, and was not corrected. Check "
@@ -158,6 +163,31 @@ def _chosen_tilt(
         "geometry.tilt=0."
     )
     return found
+
+
+def _slant(geometry: Geometry, degrees: float) -> float:
+    """By how many columns a tilted axis moves from the first row to the last."""
+    if geometry.ndim == 2:
+        return 0.0
+    (height, width), rows = geometry.detector_spacings, geometry.detector_shape[0]
+    return abs(math.tan(math.radians(degrees))) * (rows - 1) * height / width
+
+
+def _mention_tilt(
+    statement: str, degrees: float, geometry: Geometry, is_measured: bool, observations: Observations
+) -> None:
+    columns = _slant(geometry, degrees)
+    line = (
+        f"The file's {statement} tilts the axis by {columns:.1f} columns over these rows, and was not applied"
+    )
+    if columns < _LEAST_SLANT:
+        observations.notes.append(f"{line}.")
+    elif is_measured:
+        observations.notes.append(f"{line}: the data does not bear it out (geometry.tilt).")
+    else:
+        observations.warnings.append(
+            f"{line}: the data cannot tell its sign. Try geometry.tilt={degrees:.3g} and {-degrees:.3g}."
+        )
 
 
 def _check_span(

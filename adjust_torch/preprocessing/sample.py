@@ -90,6 +90,11 @@ def take_sample(scan: Statement, observations: Observations) -> tuple[SampledRow
         block = exposures.read(in_file, judged)
     norms = find_norms(with_nan(block), block.open_beam, exposures.signal == "counts")
     turns = np.abs(np.diff(np.exp(1j * scan.geometry.angles), prepend=0))[min(1, views - 1) :]
+    # A stage that steps aside moves the traces further.
+    pixel = scan.geometry.detector_spacings[-1] / scan.geometry.magnification
+    turns += (
+        max((np.ptp(path) for path in scan.motions.values()), default=0) / pixel * 2 / block.faults.shape[3]
+    )
     zingers = ZingerTest.of(with_nan(block), block.open_beam, norms.contrast, float(np.quantile(turns, 0.9)))
     corrections = Corrections(exposures, views, norms, zingers, rings=scan.rings)
     is_live = (corrections.pixel_faults(block) == 0) & (block.faults == 0).any(2, keepdims=True)

@@ -1,6 +1,7 @@
 """A scan as it is said to be, before its data is examined."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -40,12 +41,21 @@ class Statement:
     energies: NDArray[np.float64] | None = None
     flux: str = "auto"
     rings: bool = False
+    align: bool = True
     centre: str | None = None
     tilt: float | None = None
     axis_hint: AxisHint | None = None
+    tilt_hint: tuple[str, float] | None = None
+    motions: Mapping[str, NDArray[np.float64]] = field(default_factory=dict)
     stated_sides: int = 0
     swapped_axes: str | None = None
     are_separate: bool = False
     is_order_guessed: bool = False
     is_flat_nominal: bool = False
     is_scatter_modelled: bool = False
+
+    def of_channels(self, channels: range) -> "Statement":
+        exposures, part = self.exposures, slice(channels.start, channels.stop)
+        kept = exposures.kept[part.start * exposures.rebin : part.stop * exposures.rebin]
+        energies = None if self.energies is None else self.energies[part]
+        return replace(self, exposures=replace(exposures, kept=kept), energies=energies)

@@ -27,8 +27,8 @@ data:
   flux: auto  # normalise by the air beside the object: auto (where it is clearly off), air (always) or flat (never)
   photon_counting: null  # whether counts are photons; null: if one file holds several channels
 
-  angles: null  # an array's name, a file, a list, or names: the numbers in the names of the views' files
-  angle_range: null  # or [first, end] in degrees, for even steps that stop one before the end
+  angles: null  # an array's name, a file, a list, or names: the numbers in the names of the views' files; or one for each channel
+  angle_range: null  # or [first, end] in degrees, for even steps that stop one before the end; or a pair for each channel
   angle_unit: null  # degrees or radians
   reverse: false  # the object turned the other way
 
@@ -42,7 +42,7 @@ data:
   rows: null  # one detector row, for a slice, or [start, stop]
 
   min_transmission: 0.0  # measurements at or below this are masked
-  rings: false  # suppress ring artefacts
+  rings: false  # subtract stripes, also those that are faint or show only behind the object
   align: true  # measure and correct a shift between the channels, and unequal sharpness of images
   reference: {}  # one known material and its box, in the form below, to which the tubes' filters are fitted
   measured: {}  # dictionary entries from boxes of the grid, as in {quartz: {rows: [10, 20], columns: [30, 40]}}

@@ -1,4 +1,5 @@
 # The geometry of a scan on disk. What is set here overrides the file. Lengths are mm.
+# Distances, the axis and vectors may be lists with an entry for each channel.
 beam: null  # parallel, fan or cone; null is parallel unless the distances are known
 shape: null  # of the grid, or one number for a square; null covers the detector's field of view
 pixel_size: null  # of the grid; null is a detector pixel as seen at the rotation axis

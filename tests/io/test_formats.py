@@ -145,18 +145,19 @@ def test_a_raw_stack_asks_for_what_it_cannot_tell(tmp_path):
     )
 
 
-@pytest.mark.parametrize("form", ["matrix", "[X,C]", "[X,Y,C]", "binary", "no description"])
+@pytest.mark.parametrize("form", ["matrix", "[X,C]", "[X,Y,C]", "i32", "u64", "no description"])
 def test_pixet_frames(tmp_path, form):
     y, x = np.mgrid[:4, :20].reshape(2, -1)
+    dtype = {"i32": "<i4", "u64": "<u8"}.get(form)
     for view, image in enumerate(COUNTS):
         listed = {"[X,C]": np.c_[20 * y + x, image.ravel()], "[X,Y,C]": np.c_[x, y, image.ravel()]}
-        path = tmp_path / f"frame_{view}.{'pmf' if form == 'binary' else 'txt'}"
-        image.astype("<i4").tofile(path) if form == "binary" else np.savetxt(
-            path, listed.get(form, image), "%d"
-        )
+        path = tmp_path / f"frame_{view}.{'pmf' if dtype else 'txt'}"
+        image.astype(dtype).tofile(path) if dtype else np.savetxt(path, listed.get(form, image), "%d")
         if form != "no description":
-            head = f"{'B' if form == 'binary' else 'A'}000000001\n[F0]\n"
-            kind = f"Type=i32 {form if form in listed else 'matrix'} width=20 height=4\n"
+            head = f"{'B' if dtype else 'A'}000000001\n[F0]\n"
+            kind = (
+                f"Type={form if dtype else 'i32'} {form if form in listed else 'matrix'} width=20 height=4\n"
+            )
             path.with_name(path.name + ".dsc").write_text(head + kind)
     np.savetxt(tmp_path / "angles.txt", DEGREES)
     for path in (tmp_path, tmp_path / "frame_*"):

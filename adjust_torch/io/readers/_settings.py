@@ -44,6 +44,14 @@ class IniFile:
         return number
 
 
+def split_cells(line: str) -> tuple[list[str], list[float | None]]:
+    """A line of a scanner's log, as cells in lower case and as their numbers."""
+    # Beside other separators, a comma is a decimal mark.
+    cells = re.split(r"[\t;]" if re.search(r"[\t;]", line) else r"," if "," in line else r" +", line.strip())
+    cells = [cell.strip(' "').lower() for cell in cells]
+    return cells, [parse_number(cell, "," if "," in cell else ".") for cell in cells]
+
+
 def numbered_images(folder: Path, prefix: str) -> list[Path]:
     """The TIFF files that are named by `prefix` and a number, in order."""
     pattern = re.compile(rf"{re.escape(prefix)}(\d+)\.tiff?", re.IGNORECASE)

@@ -63,6 +63,7 @@ def read(path: Path, dataset: str | None) -> Recording:
         turns_backwards=True,
         geometry=geometry,
         axis_hint=_axis_hint(settings, data.shape[2]),
+        tilt_hint=_roll(settings, data.shape[1]),
         voltage=settings.optional("Xrays", "XraykV"),
     )
     if listed and len(views) < listed:
@@ -153,6 +154,15 @@ def _stage_angles(settings: IniFile, views: int) -> tuple[NDArray[np.float64], s
             turned = turned[:views] - turned[0]
             return start + (-turned if step and step * turned[-1] < 0 else turned), repr(file.name)
     return start + settings.required(_MAIN, "AngularStep") * np.arange(views), "AngularStep"
+
+
+def _roll(settings: IniFile, rows: int) -> tuple[str, float] | None:
+    """Degrees, as stated or from the axis's places at the detector's top and bottom."""
+    if (roll := settings.optional(_MAIN, "ObjectRoll")) is not None:
+        return (f"ObjectRoll={roll:g}", roll) if roll else None
+    top, bottom = (settings.optional(_MAIN, f"CentreOfRotation{end}") or 0.0 for end in ("Top", "Bottom"))
+    roll = float(np.degrees(np.arctan2(bottom - top, rows * settings.required(_MAIN, "DetectorPixelSizeY"))))
+    return (f"CentreOfRotationTop={top:g} beside CentreOfRotationBottom={bottom:g}", roll) if roll else None
 
 
 def _axis_hint(settings: IniFile, detectors: int) -> AxisHint | None:

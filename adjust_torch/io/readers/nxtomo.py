@@ -3,11 +3,14 @@
 Groups are found by their classes. Where a file gives none, NXtomo's names stand in.
 """
 
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import reduce
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from adjust_torch.errors import InputError
 from adjust_torch.io.arrays import Selected
@@ -69,6 +72,21 @@ class _Entry:
                 yield signal, sorted(beside, key=lambda array: [array.name.rpartition("/")[2]] != first)
 
 
+@dataclass(frozen=True)
+class _Masks:
+    """The union of a detector's masks, whose upper 16 bits only tag pixels. The first has the most axes."""
+
+    parts: list[Dataset]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.parts[0].shape
+
+    def __getitem__(self, index: tuple[slice, ...]) -> NDArray[np.bool_]:
+        bits = (part[index[-len(part.shape) :]].astype(np.int64) & 0xFFFF for part in self.parts)
+        return np.asarray(reduce(np.bitwise_or, bits) != 0)
+
+
 def recognises(path: Path) -> bool:
     return hdf5.recognises(path) and bool(_entries(hdf5.contents(path)))
 
@@ -108,8 +126,8 @@ def read(path: Path, dataset: str | None) -> Recording:
     )
     if labels is None:
         recording.axes, recording.usual_axes = data.axes, recording.axes
-    if (mask := entry.field("detector", "pixel_mask")) and mask.shape in (data.shape[1:], data.shape[-2:]):
-        recording.mask = mask
+    _add_masks(recording, entry, data, np.flatnonzero(is_projection))
+    _add_motions(recording, entry, is_projection)
     if angles := _angles(entry, data, int(is_projection.sum())):
         recording.angles = vector(angles)[is_projection] if angles.shape == keys.shape else vector(angles)
         recording.angle_unit = unit_of_angles(angles.name, angles)
@@ -120,6 +138,32 @@ def read(path: Path, dataset: str | None) -> Recording:
             "and set data.cumulative=true if each channel counts all photons above its threshold."
         )
     return recording
+
+
+def _add_masks(recording: Recording, entry: _Entry, data: Dataset, views: NDArray[np.intp]) -> None:
+    parts = []
+    for name, array in entry.contents.arrays.items():
+        if not re.fullmatch(rf"{re.escape(entry.detector)}/pixel_mask(_\d+)?", name):
+            continue
+        if array.shape in (data.shape, data.shape[1:], data.shape[-2:]):
+            parts.append(array)
+        else:
+            recording.warnings.append(f"{name} was not applied: its shape {array.shape} is not the frames'.")
+    if parts:
+        masks = _Masks(sorted(parts, key=lambda part: -len(part.shape)))
+        recording.mask = Selected(masks, views) if masks.shape == data.shape else masks
+
+
+def _add_motions(recording: Recording, entry: _Entry, is_projection: NDArray[np.bool_]) -> None:
+    for name in ("x_translation", "y_translation", "z_translation"):
+        array = entry.field("sample", name)
+        if array is None or array.shape not in (is_projection.shape, (is_projection.sum(),)):
+            continue
+        pixel = entry.length("sample", "x_pixel_size") or entry.length("detector", "x_pixel_size") or 1.0
+        path = in_our_unit(array, MM_PER_UNIT | dict.fromkeys(("pixel", "px"), pixel))
+        path = path[is_projection] if array.shape == is_projection.shape else path
+        if np.ptp(path) > 0:  # Not if it stays still, or is NaN.
+            recording.motions[name] = path
 
 
 def _is_within(name: str, group: str) -> bool:

@@ -24,6 +24,8 @@ _TYPES = {
     "u16": "<u2",
     "i32": "<i4",
     "u32": "<u4",
+    "i64": "<i8",
+    "u64": "<u8",
     "float": "<f4",
     "double": "<f8",
 }
@@ -89,7 +91,9 @@ def frames(files: Sequence[Path], layout: RawLayout) -> FrameFiles:
         )
     count, is_sparse = int(head[2]), kind[2].lower() != "matrix"
     shape = (count, int(kind[4]), int(kind[3]))[count == 1 :]
-    if (is_sparse and (count > 1 or head[1] == "B")) or (head[1] == "B" and kind[1] not in _TYPES):
+    if head[1] == "B" and kind[1] not in _TYPES:
+        raise InputError(f"{described} gives the type {kind[1]}, which is none of {', '.join(_TYPES)}.")
+    if is_sparse and (count > 1 or head[1] == "B"):
         raise InputError(f"{files[0]} holds frames as {kind[1]} {kind[2]}. Save them from Pixet as matrices.")
     arrays: list[Array] = [
         RawArray(file, shape, np.dtype(_TYPES[kind[1]])) if head[1] == "B" else _Text(file, shape, is_sparse)

@@ -8,8 +8,15 @@ import numpy as np
 from adjust_torch.errors import InputError
 from adjust_torch.io.files import visible_files
 from adjust_torch.io.readers import tiff
-from adjust_torch.io.readers._settings import IniFile, check_complete, check_frame, numbered_images
+from adjust_torch.io.readers._settings import (
+    IniFile,
+    check_complete,
+    check_frame,
+    numbered_images,
+    split_cells,
+)
 from adjust_torch.io.recording import Recording
+from adjust_torch.io.text import read_text
 
 IS_LAYOUT = True
 _MAIN = "Acquisition"
@@ -72,7 +79,29 @@ def read(path: Path, dataset: str | None) -> Recording:
         recording.geometry["centre_row"] = line - 0.5
     if log.text(_MAIN, "Flat Field Correction").upper() == "OFF":
         recording.flat, recording.is_flat_nominal = None, False
+    prefix = (log.text(_MAIN, "Filename Prefix") or log.path.stem).lower()
+    for file in visible_files(log.path.parent):
+        name = file.name.lower()
+        if name.endswith("_ts.csv") or (name.startswith(prefix) and name.endswith(".csv")):
+            _add_shifts(recording, file, at_object / 1000)
     return recording
+
+
+def _add_shifts(recording: Recording, path: Path, pixel: float) -> None:
+    """The thermal drift that a reference scan has shown: below a heading, a name, x and y in pixels."""
+    lines = (split_cells(line)[1][1:3] for line in read_text(path)[0].split("\n"))
+    shifts, views = (
+        np.array([line for line in lines if len(line) == 2 and None not in line]),
+        recording.data.shape[0],
+    )
+    if abs(len(shifts) - views) > 1 or not len(shifts):
+        recording.warnings.append(
+            f"{path.name} was not applied: it has shifts for {len(shifts)} views, and there are {views}."
+        )
+        return
+    for axis, column in zip("xy", shifts[np.arange(views).clip(max=len(shifts) - 1)].T, strict=True):
+        if np.ptp(column):
+            recording.motions[f"{axis} shift in {path.name}"] = column * pixel
 
 
 def _is_log(path: Path) -> bool:

@@ -52,6 +52,10 @@ def read_counts(path: Paths, **options: Any) -> Counts:
     chosen, name = make_options(DataOptions, options), name_of(path)
     recording = gather(path, chosen)
     recording.angles = None
+    if recording.others:
+        raise InputError(
+            f"The files of {name} differ in their shape or geometry, which exposures must share."
+        )
     if recording.flat is None or recording.is_flat_nominal:
         raise InputError(
             f"{name} has no flat field, but counts and a flat field are needed here. Give data.flat."

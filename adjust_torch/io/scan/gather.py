@@ -1,7 +1,7 @@
 """One `Recording` from a user's paths, with the user's arrays in place of the file's."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Sized
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -30,14 +30,15 @@ from adjust_torch.io.readers._frames import (
 from adjust_torch.io.recording import Recording, in_our_unit, unit_of_angles, vector
 from adjust_torch.io.scan.angles import read_angles
 from adjust_torch.io.scan.joining import along_one_axis, as_channels
-from adjust_torch.io.scan.options import DataOptions, numbers
+from adjust_torch.io.scan.options import DataOptions, is_masked, numbers
 from adjust_torch.io.series import Series, arrange, moments
 from adjust_torch.io.spectra import KEV_PER_UNIT, read_energies
 from adjust_torch.preprocessing.faults import FEWEST_VIEWS
 
 Paths = str | Path | Sequence[str | Path]
 _FORMATS = (
-    "NPZ, NPY, HDF5 or NeXus, MAT, TIFF, MetaImage, raw or text frames, or a Nikon, SkyScan or TESCAN folder"
+    "NPZ, NPY, HDF5 or NeXus, MAT, TIFF, MetaImage, raw or text frames, or a Nikon, phoenix, SkyScan or "
+    "TESCAN folder"
 )
 _IMAGE_SUFFIXES = (".nii", ".nii.gz", ".dcm", ".dicom", ".ima")
 # The files of the channels, and of flat and dark fields, may lie this many folders down.
@@ -63,7 +64,7 @@ def gather(paths: Paths, options: DataOptions) -> Recording:
         recording.is_order_guessed = _is_unlike_names(files)
     elif opener:
         parts = [_matched(files, options) for files in matches]
-        if len({part.data.shape for part in parts}) == 1:
+        if len({part.data.shape for part in parts}) == 1 or _has_own_angles(parts, options):
             recording = _as_channels(parts, [files[0] for files in matches], options)
         else:  # Not channels, then, but one run of views.
             recording = as_recording(Series([files]), opener)
@@ -72,7 +73,9 @@ def gather(paths: Paths, options: DataOptions) -> Recording:
         recording.is_order_guessed = _is_unlike_names(files)
     named = {role: None for role, name in vars(options).items() if _names_array(name, recording)}
     rest = replace(options, **named) if recording.file_per_channel else options  # type: ignore[arg-type]
-    return along_one_axis(_with_options(recording, rest), options)
+    for one in (recording, *recording.others.values()):
+        _with_options(one, rest)
+    return along_one_axis(recording, options)
 
 
 def name_of(paths: Paths) -> str:
@@ -96,6 +99,13 @@ def _limited(files: list[Path], place: str | Path) -> list[Path]:
             f"{place} has {len(files):,} files, but at most {MOST_FILES:,} are read. Join them into stacks."
         )
     return files
+
+
+def _has_own_angles(parts: list[Recording], options: DataOptions) -> bool:
+    """Whether the user gives angles for each of the parts, which makes them channels."""
+    given = options.angle_range if options.angles is None else options.angles
+    is_listed = isinstance(given, list | tuple) and len(given) == len(parts)
+    return is_listed and all(isinstance(one, str | Path | Sized) for one in given)
 
 
 def _is_unlike_names(files: list[Path]) -> bool:
@@ -252,7 +262,12 @@ def _with_options(recording: Recording, options: DataOptions) -> Recording:
         if _names_array(value, recording):
             return recording.arrays[value.strip("/")]
         first = value[0] if isinstance(value, list | tuple) and value else value
-        return from_file(value) if isinstance(first, str | Path) else numbers(value, f"data.{role}")
+        if isinstance(first, str | Path):
+            return from_file(value)
+        if role not in ("flat", "dark", "mask") or not is_masked(value):
+            return numbers(value, f"data.{role}")
+        # What a masked array hides is bad, as NaN is.
+        return np.ma.stack(list(value)).astype(np.float64).filled(np.nan)
 
     def images(paths: Any) -> Array:
         return _fields(paths, options)[0]
@@ -276,28 +291,34 @@ def _with_options(recording: Recording, options: DataOptions) -> Recording:
             raise InputError("data.angles=names needs a file for each view, with its angle in its name.")
         recording.angles, recording.angle_unit = recording.name_angles, None
     elif options.angles is not None:
-        recording.angle_unit = None
-
-        def angles_from_file(path: Any) -> Array:
-            if _is_npy(path):
-                return images(path)
-            angles, recording.angle_unit = read_angles(path)
-            return angles
-
-        array = resolved("angles", angles_from_file)
-        recording.angles = vector(array)
-        if isinstance(data := recording.data, Selected) and len(recording.angles) == data.array.shape[0]:
-            recording.angles = recording.angles[data.positions]  # Flat and dark fields have angles too.
-        if _names_array(options.angles, recording):
-            recording.angle_unit = unit_of_angles(options.angles, array)
+        is_listed = isinstance(options.angles, list | tuple) and all(
+            isinstance(one, str | Path | Sized) for one in options.angles
+        )
+        lists = options.angles if is_listed and options.angles else [options.angles]
+        recording.set_angles([_angles(one, recording, options) for one in lists])
     elif options.angle_range is not None:
-        recording.angles = None
+        recording.angles, recording.channel_angles = None, []
     return recording
+
+
+def _angles(value: Any, recording: Recording, options: DataOptions) -> tuple[Array, str | None]:
+    """And their unit, if it is given."""
+    angles: Array
+    if _names_array(value, recording):
+        angles = recording.arrays[value.strip("/")]
+        unit = unit_of_angles(value, angles)
+    elif not isinstance(value, str | Path):
+        angles, unit = numbers(value, "data.angles"), None
+    else:
+        angles, unit = (_fields(value, options)[0], None) if _is_npy(value) else read_angles(value)
+    if isinstance(data := recording.data, Selected) and angles.shape == data.array.shape[:1]:
+        return vector(angles)[data.positions], unit  # Flat and dark fields have angles too.
+    return angles, unit
 
 
 def _is_npy(path: Any) -> bool:
     if not isinstance(path, str | Path):
-        raise InputError(f"Angles and energies must be numbers or one file, not {path!r}.")
+        raise InputError(f"Energies must be numbers or one file, not {path!r}.")
     return Path(path).suffix.lower() == ".npy"
 
 

@@ -20,6 +20,11 @@ Number = Annotated[float, _ONE]
 Length = Annotated[Positive, _ONE]
 Flag = Annotated[bool, BeforeValidator(lambda value: bool(value) if value in (0, 1) else value)]
 Pair = Annotated[Any, BeforeValidator(lambda value: numbers(value, "", 2)), "2 finite numbers"]
+Pairs = Annotated[
+    Any,
+    BeforeValidator(lambda value: [numbers(pair, "", 2) for pair in np.atleast_2d(numbers(value, ""))]),
+    "2 finite numbers, or 2 for each channel",
+]
 _POSITIVE = Predicate(lambda value: bool(numbers(value, "", 1, 2, 3).min() > 0))
 Sides = Annotated[Any, _POSITIVE, "1, 2 or 3 positive numbers"]
 _LISTED = BeforeValidator(lambda value: np.asarray(value).tolist())
@@ -49,8 +54,10 @@ class DataOptions(Checked):
             the flat field's, "air" always and in each channel, and "flat" never.
         photon_counting: whether counts are photons, and so tell the noise. By default they are taken to be
             if one file holds several channels.
-        angles: one per view, or "names" for the numbers in the names of the views' files.
+        angles: one per view, or "names" for the numbers in the names of the views' files. Or a list with
+            such angles for each channel.
         angle_range: (first, end) in degrees, for evenly spaced views that stop one step before the end.
+            Or a list with such a pair for each channel.
         angle_unit: "degrees" or "radians".
         reverse: the object turned the other way.
         energies: keV, one per channel.
@@ -62,7 +69,7 @@ class DataOptions(Checked):
         rebin: merge this many neighbouring channels into one.
         rows: one detector row, for a 2D slice, or (start, stop).
         min_transmission: measurements at or below this are masked.
-        rings: suppress ring artefacts.
+        rings: subtract stripes, also those that are faint or show only behind the object.
         align: measure and correct a shift between the channels, and unequal sharpness of images.
     """
 
@@ -82,7 +89,7 @@ class DataOptions(Checked):
     flux: Literal["auto", "air", "flat"] = "auto"
     photon_counting: Flag | None = None
     angles: Any = None
-    angle_range: Pair | None = None
+    angle_range: Pairs | None = None
     angle_unit: Literal["degrees", "radians"] | None = None
     reverse: Flag = False
     energies: Any = None
@@ -106,6 +113,9 @@ class DataOptions(Checked):
 @dataclass(frozen=True, kw_only=True)
 class GeometryOptions(Checked):
     """The `geometry` argument of `open_scan`, and the `geometry.` keys of the command line. See `Geometry`.
+
+    There, each distance, `centre`, `detector_offset`, `centre_row` and `tilt` may be a list with one for each
+    channel; `detector_spacing` a list of lists; and `vectors` a list of tables.
 
     Attributes:
         beam: "parallel", "fan" or "cone"; by default divergent if the distances are known.
@@ -154,6 +164,8 @@ def make_options(kind: type[_Options], values: Mapping[str, Any]) -> _Options:
 
 def numbers(value: Any, name: str, *counts: int) -> NDArray[np.float64]:
     """`value` as finite numbers, as many as one of `counts` if any are given."""
+    if is_masked(value):
+        raise InputError(f"{name} cannot have masked values. Fill them, and mark what is bad in data.mask.")
     try:
         array = np.atleast_1d(np.asarray(value, dtype=np.float64))
     except (TypeError, ValueError):
@@ -162,6 +174,11 @@ def numbers(value: Any, name: str, *counts: int) -> NDArray[np.float64]:
         wanted = "a number" if counts == (1,) else f"{' or '.join(map(str, counts))} finite numbers".strip()
         raise InputError(f"{name} must be {wanted}, not {' '.join(repr(value).split())[:60]}.")
     return array
+
+
+def is_masked(value: Any) -> bool:
+    """Whether a NumPy masked array, or one in a list, hides any value."""
+    return any(map(np.ma.is_masked, value if isinstance(value, list | tuple) else [value]))
 
 
 def index_range(value: Any, name: str, size: int) -> range:

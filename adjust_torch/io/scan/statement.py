@@ -48,6 +48,10 @@ def describe(
         recording.angles = np.zeros(len(vectors))  # Only their number matters, to tell the axes.
     try:
         data, axis_notes = labelled_data(recording, options.axes, name)
+        if recording.others and data.axes[0] != "channels":
+            raise InputError(
+                f"The files of {name} differ in their shape or geometry, so they can only be channels."
+            )
         check_lengths(dict(zip(AXES, data.shape, strict=True)), name)
         exposures, channels, notes = interpret(recording, data, options, name)
         observations.notes += axis_notes + notes
@@ -95,9 +99,12 @@ def describe(
         energies=channels.energies,
         flux=options.flux,
         rings=options.rings,
+        align=options.align,
         centre="stated" if is_stated else "auto" if chosen.centre == "auto" else None,
         tilt=chosen.tilt,
         axis_hint=recording.axis_hint,
+        tilt_hint=recording.tilt_hint,
+        motions=recording.motions if vectors is None else {},
         stated_sides=0 if chosen.shape is None else max(np.size(chosen.shape), 2),
         swapped_axes=None if is_counted or is_labelled else ":".join(swapped(data.axes)),
         are_separate=are_separate,
