@@ -40,7 +40,9 @@ def draw_preview(scan: Scan, path: Path, overwrite: bool) -> None:
     left.imshow(sinogram.numpy(), cmap="gray", aspect="auto")
     title = "Sinogram, mean of the channels"
     if scan.mask is not None:
-        share = scan.mask.reshape(volume.shape)[:, row].float().mean(0).numpy()
+        is_bad = scan.mask.reshape(volume.shape)[:, row].numpy()
+        has_view = ~is_bad.all(2, keepdims=True)
+        share = np.where(has_view.any(0), (is_bad & has_view).sum(0) / has_view.sum(0).clip(1), 1)
         red = np.broadcast_to([1.0, 0.2, 0.1], (*share.shape, 3))
         left.imshow(np.dstack([red, np.sqrt(share)]), aspect="auto")
         title += "\nred: masked (faint: in few channels)"

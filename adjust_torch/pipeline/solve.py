@@ -68,7 +68,7 @@ def solve(inputs: Inputs, method: Method, place: Workplace, supervision: Supervi
         result = solve_whole(inputs, method, place, supervision, checkpoint)
         solved = solved_whole(inputs, result)
     if solved.result.verdict is not None and not solved.result.verdict.fits:
-        solved.result.warnings[:0] = [f"A likely cause of the misfit: {line}" for line in inputs.suspects]
+        solved.result.warnings[:0] = [f"A possible cause of the misfit: {line}" for line in inputs.suspects]
     return replace(solved, seconds=time.perf_counter() - start)
 
 

@@ -72,7 +72,8 @@ class ExaminedScan:
 
 def examine_channels(statements: list[Statement]) -> ExaminedScan:
     """`statements` are the runs that are known to differ. They are split further where the object moved."""
-    shared, scans, runs = Observations(), [], []
+    shared, scans = Observations(), []
+    runs: list[Examination] = []
     with ignoring_nan():
         for scan in statements:
             whole = examine(scan)

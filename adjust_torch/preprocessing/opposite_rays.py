@@ -189,7 +189,8 @@ class _Opposites:
         half, most = int(min(centre, width - 1 - centre) / blur), int(width / 2 / blur)
         if half < _LEAST_OVERLAP:
             return math.inf
-        before, shares = (one[:, most - half : most + half + 1] for one in self._opposite_views(blur))
+        (before, shares), kept = self._opposite_views(blur), slice(most - half, most + half + 1)
+        before, shares = before[:, kept], shares[:, kept]
         inside, places = ~np.isnan(shares), centre + blur * np.arange(-half, half + 1)
         left = places.astype(np.intp).clip(max=width - 2)
         right, values = (places - left).astype(np.float32), self._blurred(blur).ravel()

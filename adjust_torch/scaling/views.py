@@ -53,8 +53,8 @@ class AllViews(Projector):
             return self._ranks.sum(sinograms.new_zeros(*leading, *self.geometry.shape))
         return self.own.T(sinograms[..., self.views, :])
 
-    def fbp(self, sinograms: Any) -> Tensor:
-        return filtered_back_projection(sinograms, self.geometry, lambda other: self._for(other).T)
+    def fbp(self, sinograms: Any, mask: Tensor | None = None) -> Tensor:
+        return filtered_back_projection(sinograms, self.geometry, lambda other: self._for(other).T, mask)
 
     def subset(self, views: slice | Sequence[int] | NDArray[Any]) -> "AllViews":
         return self._for(self.geometry.subset(views))

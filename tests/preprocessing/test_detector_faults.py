@@ -139,4 +139,4 @@ def test_a_faint_drift_is_left_alone_but_named_beside_a_misfit(path):
     table = adj.Dictionary(np.array([2 * TISSUE, AGENT]), ["tissue", "agent"])
     with pytest.warns(adj.AdjustWarning):
         result = adj.reconstruct_scan(path, table, 2)
-    assert "likely cause" in result.warnings[0] and "rings" in result.warnings[0]
+    assert "possible cause" in result.warnings[0] and "rings" in result.warnings[0]

@@ -103,9 +103,17 @@ def _limited(files: list[Path], place: str | Path) -> list[Path]:
 
 def _has_own_angles(parts: list[Recording], options: DataOptions) -> bool:
     """Whether the user gives angles for each of the parts, which makes them channels."""
-    given = options.angle_range if options.angles is None else options.angles
-    is_listed = isinstance(given, list | tuple) and len(given) == len(parts)
-    return is_listed and all(isinstance(one, str | Path | Sized) for one in given)
+    given: Any = options.angle_range if options.angles is None else options.angles
+    return _is_per_channel(given) and len(given) == len(parts)
+
+
+def _is_per_channel(angles: Any) -> bool:
+    """Whether it is a list of files, names or lists, and not of numbers."""
+    return (
+        isinstance(angles, list | tuple)
+        and bool(angles)
+        and all(isinstance(one, Path | Sized) for one in angles)
+    )
 
 
 def _is_unlike_names(files: list[Path]) -> bool:
@@ -267,7 +275,7 @@ def _with_options(recording: Recording, options: DataOptions) -> Recording:
         if role not in ("flat", "dark", "mask") or not is_masked(value):
             return numbers(value, f"data.{role}")
         # What a masked array hides is bad, as NaN is.
-        return np.ma.stack(list(value)).astype(np.float64).filled(np.nan)
+        return np.ma.filled(np.ma.stack(list(value)).astype(np.float64), np.nan)
 
     def images(paths: Any) -> Array:
         return _fields(paths, options)[0]
@@ -291,10 +299,7 @@ def _with_options(recording: Recording, options: DataOptions) -> Recording:
             raise InputError("data.angles=names needs a file for each view, with its angle in its name.")
         recording.angles, recording.angle_unit = recording.name_angles, None
     elif options.angles is not None:
-        is_listed = isinstance(options.angles, list | tuple) and all(
-            isinstance(one, str | Path | Sized) for one in options.angles
-        )
-        lists = options.angles if is_listed and options.angles else [options.angles]
+        lists = options.angles if _is_per_channel(options.angles) else [options.angles]
         recording.set_angles([_angles(one, recording, options) for one in lists])
     elif options.angle_range is not None:
         recording.angles, recording.channel_angles = None, []

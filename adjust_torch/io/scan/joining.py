@@ -76,7 +76,10 @@ def as_channels(recordings: list[Recording], files: list[Path], options: DataOpt
                 f"{file} and {files[0].name} are channels of one scan, but only one holds {role}."
             )
     has_angles = options.angles is not None or options.angle_range is not None
-    starts = [0, *(k for k in range(1, len(files)) if not _is_alike(*recordings[k - 1 : k + 1], has_angles))]
+    starts = [
+        0,
+        *(k for k in range(1, len(files)) if not _is_alike(recordings[k - 1], recordings[k], has_angles)),
+    ]
     runs = {
         start: _stacked(recordings, files, range(start, stop))
         for start, stop in pairwise([*starts, len(files)])

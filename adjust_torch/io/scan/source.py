@@ -43,7 +43,7 @@ class Scan:
         tubes: each channel's anode, kvp and filters, if the file has them.
         notes: what was read, assumed and corrected, a sentence each.
         warnings: reasons to doubt that it was read rightly.
-        suspects: slight flaws that remain, which are the likely cause if maps do not fit the scan.
+        suspects: slight flaws that remain, which may be the cause if maps do not fit the scan.
     """
 
     sinograms: Tensor
