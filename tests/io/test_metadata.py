@@ -7,6 +7,7 @@ import tifffile
 
 import adjust_torch as adj
 from adjust_torch.geometry.detector import centre_column
+from adjust_torch.io.readers import skyscan
 from adjust_torch.io.scan import open_scan, read_scan
 from tests.preprocessing.discs import BONE, TISSUE, TURN, attenuation, said, save
 
@@ -111,8 +112,8 @@ def test_the_thermal_drift_of_a_skyscan_is_followed(tmp_path):
     scan = read_scan(tmp_path)
     np.testing.assert_allclose(axis_columns(scan), drift, atol=0.2)
     assert said(scan.notes, "y shift in rat_TS.csv") and not scan.warnings
-    (tmp_path / "rat_TS.csv").write_text("\n".join(lines[:40]))
-    assert said(open_scan(tmp_path).read().warnings, "shifts for 40 views")
+    (tmp_path / "rat_TS.csv").write_text("\n".join(["rat0000.tif, n/a, 0.1", *lines[1:]]))
+    assert said(skyscan.read(tmp_path, None).warnings, "shifts for 89 views")
 
 
 def test_the_roll_of_a_nikon_is_applied_with_the_sign_that_the_data_shows(tmp_path):

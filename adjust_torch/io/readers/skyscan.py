@@ -89,14 +89,17 @@ def read(path: Path, dataset: str | None) -> Recording:
 
 def _add_shifts(recording: Recording, path: Path, pixel: float) -> None:
     """The thermal drift that a reference scan has shown: below a heading, a name, x and y in pixels."""
-    lines = (split_cells(line)[1][1:3] for line in read_text(path)[0].split("\n"))
-    shifts, views = (
-        np.array([line for line in lines if len(line) == 2 and None not in line]),
-        recording.data.shape[0],
-    )
-    if abs(len(shifts) - views) > 1 or not len(shifts):
+    lines = [split_cells(line) for line in read_text(path)[0].split("\n")]
+    pairs = [
+        numbers[1:3]
+        for words, numbers in lines
+        if len(numbers) > 2 and (None not in numbers[1:3] or re.search(r"\d\.tiff?$", words[0]))
+    ]
+    shifts, views = np.array(pairs, np.float64).reshape(-1, 2), recording.data.shape[0]
+    is_known = np.isfinite(shifts).all(1)
+    if abs(len(shifts) - views) > 1 or not len(shifts) or not is_known.all():
         recording.warnings.append(
-            f"{path.name} was not applied: it has shifts for {len(shifts)} views, and there are {views}."
+            f"{path.name} was not applied: it has shifts for {is_known.sum()} views, and there are {views}."
         )
         return
     for axis, column in zip("xy", shifts[np.arange(views).clip(max=len(shifts) - 1)].T, strict=True):
