@@ -27,6 +27,8 @@ monoenergetic: []  # keV of virtual monoenergetic images
 hounsfield: []  # keV of monoenergetic images in HU
 without: []  # agents to leave out: one more image for each, at each energy in hounsfield
 derived: []  # effective_z, electron_density
+windows: null  # the same in every scan, in mg/ml: a top or a range, as in {I:15,Au:[1,8]}
+colours: null  # of the maps that are laid over the grey image, as in {I:red,Au:gold}; null takes the agents
 export: []  # more formats for the maps: nifti, ome-tiff, dicom
 checkpoint_seconds: 60  # time between checkpoints; null writes one only on an interruption
 memory_gb: null  # per process; a larger job runs in parts or is refused; null is what is free

@@ -20,7 +20,7 @@ from adjust_torch.errors import InputError, did_you_mean
 _PATH_KEYS = re.compile(r"\+*(output_dir|regions|slabs|.*\.path|detector\.response)")
 # Where a key that is added with "+" is either used or refused by the code that reads it.
 _OPEN_KEYS = re.compile(
-    r"(solver|phantom|hydra|regions|dictionary\.materials)\..*"
+    r"(solver|phantom|hydra|regions|windows|colours|dictionary\.materials)\..*"
     r"|(data\.(measured|reference|flaws)|scanner\.filters|spectrum\.(anode|kvp|filters|tubes|scintillator))(\..*)?"
 )
 _QUOTED = r"'[^']*'|\"[^\"]*\""

@@ -16,6 +16,7 @@ RESULT = "result.h5"
 SUMMARY = "summary.json"
 CONFIGURATION = "resolved_config.yaml"
 OVERVIEW = "maps.png"
+OVERLAY = "overlay.png"
 REPORT = "report.html"
 SPECTRA = "fitted_spectra.csv"
 REGIONS = "regions.csv"
@@ -28,7 +29,10 @@ def earlier_files(folder: Path) -> list[Path]:
     """What an earlier run has written there, apart from its checkpoint."""
     from adjust_torch.io.results_export import earlier_images  # It loads NumPy, which --help need not.
 
-    named = [folder / name for name in (RESULT, SUMMARY, CONFIGURATION, OVERVIEW, REPORT, SPECTRA, REGIONS)]
+    named = [
+        folder / name
+        for name in (RESULT, SUMMARY, CONFIGURATION, OVERVIEW, OVERLAY, REPORT, SPECTRA, REGIONS)
+    ]
     return [path for path in named if path.exists()] + earlier_images(folder)
 
 

@@ -17,8 +17,8 @@ from adjust_torch.cli.imports import import_torchmetrics, without_collections
 from adjust_torch.cli.inputs import Inputs, announce
 from adjust_torch.cli.outputs import OutputPlan, unfinished_solve, write_outputs
 from adjust_torch.cli.progress import supervised
-from adjust_torch.cli.stages import is_scale_free, is_told_materials, load, score
-from adjust_torch.cli.summary import RunLabel, Summary
+from adjust_torch.cli.stages import are_materials_given, is_scale_free, is_told_materials, load, score
+from adjust_torch.cli.summary import RunLabel, Summary, scan_name
 from adjust_torch.derived.presentation import Request, check_request
 from adjust_torch.devices import resolve_device
 from adjust_torch.evaluation.metrics import Scores
@@ -45,7 +45,9 @@ def run_job(config: Config, overrides: Sequence[str] = ()) -> Summary | None:
                 partial(_take_folder, config["output_dir"], resources.overwrite, until_the_end)
             )
             place, is_first = Workplace(resources, ranks, folder), ranks.rank == 0
-            label = RunLabel(method.solver, str(resolve_device(resources.device)), overrides)
+            label = RunLabel(
+                method.solver, str(resolve_device(resources.device)), overrides, scan_name(config)
+            )
             request, formats = _images(config)
             inputs = load(config, place)
             check_request(request, inputs.dictionary, is_scale_free(config))
@@ -66,6 +68,8 @@ def run_job(config: Config, overrides: Sequence[str] = ()) -> Summary | None:
         if not is_first:
             return None
         inputs.notes.extend(solved.notes)
+        if are_materials_given(config):
+            solved.result.details["given"] = True
         plan = OutputPlan(folder, resources.overwrite or is_own, request, formats, label, config, identity)
         with without_collections():
             summary = write_outputs(plan, inputs, solved, partial(_scores, config, inputs))
@@ -82,7 +86,15 @@ def _scores(config: Config, inputs: Inputs, result: Result) -> Scores | None:
 
 def _images(config: Config) -> tuple[Request, list[str]]:
     keys = settings.picked(settings.ImageKeys, config)
-    request = Request(keys.units, keys.monoenergetic, keys.hounsfield, keys.without, keys.derived)
+    request = Request(
+        keys.units,
+        keys.monoenergetic,
+        keys.hounsfield,
+        keys.without,
+        keys.derived,
+        keys.windows or {},
+        keys.colours or {},
+    )
     return request, checked_formats(keys.export)
 
 

@@ -147,13 +147,15 @@ def _write_pictures(
     summary: Summary,
     configuration: str,
 ) -> None:
-    from adjust_torch.evaluation import figures, report
+    from adjust_torch.evaluation import figures, overview, report
     from adjust_torch.evaluation.region_spectra import region_spectra
 
     result, geometry = solved.result, inputs.projector.geometry
     measured = region_spectra(result, solved.residuals())
-    overview = figures.overview_figure(result, geometry, result.maps, shown, inputs.dictionary, measured)
-    write_bytes(folder / names.OVERVIEW, figures.png(overview))
+    name = summary["scan"]
+    figure = overview.overview_figure(result, geometry, result.maps, shown, inputs.dictionary, measured, name)
+    write_bytes(folder / names.OVERVIEW, figures.png(figure))
+    write_bytes(folder / names.OVERLAY, figures.png(overview.overlay_figure(result, geometry, shown), 200))
     page = report.render_report(
         result,
         geometry,
@@ -165,5 +167,6 @@ def _write_pictures(
         notes=inputs.notes,
         configuration=configuration,
         measured=measured,
+        scan=name,
     )
     write_text(folder / names.REPORT, page)

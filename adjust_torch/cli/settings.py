@@ -42,6 +42,8 @@ class ImageKeys(Checked):
     hounsfield: Annotated[list[Positive], "a list of keV such as [40,70]"]
     without: Annotated[list[str], "a list of names such as [I]"]
     derived: Annotated[list[str], "a list of names such as [effective_z,electron_density]"]
+    windows: Annotated[dict[str, Any] | None, "like {I:15,Au:[1,8]}"] = None
+    colours: Annotated[dict[str, str] | None, "like {I:red,Au:gold}"] = None
     export: Annotated[list[str], "a list of names such as [nifti,ome-tiff]"]
 
 

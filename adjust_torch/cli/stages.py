@@ -68,6 +68,10 @@ def is_scale_free(config: Config) -> bool:
     return getattr(configured_options(config), "scale_free", False)
 
 
+def are_materials_given(config: Config) -> bool:
+    return bool(config["solver"].get("materials")) or solving.lacks_materials(settings.method(config))
+
+
 def is_told_materials(config: Config) -> bool:
     """Whether the solver needs known spectra, which the user has left to the phantom."""
     return solving.lacks_materials(settings.method(config)) and config["data"]["kind"] == "simulated"

@@ -2,7 +2,7 @@
 
 import math
 import platform
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from importlib.metadata import distributions
 from typing import Any
@@ -19,7 +19,7 @@ from adjust_torch.solvers import Result
 Summary = dict[str, Any]
 
 _PACKAGES = ("torch", "numpy", "numba", "xraylib", "spekpy", "torchmetrics", "hydra-core", "astra-toolbox")
-_MOST_REGIONS = 12
+_MATERIALS_IN_A_ROW = 5
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,15 @@ class RunLabel:
     solver: str
     device: str
     overrides: Sequence[str]
+    scan: str = ""
+
+
+def scan_name(config: Mapping[str, Any]) -> str:
+    """Its path as it was typed, since the scans of a study often differ only in their folder."""
+    if config["data"]["kind"] == "simulated":
+        return f"Simulated {config['phantom']['name']}, seed {config['seed']}"
+    path = config["data"]["path"]
+    return statements.listed([str(one) for one in (path if isinstance(path, list) else [path])])
 
 
 def summarise(
@@ -41,6 +50,7 @@ def summarise(
 ) -> Summary:
     """Values that strict JSON can hold. `seconds` are those of the solve."""
     summary = {
+        "scan": label.scan,
         "materials": result.materials,
         "seconds": seconds,
         **({} if scores is None else {"true_materials": inputs.true_materials, **asdict(scores)}),
@@ -59,6 +69,7 @@ def summarise(
         },
         "detection_limits": result.detection_limits,
         "warnings": result.warnings,
+        "cautions": statements.cautions(result),
         "notes": inputs.notes,
         "details": result.details,
         "overrides": list(label.overrides),
@@ -85,9 +96,10 @@ def terminal_text(result: Result, shown: Presentation, summary: Summary) -> str:
     """The maps, the regions and the solve, and last of all the verdict."""
     blocks = [
         _materials_table(result, shown),
-        _regions_table(result, shown),
+        *_regions_tables(result, shown),
         "  ".join(f"{heading}: {value}" for heading, value in facts(summary).items()),
         one_line(summary["headline"]),
+        "\n".join(f"Caution: {one_line(caution)}" for caution in statements.cautions(result)),
     ]
     return "".join(f"\n{block}\n" for block in blocks if block).rstrip()
 
@@ -98,23 +110,26 @@ def _materials_table(result: Result, shown: Presentation) -> str:
         [str(index + 1), result.materials[index], f"{three_digits(largest * unit.factor)} {unit.name}"]
         for index, (largest, unit) in enumerate(zip(shown.largest, shown.shown, strict=True))
     ]
-    if result.confidence:
-        header += ["naming", "runner-up", "margin"]
-        for row, one in zip(rows, result.confidence, strict=True):
-            rival = ["-", "-"] if one.runner_up is None else [one.runner_up, three_digits(one.margin)]
-            row += [statements.naming(one) if one.certain else statements.naming(one).upper(), *rival]
+    has_rivals = any(one.runner_up for one in result.confidence)
+    header += ["naming"] * bool(result.confidence) + ["runner-up", "margin"] * has_rivals
+    for row, one in zip(rows, result.confidence, strict=False):
+        rival = ["-", "-"] if one.runner_up is None else [one.runner_up, three_digits(one.margin)]
+        row += [
+            statements.naming(one) if one.certain else statements.naming(one).upper(),
+            *rival * has_rivals,
+        ]
     return text_table([header, *rows])
 
 
-def _regions_table(result: Result, shown: Presentation) -> str:
-    """Only what is clearly there; the report has every mean."""
-    rows = [
-        [region, ", ".join(f"{one.material} {one} {one.unit}" for one in amounts if one.is_present) or "-"]
-        for region, amounts in statements.region_amounts(result, shown.shown).items()
-    ]
-    if len(rows) > _MOST_REGIONS:
-        rows[_MOST_REGIONS:] = [["...", f"and {len(rows) - _MOST_REGIONS} more in the report"]]
-    return text_table([["region", "mean ± standard error"], *rows]) if rows else ""
+def _regions_tables(result: Result, shown: Presentation) -> list[str]:
+    """Every mean ± its standard error, since one near zero is an answer too. A few materials to a table."""
+    amounts, tables = statements.region_amounts(result, shown.shown), []
+    first = next(iter(amounts.values()), [])
+    for start in range(0, len(first), _MATERIALS_IN_A_ROW):
+        some = slice(start, start + _MATERIALS_IN_A_ROW)
+        header = ["region", *(f"{one.material} ({one.unit})" for one in first[some])]
+        tables.append(text_table([header, *([name, *map(str, row[some])] for name, row in amounts.items())]))
+    return ["Mean ± standard error\n" + table for table in tables]
 
 
 def package_versions() -> dict[str, str]:

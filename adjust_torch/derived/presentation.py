@@ -3,14 +3,15 @@
 Nothing here holds a converted volume, so the maps may be mapped from a file of any size.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from adjust_torch.checks import is_number
 from adjust_torch.derived import quantities
 from adjust_torch.derived.contents import Contents
 from adjust_torch.derived.quantities import Quantity
@@ -29,6 +30,9 @@ from adjust_torch.physics.units import (
     volume_fractions,
 )
 from adjust_torch.solvers import Result
+
+# What `windows` calls the image under the colours.
+GREY = "grey"
 
 _NATIVE = {LINEAR_UNIT: FRACTION, MASS_UNIT: "multiples of 10 g/cm^3", DENSITY_UNIT: G_PER_ML}
 _CONVERSIONS = {"fraction": (volume_fractions, FRACTION), "mg/ml": (concentrations, MG_PER_ML)}
@@ -49,6 +53,9 @@ class Request:
         hounsfield: keV of images in HU.
         without: agents, each of which is left out of one more image at each energy of `hounsfield`.
         derived: any of "effective_z" and "electron_density".
+        windows: by material, by a derived image's file name or for "grey", the value that is drawn white, or
+            those drawn black and white. A material's are in mg/ml if `units` is "auto" and its density known.
+        colours: by material, a name or "#rrggbb". Just these are then laid over the grey image.
     """
 
     units: str = "auto"
@@ -56,6 +63,8 @@ class Request:
     hounsfield: Sequence[float] = ()
     without: Sequence[str] = ()
     derived: Sequence[str] = ()
+    windows: Mapping[str, Any] = field(default_factory=dict)
+    colours: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         _check_choice("units", self.units, ["auto", "native", *_CONVERSIONS])
@@ -63,6 +72,13 @@ class Request:
             _check_choice("derived", name, list(_DERIVED))
         if self.without and not self.hounsfield:
             raise InputError("without needs the energy of its images; add it in keV, as in hounsfield=[70].")
+        for name, window in self.windows.items():
+            _ends(name, window)
+        for name, colour in self.colours.items():
+            from matplotlib.colors import is_color_like
+
+            if not is_color_like(colour):
+                raise InputError(f"colours.{name} must be a colour such as red or '#ffd21f', not {colour!r}.")
 
 
 @dataclass(frozen=True)
@@ -74,6 +90,8 @@ class Presentation:
     largest: each map's largest value, as it is stored.
     images: the derived images.
     warnings: what was asked for but cannot be given.
+    windows, colours: as in the `Request`, with each window's two ends in the unit that is `shown`.
+    mg_per_ml: for a stored value of 1 in each map; None if that is not known.
     """
 
     shown: list[MapUnit]
@@ -81,6 +99,9 @@ class Presentation:
     largest: list[float]
     images: list[Quantity] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    windows: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    colours: Mapping[str, str] = field(default_factory=dict)
+    mg_per_ml: list[float] | None = None
 
     @classmethod
     def of_converted(cls, result: Result, maps: Tensor, unit: str) -> Self:
@@ -89,7 +110,7 @@ class Presentation:
         units = [
             MapUnit(unit, new / old if old else 1.0) for old, new in zip(largest, converted, strict=True)
         ]
-        return cls(units, units, largest)
+        return cls(units, units, largest, mg_per_ml=_mg_per_ml(result))
 
     @property
     def brightest(self) -> list[float]:
@@ -117,8 +138,15 @@ def check_request(request: Request, dictionary: Dictionary, scale_free: bool = F
         )
     if request.units in _CONVERSIONS:
         _converted_units(request.units, nothing)
-    for make in makers.values():
-        make(nothing)
+    stems = [make(nothing).stem for make in makers.values()]
+    for key, named, others in (
+        ("windows", request.windows, [GREY, *stems]),
+        ("colours", request.colours, []),
+    ):
+        for name in named.keys() - {*dictionary.names, *others}:
+            hint = did_you_mean(str(name), [*dictionary.names, *others])
+            choices = "".join(f" or {other}" for other in others)
+            raise InputError(f"{key} names {name!r}, but takes an entry of the dictionary{choices}.{hint}")
 
 
 def present(result: Result, request: Request | None = None) -> Presentation:
@@ -140,7 +168,33 @@ def present(result: Result, request: Request | None = None) -> Presentation:
             images.append(make(Contents.of(result)))
         except InputError as error:
             warnings.append(f"There is no {subject}. {error}")
-    return Presentation(shown, exported, largest, images, warnings)
+    windows, mg_per_ml = (
+        {name: _ends(name, window) for name, window in request.windows.items()},
+        _mg_per_ml(result),
+    )
+    if request.units == "auto" and mg_per_ml:
+        # The unit that is shown follows a map's values, and a window must mean the same in every scan.
+        for name, unit, per_value in zip(result.materials, shown, mg_per_ml, strict=True):
+            if name in windows and per_value:
+                black, white = _ends(name, request.windows[name])
+                windows[name] = (black * unit.factor / per_value, white * unit.factor / per_value)
+    return Presentation(shown, exported, largest, images, warnings, windows, request.colours, mg_per_ml)
+
+
+def _ends(name: str, window: Any) -> tuple[float, float]:
+    ends = window if isinstance(window, list | tuple) else (0, window)
+    if len(ends) != 2 or not all(map(is_number, ends)) or ends[0] >= ends[1]:
+        raise InputError(
+            f"windows.{name} must be a top such as 15, or a range such as [1,15], not {window!r}."
+        )
+    return float(ends[0]), float(ends[1])
+
+
+def _mg_per_ml(result: Result) -> list[float] | None:
+    try:
+        return [unit.factor for unit in _converted_units("mg/ml", Contents.of(result))]
+    except InputError:
+        return None
 
 
 def _largest(maps: Tensor) -> list[float]:

@@ -52,12 +52,6 @@ def sections(maps: "Tensor", geometry: "Geometry") -> list[Section]:
     ]
 
 
-def peaks(maps: "Tensor") -> Image:
-    """(M,) the value that is drawn brightest in each map: its largest, or 1 if it is empty."""
-    largest = maps.flatten(1).amax(1).numpy(force=True)
-    return np.where(largest > 0, largest, 1.0)
-
-
 def colours(count: int) -> Image:
     """(count, 3) RGB in [0, 1] that can be told apart on black and on white."""
     if count <= 10:
@@ -65,10 +59,23 @@ def colours(count: int) -> Image:
     return colormaps["turbo"](np.linspace(0.1, 0.95, count))[:, :3]
 
 
-def overlay(images: Image, brightest: Image) -> Image:
-    """(height, width, 3) RGB: each of the (M, height, width) images in its colour."""
-    shares = (images / brightest[:, None, None]).clip(0, 1)
-    return np.tensordot(shares / np.maximum(shares.sum(0), 1), colours(len(images)), (0, 0)).clip(0, 1)
+def middle_labels(labels: "Tensor | None") -> NDArray[Any] | None:
+    """The regions' labels in the first of `sections`."""
+    return (
+        None
+        if labels is None
+        else (labels if labels.ndim == 2 else labels[len(labels) // 2]).numpy(force=True)
+    )
+
+
+def outlines(labels: NDArray[Any]) -> Image:
+    """(N, 2, 2) the x and y, in pixels, of both ends of each straight border between labels in a plane."""
+    borders = []
+    for plane, order in ((labels, [0, 1]), (labels.T, [1, 0])):
+        differs = np.diff(np.pad(plane, 1), axis=0) != 0
+        ends = np.argwhere(np.diff(differs, axis=1)).reshape(-1, 2, 2)
+        borders.append(ends[..., ::-1][..., order])
+    return np.concatenate(borders).astype(float)
 
 
 def label_places(labels: NDArray[Any]) -> dict[int, tuple[float, float]]:

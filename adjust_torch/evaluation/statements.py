@@ -47,31 +47,54 @@ class Amount:
 
 
 def headline(result: Result) -> Headline:
-    found = found_maps(result)
-    names, count = listed([result.materials[index] for index in found]), len(result.warnings)
-    advice = f"; read the {'warning' if count == 1 else f'{count} warnings'}." if count else "."
-    if result.verdict is not None and result.verdict.cause is not None:
-        cause = _CAUSES.get(result.verdict.cause, result.verdict.cause)
+    found, grade = found_maps(result), getattr(result, "grade", None)
+    names, cause = (
+        listed([result.materials[index] for index in found]),
+        result.verdict and result.verdict.cause,
+    )
+    word, count = ("warning", len(result.warnings)) if result.warnings else ("caution", len(cautions(result)))
+    advice = f"; read the {word if count == 1 else f'{count} {word}s'}." if count else "."
+    if cause and grade in (None, "red"):
+        reason = _CAUSES.get(cause, cause)
         return Headline(
-            f"Do not rely on these maps: they do not fit the data, probably because {cause}.", "bad"
+            f"Do not rely on these maps: they do not fit the data, probably because {reason}.", "bad"
         )
     if not found:
         return Headline(f"No material was found{advice}", "bad")
-    fit = "the fit was not tested" if result.verdict is None else "the maps fit the data"
-    if not result.confidence:
-        return Headline(
-            f"The maps are of {names}, names that this solver does not test; {fit}{advice}", "caution"
-        )
-    doubtful = [result.materials[index] for index in found if not result.confidence[index].certain]
-    if not doubtful:
-        certainty = "every name is certain"
-    elif len(doubtful) == len(found):
+    fit = "the maps nearly fit the data" if cause else "the maps fit the data"
+    fit = "the fit was not tested" if result.verdict is None else fit
+    doubtful = [
+        result.materials[index]
+        for index in found
+        if result.confidence and not result.confidence[index].certain
+    ]
+    if len(doubtful) == len(found):
         certainty = "no name is certain"
-    else:
+    elif doubtful:
         certainty = f"{listed(doubtful)} {'is' if len(doubtful) == 1 else 'are'} doubtful"
+    else:
+        certainty = "every name is certain"
     link = "and" if bool(doubtful) == (result.verdict is None) else "but"
-    is_clear = result.verdict is not None and not doubtful and not count
-    return Headline(f"Found {names}: {fit}, {link} {certainty}{advice}", "good" if is_clear else "caution")
+    if are_given(result):
+        sentence = f"Given {names}: {fit}" + f", {link} {certainty}" * bool(doubtful)
+    elif result.confidence:
+        sentence = f"Found {names}: {fit}, {link} {certainty}"
+    else:
+        sentence = f"The maps are of {names}, names that this solver does not test; {fit}"
+    is_clear = (
+        result.verdict and (are_given(result) or result.confidence) and not (doubtful or count or cause)
+    )
+    return Headline(sentence + advice, "bad" if grade == "red" else "good" if is_clear else "caution")
+
+
+def are_given(result: Result) -> bool:
+    """Whether the user named the materials, and not the solver."""
+    return bool(result.details.get("given"))
+
+
+def cautions(result: Result) -> list[str]:
+    """Doubts that are too small for a warning, from a solver that grades its result."""
+    return getattr(result, "cautions", [])
 
 
 def found_maps(result: Result) -> list[int]:

@@ -135,7 +135,7 @@ def report_of():
     def render(result, geometry, request=None, text="", measured=()):
         unexplained = Misfit(0.1, torch.ones(result.dictionary.channels), torch.from_numpy(np.eye(3)))
         shown = {"maps": result.maps, "unit": present(result, request), "tabulated": result.dictionary}
-        words = {"facts": {text: text}, "notes": [text], "configuration": text}
+        words = {"facts": {text: text}, "notes": [text], "configuration": text, "scan": text}
         return render_report(result, geometry, misfit=unexplained, measured=measured, **shown, **words)
 
     return render

@@ -1,21 +1,29 @@
 import base64
+import io
 import json
 import re
 import zlib
 from dataclasses import replace
 from html.parser import HTMLParser
+from xml.etree import ElementTree
 
 import numpy as np
+import PIL.Image
 import pytest
 import torch
 
 import adjust_torch as adj
+from adjust_torch.cli.summary import terminal_text
+from adjust_torch.derived.presentation import present
 from adjust_torch.evaluation import figures, fonts, statements
+from adjust_torch.evaluation.charts import Chart, Curve
 from adjust_torch.evaluation.digits import three_digits, with_error
 from adjust_torch.evaluation.misfit import misfit
+from adjust_torch.evaluation.planes import outlines, sections
 from adjust_torch.evaluation.report import render_report
+from adjust_torch.evaluation.report.svg import chart_address
 from adjust_torch.solvers import Confidence
-from adjust_torch.solvers.result import Verdict
+from adjust_torch.solvers.result import Estimate, Verdict
 
 NAMES = ['"><script>alert(1)</script>', r"_$\oops{$ 鉄 {{ 7*7 }}"]
 GEOMETRY = adj.ParallelBeam((4, 6, 8), np.linspace(0, 3, 5), (4, 9), pixel_size=(2, 1, 1))
@@ -63,8 +71,9 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(result):
     page = Page(render_report(result, GEOMETRY, misfit=unexplained, **shown, **text))
     assert page.tags.count("script") == 2  # The viewer and its values.
     assert all(name in page.text for name in [*NAMES, "doubtful", "Warnings"])
-    assert len(page.addresses) == 3 * (1 + 2) + 3  # Three planes of the overlay and of each map; three plots.
-    assert all(address.startswith("data:image/png;base64,") for address in page.addresses)
+    # Three planes of the overlay, the grey image and each map; the spectra, and two plots of the residual.
+    assert len(page.addresses) == 3 * (2 + 2) + 3
+    assert all(re.match("data:image/(png|svg.xml);base64,", address) for address in page.addresses)
     overview = figures.overview_figure(result, GEOMETRY, unit=NAMES[1], **shown)
     assert figures.png(overview).startswith(b"\x89PNG")
     assert [label.get_text() for label in overview.axes[1].get_legend().get_texts()][1].startswith(
@@ -76,10 +85,49 @@ def test_the_figure_carries_the_verdict_however_long_the_names_and_marks_the_reg
     labels = torch.zeros(GEOMETRY.shape, dtype=torch.int16)
     labels[:, 0, 0] = 1
     doubted = replace(result, materials=["a" * 99, "b" * 99], region_labels=labels, regions={"vial": {}})
-    figure = figures.overview_figure(doubted, GEOMETRY, doubted.maps, "g/ml", doubted.dictionary)
-    assert figure.texts[0].get_text().endswith(statements.headline(doubted).sentence[-60:])
-    x, y = next(text for text in figure.axes[0].texts if text.get_text() == "vial").get_position()
-    assert x < 0.5 < y
+    figure = figures.overview_figure(
+        doubted, GEOMETRY, doubted.maps, "g/ml", doubted.dictionary, scan="day 3"
+    )
+    (sheet, spectra), pixels = figure.axes, np.array(PIL.Image.open(io.BytesIO(figures.png(figure))))
+    scan, verdict = (text.get_text() for text in sheet.texts[:2])
+    assert scan == "day 3" and verdict.endswith(statements.headline(doubted).sentence[-60:])
+    x, y = next(text for text in sheet.texts if text.get_text() == "vial").get_position()
+    left, right, bottom, top = sheet.images[2].get_extent()  # The grey image, after the overlay and its bar.
+    assert (x - left) / (right - left) == pytest.approx(0.5 / 8) and (y - top) / (
+        bottom - top
+    ) == pytest.approx(0.5 / 6)
+    assert spectra.get_legend().get_window_extent().x1 < pixels.shape[1] and pixels[:, -2:].min() == 255
+
+
+def test_outlines_run_along_the_borders_between_labels():
+    borders = {tuple(ends.flat) for ends in outlines(np.array([[0, 1, 1], [0, 0, 2]]))}
+    across, down = {(1, 0, 3, 0), (1, 1, 3, 1), (2, 2, 3, 2)}, {(1, 0, 1, 1), (2, 1, 2, 2), (3, 0, 3, 2)}
+    assert borders == across | down
+
+
+def test_given_materials_are_green_and_leave_no_empty_table(result, report_of):
+    given = replace(result, confidence=[], warnings=[], verdict=Verdict(None, 0, 0), details={"given": True})
+    text = report_of(given, GEOMETRY)
+    assert "verdict good" in text and "table" not in Page(text).tags and "this solver" not in text
+
+
+def test_the_terminal_shows_every_region_and_material(result):
+    faint = {NAMES[0]: Estimate(1.0, 0.02, 0, 0, 0), NAMES[1]: Estimate(0.1, 0.5, 0, 0, 0)}
+    measured = replace(result, regions={f"tumour {number}": faint for number in range(20)})
+    summary = {"solver": "", "device": "", "iterations": 1, "stop_reason": "", "seconds": 0, "residual": 0}
+    text = terminal_text(measured, present(measured), summary | {"headline": ""})
+    assert len(re.findall(r"tumour \d+ +1.000 ± 0.020 +0.10 ± 0.50\n", text)) == 20
+
+
+@pytest.mark.parametrize(("values", "middle"), [([1, 2, 3], 2), ([1, 10, 100], 10)])
+def test_a_chart_puts_a_value_beside_its_label(values, middle):
+    chart = Chart(np.array([20.0, 30, 40]), "keV", "", [Curve(np.array(values, float))])
+    svg = ElementTree.fromstring(base64.b64decode(chart_address(chart, 400, 300).partition(",")[2]))
+    points = np.array(re.findall(r"[\d.]+", svg[0].get("d")), float).reshape(3, 2)
+    labels = {one.text: one for one in svg}
+    assert points[1] == pytest.approx(points.mean(0), abs=0.1) and points[0, 1] > points[2, 1]
+    assert float(labels["30"].get("x")) == points[1, 0]
+    assert float(labels[str(middle)].get("y")) == pytest.approx(points[1, 1], abs=5)
 
 
 @pytest.mark.filterwarnings("error")
@@ -106,6 +154,9 @@ def test_a_name_in_another_script_is_drawn_in_a_font_that_has_it_or_spelled_out(
         ),
         ({"verdict": None}, "the fit was not tested, but every", "caution"),
         ({"verdict": None, "confidence": []}, "does not test; the fit was not tested.", "caution"),
+        ({"confidence": [], "details": {"given": True}}, "Given a and b: the maps fit the data.", "good"),
+        ({"confidence": [], "details": {"given": True}, "verdict": None}, "was not tested.", "caution"),
+        ({"confidence": []}, "does not test; the maps fit the data.", "caution"),
         ({"verdict": Verdict("flux", 0, 0.1)}, "Do not rely on these maps", "bad"),
         ({"coefficients": torch.zeros(2, 2)}, "No material was found.", "bad"),
     ],
@@ -127,8 +178,10 @@ def test_a_large_noisy_volume_in_a_file_makes_a_small_page(tmp_path, result_with
     assert 10e6 < len(text.encode()) < 20e6 and f"{len(stack['slices'])} of the 60 slices" in text
 
     last, binning = stack["slices"][-1], stack["binning"]
-    high, low = np.frombuffer(zlib.decompress(base64.b64decode(last["data"])), np.uint8).reshape(2, -1)
-    corner = np.interp(256 * int(high[0]) + int(low[0]), [0, 65535], [last["low"][0], last["high"][0]])
+    high, low = np.frombuffer(zlib.decompress(base64.b64decode(last["data"])), np.uint8).reshape(2, 5, -1)[
+        :, 1
+    ]
+    corner = np.interp(256 * int(high[0]) + int(low[0]), [0, 65535], [last["low"][1], last["high"][1]])
     assert corner == pytest.approx(float(maps[0, last["index"], :binning, :binning].mean()), abs=1e-4)
     assert len(stack["slices"]) >= 15 and last["index"] > 55
 
@@ -148,7 +201,7 @@ def test_a_logarithmic_axis_has_several_labels(highest):
 
 
 def test_side_views_have_z_upwards_and_true_proportions(result):
-    across, front, side = figures.sections(result.maps, GEOMETRY)
+    across, front, side = sections(result.maps, GEOMETRY)
     assert not across.images.any() and front.images[0, 0, 4] == side.images[0, 0, 3] == 2
     assert [across.aspect, front.aspect, side.aspect] == [1, 2, 2]
 

@@ -1,7 +1,11 @@
 """The report in a real browser."""
 
+import base64
+import io
 import re
 
+import numpy as np
+import PIL.Image
 import pytest
 import torch
 
@@ -13,7 +17,7 @@ from adjust_torch.solvers.result import Estimate, Verdict
 MARKUP = '</script><img src=x onerror="document.title=1"><!--'
 WATER, REGION = f"水 {MARKUP}", f"مرحبا {MARKUP}"
 GEOMETRY = adj.ParallelBeam((5, 8, 10), [0.0], (5, 12), pixel_size=(2, 0.5, 0.5))
-IODINE = ".layer:nth-child(2)"
+IODINE = "#layer-2"
 
 
 @pytest.fixture(scope="module")
@@ -51,9 +55,8 @@ def test_the_slider_and_the_pointer_give_the_values_of_a_voxel(browser, page):
     browser.open(page)
     browser.mouse("Moved", browser.place("#overlay canvas", 0.75, 1.5 / 8))
     text = re.sub("[\u2068\u2069]", "", browser.text("#pointer"))
-    assert text.startswith(
-        f"x 1.25, y 1.25 mm, region {REGION} · {WATER} 1 g/ml · I 5 mg/ml · Image at 60 keV 184"
-    )
+    assert text.startswith(f"x 1.25, y 1.25 mm, region {REGION} · Image at 60 keV 184")
+    assert text.endswith(f"HU · {WATER} 1 g/ml · I 5 mg/ml")
 
     browser.evaluate("document.getElementById('slice').focus({preventScroll: true})")
     for kind in ("keyDown", "keyUp"):
@@ -61,6 +64,16 @@ def test_the_slider_and_the_pointer_give_the_values_of_a_voxel(browser, page):
     browser.wait_for("document.getElementById('slice-number').value === '0, z -4 mm'")
     assert browser.text(f"{IODINE} output") == "2" and "region" not in browser.text("#pointer")
     assert grey(browser) == 51 and browser.text(f"{IODINE} figcaption") == "slice 0"
+
+
+def test_the_viewer_draws_the_overlay_as_the_still_picture_has_it(browser, page):
+    png = re.search('data:image/png;base64,([^"]*)', page.read_text("utf-8"))[1]
+    still = np.array(PIL.Image.open(io.BytesIO(base64.b64decode(png))), int)
+    browser.open(page)
+    browser.mouse("Moved", {"x": 0, "y": 0})
+    canvas = "document.querySelector('#overlay canvas').getContext('2d')"
+    drawn = np.reshape(browser.evaluate(f"[...{canvas}.getImageData(0, 0, 10, 8).data]"), (8, 10, 4))
+    assert np.abs(drawn[..., :3] - still).max() <= 1 and still[1, 7, 0] > 2 * still[1, 7, 1]
 
 
 def test_a_region_leads_to_the_slice_that_holds_most_of_it(browser, page):
@@ -101,7 +114,10 @@ def test_the_page_reads_the_same_without_scripts_and_loads_nothing(browser, page
         "4",
         "2 to 4",
     ]
-    assert browser.text(".limits") == "Ba 1.5 mg/ml" and browser.text(".place") == REGION
+    assert browser.text(".limits") == "Ba 1.5 mg/ml" and browser.text("#layer-0 .place") == REGION
+    assert browser.text("#scan") == MARKUP
+    outline = "document.querySelector('#layer-0 path').getBBox()"
+    assert [browser.evaluate(f"{outline}.{key}") for key in ("x", "y", "width", "height")] == [7, 1, 1, 1]
     assert browser.evaluate("document.querySelectorAll('canvas').length") == (4 if scripts else 0)
     assert browser.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
     assert browser.evaluate("document.documentElement.scrollWidth <= window.innerWidth")

@@ -55,7 +55,7 @@ def on_disk(case, tmp_path):
 @pytest.fixture
 def in_process(monkeypatch, tmp_path):
     """Runs a job here, without figures. Returns its summary and its maps."""
-    for name in ("figures.overview_figure", "figures.png"):
+    for name in ("overview.overview_figure", "overview.overlay_figure", "figures.png"):
         monkeypatch.setattr(f"adjust_torch.evaluation.{name}", lambda *arguments: b"")
     monkeypatch.setattr("adjust_torch.evaluation.report.render_report", lambda *arguments, **options: "")
 

@@ -5,16 +5,18 @@ import hashlib
 import json
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 from torch import Tensor
 
 from adjust_torch.derived.presentation import Presentation
-from adjust_torch.evaluation import figures, statements
-from adjust_torch.evaluation.digits import raised
+from adjust_torch.evaluation import charts, statements
+from adjust_torch.evaluation.layers import layers_of
 from adjust_torch.evaluation.misfit import Misfit
-from adjust_torch.evaluation.planes import label_extents
+from adjust_torch.evaluation.planes import label_extents, sections
 from adjust_torch.evaluation.region_spectra import RegionSpectrum
-from adjust_torch.evaluation.report.pictures import address, still_pictures
+from adjust_torch.evaluation.report.pictures import heat_map, still_pictures
 from adjust_torch.evaluation.report.stack import viewer_stack
+from adjust_torch.evaluation.report.svg import chart_address, image_address
 from adjust_torch.evaluation.report.templates import filled, resource
 from adjust_torch.geometry import Geometry
 from adjust_torch.physics import Dictionary
@@ -38,6 +40,7 @@ def render_report(
     notes: Sequence[str],
     configuration: str,
     measured: Sequence[RegionSpectrum] = (),
+    scan: str = "",
 ) -> str:
     """The page as text.
 
@@ -47,31 +50,32 @@ def render_report(
         facts: short answers about the solve, by their heading.
         notes: what was read and assumed.
         measured: from `region_spectra`.
+        scan: its name.
     """
     shown = Presentation.of_converted(result, maps, unit) if isinstance(unit, str) else unit
-    overlays, layers = still_pictures(result, geometry, shown)
-    drawn = {
-        "residual": figures.misfit_figure(misfit, result),
-        "convergence": figures.convergence_figure({"": result.history}),
-    }
+    layers = layers_of(result, shown)
+    fitted = charts.fitted_spectra(result, layers, tabulated)
+    overlays, *stills = still_pictures(layers, sections(result.maps, geometry))
+    by_ray = (misfit.by_ray if misfit.by_ray.ndim == 2 else misfit.by_ray.square().mean(0).sqrt()).numpy()
+    plots = _plots(result, misfit)
+    plots["by_ray"] = image_address(heat_map(by_ray), by_ray.shape, ("detector", "view"), 470, 270)
     if not measured or _departs_from_table(result, tabulated):
-        drawn["spectra"] = figures.spectra_figure(result, tabulated)
-    plots = {name: address(figures.png(figure)) for name, figure in drawn.items()}
-    regions = [address(figures.png(figures.region_figure(one, result.dictionary))) for one in measured]
+        plots["spectra"] = chart_address(fitted, 760, 340)
+    pairs = [charts.region_charts(one, result.dictionary) for one in measured]
+    regions = [(chart_address(upper, 470, 190), chart_address(lower, 470, 140)) for upper, lower in pairs]
 
-    pictures = [*overlays, *(picture for layer in layers for picture in layer.pictures)]
-    texts = [configuration, *notes, *plots.values(), *regions, *(picture.address for picture in pictures)]
-    stack = viewer_stack(result, geometry, shown, MOST_BYTES - _TEXT_BYTES - sum(map(len, texts)))
-    stack["layers"] = [
-        {"name": one.name, "unit": raised(one.unit), "colour": one.colour, "window": [one.black, one.white]}
-        for one in layers
-    ]
+    pictures = [picture.address for some in (overlays, *stills) for picture in some]
+    texts = [configuration, *notes, *plots.values(), *map("".join, regions), *pictures]
+    stack = viewer_stack(result, geometry, layers, MOST_BYTES - _TEXT_BYTES - sum(map(len, texts)))
     script = resource("report.js")
     limits, unlimited = statements.unseen_amounts(result)
     labels = result.region_labels
     return filled(
         "report.html",
+        scan=scan,
         result=result,
+        are_given=statements.are_given(result),
+        cautions=statements.cautions(result),
         headline=statements.headline(result),
         amounts=statements.region_amounts(result, shown.shown),
         extents=[] if labels is None else label_extents(labels, len(result.regions)),
@@ -81,6 +85,9 @@ def render_report(
         shown=shown,
         overlays=overlays,
         layers=layers,
+        stills=stills,
+        fitted=fitted,
+        worst_ray=float(by_ray.max()),
         measured=list(zip(measured, regions, strict=True)),
         plots=plots,
         stack=stack,
@@ -92,6 +99,23 @@ def render_report(
         notes=notes,
         configuration=configuration,
     )
+
+
+def _plots(result: Result, misfit: Misfit) -> dict[str, str]:
+    """The residual by channel, and by iteration if there were several."""
+    (positions, label), residual = charts.channel_axis(result.dictionary), misfit.by_channel.numpy()
+    curves = [
+        charts.Curve(0 * residual, "dashes", "#9aa3af"),
+        charts.Curve(residual),
+        charts.Curve(residual, "dots"),
+    ]
+    by_channel = charts.Chart(positions, label, "relative residual", curves, may_be_logarithmic=False)
+    plots = {"by_channel": chart_address(by_channel, 470, 270)}
+    iterations, history = (np.array(result.history.get(key, [])) for key in ("iteration", "residual"))
+    if len(history) > 1:
+        chart = charts.Chart(iterations, "iteration", "relative residual", [charts.Curve(history)])
+        plots["convergence"] = chart_address(chart, 760, 270)
+    return plots
 
 
 def _departs_from_table(result: Result, tabulated: Dictionary) -> bool:

@@ -107,15 +107,16 @@ class Layer {
     if (!isValid) return;
     [this.black, this.white] = [black, white];
     [black, white].forEach((value, end) => (this.inputs[end].value = rounded(value)));
-    // The side views are still pictures, to which the colour bar no longer applies.
-    const isOwn = black !== this.window[0] || white !== this.window[1];
-    for (const view of this.panel.querySelectorAll("figure + figure")) view.style.visibility = isOwn ? "hidden" : "";
+    const ends = document.querySelectorAll(`#bar-${this.index} span`);
+    ends.forEach((label, end) => (label.textContent = rounded(end ? white : black, 3)));
+    hideSideViews(this.panel, [this]);
+    hideSideViews(document.getElementById("overlay"), layers.filter((layer) => layer.rgb || !layer.index));
     this.draw();
     drawOverlay();
   }
 
-  share(pixel) {
-    return clamp((shown.values[this.index][pixel] - this.black) / (this.white - this.black), 0, 1);
+  share(pixel, less = 0) {
+    return clamp((shown.values[this.index][pixel] - less - this.black) / (this.white - this.black), 0, 1);
   }
 
   draw() {
@@ -129,34 +130,44 @@ class Layer {
   }
 }
 
+// They are still pictures, to which a colour bar no longer applies once its window has moved.
+function hideSideViews(panel, drawn) {
+  const hasMoved = drawn.some((layer) => layer.black !== layer.window[0] || layer.white !== layer.window[1]);
+  for (const view of panel.querySelectorAll("figure + figure")) view.style.visibility = hasMoved ? "hidden" : "";
+}
+
+// As `overlay` in layers.py.
 function drawOverlay() {
   const maps = layers.filter((layer) => layer.rgb);
   const labels = shown.labels;
   paint(overlay, (data, at, pixel) => {
-    let [red, green, blue, total] = [0, 0, 0, 0];
+    let [red, green, blue, total, coloured] = [0, 0, 0, 0, 0];
     for (const map of maps) {
       const share = map.share(pixel);
       red += share * map.rgb[0];
       green += share * map.rgb[1];
       blue += share * map.rgb[2];
       total += share;
+      coloured += map.inGrey * shown.values[map.index][pixel];
     }
     // The region under the pointer lights up.
     const lift = labels[pixel] && labels[pixel] === litRegion ? 70 : 0;
+    const grey = 255 * layers[0].share(pixel, coloured) * Math.max(1 - total, 0) + lift;
     total = Math.max(total, 1);
-    data[at] = red / total + lift;
-    data[at + 1] = green / total + lift;
-    data[at + 2] = blue / total + lift;
+    data[at] = red / total + grey;
+    data[at + 1] = green / total + grey;
+    data[at + 2] = blue / total + grey;
   });
 }
 
-function showPlaces() {
-  overlay.parentNode.querySelectorAll(".place").forEach((place) => place.remove());
+function showRegions(marks) {
+  marks.querySelector("path").setAttribute("d", shown.outline);
+  marks.querySelectorAll(".place").forEach((place) => place.remove());
   for (const [label, x, y] of shown.places) {
     const place = Object.assign(document.createElement("bdi"), { className: "place" });
     place.textContent = stack.regions[label - 1];
     Object.assign(place.style, { left: `${100 * x}%`, top: `${100 * y}%` });
-    overlay.parentNode.append(place);
+    marks.append(place);
   }
 }
 
@@ -183,7 +194,7 @@ function show(slice) {
   shown = slice;
   layers.forEach((layer) => layer.draw());
   drawOverlay();
-  showPlaces();
+  document.querySelectorAll(".marks").forEach(showRegions);
   showValues();
   if (!isVolume) return;
   const height = rounded(position(0, slice.index, 1));
@@ -196,8 +207,7 @@ slider.value = stack.slices.findIndex((slice) => slice.index === (isVolume ? sta
 // If the browser cannot unpack a slice, the still pictures stay.
 unpack(stack.slices[slider.value]).then((first) => {
   overlay = makeCanvas(document.getElementById("overlay"));
-  const panels = document.querySelectorAll(".layer");
-  layers = stack.layers.map((description, index) => new Layer(description, index, panels[index]));
+  layers = stack.layers.map((description, index) => new Layer(description, index, document.getElementById(`layer-${index}`)));
   show(first);
   slider.addEventListener("input", async () => {
     const wanted = slider.value;
