@@ -148,8 +148,8 @@ class _Sheet:
     def _bar(
         self, layer: Layer, left: float, top: float, width: float, name: str = "", colour: str | None = None
     ) -> None:
-        ends = ((BULK_GREY,) * 3, to_rgb(colour)) if colour else ((0, 0, 0), (1, 1, 1))
-        self._image(np.linspace(*ends, 64)[None], left, top + 0.06, width, 0.12)
+        start, end = np.full(3, BULK_GREY if colour else 0.0), np.array(to_rgb(colour or "white"))
+        self._image(np.linspace(start, end, 64)[None], left, top + 0.06, width, 0.12)
         x, y = left + width * np.array([0, 1, 1, 0, 0]), top + np.array([0.06, 0.06, 0.18, 0.18, 0.06])
         self.axes.plot(x, y, color="#566070", linewidth=0.6)
         low, high = three_digits(layer.black), three_digits(layer.white)
@@ -185,14 +185,12 @@ def _overlay_height(layers: Sequence[Layer], section: Section) -> float:
 
 
 def _draw_chart(axes: Axes, chart: charts.Chart) -> None:
-    order, lines, names = np.argsort(chart.positions), [], []
+    order = np.argsort(chart.positions)
     for curve in chart.curves:
         marks, size = "." if curve.style == "dots" else "-", 4 if len(order) > 30 else 8
-        line = axes.plot(
-            chart.positions[order], curve.values[order], marks, color=curve.colour, markersize=size
-        )
-        if curve.name:
-            lines, names = lines + line, [*names, curve.name]
+        axes.plot(chart.positions[order], curve.values[order], marks, color=curve.colour, markersize=size)
+    lines = [line for line, curve in zip(axes.lines, chart.curves, strict=True) if curve.name]
+    names = [curve.name for curve in chart.curves if curve.name]
     axes.set(xlabel=chart.x_label, ylabel=chart.y_label)
     axes.locator_params(nbins=5)
     logarithmic_if_wide(axes)

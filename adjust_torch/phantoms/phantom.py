@@ -142,7 +142,7 @@ def _blocks(shape: Shape, axes: Axes) -> Iterator[tuple[tuple[slice, ...], Axes]
 
 def checked_sides(shape: Any) -> tuple[int, ...]:
     sides = tuple(shape) if np.ndim(shape) == 1 else ()
-    if len(sides) not in (2, 3) or not all(isinstance(side, Integral) and side > 0 for side in sides):
+    if len(sides) not in (2, 3) or not all(isinstance(side, Integral) and int(side) > 0 for side in sides):
         raise InputError(f"shape must be (rows, cols) or (slices, rows, cols), not {shape!r}.")
     return sides
 

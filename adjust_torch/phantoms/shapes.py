@@ -101,7 +101,7 @@ class Capsule:
         steps = np.subtract(self.end, self.start)
         axes = [(at - start, step) for at, start, step in zip((x, y, z), self.start, steps, strict=False)]
         along = np.clip(sum(offset * step for offset, step in axes) / (steps @ steps), 0, 1)
-        return sum((offset - along * step) ** 2 for offset, step in axes) <= self.radius**2
+        return np.less_equal(sum((offset - along * step) ** 2 for offset, step in axes), self.radius**2)
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,6 @@ import sys
 import pytest
 
 from adjust_torch import run
-from adjust_torch.evaluation import figures
 
 
 @pytest.fixture
@@ -33,6 +32,5 @@ def command(monkeypatch, tmp_path):
 @pytest.fixture
 def no_figures(monkeypatch):
     """Drawing takes most of a tiny run."""
-    for name in vars(figures):
-        if name == "png" or name.endswith("_figure"):
-            monkeypatch.setattr(figures, name, lambda *arguments: b"")
+    for name in ("overview.overview_figure", "overview.overlay_figure", "figures.png"):
+        monkeypatch.setattr(f"adjust_torch.evaluation.{name}", lambda *arguments: b"")

@@ -48,8 +48,18 @@ def test_a_run_writes_every_file(command, tiny, capsys):
     assert torch.__version__.startswith(recorded["versions"]["torch"])
     assert load_geometry(folder / "result.h5").sinogram_shape == (12, 16)
     assert PIL.Image.open(folder / "maps.png").width > 1000
+    assert (
+        PIL.Image.open(folder / "overlay.png").width > 1000 and summary["scan"] == "Simulated disks, seed 3"
+    )
     assert (folder / "report.html").stat().st_size > 10_000
     assert "Zr" in capsys.readouterr().out
+
+
+def test_given_materials_are_called_given(command, tiny, no_figures):
+    words = [*(word for word in tiny if not word.startswith("solver")), "solver.materials=[Se,Zr]"]
+    assert command(*words, "windows={Se:5000}", "output_dir=out") is None
+    assert summary_of("out")["headline"].startswith("Given Se and Zr: the maps fit the data")
+    assert "windows names 'Sé'" in command(*tiny, "windows={Sé:5}", "output_dir=other")
 
 
 def test_the_seed_decides_the_result(tiny):
