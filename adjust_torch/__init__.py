@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from adjust_torch.io.scan import open_scan as open_scan
     from adjust_torch.nn import ADJUSTLayer as ADJUSTLayer
     from adjust_torch.physics import Dictionary as Dictionary
+    from adjust_torch.physics.planning import plan_scan as plan_scan
     from adjust_torch.physics.scanner import Scanner as Scanner
     from adjust_torch.pipeline.scan import reconstruct_scan as reconstruct_scan
     from adjust_torch.preprocessing.merging import merge_channels as merge_channels
@@ -48,6 +49,7 @@ _HOMES = {
     "merge_channels": "preprocessing.merging",
     "open_images": "io.images",
     "open_scan": "io.scan",
+    "plan_scan": "physics.planning",
     "reconstruct": "solvers",
     "reconstruct_images": "images",
     "reconstruct_scan": "pipeline.scan",

@@ -59,6 +59,7 @@ nav:
       - tables.md
       - images.md
       - scanner.md
+      - planning.md
       - outputs.md
       - trust.md
       - configuration.md
