@@ -110,6 +110,17 @@ def test_a_scanner_that_moves_keeps_the_differences_between_its_pixels(flawed):
     assert factors[:, is_lit].std(0).max() < 1e-4 < 0.1 < factors[0, is_lit].std()
 
 
+def test_kept_tables_follow_values_that_change_in_place_and_serve_gradients(flawed):
+    scanner = flawed.with_parameters()
+    with torch.inference_mode():
+        before = model_of(scanner)(paths())
+    model_of(scanner)(paths().requires_grad_()).sum().backward()
+    scanner.parameters["filter"].fill_(1.0)
+    after = model_of(scanner)(paths())
+    assert torch.equal(after, model_of(flawed.with_parameters(filter=1.0))(paths()))
+    assert (after - before).abs().max() > 1e-3
+
+
 def test_the_mean_pixel_stands_for_all(flawed):
     mean = flawed.averaged()
     assert mean.detector_shape is None and mean.covariance is flawed.covariance
@@ -149,6 +160,20 @@ def test_files_that_are_no_scanner_are_refused(flawed, tmp_path):
     }.items():
         with pytest.raises(adj.InputError, match=message):
             adj.Scanner.load(tmp_path / name)
+
+
+@pytest.mark.parametrize("zeros", [64, 4096, 40000, 75000, 90000])
+def test_a_file_that_ends_in_zeros_is_refused(flawed, tmp_path, zeros):
+    flawed.save(tmp_path / "new.h5")
+    here = Path(__file__).parent
+    for path in (
+        tmp_path / "new.h5",
+        here / "scanner_format_1.h5",
+        here.parent / "released/run_e071153/scanner.h5",
+    ):
+        (tmp_path / "damaged.h5").write_bytes(path.read_bytes()[:-zeros] + bytes(zeros))
+        with pytest.raises(adj.InputError, match="damaged|cut short"):
+            adj.Scanner.load(tmp_path / "damaged.h5")
 
 
 @pytest.mark.parametrize(
