@@ -29,13 +29,13 @@ def transmission(spectra, paths):
     return spectra / spectra.sum(1, keepdims=True) @ np.exp(-paths @ [WATER, METAL]).T
 
 
-def calibrated(spectra, background, water="H2O@1", gains=(1.0,)):
+def calibrated(spectra, background, water="H2O@1", gains=(1.0,), exposure=1.0):
     through, flat = transmission(spectra, WEDGES), 1e7 * np.array([gains, gains])
     counts = np.random.default_rng(0).poisson(
         (through + background * (1 - through))[..., None] * flat[:, None]
     )
     slabs = [{water: plastic, "Al": metal} for plastic, metal in WEDGES.tolist()]
-    return calibrate(adj.Scanner.from_tubes(TUBES), counts, slabs, flat=flat)
+    return calibrate(adj.Scanner.from_tubes(TUBES), counts, slabs, flat=exposure * flat)
 
 
 def held_out_error(scanner, spectra, background):
@@ -77,3 +77,8 @@ def test_a_background_that_falls_with_the_thickness_stays_out_of_the_spectrum():
 def test_a_wrong_density_does_not_pass_for_scatter(density, factor):
     said = " ".join(calibrated(NEAR, 0.02, water=f"H2O@{density}").warnings)
     assert f"H2O@{density} attenuates {factor}" in said
+
+
+@pytest.mark.parametrize("spectra", [NEAR, FAR])
+def test_a_flat_field_of_another_exposure_does_not_pass_for_a_soft_spectrum(spectra):
+    assert "flat field seems 1.0" in " ".join(calibrated(spectra, 0.0, exposure=1.06).warnings)

@@ -61,6 +61,7 @@ def test_a_mistyped_slab_and_broken_pixels_are_named_and_do_no_harm(detector, me
     counts, flat = (values.copy() for values in measured)
     counts[..., 3], flat[:, 3] = 0, 0
     counts[..., 8], counts[2, 5, 11] = flat[:, None, 8], np.nan
+    counts[1, 2, 5] *= 2
     typed = [*SLABS[:9], SLABS[9] | {PMMA: 1.1 * SLABS[9][PMMA]}, *SLABS[10:]]
     record = calibrate(cdte_datasheet(EDGES), counts, typed, flat=flat, frames=FRAMES)
     assert record.outliers == [9] and "Slab 10" in record.warnings[0]
@@ -116,7 +117,7 @@ def test_dead_channels_and_a_lost_exposure_are_named_and_do_no_harm(detector, me
     counts[4], counts[:, 6], counts[1, :, 2] = flat[4], 0, 1000
     counts[4, 6] = flat[4]
     record = calibrate(cdte_datasheet(EDGES), counts, SLABS, flat=flat, frames=FRAMES)
-    assert [warning[:9] for warning in record.warnings] == ["Channel 4", "Slab 7 ha", "1 pixels "]
+    assert [warning[:9] for warning in record.warnings] == ["Channel 4", "Slab 7 ha", "In 1 of t"]
     assert np.abs(np.delete(errors_of(record.scanner, detector)[:4], 2, -1)).max() < 5e-3
     assert record.scanner.covered.min() > 1
 

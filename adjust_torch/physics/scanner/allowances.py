@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from adjust_torch.physics.scanner.background import OF_A_SCAN, without_falling
+from adjust_torch.physics.scanner.background import OF_A_SCAN
 from adjust_torch.physics.scanner.beams import ScannerModel
 from adjust_torch.physics.scanner.free_spectrum import with_free_spectra
 from adjust_torch.physics.scanner.scatter import BLURRED_AMPLITUDES
@@ -25,8 +25,10 @@ _OF_THE_SPECTRUM = ("filter", "anode", "spectrum", "channel_shape")
 _WIDENINGS, _STEADY = (0.0, 4.0, 16.0), 7.0
 # The log of the odds against each step away from the datasheet, and against each slab that is left out.
 _ODDS = 6.0
-# By so much may a material's density be mistaken.
-_DENSITY_ERROR = 0.1
+# By so much may a density or the flat field's exposure be mistaken; it is sought in so many passes.
+_MISTAKE, _PASSES = 0.1, 3
+# No more than this share of a signal is expected at energies that all slabs attenuate by this much.
+_UNSEEN, _OPAQUE = 0.01, 3.0
 
 
 class Spectrum(IntEnum):
@@ -87,25 +89,45 @@ def best_fit(scanner: ScannerModel, mean: MeanPixel, plain: SharedFit) -> tuple[
         fits[best] = _start(scanner, mean, best).refitted(mean, seek_outliers=True)
 
 
-def density_factors(
+def likelier_mistakes(
     scanner: ScannerModel, mean: MeanPixel, allowance: Allowance, fit: SharedFit
 ) -> Tensor | None:
-    """(M,) on each material's density, if those explain the slabs better than this `fit` with its scatter."""
-    if allowance.background != Background.FALLING:
+    """Factors as for `MeanPixel.corrected`, if they explain the slabs better than this allowance does.
+
+    Scatter can mimic a wrong density, and a soft spectrum a flat field that is too bright.
+    """
+    if allowance.background == Background.FALLING:
+        rival = Allowance(allowance.spectrum, Background.STEADY)
+    elif allowance.spectrum != Spectrum.STATED:
+        rival = Allowance(Spectrum.STATED, allowance.background)
+    else:
         return None
-    allowance, factors = allowance._replace(background=Background.STEADY), torch.ones(len(mean.slabs.names))
-    steady, mean = replace(fit, scanner=without_falling(fit.scanner)), mean.doubting_pile_up(fit.scanner)
-    directions, denser = first_fit(scanner, allowance).directions, mean
-    for is_last in (False, False, True):
-        slopes, total = _linearised(denser, steady.scanner, steady.prior_values)
-        by_density = denser.density_slopes(steady.scanner)
-        slopes = torch.cat([_DENSITY_ERROR * by_density, slopes @ directions], -1)
-        linear = LinearFit.of(mean.noise, slopes, total + by_density @ factors.log().double())
-        factors = (_DENSITY_ERROR * linear.point[: len(factors)]).clamp(-1, 1).exp()
-        if not is_last:
-            denser = mean.with_densities(factors)
-            steady = _start(scanner, denser, allowance).refitted(denser)
-    return factors if linear.evidence > fit.refitted(mean).evidence else None
+    mean, logs = mean.doubting_pile_up(fit.scanner), torch.zeros(len(mean.slabs.names) + 1).double()
+    for _ in range(_PASSES):
+        corrected = mean.corrected(logs.exp())
+        other = _start(scanner, corrected, rival).refitted(corrected)
+        slopes, total = _linearised(corrected, other.scanner, other.prior_values)
+        by_mistake = corrected.mistake_slopes(other.scanner)
+        slopes = torch.cat([_MISTAKE * by_mistake, slopes @ other.directions], -1)
+        linear = LinearFit.of(mean.noise, slopes, total + by_mistake @ logs)
+        logs = (_MISTAKE * linear.point[: len(logs)]).clamp(-1, 1)
+    own = replace(fit, outliers=[]).refitted(mean).evidence + allowance.log_odds
+    if linear.evidence + rival.log_odds - _ODDS > own:
+        return logs.exp()
+    # A free spectrum takes a bright flat field for photons that pass no slab, in every channel.
+    unseen = float((_stopped(fit.scanner, mean) - _stopped(scanner, mean)).min())
+    return (
+        torch.cat([torch.ones_like(logs[1:]), logs.new_tensor([1 / (1 - unseen)])])
+        if unseen > _UNSEEN
+        else None
+    )
+
+
+def _stopped(scanner: ScannerModel, mean: MeanPixel) -> Tensor:
+    """(C,) share of the signal at energies that every slab stops."""
+    response, depths = scanner.response, mean.slabs.depths
+    is_stopped = (depths[:, depths.any(0)] > _OPAQUE).all(1)
+    return response[:, is_stopped].sum(1) / response.sum(1)
 
 
 def _linearised(mean: MeanPixel, scanner: ScannerModel, prior_values: Tensor) -> tuple[Tensor, Tensor]:

@@ -42,12 +42,6 @@ def steady_background(scanner: ScannerModel) -> Tensor:
     return added / (1 + added)
 
 
-def without_falling(scanner: ScannerModel) -> ScannerModel:
-    values = scanner.values.clone()
-    scanner.design.layout.split(values)["scatter"][:BLURRED_AMPLITUDES] = 0
-    return replace(scanner, values=values)
-
-
 def for_scans(fitted: ScannerModel, data: PixelData) -> ScannerModel:
     """With the background that scans should expect, from the fit to the mean pixel's `data`.
 

@@ -17,8 +17,8 @@ from adjust_torch.errors import InputError
 from adjust_torch.physics.scanner.allowances import (
     Allowance,
     best_fit,
-    density_factors,
     first_fit,
+    likelier_mistakes,
 )
 from adjust_torch.physics.scanner.background import OF_A_SCAN, for_scans, slab_fields, steady_background
 from adjust_torch.physics.scanner.beams import ScannerModel
@@ -89,10 +89,12 @@ def calibrate(
     numbers, report = _start(scanner, scan), progress or (lambda done, total: None)
     depths, sample = table.depths.to(numbers), sample_of(scan.is_broken).to(numbers.device)
 
+    # Channels that are separate scans have their own gains, and one flat for all pixels shows none of them.
+    has_shares = scanner.design.counts_photons and bool((scan.flat != scan.flat[:, :1]).any())
+
     def data_of(pixels: Tensor) -> PixelData:
-        return PixelData(
-            *scan.exposures(pixels), depths, None if scan.slants is None else scan.slants[pixels]
-        )
+        slants = None if scan.slants is None else scan.slants[pixels]
+        return PixelData(*scan.exposures(pixels), depths, slants, has_shares=has_shares)
 
     data = data_of(sample)
     if not data.usable.any():
@@ -126,7 +128,8 @@ def _fitted_sample(scanner: ScannerModel, table: Slabs, data: PixelData, centre:
         if round_ == 1:
             allowance, fit = best_fit(scanner, mean, fit)
         fit = fit.refitted(mean, seek_outliers=round_ > 0)
-        by_slab, shares = map(data.mean, data.residuals(fit.scanner, pixels))
+        by_slab, shares = data.residuals(fit.scanner, pixels)
+        by_slab, shares = data.common(by_slab), data.mean(shares)
         own = data.without(fit.outliers).less(by_slab, shares)
         for _ in range(_PIXEL_STEPS):
             step = pixel_step(fit.scanner, pixels, own, spread, centre)
@@ -170,10 +173,8 @@ def _record(
         [],
         notes_of(fit.allowance, steady_background(fitted)),
     )
-    densities = density_factors(scanner, mean, fit.allowance, shared)
-    is_silent = scan.is_silent.cpu()[:, ~scan.is_broken]
-    partly_dead = int(is_silent[~is_silent.all(1)].any(0).sum())
-    return replace(record, warnings=doubts_of(record, mean.data.variance[:, 1:, 0], densities, partly_dead))
+    mistakes = likelier_mistakes(scanner, mean, fit.allowance, shared)
+    return replace(record, warnings=doubts_of(record, scan, mean.data.variance[:, 1:, 0], mistakes))
 
 
 def _start(scanner: ScannerModel, scan: SlabScan) -> Tensor:

@@ -47,6 +47,7 @@ class PixelData:
         depths: (E, N) attenuation of each exposure, for a ray that crosses it squarely.
         slants: (P,) each ray's path over that one's; None if all are 1.
         fields: (fields, C, N, 1) what the scanner's amplitudes of scatter multiply.
+        has_shares: whether the flat field's channels compare within a pixel, and so tell of it.
         model_variance: (C, N, 1) of what the model misses in a pixel.
     """
 
@@ -56,6 +57,7 @@ class PixelData:
     depths: Tensor
     slants: Tensor | None = None
     fields: Tensor | None = None
+    has_shares: bool = True
     model_variance: Tensor | float = _MODEL_ERROR**2
 
     def residuals(self, scanner: ScannerModel, pixels: Tensor) -> tuple[Tensor, Tensor]:
@@ -94,6 +96,13 @@ class PixelData:
         """Of (C, N, P) or (C, P) values, over the pixels in which they are usable; 0 if in none."""
         usable = self.usable if values.ndim == 3 else self.usable[:, 0]
         return (values * usable).sum(-1) / usable.sum(-1).clamp_min(1)
+
+    def common(self, residual: Tensor) -> Tensor:
+        """The `mean` of a (C, N, P) residual, in which a wild count weighs no more than an unusual one."""
+        known = torch.where(self.usable > 0, residual, torch.nan)
+        median = known.nanmedian(-1, keepdim=True).values
+        reach = _WILD * 1.5 * (known - median).abs().nanmedian(-1, keepdim=True).values
+        return self.mean(known.clamp(median - reach, median + reach).nan_to_num())
 
     def roots_of(self, together: int) -> Tensor:
         """(C, N, P / together) the mean `roots` of each so many neighbours."""
@@ -304,8 +313,7 @@ def _slopes(scanner: ScannerModel, pixels: Tensor, data: PixelData, roots: Tenso
         edges = to_edges.view(-1, channels, 2, 1)
         lower, upper = (slopes[:, None, :, common + side] for side in (0, 1))
         dense = torch.cat([dense, (edges[:, :, 0] * lower).addcmul_(edges[:, :, 1], upper)], 1)
-    # Channels that are separate scans each have a gain of their own.
-    of_shares = weights[..., 0] / (1 + weights[..., 0] * _SHARE_ERROR**2) * scanner.design.counts_photons
+    of_shares = weights[..., 0] / (1 + weights[..., 0] * _SHARE_ERROR**2) * data.has_shares
     dense[..., -1] -= (
         dense[..., -1] @ (of_shares / of_shares.sum(1, keepdim=True).clamp_min(1e-30))[..., None]
     )

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from adjust_torch.errors import AdjustWarning
 from adjust_torch.physics.scanner.allowances import Allowance, Background, Spectrum
-from adjust_torch.physics.scanner.slabs import Slabs
+from adjust_torch.physics.scanner.slabs import Slabs, SlabScan
 from adjust_torch.physics.scanner.variants import ScannerVariants
 
 # Slabs that the model misses by more than this, in log attenuation, would put several mg/ml into a map.
@@ -57,14 +57,13 @@ class SlabCalibration(Generic[Model]):
 
 
 def doubts_of(
-    record: SlabCalibration, variance: Tensor, densities: Tensor | None, partly_dead: int
+    record: SlabCalibration, scan: SlabScan, variance: Tensor, mistakes: Tensor | None
 ) -> list[str]:
     """The warnings.
 
     Args:
         variance: (C, S) of the mean pixel; infinite where no pixel has a usable count.
-        densities: (M,) factors that would explain the slabs better than their scatter does.
-        partly_dead: how many pixels have lost a bin that others have.
+        mistakes: from `likelier_mistakes`.
     """
     doubts, slabs, is_lost = [], record.slabs, variance.isinf()
     for slab in record.outliers:
@@ -81,22 +80,17 @@ def doubts_of(
             "Check the slabs' order, densities and unit (mm), the thresholds, the voltage and the "
             "flat's exposure."
         )
-    elif densities is not None:
-        worst = int((densities - 1).abs().argmax())
-        doubts.append(
-            f"{slabs.names[worst]} attenuates {densities[worst]:.2f} times as much as is listed, which was "
-            "taken for scatter from the slabs. Correct its density or thicknesses and calibrate again; if "
-            "they are right, narrow the beam."
-        )
+    elif mistakes is not None:
+        doubts.append(_mistake(slabs, mistakes))
     if is_lost.all(1).any():
         doubts.append(
             f"Channel {_listed(is_lost.all(1), 0)} (counted from 0) is dead, stuck or masked behind every "
             "slab, and was not calibrated. Add thinner slabs, or leave it out here and in scans "
             "(data.channels)."
         )
-    if is_lost.all(0).any():
+    if (is_missing := is_lost.all(0) & ~scan.bad.all(0).all(1).cpu()).any():
         doubts.append(
-            f"Slab {_listed(is_lost.all(0), 1)} has no usable count in any channel, and was left out. "
+            f"Slab {_listed(is_missing, 1)} has no usable count in any channel, and was left out. "
             "Check that exposure, or give the number of frames in its mean."
         )
     if slabs.distinct < _FEWEST_SLABS or len(slabs.names) < 2:
@@ -109,8 +103,9 @@ def doubts_of(
         doubts.append(
             f"{count} pixels are dead, hot or masked, and got a neighbour's response. Mask them in scans."
         )
-    if partly_dead:
-        doubts.append(f"{partly_dead} pixels have a channel that is dead or stuck. Mask them in scans.")
+    is_silent = scan.is_silent.cpu()[:, ~scan.is_broken]
+    if count := int(is_silent[~is_silent.all(1)].any(0).sum()):
+        doubts.append(f"In {count} of the pixels a channel is dead or stuck. Mask them in scans.")
     return doubts
 
 
@@ -118,8 +113,8 @@ def notes_of(allowance: Allowance, background: Tensor) -> list[str]:
     """For the (C,) share of the open beam that scans will expect behind any object."""
     notes = []
     if allowance.spectrum != Spectrum.STATED:
-        notes.append("The spectrum is far from the datasheet's, so it was taken from the slabs.")
-    if allowance.background != Background.NONE:
+        notes.append("The slabs need a spectrum that is further from the stated one than usual, and got it.")
+    if background.abs().max() >= 5e-4:
         shares = " to ".join(dict.fromkeys(f"{float(share):z.1%}" for share in background.aminmax()))
         notes.append(
             f"A background of {shares} of the open beam arrives behind the slabs; scans will expect it too."
@@ -129,6 +124,17 @@ def notes_of(allowance: Allowance, background: Tensor) -> list[str]:
             "The background changes with the slab, as their own scatter does. Each scan fits its own scatter."
         )
     return notes
+
+
+def _mistake(slabs: Slabs, factors: Tensor) -> str:
+    worst = int((factors - 1).abs().argmax())
+    if worst == len(slabs.names):
+        cause = f"The flat field seems {factors[worst]:.2f} times as bright as the slabs' beam"
+        step = "Take it with their exposure, or add thinner slabs"
+    else:
+        cause = f"{slabs.names[worst]} attenuates {factors[worst]:.2f} times as much as is listed"
+        step = "Correct its density or thicknesses"
+    return f"{cause}, which was taken for scatter or another spectrum. {step}, and calibrate again."
 
 
 def _listed(is_meant: Tensor, first: int) -> str:

@@ -62,7 +62,7 @@ class MeanPixel:
         assert data.fields is not None
         by_slab, shares = data.residuals(scanner, pixels)
         variance = data.variance.nan_to_num(posinf=0)
-        means = [data.mean(one) for one in (by_slab, data.attenuation, variance + variance[:, :1])]
+        means = [data.common(by_slab), data.mean(data.attenuation), data.mean(variance + variance[:, :1])]
         means += [
             data.usable.sum(-1),
             data.mean(shares),
@@ -101,14 +101,20 @@ class MeanPixel:
         by_slab = (slopes[..., 1:] - slopes[..., :1]).permute(2, 0, 1)
         return torch.cat([by_slab, share_slopes(scanner, self.numbers, directions)[None]])
 
-    def density_slopes(self, scanner: ScannerModel) -> Tensor:
-        """(S + 1, C, M) of the model, by the log of each material's density."""
-        slopes = self._beam(scanner).hardened(self.lengths, self.slabs.spectra)[1] * self.lengths
-        return slopes[..., 0].permute(2, 0, 1).roll(-1, 0)
+    def corrected(self, factors: Tensor) -> Self:
+        """For (M + 1,) factors: of each density over the listed one, and of the flat field's exposure."""
+        slabs = replace(self.slabs, spectra=self.slabs.spectra * factors[:-1, None])
+        attenuation = self.data.attenuation.clone()
+        attenuation[:, 1:] -= factors[-1].log()
+        return replace(
+            self, slabs=slabs, data=replace(self.data, attenuation=attenuation, depths=slabs.depths)
+        )
 
-    def with_densities(self, factors: Tensor) -> Self:
-        slabs = replace(self.slabs, spectra=self.slabs.spectra * factors[:, None])
-        return replace(self, slabs=slabs, data=replace(self.data, depths=slabs.depths))
+    def mistake_slopes(self, scanner: ScannerModel) -> Tensor:
+        """(S + 1, C, M + 1) of the model, by the logs of those factors."""
+        slopes = self._beam(scanner).hardened(self.lengths, self.slabs.spectra)[1] * self.lengths
+        by_slab = torch.nn.functional.pad(slopes[..., 1:, 0].permute(2, 0, 1), (0, 1), value=1.0)
+        return torch.cat([by_slab, torch.zeros_like(by_slab[:1])])
 
     def doubting_pile_up(self, scanner: ScannerModel) -> Self:
         """With what the model of pile-up misses as noise, so that no other flaw is invented to explain it."""
