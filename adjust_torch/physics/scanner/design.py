@@ -139,7 +139,7 @@ class Design:
 
     def above(self, named: Mapping[str, Tensor], offsets: Tensor | float = 0.0) -> Tensor:
         """(..., C + 1, E) signal above each threshold, when all are higher by `offsets` keV."""
-        if self.sensor is not None:
+        if self.sensor is not None and self.thresholds is not None:
             counts = self.sensor.counts_above(self.thresholds + self._shifts(named) + offsets, named)
             return counts * self._emitted(named)
         above = torch.cat([self.source.flip(0).cumsum(0).flip(0), torch.zeros_like(self.source[:1])])
@@ -184,7 +184,7 @@ class Design:
         """(K, C + 1, E) derivatives of `above`."""
         named, moves = self.layout.split(values), self.layout.split(directions)
         shifts = self._shifts(moves)[..., None]
-        if self.sensor is None:
+        if self.sensor is None or self.thresholds is None:
             rise = (self.above(named, _STEP) - self.above(named, -_STEP)) / (2 * _STEP)
             return rise * (shifts + moves["threshold_gain"][..., None] * self.energies)
         own = self.layout.filled(dict.fromkeys(_OF_THE_SENSOR, 1.0)) > 0
