@@ -171,7 +171,8 @@ def test_a_file_that_ends_in_zeros_is_refused(flawed, tmp_path, zeros):
         here / "scanner_format_1.h5",
         here.parent / "released/run_e071153/scanner.h5",
     ):
-        (tmp_path / "damaged.h5").write_bytes(path.read_bytes()[:-zeros] + bytes(zeros))
+        whole = path.read_bytes()
+        (tmp_path / "damaged.h5").write_bytes(whole.rstrip(b"\0")[:-zeros].ljust(len(whole), b"\0"))
         with pytest.raises(adj.InputError, match="damaged|cut short"):
             adj.Scanner.load(tmp_path / "damaged.h5")
 
