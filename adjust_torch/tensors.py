@@ -37,3 +37,30 @@ def split_mask(values: Any, fill: float = 0) -> tuple[Any, Tensor | None]:
     if not isinstance(values, np.ma.MaskedArray) or not np.ma.is_masked(values):
         return values, None
     return values.filled(fill), torch.from_numpy(np.ma.getmaskarray(values).copy())
+
+
+def solved(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """(M, ...) solutions for (M, M, ...) positive definite matrices, eliminated as in `inverted`."""
+    rows, table = [], torch.cat([matrices.expand(-1, -1, *vectors.shape[1:]), vectors[:, None]], 1)
+    while len(table):
+        rows.append(table[0, 1:] / table[0, 0].clamp_min(torch.finfo(table.dtype).tiny ** 0.5))
+        table = torch.addcmul(table[1:, 1:], table[1:, :1], rows[-1], value=-1)
+    solution = vectors[:0]
+    for row in reversed(rows):
+        solution = torch.cat([(row[-1] - (row[:-1] * solution).sum(0))[None], solution])
+    return solution
+
+
+def inverted(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """The inverses and the log determinants of (M, M, ...) positive definite matrices.
+
+    With the batch last, each step of the elimination is one operation on all of them. For many small
+    matrices that is far quicker than LAPACK, and it never waits for a device.
+    """
+    logs = matrices.new_zeros(matrices.shape[2:])
+    for index in range(len(matrices)):
+        pivot = matrices[index, index].clamp_min(torch.finfo(matrices.dtype).tiny ** 0.5)
+        row, logs = matrices[index] / pivot, logs + pivot.log()
+        matrices = torch.addcmul(matrices, matrices[:, index, None], row, value=-1)
+        matrices[index], matrices[:, index], matrices[index, index] = row, row, -1 / pivot
+    return -matrices, logs

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import adjust_torch as adj
-from adjust_torch.solvers.problem import checked_problem
+from adjust_torch.problem import checked_problem
 
 PROJECTOR = adj.Projector(adj.ParallelBeam((12, 12), np.arange(10) * np.pi / 10, 12))
 DICTIONARY = adj.Dictionary.from_materials(["water", "Al"], [25, 35, 50, 70], attenuation="linear")

@@ -9,9 +9,9 @@ from adjust_torch.geometry import Geometry
 from adjust_torch.nn.rays import Scans
 from adjust_torch.physics import Dictionary
 from adjust_torch.projectors import Projector
-from adjust_torch.solvers.joint.data.measurements import Measurements
+from adjust_torch.measurements.measurements import Measurements
 from adjust_torch.solvers.joint.naming.materials import choose_materials
-from adjust_torch.solvers.problem import checked_problem
+from adjust_torch.problem import checked_problem
 
 NO_ENTRY = -1
 

@@ -11,7 +11,7 @@ from adjust_torch.errors import InputError
 from adjust_torch.nn.estimates import noise_variance
 from adjust_torch.physics.model import SpectralModel
 from adjust_torch.physics.noise import ZERO_COUNT
-from adjust_torch.solvers.joint.data.measurements import bridged
+from adjust_torch.measurements.measurements import bridged
 from adjust_torch.tensors import as_float_tensor
 
 # A ray with no usable channel keeps this share of a typical ray's weight, which holds it where it is.

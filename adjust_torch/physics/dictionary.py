@@ -245,6 +245,28 @@ class Dictionary:
             spectra=spectra, names=longer.names, densities=longer.densities, _materials=materials, _fine=fine
         )
 
+    @property
+    def materials(self) -> list[Material | None]:
+        """What each entry is made of; None for one that is known only by its spectrum."""
+        return [self._materials.get(name) for name in self.names]
+
+    def with_materials(self, materials: list[Material]) -> Self:
+        """With more entries from xraylib, seen like the others. It needs the energies and the unit."""
+        names = [entry.name for entry in materials]
+        if self._fine is None:
+            fine, kev = None, self._known_energies()
+            rows = np.array([entry.attenuation(kev, self.unit, self._bin_widths) for entry in materials])
+        else:
+            fine = self._fine.with_materials(materials)
+            rows = fine._table()[len(self._fine) :] @ self._response.T
+        return self._with(
+            spectra=torch.cat([self.spectra, self._like_spectra(rows * self._gain)]),
+            names=[*self.names, *names],
+            densities=[*self.densities, *(entry.density for entry in materials)],
+            _materials=self._materials | dict(zip(names, materials, strict=True)),
+            _fine=fine,
+        )
+
     def binned(self, response: Any) -> Self:
         """This dictionary, tabulated on E fine energies, as a detector with C channels sees it.
 

@@ -9,7 +9,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, lru_cache
 from numbers import Integral
 from typing import Any
 
@@ -71,10 +71,15 @@ class Material:
                 f"The energy {outside[0]:g} keV is out of range: attenuation is tabulated from "
                 f"{_LOWEST_KEV:g} to {_HIGHEST_KEV:g} keV. Give energies in keV, not eV or MeV."
             )
-        # xraylib's array interface is slower in practice: it starts OpenMP threads that compete with torch's.
-        kev = energies.ravel().tolist()
-        by_element = np.array([[xraylib.CS_Total(element, at) for at in kev] for element in self.elements])
+        kev = energies.astype(np.float64).tobytes()
+        by_element = np.array([_cross_sections(element, kev) for element in self.elements])
         return (np.array(self.mass_fractions) @ by_element).reshape(energies.shape)
+
+
+@lru_cache(maxsize=512)
+def _cross_sections(element: int, kev: bytes) -> Array:
+    # xraylib's array interface is slower in practice: it starts OpenMP threads that compete with torch's.
+    return np.array([xraylib.CS_Total(element, at) for at in np.frombuffer(kev).tolist()])
 
 
 def material(description: Any, *, name: str | None = None, density: float | None = None) -> Material:

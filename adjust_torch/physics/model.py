@@ -54,10 +54,15 @@ class SpectralModel:
             return self
         return replace(self, beam=self.scanner.beam(measured, place if measured.ndim == 4 else slice(None)))
 
-    def only(self, index: int) -> Self:
-        """The model of one of the materials."""
-        fine = None if self.fine_spectra is None else self.fine_spectra[index, None]
-        return replace(self, spectra=self.spectra[index, None], fine_spectra=fine)
+    def only(self, rows: list[int]) -> Self:
+        """The model of some of the materials."""
+        fine = None if self.fine_spectra is None else self.fine_spectra[rows]
+        return replace(self, spectra=self.spectra[rows], fine_spectra=fine)
+
+    def mixed(self, matrix: Tensor) -> Self:
+        """The model of the (K, M) combinations of the materials, which are worked out in its precision."""
+        fine = None if self.fine_spectra is None else (matrix @ self.fine_spectra.to(matrix)).to(self.spectra)
+        return replace(self, spectra=(matrix @ self.spectra.to(matrix)).to(self.spectra), fine_spectra=fine)
 
     def of_rows(self, rows: slice) -> Self:
         """For a block of these rows of the detector."""

@@ -14,7 +14,7 @@ from adjust_torch.errors import InputError
 from adjust_torch.geometry import Geometry
 from adjust_torch.io.labels import read_labels
 from adjust_torch.io.scan.options import index_range, numbers
-from adjust_torch.solvers.problem import checked_regions
+from adjust_torch.problem import checked_regions
 
 Mask = NDArray[np.bool_]
 

@@ -14,10 +14,10 @@ from adjust_torch.scaling.parts import Part, as_slice, detector_rows
 from adjust_torch.scaling.source import RayBlock, Source
 from adjust_torch.scaling.store import Store
 from adjust_torch.solvers import Result
-from adjust_torch.solvers.joint.data.measurements import Measurements, Piece
-from adjust_torch.solvers.joint.verdict.findings import Findings, gather
-from adjust_torch.solvers.joint.verdict.judgement import judge
-from adjust_torch.solvers.joint.verdict.model import FittedModel
+from adjust_torch.measurements.measurements import Measurements, Piece
+from adjust_torch.verdict.findings import Findings, gather
+from adjust_torch.verdict.judgement import judge
+from adjust_torch.verdict.model import FittedModel
 
 _CPU = torch.device("cpu")
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from adjust_torch.scaling.reduction import Reducer
 from adjust_torch.solvers import State
-from adjust_torch.solvers.joint.data.terms import Expansion, LineIntegrals, SpectralModel
+from adjust_torch.measurements.terms import Expansion, LineIntegrals, SpectralModel
 from adjust_torch.solvers.joint.maps.descent import MapDescent
 from adjust_torch.solvers.joint.maps.fit import MapFit, is_stack
 from adjust_torch.solvers.joint.naming.materials import Materials

@@ -14,11 +14,11 @@ from adjust_torch.scaling.descent import Spectra
 from adjust_torch.scaling.parts import Part, as_slice
 from adjust_torch.scaling.survey import Survey
 from adjust_torch.solvers import Result
-from adjust_torch.solvers.joint.data.measurements import Measurements
+from adjust_torch.measurements.measurements import Measurements
 from adjust_torch.solvers.joint.maps.descent import Descent
 from adjust_torch.solvers.joint.maps.prior import USUAL_WEIGHT, Prior
 from adjust_torch.solvers.joint.maps.support import Support
-from adjust_torch.solvers.joint.verdict.doubts import NEEDS_PHOTONS
+from adjust_torch.verdict.doubts import NEEDS_PHOTONS
 from adjust_torch.solvers.methods.adjust import (
     Options,
     descend,
@@ -27,7 +27,7 @@ from adjust_torch.solvers.methods.adjust import (
     result_of,
 )
 from adjust_torch.solvers.monitor import Monitor
-from adjust_torch.solvers.problem import Problem
+from adjust_torch.problem import Problem
 
 
 def name_materials(coarse: Problem, options: Options) -> tuple[Spectra, Result]:

@@ -7,8 +7,8 @@ import torch
 from adjust_torch.scaling.parts import Part, as_slice
 from adjust_torch.scaling.ranks import Ranks
 from adjust_torch.scaling.source import Source
-from adjust_torch.solvers.joint.data.measurements import Measurements
-from adjust_torch.solvers.joint.data.terms import (
+from adjust_torch.measurements.measurements import Measurements
+from adjust_torch.measurements.terms import (
     Expansion,
     LineIntegrals,
     SpectralModel,

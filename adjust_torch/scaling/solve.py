@@ -32,8 +32,8 @@ from adjust_torch.scaling.supervision import Supervision
 from adjust_torch.scaling.survey import survey
 from adjust_torch.scaling.views import AllViews, FitOfOwnViews
 from adjust_torch.solvers import Result, State, Status
-from adjust_torch.solvers.joint.data.bulk import effective_spectra
-from adjust_torch.solvers.joint.data.terms import Expansion, LineIntegrals, is_infeasible, typical_covariance
+from adjust_torch.measurements.bulk import effective_spectra
+from adjust_torch.measurements.terms import Expansion, LineIntegrals, is_infeasible, typical_covariance
 from adjust_torch.solvers.joint.maps.descent import weighs_rays
 from adjust_torch.solvers.joint.maps.fit import MapFit, amplitudes, is_stack
 from adjust_torch.solvers.joint.maps.prior import USUAL_WEIGHT

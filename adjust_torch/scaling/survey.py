@@ -19,8 +19,8 @@ from adjust_torch.projectors import Projector
 from adjust_torch.scaling.parts import Part, as_slice, detector_rows
 from adjust_torch.scaling.ranks import Ranks
 from adjust_torch.scaling.source import RayBlock, Source
-from adjust_torch.solvers.joint.data.measurements import Measurements, sampled_lines
-from adjust_torch.solvers.problem import Problem, checked_problem
+from adjust_torch.measurements.measurements import Measurements, sampled_lines
+from adjust_torch.problem import Problem, checked_problem
 
 # Bounds on the coarse scan: its values, its rays and its voxels.
 _MOST_VALUES, _MOST_RAYS, _MOST_VOXELS = 1 << 24, 1 << 19, 1 << 19

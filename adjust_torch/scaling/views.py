@@ -13,7 +13,7 @@ from adjust_torch.projectors import Projector
 from adjust_torch.projectors.fbp import filtered_back_projection
 from adjust_torch.scaling.parts import divided
 from adjust_torch.scaling.ranks import Ranks
-from adjust_torch.solvers.joint.data.terms import LineIntegrals
+from adjust_torch.measurements.terms import LineIntegrals
 from adjust_torch.solvers.joint.maps.fit import MapFit
 from adjust_torch.solvers.joint.maps.iteration import Iteration
 

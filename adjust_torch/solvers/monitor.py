@@ -1,17 +1,17 @@
 """Progress, stopping and checkpoints: the only place where a solver's loop waits for its device."""
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from adjust_torch.errors import InputError
+from adjust_torch.errors import AdjustWarning, InputError
 
 State = dict[str, Tensor]
 
-SETTLED = "is_settled"
 _HISTORY = "history."
 
 
@@ -40,16 +40,15 @@ class Monitor:
 
     Attributes:
         resume: the state to continue from, as the solver gave it to `report`; None for a fresh start.
-        was_settled: whether that state says that a small change meant convergence.
     """
 
     def __init__(self, callback: Callback | None = None, resume: State | None = None) -> None:
         self._callback = callback
+        self.announced: list[str] = []
         self.history: dict[str, list[float]] = {}
         self.resume: State | None = None
-        self.was_settled = resume is not None and bool(resume.get(SETTLED, False))
         if resume is not None:
-            self.resume = {key: value.clone() for key, value in resume.items() if key != SETTLED}
+            self.resume = {key: value.clone() for key, value in resume.items()}
             for key in [key for key in resume if key.startswith(_HISTORY)]:
                 self.history[key.removeprefix(_HISTORY)] = self.resume.pop(key).tolist()
 
@@ -57,6 +56,11 @@ class Monitor:
     def iteration(self) -> int:
         """The last iteration reported, also before a resume; 0 at a fresh start."""
         return int(self.history["iteration"][-1]) if self.history else 0
+
+    def announce(self, message: str) -> None:
+        """Issue a warning now, since a long solve may not be worth waiting for."""
+        warnings.warn(message, AdjustWarning, stacklevel=5)
+        self.announced.append(message)
 
     def report(self, iteration: int, max_iterations: int, state: State, **measures: Tensor | float) -> bool:
         """Record scalar `measures`, among them `residual`. Returns False if the callback says stop."""

@@ -19,10 +19,10 @@ from adjust_torch.physics import Dictionary
 from adjust_torch.preprocessing.merging import merge_channels
 from adjust_torch.projectors import Projector
 from adjust_torch.solvers import methods
-from adjust_torch.solvers.joint.verdict.judgement import judged_by_names
+from adjust_torch.verdict.judgement import judged_by_names
 from adjust_torch.solvers.monitor import Callback, Monitor, State
-from adjust_torch.solvers.problem import checked_problem
-from adjust_torch.solvers.result import Result
+from adjust_torch.problem import checked_problem
+from adjust_torch.result import Result
 from adjust_torch.threads import without_spinning
 
 
@@ -94,11 +94,12 @@ def reconstruct(
         torch.autocast(problem.sinograms.device.type, enabled=False),
     ):
         result: Result = import_module(type(checked).__module__).solve(
-            problem, checked, Monitor(callback, resume)
+            problem, checked, monitor := Monitor(callback, resume)
         )
         if result.verdict is None:
             result = judged_by_names(problem, result)
     result.warnings = [*problem.warnings, *result.warnings]
     for message in result.warnings:
-        warnings.warn(message, AdjustWarning, stacklevel=2)
+        if message not in monitor.announced:
+            warnings.warn(message, AdjustWarning, stacklevel=2)
     return result

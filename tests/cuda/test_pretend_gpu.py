@@ -24,7 +24,7 @@ from adjust_torch.physics import forward
 from adjust_torch.simulation import simulate, simulate_slabs
 from adjust_torch.solvers.joint.maps import iteration
 from adjust_torch.solvers.methods import aapm
-from adjust_torch.solvers.problem import Problem
+from adjust_torch.problem import Problem
 
 pytestmark = pytest.mark.skipif(bool(torch.version.cuda), reason="fakes CUDA on a CPU build of torch")
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import adjust_torch as adj
-from adjust_torch.solvers.result import Confidence, Estimate
+from adjust_torch.result import Confidence, Estimate
 
 pytest.importorskip("astra")
 

@@ -10,9 +10,9 @@ from adjust_torch.scaling.naming import name_materials
 from adjust_torch.scaling.parts import share_of_views, slabs
 from adjust_torch.scaling.ranks import Ranks
 from adjust_torch.scaling.source import RayBlock, Source
-from adjust_torch.solvers.joint.data.measurements import Measurements
+from adjust_torch.measurements.measurements import Measurements
 from adjust_torch.solvers.methods.adjust import Options
-from adjust_torch.solvers.problem import checked_problem
+from adjust_torch.problem import checked_problem
 
 
 def surveyed(source, dictionary):
@@ -60,7 +60,7 @@ def test_the_coarse_geometry_sees_the_object_where_the_scan_does(monkeypatch):
 
 @pytest.mark.parametrize("noise", [{}, {"noise": "poisson", "photons": 1e3}])
 def test_the_noise_is_judged_as_in_one_piece(case, monkeypatch, noise):
-    monkeypatch.setattr("adjust_torch.solvers.joint.data.measurements._SAMPLE_RAYS", 3000)
+    monkeypatch.setattr("adjust_torch.measurements.measurements._SAMPLE_RAYS", 3000)
     monkeypatch.setattr(surveying, "_MOST_RAYS", 2000)
     scan = case("stack", dead_pixels=True, **noise)
     found = surveyed(scan.source(), scan.dictionary)

@@ -6,7 +6,7 @@ import adjust_torch as adj
 from adjust_torch.cli import stages
 from adjust_torch.cli.config import compose_config
 from adjust_torch.solvers.methods import aapm
-from adjust_torch.solvers.problem import checked_problem
+from adjust_torch.problem import checked_problem
 
 pytestmark = pytest.mark.filterwarnings("ignore::adjust_torch.AdjustWarning")
 

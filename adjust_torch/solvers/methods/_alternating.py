@@ -13,7 +13,7 @@ from torch import Tensor
 from adjust_torch.solvers.methods._loop import inner, mix, run
 from adjust_torch.solvers.monitor import Monitor, State
 from adjust_torch.solvers.options import SolverOptions
-from adjust_torch.solvers.problem import Problem
+from adjust_torch.problem import Problem
 
 Operator = Callable[[Tensor], Tensor]
 

@@ -1,25 +1,34 @@
 """The default solver: ADJUST's model, with the materials named first and the maps solved well."""
 
-from dataclasses import dataclass, replace
-from typing import Literal
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 from adjust_torch.errors import InputError
+from adjust_torch.measurements.expansion import Reduction
+from adjust_torch.measurements.measurements import Measurements
 from adjust_torch.physics.materials import DENSITY_UNIT
-from adjust_torch.solvers.joint.data.measurements import Measurements
+from adjust_torch.physics.model import SpectralModel
+from adjust_torch.physics.tissue import TISSUE
+from adjust_torch.priors.material_prior import USUAL_WEIGHT
+from adjust_torch.problem import Problem
+from adjust_torch.result import EMPTY, Confidence, Result
 from adjust_torch.solvers.joint.maps.bound import overfull_share
-from adjust_torch.solvers.joint.maps.descent import Descent, MapDescent
-from adjust_torch.solvers.joint.naming.materials import Materials, choose_materials
-from adjust_torch.solvers.joint.verdict.doubts import NEEDS_PHOTONS, lifted_bound_warning
-from adjust_torch.solvers.joint.verdict.judgement import judged
-from adjust_torch.solvers.monitor import SETTLED, Monitor
+from adjust_torch.solvers.joint.maps.descent import Descent, WholeScan
+from adjust_torch.solvers.joint.maps.fit import MapFit, amplitudes, started
+from adjust_torch.solvers.joint.naming.materials import Materials, choose_materials, given_entries
+from adjust_torch.solvers.joint.naming.separation import inseparable
+from adjust_torch.solvers.monitor import Monitor
 from adjust_torch.solvers.options import SolverOptions
-from adjust_torch.solvers.problem import Problem
-from adjust_torch.solvers.result import Confidence, Result
+from adjust_torch.verdict.judgement import judged
 
-EMPTY = "(empty)"
+NEEDS_PHOTONS = (
+    "Many values hold only a few photons. They were left out, which biases the maps. Pass photons, the open "
+    "beam's counts, so that every count can be used."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,13 +36,15 @@ class Options(SolverOptions):
     """Attributes:
 
     tolerance: stop when one step changes the maps by less than this share of their norm.
-    tv_weight: of the total-variation prior, in units of the noise; 0.7 is usual and 0 is off. None chooses
-        it from the data.
+    tv_weight: of the prior, in units of the noise; 0 is off, and None is the usual 0.7.
     sum_bound: on the sum of the maps in a voxel; None for no bound. "auto" is 1, and is dropped with a
         warning if the scan clearly needs more.
     materials: entries to use, instead of identifying them.
-    calibrate: fit an energy offset and a smooth gain of the dictionary. "auto" does so when a small
-        correction explains the data far better.
+    calibrate: let the scan refine the dictionary's scanner. Without a scanner, fit an energy offset and a
+        smooth gain; "auto" does so when a small correction explains the data far better.
+    hold: groups of the scanner's parameters that are taken to be right, such as ["scatter"].
+    prior: a function or module from (M, *grid) maps to the same shape. Each step applies it after the solver's
+        own prior, which tv_weight=0 turns off.
     data_term: "auto" is "polychromatic" if the dictionary has a detector response, else "linear".
     row_sum: whether each row of the coefficients sums to exactly 1, or to at most 1.
     """
@@ -47,10 +58,16 @@ class Options(SolverOptions):
     calibrate: bool | Literal["auto"] = "auto"
     data_term: Literal["auto", "linear", "polychromatic"] = "auto"
     row_sum: Literal["equal", "at_most"] = "equal"
+    hold: list[str] = field(default_factory=list)
+    prior: Callable[[Tensor], Tensor] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self.require_positive("sum_bound")
+
+    @property
+    def weight(self) -> float:
+        return USUAL_WEIGHT if self.tv_weight is None else self.tv_weight
 
 
 def is_polychromatic(problem: Problem, options: Options) -> bool:
@@ -66,91 +83,97 @@ def is_polychromatic(problem: Problem, options: Options) -> bool:
     return has_response and options.data_term != "linear"
 
 
-def materials_and_bound(
-    problem: Problem, data: Measurements, options: Options, polychromatic: bool
-) -> Materials:
+def named_materials(problem: Problem, data: Measurements, options: Options, monitor: Monitor) -> Materials:
     """Name the materials, and settle the bound on the sum of their maps."""
+    polychromatic, given = is_polychromatic(problem, options), given_entries(problem, options.materials)
     usual = None if problem.dictionary.unit == DENSITY_UNIT else 1.0
-    bound = usual if options.sum_bound == "auto" else options.sum_bound
-    materials = choose_materials(problem, data, options.materials, options.calibrate, bound, polychromatic)
+    bound, doubts, cautions = usual if options.sum_bound == "auto" else options.sum_bound, [], []
+    if given:
+        table = SpectralModel.of(problem.dictionary, torch.eye(len(problem.dictionary)).to(data.sinograms), polychromatic)
+        doubts, cautions = inseparable(data, table.only(given), [problem.dictionary.names[entry] for entry in given])
+        for doubt in doubts:
+            monitor.announce(doubt)
+    settings: dict[str, Any] = {"calibrate": options.calibrate, "hold": options.hold}
+    materials = choose_materials(problem, data, given, polychromatic=polychromatic, bound=bound, **settings)
     # Beam hardening alone raises the sum of the linear maps that this looks at.
     if options.sum_bound == "auto" and bound and not polychromatic:
-        spectra = materials.dictionary.spectra.detach()[materials.entries].to(data.sinograms)
-        if share := overfull_share(data, problem.projector, spectra):
-            # Names that the spectra left open were decided under the bound.
-            bound, materials = None, materials.doubted([lifted_bound_warning(share)])
-    if data.needs_photons:
-        materials = materials.doubted([NEEDS_PHOTONS])
-    return replace(materials, bound=bound, poisson=data.has_few_counts)
+        if share := overfull_share(data, problem.projector, Reduction.of(data, materials.model(data.sinograms))):
+            bound = None
+            doubts.append(
+                f"The maps sum to well above 1 in {share:.0%} of the object, so their bound was lifted. If they are "
+                "densities, set sum_bound to None (null). If they are fractions, check that the dictionary's unit "
+                "suits pixel_size, and that it lacks no dense material."
+            )
+    choices = replace(
+        materials.choices,
+        data_term="polychromatic" if polychromatic else "linear",
+        likelihood="poisson" if polychromatic or data.has_few_counts else "gaussian",
+        tv_weight=options.weight,
+        sum_bound=bound,
+        is_held=(polychromatic and problem.dictionary.scanner is not None and not options.calibrate) or None,
+    )
+    materials = replace(materials, choices=choices, cautions=materials.cautions + cautions)
+    return materials.doubted(doubts + [NEEDS_PHOTONS] * data.needs_photons)
 
 
 def solve(problem: Problem, options: Options, monitor: Monitor) -> Result:
-    polychromatic = is_polychromatic(problem, options)
     data = Measurements(problem)
-    materials = materials_and_bound(problem, data, options, polychromatic)
-    descent = Descent(
-        data,
-        problem.projector,
-        materials,
-        weight=options.tv_weight,
-        polychromatic=polychromatic,
-        row_sum=options.row_sum,
-        poisson=materials.poisson,
-        resume=monitor.resume,
-    )
+    materials = named_materials(problem, data, options, monitor)
+    reduction, bound = Reduction.of(data, materials.model(data.sinograms)), materials.choices.sum_bound
+    target = reduction.line_integrals(data, None, weigh_rays=False).target
+    maps = started(data, reduction, problem.projector, target, materials.bulk, bound)
+    fit = MapFit.of(data, reduction, problem.projector, amplitudes(maps), bound, data.mask is not None)
+    descent = Descent(WholeScan(data, reduction), fit, monitor.resume or (maps, target), options.weight, options.prior)
+    del maps, target
     stop_reason = descend(descent, options, monitor)
-    result = result_of(problem, materials, descent, monitor, stop_reason)
+    result = result_of(materials, descent.maps, problem.n_materials, monitor.history, stop_reason)
     del descent  # The verdict needs its memory.
     return judged(problem, result, data)
 
 
-def descend(descent: MapDescent, options: Options, monitor: Monitor) -> str:
+def descend(descent: Descent, options: Options, monitor: Monitor) -> str:
     """Iterate until a stopping rule holds, and name it."""
-    if monitor.was_settled and monitor.history["change"][-1] < options.tolerance:
+    if monitor.history and monitor.history["change"][-1] < options.tolerance:
         return "converged"
     for iteration in range(monitor.iteration + 1, options.max_iterations + 1):
-        descent.step()
-        descent.revise(iteration)
+        descent.step(iteration)
         if options.is_check(iteration):
-            change, state = descent.change, descent.state() | {SETTLED: torch.tensor(descent.is_settled)}
-            go_on = monitor.report(
-                iteration, options.max_iterations, state, residual=descent.residual(), change=change
-            )
-            del state  # Or it would keep this iterate in memory until the next check.
-            if descent.is_settled and change < options.tolerance:
+            measures = {"residual": descent.residual(), "change": descent.change}
+            go_on = monitor.report(iteration, options.max_iterations, descent.state(), **measures)
+            if monitor.history["change"][-1] < options.tolerance:
                 return "converged"
             if not go_on:
                 return "callback"
     return "max_iterations"
 
 
-def result_of(
-    problem: Problem, materials: Materials, descent: Descent, monitor: Monitor, stop_reason: str
-) -> Result:
-    polychromatic = descent.model.response is not None
-    choices = replace(
-        materials.choices,
-        data_term="polychromatic" if polychromatic else "linear",
-        likelihood="poisson" if polychromatic or materials.poisson else "gaussian",
-        tv_weight=descent.weight,
-        sum_bound=materials.bound,
-    )
-    names = [materials.dictionary.names[entry] for entry in descent.coefficients.argmax(1).tolist()]
-    surplus = (problem.n_materials or len(names)) - len(names)
+def result_of(materials: Materials, maps: Tensor, count: int | None, history: dict[str, list[float]], stop_reason: str) -> Result:
+    """For the (M, *grid) maps of the `materials`. Empty ones make up the `count`."""
+    dictionary, coefficients, choices, tissue = materials.dictionary, materials.coefficients.to(maps), materials.choices, None
+    names = [dictionary.names[entry] for entry in coefficients.argmax(1).tolist()]
+    if names[-1] == TISSUE:
+        # The harder half of the channels, where tissues differ least, sets how much of the bulk it is like.
+        levels = (coefficients @ dictionary.spectra.detach().to(maps)).sort(1).values[:, : (dictionary.channels + 1) // 2].mean(1)
+        choices = replace(choices, tissue_in=names[materials.bulk], tissue_factor=float(levels[-1] / levels[materials.bulk]))
+        dictionary, coefficients, names = dictionary.select(range(len(dictionary) - 1)), coefficients[:-1, :-1], names[:-1]
+        maps, tissue = maps[:-1], maps[-1]
+        maps[materials.bulk] += choices.tissue_factor * tissue
+    surplus = (count or len(names)) - len(names)
 
     def padded(values: Tensor) -> Tensor:
-        return torch.cat([values, values.new_zeros(surplus, *values.shape[1:])])
+        return torch.cat([values, values.new_zeros(surplus, *values.shape[1:])]) if surplus else values
 
-    confidence = materials.confidence and materials.confidence + [Confidence(None, 0.0, False, 0.0)] * surplus
     return Result(
-        maps=padded(descent.maps),
-        spectra=padded(descent.spectra),
-        coefficients=padded(descent.coefficients),
+        maps=padded(maps),
+        spectra=padded(coefficients @ dictionary.spectra.detach().to(maps)),
+        coefficients=padded(coefficients),
         materials=names + [EMPTY] * surplus,
-        history=monitor.history,
+        history=history,
         stop_reason=stop_reason,
-        dictionary=materials.dictionary,
-        confidence=confidence,
+        dictionary=dictionary,
+        confidence=materials.confidence and materials.confidence + [Confidence(None, 0.0, False, 0.0)] * surplus,
         warnings=materials.warnings,
         details=choices.details(),
+        cautions=materials.cautions,
+        tissue=tissue,
     )

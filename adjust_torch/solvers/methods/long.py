@@ -8,8 +8,8 @@ from adjust_torch.solvers.monitor import Monitor
 from adjust_torch.solvers.one_step.poisson import PoissonModel, one_step_result
 from adjust_torch.solvers.one_step.roughness import HYPERBOLA
 from adjust_torch.solvers.one_step.surrogates import SubsetOptions, Surrogates
-from adjust_torch.solvers.problem import Problem
-from adjust_torch.solvers.result import Result
+from adjust_torch.problem import Problem
+from adjust_torch.result import Result
 
 
 @dataclass(frozen=True, kw_only=True)

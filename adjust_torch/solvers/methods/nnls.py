@@ -15,8 +15,8 @@ from adjust_torch.solvers.methods._naming import (
 )
 from adjust_torch.solvers.methods._two_step import ConjugateGradients, ReconstructionOptions
 from adjust_torch.solvers.monitor import Monitor
-from adjust_torch.solvers.problem import Problem
-from adjust_torch.solvers.result import Result
+from adjust_torch.problem import Problem
+from adjust_torch.result import Result
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,7 +8,7 @@ import torch
 
 from adjust_torch import FanBeam, ParallelBeam, Projector
 from adjust_torch.phantoms import make_phantom
-from adjust_torch.solvers.joint.data.terms import LineIntegrals
+from adjust_torch.measurements.terms import LineIntegrals
 from adjust_torch.solvers.joint.maps.fit import MapFit
 
 TURN = np.arange(48) * np.pi / 24

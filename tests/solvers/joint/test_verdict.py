@@ -11,13 +11,13 @@ import torch
 import adjust_torch as adj
 from adjust_torch.physics import poisson_noise
 from adjust_torch.physics.model import SpectralModel
-from adjust_torch.solvers.joint.data.measurements import Measurements
-from adjust_torch.solvers.joint.data.subspace import find_subspace
+from adjust_torch.measurements.measurements import Measurements
+from adjust_torch.measurements.subspace import find_subspace
 from adjust_torch.solvers.joint.naming.weak import weak_entry
-from adjust_torch.solvers.joint.verdict.findings import Findings, gather
-from adjust_torch.solvers.joint.verdict.judgement import judge
-from adjust_torch.solvers.joint.verdict.model import FittedModel
-from adjust_torch.solvers.problem import checked_problem
+from adjust_torch.verdict.findings import Findings, gather
+from adjust_torch.verdict.judgement import judge
+from adjust_torch.verdict.model import FittedModel
+from adjust_torch.problem import checked_problem
 
 SIDE, PIXEL = 40, 0.75
 NAMES = ["water", "Al", "I", "Ba", "Gd"]

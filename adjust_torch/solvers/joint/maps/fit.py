@@ -1,157 +1,120 @@
-"""Fitting maps to given line integrals: the iteration, its prior, and the choice of the prior's weight."""
+"""What stays fixed while maps are fitted to line integrals: their start, their prior and the step's sizes."""
 
 import math
-from collections.abc import Callable
+import os
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from adjust_torch.geometry import Geometry, ImageGrid, ParallelBeam
+from adjust_torch.constraints import project_maps
+from adjust_torch.geometry import Geometry
+from adjust_torch.priors.filters import blur
+from adjust_torch.priors.material_prior import USUAL_WEIGHT, MaterialPrior
 from adjust_torch.projectors import Projector
-from adjust_torch.projectors.fbp import apply_filter
-from adjust_torch.solvers.joint.data.terms import Expansion, LineIntegrals
-from adjust_torch.solvers.joint.maps.iteration import Iterate, Iteration, prepare, ramp_preconditioner
-from adjust_torch.solvers.joint.maps.prior import (
-    USUAL_WEIGHT,
-    Prior,
-    blur,
-    grid_variance,
-    prior_for,
-    sampled_share,
-)
+from adjust_torch.projectors.fbp import field_of_view
+from adjust_torch.measurements.expansion import Reduction
+from adjust_torch.measurements.measurements import Measurements
+from adjust_torch.measurements.grid import grid_variance, is_stack, sampled_share, voxel_norm
+from adjust_torch.solvers.joint.maps.iteration import Iteration, prepare, ramp_preconditioner
+from adjust_torch.solvers.joint.maps.start import quick_maps
 
-_HELD_OUT_EVERY = 6
-_FEWEST_VIEWS_TO_HOLD_OUT = 24
-_WARM_UP_STEPS, _TRIAL_STEPS = 8, 8
-_WEIGHT_FACTOR, _MOST_TRIALS = 2.0, 3
+E = lambda k, v: float(os.environ.get(k, v))
+# How far the prior may move a voxel in one step, as a share of its map's amplitude; this sets the step size.
+# Short strides flatten noise soonest, long ones fill in what missing views leave open.
+_SHORTEST_STRIDE, _LONGEST_STRIDE = E("STRIDE", 0.035), E("LONG", 0.07)
 # Anything from 0.3 to 30 keeps a misfit local; more also lets the prior take contrast.
 _MODEL_ERROR = 0.3
-# A sharp start has only streaks to lose, so short strides of the maps and long dual steps settle it soonest.
-_SHARP_STRIDE, _SHARP_HASTE = 0.013, 1.15
+# Rays whose variances differ by less than this are weighted alike, which costs a few percent of noise.
+_EVEN_ENOUGH = E("EVEN", 4.0)
+
+
+def started(data: Measurements, reduction: Reduction, projector: Projector, target: Tensor, bulk: int, bound: float | None) -> Tensor:
+    """The (M, *grid) quick maps of these line integrals, within the constraints."""
+    geometry = projector.geometry
+    # The object's bulk, spread over half the grid, would give its densest ray.
+    across = math.sqrt(math.prod(geometry.shape[-2:]) * math.prod(geometry.pixel_sizes[-2:])) if projector.has_rays else 1
+    levels = data.sample.attenuation.flatten(1).mean(0).relu()
+    share = levels.square().sum() / (levels.sum() * data.peak.mean()).clamp_min(1e-30)
+    units = reduction.longest * share / (0.6 * across)
+    images = projector.fbp(target)
+    if not data.is_cut_off:
+        images *= field_of_view(geometry).to(images.device)
+    if (reduction.typical.diagonal() > grid_variance(geometry) * units.square()).any():
+        precision = torch.linalg.inv_ex(reduction.typical).inverse * voxel_norm(geometry) ** 2
+        images = quick_maps(images, precision, units, bulk, projector.has_rays)
+    return project_maps(images, bound, dim=0, steps=units.square().to(images).view(-1, *[1] * geometry.ndim))
+
+
+def amplitudes(maps: Tensor) -> Tensor:
+    """(M,) roughly the largest value of each of (M, *grid) maps."""
+    return blur(maps, 2, 3).flatten(1).amax(1)
+
+
+def prior_for(geometry: Geometry, covariance: Tensor, stride: Tensor | float | None = None) -> MaterialPrior:
+    """From the (..., M, M) covariance of a typical ray's line integrals, `grid_variance` included.
+
+    The `stride` is `stride_for(geometry)` unless one is given, which may be learned.
+    """
+    axes = (..., *[None] * geometry.ndim)
+    noise = torch.linalg.inv_ex(covariance).inverse.diagonal(dim1=-2, dim2=-1).rsqrt() / voxel_norm(geometry)
+    # Where the channels say next to nothing of a map, the prior must still act on it.
+    noise = noise.clamp_max(2)
+    step_size = (stride_for(geometry) if stride is None else stride) * noise.mean(-1, keepdim=True) / USUAL_WEIGHT
+    return MaterialPrior(geometry.ndim, noise[axes], step_size[axes])
+
+
+def stride_for(geometry: Geometry) -> float:
+    return _LONGEST_STRIDE + (_SHORTEST_STRIDE - _LONGEST_STRIDE) * sampled_share(geometry)
 
 
 @dataclass(frozen=True)
 class MapFit:
-    """What stays fixed while the line integrals are revised.
+    """Attributes:
 
-    Attributes:
-        scale: (M,) amplitude of each map. The iteration works on maps / scale, so that a dilute contrast
-            agent converges, and is smoothed, like a solid.
-        is_noisy: whether noise, rather than the grid, limits the result.
-        is_infeasible: whether the data call for negative maps. Least squares would spread what the
-            constraints refuse along the rays, into other regions; an error term in the image keeps it local.
-        starts_sharp: whether a filtered back projection of the scan is close to the answer.
+    scale: (M,) amplitude of each map. The iteration works on maps / scale, so that a dilute contrast agent
+        converges, and is smoothed, like a solid.
+    noise: (M, M) float64 covariance of a typical ray's line integrals of maps / scale.
+    weighs_rays: whether each ray needs a weight of its own.
+    is_infeasible: whether the data call for negative maps. Least squares would spread what the constraints
+        refuse along the rays, into other regions; an error term in the image keeps it local.
     """
 
     projector: Projector
+    reduction: Reduction
     scale: Tensor
     bound: float | None
-    prior: Prior
-    is_noisy: bool
+    noise: Tensor
+    prior: MaterialPrior
+    weighs_rays: bool
     is_infeasible: bool
-    starts_sharp: bool
+    views: int
 
     @classmethod
-    def of(
-        cls, projector: Projector, typical: Tensor, scale: Tensor, bound: float | None, is_infeasible: bool
-    ) -> "MapFit":
-        """For line integrals whose (M, M) covariance on a typical ray is `typical`."""
-        geometry, noise = projector.geometry, float((typical.diagonal() / scale.square()).max())
-        is_noisy = noise > 4 * grid_variance(geometry)
-        is_sharp = projector.has_rays and not (is_noisy or is_infeasible) and sampled_share(geometry) >= 0.99
-        prior = prior_for(geometry, _relative(typical, scale, projector), _SHARP_STRIDE if is_sharp else None)
-        return cls(projector, scale, bound, prior.to(scale), is_noisy, is_infeasible, is_sharp)
+    def of(cls, data: Measurements, reduction: Reduction, projector: Projector, peaks: Tensor, bound: float | None, is_masked: bool) -> Self:
+        """For maps with these (M,) `amplitudes`."""
+        geometry = projector.geometry
+        # A map that the start has left empty gets room for a few times its noise.
+        least = torch.linalg.inv_ex(reduction.typical).inverse.diagonal().rsqrt() * (E("LEASTAMP", 3) / voxel_norm(geometry))
+        scale = peaks.maximum(least.to(peaks)).clamp(1e-12, bound)
+        noise, grid = reduction.typical / scale.double().outer(scale.double()), grid_variance(geometry)
+        prior = prior_for(geometry, noise + grid * torch.eye(len(scale)).to(noise))
+        prior = replace(prior, noise=prior.noise.to(scale), step_size=prior.step_size.to(scale))
+        is_uneven = data.unevenness > _EVEN_ENOUGH and bool(noise.diagonal().max() > 4 * grid)
+        weighs_rays = is_masked or is_uneven or bool(data.unusable_share.any()) or data.has_few_counts
+        is_infeasible = not (reduction.model.energies or data.has_few_counts) and reduction.is_infeasible(data)
+        return cls(projector, reduction, scale, bound, noise, prior, weighs_rays, is_infeasible, geometry.views)
 
-    def iteration(self, data: LineIntegrals) -> Iteration:
-        target = data.target / self._scale
-        excess = None if data.excess is None else data.excess / self.scale.outer(self.scale)
-        covariance = _relative(data.shared, self.scale, self.projector)
-        ramp = ramp_preconditioner(self._one_slice, target)
-        model_error = None
-        if self.is_infeasible:
-            model_error = data.typical / self.scale.outer(self.scale)
-            model_error = model_error * (_MODEL_ERROR / torch.linalg.matrix_norm(model_error))
-        step_size, scale, bound = self.prior.step_size, self.scale, self.bound
-        haste = _SHARP_HASTE if self.starts_sharp and excess is None else 1.0
-        iteration = prepare(
-            self.projector, ramp, target, covariance, step_size, scale, bound, excess, model_error, haste
-        )
-        return replace(iteration, is_frugal=not torch.is_grad_enabled())
-
-    def start(self, iteration: Iteration) -> Iterate:
-        """The iteration is slowest at the finest detail, which its own start leaves out for fear of noise."""
-        if not self.starts_sharp:
-            return iteration.start()
-        return iteration.start(iteration.feasible(self._sharp_maps(iteration.target)))
-
-    def _sharp_maps(self, target: Tensor) -> Tensor:
-        return self.projector.fbp(target)
-
-    def expansion(self, maps: Tensor, trust: float) -> Expansion:
-        """Around the iteration's own maps. At full trust a ray may step as if it crossed the whole grid."""
-        geometry = self.projector.geometry
-        grid_error = self.scale * math.sqrt(grid_variance(geometry))
-        return Expansion(
-            self.projector(maps * self._scale), grid_error, grid_error * 4 * max(geometry.shape) * trust
-        )
-
-    def maps(self, iterate: Iterate) -> Tensor:
-        """(M, *grid) in the dictionary's units."""
-        return iterate.maps * self._scale
-
-    @property
-    def tries_weights(self) -> bool:
-        """Whether `choose_weight` looks at the data."""
-        geometry = self.projector.geometry
-        return (
-            self.is_noisy
-            and not isinstance(geometry, ImageGrid)
-            and geometry.views >= _FEWEST_VIEWS_TO_HOLD_OUT
-        )
-
-    def choose_weight(self, data: LineIntegrals, total: Callable[[Tensor], Tensor] = torch.sum) -> float:
-        """The weight of the prior that best predicts views which are left out of a short solve.
-
-        `total` adds up the errors, also those of other processes if they hold the rest of the volume.
-        """
-        if not self.tries_weights:
-            return USUAL_WEIGHT
-        views = np.arange(self.projector.geometry.views)
-        is_held_out = views % _HELD_OUT_EVERY == _HELD_OUT_EVERY // 2
-        kept, held_out = views[~is_held_out], views[is_held_out]
-        trainer = replace(self, projector=self.projector.subset(kept))
-        iteration, tester = trainer.iteration(_of_views(data, kept)), self.projector.subset(held_out)
-        test = _of_views(data, held_out)
-        # Under the ramp, the error of the views measures the error of the image.
-        ramp = ramp_preconditioner(self._one_slice, data.target)[held_out]
-        trust = 1.0 if test.excess is None else (data.typical.trace() / _trace(test)).clamp_max(1).sqrt()
-
-        def run(iterate: Iterate, weight: float, flatness: Tensor, steps: int) -> Iterate:
-            denoise = self.prior.denoiser(weight, flatness)
-            for _ in range(steps):
-                iterate = iteration.step(iterate, denoise)
-            return iterate
-
-        warm = run(iteration.start(), USUAL_WEIGHT, data.target.new_zeros(()), _WARM_UP_STEPS)
-        flatness = self.prior.flatness(warm.maps)
-
-        def error(weight: float) -> float:
-            maps = run(warm, weight, flatness, _TRIAL_STEPS).maps
-            residual = (tester(maps) - test.target / self._scale) * trust
-            return float(total((residual * apply_filter(residual, ramp)).sum(dtype=torch.float64)))
-
-        best, least = USUAL_WEIGHT, error(USUAL_WEIGHT)
-        for factor in (_WEIGHT_FACTOR, 1 / _WEIGHT_FACTOR):
-            for _ in range(_MOST_TRIALS):
-                if (trial := error(best * factor)) >= least:
-                    break
-                best, least = best * factor, trial
-            if best != USUAL_WEIGHT:
-                break
-        return best
+    def iteration(self, like: Tensor) -> Iteration:
+        """For line integrals `like` these; give it them with `around`. Weighed rays own half their covariance."""
+        grid = grid_variance(self.projector.geometry) * torch.eye(len(self.noise)).to(self.noise)
+        covariance = self.noise / (1 + self.weighs_rays) + grid
+        model_error = self.noise * (_MODEL_ERROR / torch.linalg.matrix_norm(self.noise)) if self.is_infeasible else None
+        ramp, sizes = ramp_preconditioner(self._one_slice, like), (self.prior.step_size, self.scale, self.bound)
+        haste = 1.0 if self.weighs_rays else 1.15
+        return replace(prepare(self.projector, ramp, like, covariance, *sizes, model_error, haste), is_frugal=True)
 
     @cached_property
     def _one_slice(self) -> Projector:
@@ -160,47 +123,4 @@ class MapFit:
         if not is_stack(geometry):
             return self.projector
         detectors = (1, geometry.detector_shape[1])
-        return Projector(
-            replace(geometry, shape=(1, *geometry.shape[1:]), detectors=detectors), self.projector.backend
-        )
-
-    @property
-    def _scale(self) -> Tensor:
-        return self.scale.view(-1, *[1] * self.projector.geometry.ndim)
-
-
-def is_stack(geometry: Geometry) -> bool:
-    """Whether the volume is a stack of 2D scans: each detector row sees its own slice and no other."""
-    return (
-        isinstance(geometry, ParallelBeam)
-        and geometry.ndim == 3
-        and geometry.shape[0] == geometry.detector_shape[0]
-        and math.isclose(geometry.pixel_sizes[0], geometry.detector_spacings[0])
-        and geometry.detector_offsets[0] == 0
-    )
-
-
-def amplitudes(
-    projector: Projector, line_integrals: Tensor, bound: float | None, slices: slice = slice(None)
-) -> Tensor:
-    """(M,) roughly the largest value of each map, within `slices` of the grid's first axis."""
-    images = blur(projector.fbp(line_integrals), projector.geometry.ndim, 3)
-    peaks = images[:, slices].flatten(1).abs().amax(1)
-    return peaks.clamp_min(1e-6 * peaks.max()).clamp(1e-12, bound)
-
-
-def _relative(covariance: Tensor, scale: Tensor, projector: Projector) -> Tensor:
-    """The covariance for maps / scale, with the grid's own error added."""
-    grid = torch.full_like(covariance[0], grid_variance(projector.geometry))
-    return covariance / scale.double().outer(scale.double()) + grid.diag()
-
-
-def _of_views(data: LineIntegrals, views: np.ndarray) -> LineIntegrals:
-    excess = None if data.excess is None else data.excess[..., views, :, :, :]
-    return replace(data, target=data.target[..., views, :], excess=excess)
-
-
-def _trace(data: LineIntegrals) -> Tensor:
-    """Total variance of each ray."""
-    assert data.excess is not None
-    return data.excess.diagonal(dim1=-2, dim2=-1).sum(-1) + data.shared.trace()
+        return Projector(replace(geometry, shape=(1, *geometry.shape[1:]), detectors=detectors), self.projector.backend)

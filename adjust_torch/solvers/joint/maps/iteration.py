@@ -9,7 +9,7 @@ Every tensor may have leading batch axes before the materials. Nothing here wait
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
@@ -20,11 +20,10 @@ from torch import Tensor
 from adjust_torch.constraints import project_maps
 from adjust_torch.devices import batch_values, can_fuse, fused_or_plain
 from adjust_torch.geometry import Geometry, ImageGrid
+from adjust_torch.priors.material_prior import Denoiser as Denoiser
 from adjust_torch.projectors import Projector
 from adjust_torch.projectors.fbp import apply_filter, ramp_response, ray_shares
-
-# Takes maps and the flux that it returned last time; returns both anew.
-Denoiser = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+from adjust_torch.tensors import inverted
 
 # Shares of the largest stable product of steps, which is 4/3.
 _MAPS_SHARE, _SLACK_SHARE = 0.95, 0.3
@@ -78,6 +77,25 @@ class Iteration:
         surplus = torch.zeros_like(maps.narrow(-ndim - 1, 0, 1))
         slack = dual.new_zeros(()) if self.slack_gain is None else dual
         return Iterate(maps, maps, dual, maps.new_zeros(ndim, *maps.shape), surplus, slack, slack)
+
+    def around(self, target: Tensor, curvature: Tensor | None) -> "Iteration":
+        """For other line integrals, in the maps' own units.
+
+        Each ray's covariance exceeds the shared one by the inverse of its (M, M, ..., *sinogram_shape)
+        `curvature`, if that is given.
+        """
+        if curvature is None:
+            return replace(self, target=target / self.scale)
+        scale = self.scale.movedim(self._axis, 0)
+        stiffness = scale * scale[:, None] * self.slack_step.expand_as(self.scale).select(self._axis, 0)
+        identity = torch.eye(len(scale), device=scale.device).view(*curvature.shape[:2], *[1] * (curvature.ndim - 2))
+        gain, axis = curvature.new_empty(*curvature.shape[2:], *curvature.shape[:2]), self._axis + 1
+        length = batch_values(1 << 19, gain.device) * curvature.shape[axis] // curvature.numel() + 1
+        for first in range(0, curvature.shape[axis], length):
+            part = curvature.narrow(axis, first, min(length, curvature.shape[axis] - first))
+            inverse = inverted((identity + stiffness * part).double())[0].movedim((0, 1), (-2, -1))
+            gain.narrow(axis - 2, first, part.shape[axis]).copy_(inverse)
+        return replace(self, target=target / self.scale, slack_gain=gain)
 
     def feasible(self, maps: Tensor) -> Tensor:
         """The nearest maps that the constraints allow."""
@@ -156,7 +174,6 @@ def prepare(
     step_size: Tensor,
     scale: Tensor,
     bound: float | None,
-    excess: Tensor | None = None,
     model_error: Tensor | None = None,
     haste: float = 1.0,
 ) -> Iteration:
@@ -165,30 +182,23 @@ def prepare(
     Args:
         ramp: from `ramp_preconditioner`.
         target: (..., M, *sinogram_shape) line integrals.
-        covariance: (..., M, M) that all rays share; `excess` (..., *sinogram_shape, M, M) adds to it.
+        covariance: (..., M, M) that all rays share; `Iteration.around` adds each ray's own.
         step_size: of the maps; broadcastable to them, and the same for all materials.
         scale: (..., M) what a value of 1 stands for in each map. The sum of maps * scale is at most `bound`.
         model_error: (..., M, M) with the eigenvectors of `covariance`. Adds this multiple of the inverse
             preconditioner to the covariance: an error that lies in the image, not in single rays.
-        haste: lengthens the dual step. Without `excess`, 1.15 is stable even if the norm is a tenth short.
+        haste: lengthens the dual step. If all rays weigh the same, 1.15 is stable even if the norm is a tenth short.
     """
     axes = (..., *[None] * projector.geometry.ndim)
     variances, basis = torch.linalg.eigh(covariance)
     response = 1 / (step_size / (haste * _MAPS_SHARE * ramp) + variances.to(target)[axes])
-    slack_step, slack_gain = _SLACK_SHARE * step_size / ramp.max(), None
-    if excess is not None:
-        identity = torch.eye(excess.shape[-1], dtype=excess.dtype, device=excess.device)
-        slack_gain = torch.empty_like(excess)
-        at_once = max(batch_values(1 << 18, excess.device) // excess[0].numel(), 1)
-        for first in range(0, len(excess), at_once):
-            lines = excess[first : first + at_once].double() / slack_step
-            slack_gain[first : first + at_once] = identity - torch.linalg.inv_ex(lines + identity).inverse
+    slack_step = _SLACK_SHARE * step_size / ramp.max()
     retention = None
     if model_error is not None:
         identity = torch.eye(model_error.shape[-1], dtype=model_error.dtype, device=model_error.device)
         retention = torch.linalg.inv_ex(identity + model_error).inverse.to(target)
     parts = (covariance.to(target), basis.to(target), response, step_size, scale[axes])
-    return Iteration(projector, target, *parts, bound, slack_step, slack_gain, retention)
+    return Iteration(projector, target, *parts, bound, slack_step, None, retention)
 
 
 def mix(matrix: Tensor, values: Tensor, ndim: int) -> Tensor:

@@ -1,1 +1,1 @@
-"""Which entries of the dictionary a scan holds: the evidence, and the search through it."""
+"""The first stage: which entries of the dictionary the scan holds, and what it says of its scanner."""

@@ -1,161 +1,195 @@
-"""The first stage of the default solver: from a scan to the materials that its maps stand for."""
+"""From a scan to the materials that its maps stand for."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
+import torch
+from torch import Tensor
+
 from adjust_torch.errors import InputError
 from adjust_torch.physics import Dictionary
-from adjust_torch.solvers.joint.data.measurements import Measurements
-from adjust_torch.solvers.joint.data.subspace import Subspace, find_subspace
-from adjust_torch.solvers.joint.maps.support import Support
-from adjust_torch.solvers.joint.naming.calibration import calibrate, can_calibrate
-from adjust_torch.solvers.joint.naming.identification import Identification, identify
-from adjust_torch.solvers.joint.verdict.doubts import assess, doubted
-from adjust_torch.solvers.problem import Problem
-from adjust_torch.solvers.result import Choices, Confidence
+from adjust_torch.physics.materials import DENSITY_UNIT, LINEAR_UNIT, MASS_UNIT, MM_PER_CM
+from adjust_torch.physics.model import SpectralModel
+from adjust_torch.physics.scanner.flat_fit import fitted_to_flat
+from adjust_torch.measurements.bulk import bulk_material, effective_spectra
+from adjust_torch.measurements.measurements import Measurements
+from adjust_torch.solvers.joint.naming.candidates import Candidates
+from adjust_torch.solvers.joint.naming.confidence import Names, assess
+from adjust_torch.solvers.joint.naming.errors import LEAST_ERROR
+from adjust_torch.solvers.joint.naming.refinement import beyond_the_slabs, calibrated_table, refined_scanner
+from adjust_torch.solvers.joint.naming.sample import Sample
+from adjust_torch.solvers.joint.naming.search import Optimum, Search
+from adjust_torch.solvers.joint.naming.unknowns import GAIN_TERMS, Unknowns
+from adjust_torch.solvers.joint.naming.windows import Windows
+from adjust_torch.problem import Problem
+from adjust_torch.result import Choices, Confidence
 
-# Unasked, a calibration stays within half the gap between neighbouring K edges and must gain a great deal.
-_CAUTIOUS_REACH, _FULL_REACH = 1, 5
-_LEAST_IMPROVEMENT = 10.0
-_MOST_CANDIDATES = 5000
+# Unasked, a table's offset stays within half the gap between neighbouring K edges, and must cut its error so much.
+_CAUTIOUS_REACH, _FULL_REACH, _LEAST_IMPROVEMENT = 1, 5, 4.0
+_MOST_CANDIDATES, _MOST_ENTRIES = 5000, 24
 
 
 @dataclass(frozen=True)
 class Materials:
-    """The entries of `dictionary`, which may have been calibrated, that get a map.
+    """What gets a map.
 
     Attributes:
-        subspace: of the scan; None if the entries are fixed or explain it exactly, so that R need not move.
+        dictionary: after any calibration; it ends with light tissue if that has a map, which is then the last.
+        coefficients: (M, D) on the CPU.
+        bulk: the map that is most like the object as a whole.
         choices: what the naming found out on its way.
-        bound: on the sum of the maps in a voxel; None for no bound.
-        poisson: whether the counts are so few that even the linear model needs their likelihood.
-        support: where the entries lie in the scan that named them, if the naming found that out.
     """
 
     dictionary: Dictionary
-    entries: list[int]
-    subspace: Subspace | None = None
+    coefficients: Tensor
+    polychromatic: bool
+    bulk: int
     confidence: list[Confidence] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
     choices: Choices = field(default_factory=Choices)
-    bound: float | None = None
-    poisson: bool = False
-    support: Support | None = None
+
+    def model(self, like: Tensor) -> SpectralModel:
+        return SpectralModel.of(self.dictionary, self.coefficients.to(like), self.polychromatic)
 
     def doubted(self, warnings: list[str]) -> "Materials":
         """With more warnings, any of which makes every name uncertain."""
-        confidence = [doubted(one) if warnings else one for one in self.confidence]
+        confidence = [one.doubted() if warnings else one for one in self.confidence]
         return replace(self, confidence=confidence, warnings=[*self.warnings, *warnings])
+
+
+def given_entries(problem: Problem, names: list[str] | None) -> list[int] | None:
+    """The user's own choice. A dictionary of just as many entries as were asked for is one too."""
+    dictionary, count = problem.dictionary, problem.n_materials
+    if names is not None:
+        if count not in (None, len(names)):
+            raise InputError(f"n_materials={count}, but {len(names)} materials are given. Leave one of them out.")
+        return [dictionary.index(name) for name in dictionary.select(names).names]
+    if len(dictionary) > _MOST_CANDIDATES:
+        raise InputError(
+            f"The dictionary has {len(dictionary):,} entries, but the limit for a dictionary is "
+            f"{_MOST_CANDIDATES:,} entries. Select those that the object could hold."
+        )
+    return list(range(count)) if count == len(dictionary) else None
 
 
 def choose_materials(
     problem: Problem,
     data: Measurements,
-    given: list[str] | None,
-    calibration: bool | Literal["auto"],
-    bound: float | None,
+    given: list[int] | None,
+    *,
     polychromatic: bool,
-) -> Materials:
-    """Name the materials, unless they are `given` or the count leaves no choice."""
-    dictionary, most = problem.dictionary, problem.n_materials
-    if given is not None:
-        if most not in (None, len(given)):
-            raise InputError(
-                f"n_materials={most}, but {len(given)} materials are given. Leave one of them out."
-            )
-        candidates, most = dictionary.select(given), len(given)
-    elif len(dictionary) > _MOST_CANDIDATES:
-        raise InputError(
-            f"The dictionary has {len(dictionary):,} entries, but the limit for a dictionary is "
-            f"{_MOST_CANDIDATES:,} entries. Select those that the object could hold."
-        )
-    else:
-        candidates = dictionary
-    if polychromatic:
-        return _with_a_response(problem, data, given, calibration, bound)
-    if problem.known:
-        raise InputError("known regions refine a scanner; build the dictionary with Scanner.dictionary.")
-    if given is not None and calibration is not True:
-        return Materials(dictionary, [dictionary.index(name) for name in given])
-
-    subspace = find_subspace(data)
-
-    def find(entries: Dictionary, most: int | None) -> Identification:
-        return identify(data, problem.projector, subspace, entries, most, bound)
-
-    found, warnings = find(candidates, most), []
-    choices = Choices(spectral_rank=len(subspace.directions))
-    is_possible = can_calibrate(subspace, len(found.entries))
-    if calibration is True and not is_possible:
-        raise InputError(
-            f"{len(subspace.channels)} usable channels are too few to calibrate the dictionary beside "
-            f"{len(found.entries)} materials. Set calibrate to false, or measure the entries."
-        )
-    has_no_cause = found.is_exact or found.is_crowded
-    if calibration is True or (calibration and is_possible and not has_no_cause):
-        fit = calibrate(
-            subspace, candidates, found.entries, most, _FULL_REACH if calibration is True else _CAUTIOUS_REACH
-        )
-        if calibration is True or fit.improvement > _LEAST_IMPROVEMENT:
-            before, found = found, find(fit.dictionary, fit.count)
-            dictionary = (dictionary.shifted(fit.offset) if fit.offset else dictionary).scaled(fit.gain)
-            choices = replace(choices, energy_offset=fit.offset, gain=fit.gain.tolist())
-            # Moving the energies can also turn one element into its neighbour.
-            if calibration is not True and (
-                before.lacks_material or not set(found.entries) <= set(before.entries)
-            ):
-                warnings.append(
-                    f"The names fit only with an energy offset of {fit.offset:+.2f} keV and a gain. If the "
-                    "scan's energies are right, the object holds a material that the dictionary lacks; if "
-                    "they may be off, set calibrate to true."
-                )
-
-    if given is not None:
-        return Materials(dictionary, [dictionary.index(name) for name in given], choices=choices)
-    # A dictionary of just the materials asked for is the user's word that they are there, unless
-    # the data can prove otherwise.
-    if most == len(dictionary) and len(found.entries) < most and (found.has_blind_spot or not found.is_exact):
-        return Materials(dictionary, list(range(most)), choices=choices)
-    confidence, doubts = assess(found, dictionary.names, most)
-    movable = None if found.is_exact else subspace
-    return Materials(dictionary, list(found.entries), movable, confidence, doubts, choices).doubted(warnings)
-
-
-def _with_a_response(
-    problem: Problem,
-    data: Measurements,
-    given: list[str] | None,
-    calibration: bool | Literal["auto"],
     bound: float | None,
+    calibrate: bool | Literal["auto"] = False,
+    hold: Sequence[str] = (),
+    is_thorough: bool = True,
 ) -> Materials:
-    from adjust_torch.solvers.joint.naming.polychromatic.naming import name_polychromatic
+    """Name the materials unless they are `given`. Only if it `is_thorough` does it look beyond the dictionary."""
+    dictionary, has_rays, like = problem.dictionary, problem.projector.has_rays, data.sinograms
+    has_scanner = polychromatic and dictionary.scanner is not None
+    if problem.known and not polychromatic:
+        raise InputError("known regions refine a scanner; build the dictionary with Scanner.dictionary.")
+    if dictionary.scanner is not None and polychromatic and calibrate and problem.photons is not None and has_rays:
+        flat = problem.photons.mean(-2).expand(dictionary.channels, *problem.projector.geometry.detector_shape)
+        is_bad = None if problem.mask is None else problem.mask.all(-2)
+        dictionary = dictionary.seen_by(fitted_to_flat(dictionary.scanner, flat, is_bad))
+    rows = given or list(range(len(dictionary)))
+    table = SpectralModel.of(dictionary, torch.eye(len(dictionary)).to(like), polychromatic).only(rows)
+    bulk = rows[bulk_material(data, effective_spectra(data, table))]
+    candidates = Candidates.of(dictionary, rows if is_thorough else [], bound, is_thorough and not given)
+    unknowns = Unknowns.of(candidates.dictionary, problem.photons, has_rays, hold)
+    unknowns = unknowns if has_scanner else unknowns.fixed()
+    may_move, may_shift = bool(len(unknowns.origin())), dictionary.scanner is None and calibrate
+    doubts = beyond_the_slabs(dictionary, data) if has_scanner else []
+    if given and not (may_move or may_shift is True or candidates.tissue):
+        return Materials(dictionary, torch.eye(len(dictionary))[given], polychromatic, given.index(bulk), warnings=doubts)
 
-    most, materials = problem.n_materials, Materials(problem.dictionary, [])
-    if calibration is True and problem.dictionary.scanner is None:
-        materials = choose_materials(
-            replace(problem, known=None), data, given, True, bound, polychromatic=False
-        )
-    elif given is None:
-        materials = replace(materials, choices=Choices(spectral_rank=len(find_subspace(data).directions)))
-    entries = None if given is None else [problem.dictionary.index(name) for name in given]
-    problem = replace(problem, dictionary=materials.dictionary)
-    named = name_polychromatic(
-        problem, data, None if entries is None else tuple(sorted(entries)), calibration is not False
+    sample, known = Sample.of(data, problem.projector), _known_contents(problem, given)
+    search = Search(
+        sample,
+        Windows.of(sample, [sample.coarse_mask(mask) for mask in (problem.known or {}).values()]),
+        candidates,
+        unknowns if calibrate else unknowns.fixed(),
+        polychromatic,
+        known,
+        allowed=[entry for entry in candidates.ordinary if not given or entry in given or entry == candidates.tissue],
+        required=tuple(sorted(given or {entry for entry, _ in known})),
+        most=len(given or []) or problem.n_materials or _MOST_ENTRIES,
     )
-    confidence: list[Confidence] = []
-    doubts: list[str] = []
-    if named.found is not None and most == len(named.dictionary) > len(named.found.entries):
-        # A dictionary of just as many entries is the user's word that they are there.
-        entries = list(range(most))
-    elif named.found is not None:
-        entries = list(named.found.entries)
-        confidence, doubts = assess(named.found, named.dictionary.names, most)
-    return replace(
-        materials,
-        dictionary=named.dictionary,
-        entries=entries or [],
-        subspace=None,
-        confidence=confidence,
-        warnings=doubts,
-        support=named.support,
-    ).doubted(named.doubts)
+    optimum, choices = search.best(tuple(sorted({bulk, *search.required}))), Choices()
+    is_off = not (given or polychromatic) and optimum.likelihood.error >= _LEAST_IMPROVEMENT * LEAST_ERROR
+    if may_shift is True or (may_shift and is_off):
+        search, optimum, choices, doubts = _with_a_calibrated_table(search, optimum, may_shift is True)
+    names = Names([], [], []) if given else assess(search, optimum, problem.n_materials)
+    fit, rank = optimum.fit, len(optimum.likelihood.errors.directions)
+    dictionary = search.unknowns.at(fit.point)
+    if may_move and is_thorough:
+        if not calibrate:
+            search = replace(search, unknowns=unknowns, allowed=[], required=fit.entries)
+            optimum = search.continued(replace(optimum, fit=replace(fit, point=unknowns.origin())))
+        dictionary, unlike = refined_scanner(search, optimum, moves=bool(calibrate))
+        doubts += unlike
+    entries = [*(given or [entry for entry in fit.entries if entry < candidates.listed])]
+    entries += [entry for entry in fit.entries if entry == candidates.tissue]
+    dictionary = dictionary.select(range(max(candidates.listed, entries[-1] + 1)))
+    coefficients = torch.eye(len(dictionary))[entries] if given else _mixtures(search, optimum, len(dictionary))
+    masses = search.windows.volumes @ fit.amounts * optimum.likelihood.errors.spectra.table[list(fit.entries)].mean(1)
+    hosts = [e for e in entries if e < candidates.listed and (candidates.tissue not in entries or candidates.is_soft(e))]
+    bulk = max(hosts, key=lambda entry: float(masses[fit.entries.index(entry)]))
+    choices = replace(choices, spectral_rank=None if given else rank)
+    return Materials(
+        dictionary, coefficients, polychromatic, entries.index(bulk), names.confidence, names.warnings, names.cautions, choices
+    ).doubted(doubts)
+
+
+def _with_a_calibrated_table(search: Search, optimum: Optimum, is_asked: bool) -> tuple[Search, Optimum, Choices, list[str]]:
+    """Unasked, only if that explains the data far better."""
+    channels, count = int(search.sample.trust.flatten(1).any(1).sum()), len(optimum.likelihood.errors.directions)
+    if channels <= count + len(GAIN_TERMS) + 2:
+        if is_asked:
+            raise InputError(
+                f"{channels} usable channels are too few to calibrate the dictionary beside {count} materials. "
+                "Set calibrate to false, or measure the entries."
+            )
+        return search, optimum, Choices(), []
+    moved, found, offset = calibrated_table(search, optimum, _FULL_REACH if is_asked else _CAUTIOUS_REACH)
+    if not is_asked and found.likelihood.error * _LEAST_IMPROVEMENT > optimum.likelihood.error:
+        return search, optimum, Choices(), []
+    choices = Choices(energy_offset=offset, gain=(moved.unknowns.directions @ found.fit.point).exp().tolist())
+    # Moving the energies can also turn one element into its neighbour.
+    if is_asked or set(found.fit.entries) <= set(optimum.fit.entries):
+        return moved, found, choices, []
+    doubt = (
+        f"The names fit only with an energy offset of {offset:+.2f} keV and a gain. If the scan's energies are "
+        "right, the object holds a material that the dictionary lacks; if they may be off, set calibrate to true."
+    )
+    return moved, found, choices, [doubt]
+
+
+def _mixtures(search: Search, optimum: Optimum, size: int) -> Tensor:
+    """(M, D) R. If the count leaves no map for an entry that keeps to another, the two share one, as an alloy."""
+    fit, coefficients = optimum.fit, torch.eye(size)[list(optimum.fit.entries)]
+    more = next((one for one in optimum.neighbours if len(one.entries) > len(fit.entries)), None)
+    if more is not None and search.cost(more) < search.cost(fit) and (extra := (set(more.entries) - set(fit.entries)).pop()) < size:
+        amounts = more.amounts[:, [more.entries.index(entry) for entry in (*fit.entries, extra)]]
+        cosines = torch.cosine_similarity(amounts[:, :-1], amounts[:, -1:], dim=0)
+        if cosines.max() > 0.99:
+            row, shares = int(cosines.argmax()), amounts[:, [int(cosines.argmax()), -1]].sum(0).float()
+            coefficients[row, [fit.entries[row], extra]] = shares / shares.sum()
+    return coefficients
+
+
+def _known_contents(problem: Problem, given: list[int] | None) -> list[tuple[int, float]]:
+    """A name is an entry's, or the description of the same material with `@` and its g/ml."""
+    dictionary, contents = problem.dictionary, []
+    for description in problem.known or {}:
+        entry, density = dictionary.holding(description)
+        if given is not None and entry not in given:
+            raise InputError(f"The known region holds {description}, so add it to the materials.")
+        own = dictionary.densities[entry]
+        per_unit = {DENSITY_UNIT: 1.0, MASS_UNIT: MM_PER_CM, LINEAR_UNIT: own, None: own}[dictionary.unit]
+        if density is None and dictionary.unit in (DENSITY_UNIT, MASS_UNIT):
+            raise InputError(f"The density of {description!r} is not known; add g/ml as in '{description}@1.2'.")
+        contents.append((entry, density / per_unit if density and per_unit else 1.0))
+    return contents

@@ -1,63 +1,190 @@
-"""Local search over sets of dictionary entries."""
+"""The search for the likeliest set of entries. A quick cost proposes each move, and the likelihood judges it."""
 
-from collections.abc import Callable, Iterable, Sequence
-from functools import cache
+import logging
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
-import numpy as np
+import torch
+from torch import Tensor
 
-Entries = tuple[int, ...]
+from adjust_torch.solvers.joint.naming.candidates import Candidates
+from adjust_torch.solvers.joint.naming.errors import LEAST_ERROR, WindowErrors
+from adjust_torch.solvers.joint.naming.likelihood import Entries, Fit, Likelihood
+from adjust_torch.solvers.joint.naming.sample import Sample
+from adjust_torch.solvers.joint.naming.spectra import window_spectra
+from adjust_torch.solvers.joint.naming.unknowns import Unknowns
+from adjust_torch.solvers.joint.naming.windows import Windows
+
+_LOG = logging.getLogger(__name__)
+E = lambda k, v: float(os.environ.get(k, v))
+# Rounds of taking out the beam hardening anew, and moves of the set within one.
+_MOST_ROUNDS, _MOVES_IN_A_ROUND = 10, 4
+# A round in which the nuisance parameters gain less than this is the last.
+_SETTLED = 10.0
+# How many proposals for each place are judged, and how many of the best get steps of their own.
+_PROPOSALS, _POLISHED = 3, 4
+# In keV: thresholds that are all off can move every edge to an element's this near.
+_EDGE_REACH = 4.5
+# An element that was not listed must fit this much better: before the data, the odds are 20 to 1 against it.
+OUTSIDER = 6.0
 
 
+@dataclass(frozen=True)
+class Optimum:
+    """The best fit under a likelihood, and its neighbours' fits."""
+
+    fit: Fit
+    likelihood: Likelihood
+    neighbours: list[Fit] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
 class Search:
-    """Adds, drops and swaps one entry at a time while that lowers the cost.
+    """Attributes:
 
-    Args:
-        costs_with: takes a set; gives the (D,) cost of it with each entry added.
-        cost: of one set.
-        most: the largest size of a set.
+    known: for each region of known content, its entry and amount.
+    allowed: the entries that a move may bring in.
+    required: those that no move takes out.
+    most: the most listed entries in a set.
     """
 
-    def __init__(
-        self, costs_with: Callable[[Entries], np.ndarray], cost: Callable[[Entries], float], most: int
-    ) -> None:
-        self._costs_with, self._cost, self._most = cache(costs_with), cache(cost), most
+    sample: Sample
+    windows: Windows
+    candidates: Candidates
+    unknowns: Unknowns
+    polychromatic: bool
+    known: Sequence[tuple[int, float]]
+    allowed: Sequence[int]
+    required: Entries
+    most: int
 
-    def best(self, starts: Iterable[Sequence[int]]) -> Entries:
-        return min((self._descend(_entries(start)) for start in starts if len(start)), key=self.cost)
+    def cost(self, fit: Fit) -> float:
+        """With a price on each entry, since it is the best of so many tries."""
+        listed, price = self.candidates.listed, 2 * math.log(self.candidates.listed) + E("PRICE", 4)
+        outsiders = sum(entry >= listed and entry != self.candidates.tissue for entry in fit.entries)
+        return fit.cost + price * len(fit.entries) + OUTSIDER * outsiders
 
-    def cost(self, chosen: Sequence[int]) -> float:
-        return self._cost(_entries(chosen)) if len(chosen) else np.inf
+    def likelihood(
+        self, point: Tensor, entries: Entries, amounts: Tensor | None, error: float, free: Tensor | None = None
+    ) -> Likelihood:
+        """With the model made linear around this point and these (K, M) amounts."""
+        spectra = window_spectra(self.sample, self.windows, self.unknowns, point, entries, amounts, self.polychromatic)
+        return self._likelihood(WindowErrors(spectra, self.windows), error, free)
 
-    def additions(self, base: Sequence[int], barred: Sequence[int] = ()) -> np.ndarray:
-        """(D,) cost of `base` with each entry added; infinite for those in it or `barred`."""
-        costs = self._costs_with(_entries(base)).copy()
-        costs[[*base, *barred]] = np.inf
-        return costs
+    def best(self, start: Entries) -> Optimum:
+        point = self.unknowns.origin()
+        likelihood = self.likelihood(point, start, None, 32 * LEAST_ERROR)
+        if not self.polychromatic and len(self.allowed) > 1:
+            start = self.spanning(likelihood.errors)
+        return self.continued(Optimum(likelihood.fits([start], point, 2)[0], likelihood), is_fresh=True)
 
-    def best_addition(self, base: Sequence[int], barred: Sequence[int] = ()) -> tuple[int | None, float]:
-        """The entry that is best added to `base`, if any is left, and the cost with it."""
-        costs = self.additions(base, barred)
-        return (int(costs.argmin()), float(costs.min())) if np.isfinite(costs.min()) else (None, np.inf)
+    def continued(self, optimum: Optimum, is_fresh: bool = False) -> Optimum:
+        """Rounds of moves, until neither the set nor the nuisance parameters change."""
+        tried: set[Entries] = set()
+        visits: list[Entries] = []
+        for _ in range(_MOST_ROUNDS):
+            fit, error, gain = optimum.fit, optimum.likelihood.error, math.inf
+            if not is_fresh:
+                likelihood = self.likelihood(fit.point, fit.entries, fit.amounts, error)
+                first = likelihood.fits([fit.entries], fit.point, 0)[0]
+                optimum, gain = Optimum(likelihood.fits([fit.entries], first.point, 1)[0], likelihood), first.gain
+            optimum = self._moved(optimum, tried, _MOVES_IN_A_ROUND if self.polychromatic else 4 * self.most)
+            is_fresh, entries = False, optimum.fit.entries
+            visits.append(entries)
+            is_calm = entries == fit.entries and gain < _SETTLED and optimum.likelihood.error > error / 3
+            # Sets that the data cannot tell apart may take turns for ever.
+            if is_calm or visits.count(entries) > 3 or self._is_linear:
+                break
+        return optimum if optimum.neighbours else self.among_neighbours(optimum)
 
-    def _descend(self, chosen: Entries) -> Entries:
-        while True:
-            smaller = min((without(chosen, entry) for entry in chosen), key=self.cost)
-            if len(chosen) > self._most or self.cost(smaller) <= self.cost(chosen):
-                chosen = smaller
-                continue
-            bases = [without(chosen, entry) for entry in chosen] + [chosen] * (len(chosen) < self._most)
-            (entry, cost), base = min(
-                ((self.best_addition(base), base) for base in bases), key=lambda x: x[0][1]
-            )
-            # The second look guards against rounding, which could otherwise swap two twins for ever.
-            if entry is None or cost >= self.cost(chosen) or self.cost((*base, entry)) >= self.cost(chosen):
-                return chosen
-            chosen = _entries((*base, entry))
+    def among_neighbours(self, optimum: Optimum, polished: int = _POLISHED) -> Optimum:
+        """The best of a set and of those one move away."""
+        fit, likelihood = optimum.fit, optimum.likelihood
+        sets = [one for one in self._proposals(fit, likelihood) if self.candidates.can_hold(one)]
+        fits = sorted(likelihood.fits([fit.entries, *sets], fit.point, 0), key=self.cost)
+        if len(fit.point):
+            close = [fit.entries, *(one.entries for one in fits[:polished])]
+            fits = likelihood.fits(close, fit.point, 2) + [one for one in fits if one.entries not in close]
+        best = min((one for one in fits if self._count(one.entries) <= self.most), key=self.cost)
+        return Optimum(best, likelihood, sorted((one for one in fits if one is not best), key=self.cost))
+
+    def spanning(self, errors: WindowErrors) -> Entries:
+        """One entry for each direction of the data: near their span, and not near that of the others."""
+        atoms = torch.nn.functional.normalize(errors.spectra.table[list(self.allowed)] * errors.whitening, dim=1)
+        inside, chosen = atoms @ errors.directions.T, list(self.required)
+        distance = (1 - inside.square().sum(1)).clamp_min(1e-12)
+        for _ in range(min(*inside.shape, self.most) - len(chosen)):
+            place = int((inside.square().sum(1) / distance).argmax())
+            chosen.append(self.allowed[place])
+            taken = torch.nn.functional.normalize(inside[place], dim=0)
+            inside = inside - (inside @ taken).outer(taken)
+        return _entries(chosen)
+
+    @property
+    def _is_linear(self) -> bool:
+        """Whether another round would see the same data."""
+        return not (self.polychromatic or self.unknowns.directions.shape[1]) and bool((self.sample.trust > 0.5).all())
+
+    def _moved(self, optimum: Optimum, tried: set[Entries], moves: int) -> Optimum:
+        for move in range(moves):
+            fit, likelihood = optimum.fit, optimum.likelihood
+            if (error := self._error(fit, likelihood)) != likelihood.error:
+                likelihood = self._likelihood(likelihood.errors, error)
+                optimum = Optimum(likelihood.fits([fit.entries], fit.point, 2)[0], likelihood)
+            elif move and optimum.neighbours:
+                break
+            optimum = self.among_neighbours(optimum)
+            _LOG.debug("error %.1e, %s", error, [(self._names(one), round(self.cost(one) - self.cost(optimum.fit))) for one in [optimum.fit, *optimum.neighbours[:2]]])
+            if optimum.fit.entries != fit.entries:
+                optimum = Optimum(optimum.fit, likelihood)
+            elif likelihood.weights.mean() < 0.3 and fit.entries not in tried:
+                # A missing material can pass for a large error of the model, under which it does not pay.
+                tried.add(fit.entries)
+                longer = (one for one in optimum.neighbours if len(fit.entries) < len(one.entries))
+                if (more := next(longer, None)) and self._count(more.entries) <= self.most:
+                    if self._error(more, likelihood) < self._error(optimum.fit, likelihood):
+                        optimum = Optimum(more, likelihood)
+        return optimum
+
+    def _proposals(self, fit: Fit, likelihood: Likelihood) -> list[Entries]:
+        own, others = fit.entries, [entry for entry in self.allowed if entry not in fit.entries]
+        places = [place for place, entry in enumerate(own) if entry not in self.required]
+        sets = [own[:place] + own[place + 1 :] for place in places if len(own) > 1]
+        if not others:
+            return sets
+        # With many entries, each set has many subsets, and the quick cost is seldom wrong.
+        order = likelihood.promise(fit, others).argsort(1)[:, : _PROPOSALS + (len(own) < 5) - 2 * (len(own) > 7)].tolist()
+        sets += [_entries([*own[:place], *own[place + 1 :], others[rank]]) for place in places for rank in order[place]]
+        # What may take an entry's place may also stand beside it.
+        added = [*order[-1], *(order[place][0] for place in places if len(own) <= 7)]
+        return [*sets, *(_entries([*own, others[rank]]) for rank in added), *self._shifted(own)]
+
+    def _shifted(self, own: Entries) -> list[Entries]:
+        """Thresholds that are all off make every element look like its neighbour, which no single swap shows."""
+        if self.unknowns.dictionary.scanner is None or not self.unknowns.directions.shape[1]:
+            return []
+        edges, sets = {entry: self.candidates.edge(entry) for entry in {*self.allowed, *own}}, []
+        for way in (-1, 1):
+            gaps = {e: {o: gap for o in self.allowed if 0.3 < (gap := way * (edges[o] - edges[e])) < _EDGE_REACH} for e in own}
+            sets.append(_entries([min(gaps[e], key=gaps[e].__getitem__, default=e) if edges[e] > 15 else e for e in own]))
+        return [one for one in sets if len(one) == len(own) and set(self.required) <= set(one)]
+
+    def _error(self, fit: Fit, likelihood: Likelihood) -> float:
+        return likelihood.errors.likeliest(list(fit.entries), fit.is_present, fit.point, likelihood.error)
+
+    def _likelihood(self, errors: WindowErrors, error: float, free: Tensor | None = None) -> Likelihood:
+        flat = self.unknowns.from_the_flat(errors.spectra.point)
+        air = [(0, 0.0)] * (len(self.windows.readouts) - len(self.windows.volumes) - len(self.known))
+        return Likelihood(errors, error, self.candidates.volumes, flat, [*self.known, *air], free)
+
+    def _count(self, entries: Entries) -> int:
+        return sum(entry != self.candidates.tissue for entry in entries)
+
+    def _names(self, fit: Fit) -> str:
+        return " ".join(self.candidates.name(entry) for entry in fit.entries)
 
 
-def without(chosen: Sequence[int], entry: int) -> Entries:
-    return tuple(other for other in chosen if other != entry)
-
-
-def _entries(chosen: Iterable[int]) -> Entries:
-    return tuple(sorted({int(entry) for entry in chosen}))
+def _entries(chosen: Sequence[int]) -> Entries:
+    return tuple(sorted(set(chosen)))

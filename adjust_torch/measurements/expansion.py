@@ -1,0 +1,158 @@
+"""The data term, reduced from C channels to the line integrals of M maps.
+
+Near given line integrals, a ray's misfit is a quadratic with its minimum at `target`. For least squares under
+the linear model that is exact. Otherwise it is a step of Fisher scoring, whose fixed point is the maximum of
+Poisson's likelihood. The naming, the start, the descent, the verdict and the layer all take this one step.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from adjust_torch.physics.forward import linear_model
+from adjust_torch.physics.model import SpectralModel
+from adjust_torch.measurements.bulk import effective_spectra
+from adjust_torch.measurements.measurements import Measurements, Piece
+from adjust_torch.tensors import solved
+
+# A ray with no usable channel keeps this share of a typical ray's weight, which holds it where it is.
+_LEAST_WEIGHT = 1e-4
+# Line integrals that are negative by this many deviations count, once they make this share of the data.
+_BEYOND_NOISE, _MOST_NEGATIVE = 3.0, 0.03
+# Beam hardening misleads the first guess the more, the denser the object: one more step for so many e-folds.
+_E_FOLDS_A_STEP = 2.5
+
+
+class LineIntegrals(NamedTuple):
+    """Attributes:
+
+    target: (M, *sinogram_shape) their best estimate, ray by ray.
+    curvature: (M, M, *sinogram_shape) the inverse of its covariance; None if all rays are weighed alike.
+    """
+
+    target: Tensor
+    curvature: Tensor | None = None
+
+
+def normal_equations(slopes: Tensor, weights: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
+    """Each ray's (M, M, *rays) curvature and (M, *rays) pull, for (C, M, *rays) or (C, M) slopes."""
+    if slopes.ndim == 2:
+        products = (slopes[:, None] * slopes[:, :, None]).permute(1, 2, 0)
+        return torch.tensordot(products, weights, 1), torch.tensordot(slopes.T, weights * residual, 1)
+    weighted = slopes * weights[:, None]
+    curvature = torch.stack([(weighted * one[:, None]).sum(0) for one in slopes.unbind(1)])
+    return curvature, (weighted * residual[:, None]).sum(0)
+
+
+class RayStep(NamedTuple):
+    """One step on some rays, in coordinates in which a typical ray's noise is white.
+
+    Attributes:
+        step, curvature: (M, *rays) and (M, M, *rays).
+        fitted, weights, residual: (C, *rays) before the step.
+        slopes: (C, M, *rays), or (C, M) for the linear model.
+    """
+
+    step: Tensor
+    curvature: Tensor
+    fitted: Tensor
+    weights: Tensor
+    residual: Tensor
+    slopes: Tensor
+
+
+def ray_step(model: SpectralModel, root: Tensor, piece: Piece, lengths: Tensor, damping: Tensor | None = None) -> RayStep:
+    """From (M, *rays) line integrals, under the `model` of these very rays.
+
+    `root` (M, M) times its transpose is a typical ray's covariance. In its coordinates single precision is
+    enough, however alike the spectra are. `damping` (M, M) is added to the curvature there.
+    """
+    whitened = model.mixed(root.T)
+    fitted, slopes = model.with_slopes(lengths, of=whitened) if model.energies else (model(lengths), whitened.spectra.T)
+    weights, residual = piece.noise.scoring(piece.attenuation, fitted)
+    weights = weights if piece.mask is None else weights.masked_fill(piece.mask, 0)
+    curvature, pull = normal_equations(slopes, weights, residual)
+    least = _LEAST_WEIGHT * torch.eye(len(root), dtype=root.dtype, device=root.device)
+    least = (least if damping is None else least + damping).to(pull)
+    curvature = curvature + least[(..., *[None] * (pull.ndim - 1))]
+    return RayStep(solved(curvature, pull), curvature, fitted, weights, residual, slopes)
+
+
+@dataclass(frozen=True)
+class Reduction:
+    """What the rays of one scan share under one model. Float64 matrices.
+
+    Attributes:
+        spectra: (M, C) as the beam inside the object sees them.
+        typical: (M, M) covariance of a typical ray's line integrals; finite even for spectra that are alike.
+        root: its Cholesky factor.
+        guess_steps: that the rays take on their own, before the last.
+        longest: (M,) the line integral of each material that would explain the densest ray alone.
+    """
+
+    model: SpectralModel
+    spectra: Tensor
+    typical: Tensor
+    root: Tensor
+    guess_steps: int
+    longest: Tensor
+
+    @classmethod
+    def of(cls, data: Measurements, model: SpectralModel) -> Self:
+        spectra = effective_spectra(data, model)
+        curvature = spectra.double() / data.variance @ spectra.double().T
+        densest = (data.peak.square() / data.variance).sum().clamp(1e-30, 1e11)
+        longest = (densest / curvature.diagonal().clamp_min(1e-300)).sqrt()
+        typical = torch.linalg.inv_ex(curvature + (3 * longest).pow(-2).diag()).inverse
+        steps = min(int(data.peak.max() / _E_FOLDS_A_STEP) + (data.mask is not None), 4)
+        return cls(model, spectra, typical, torch.linalg.cholesky_ex(typical).L, steps, longest)
+
+    def line_integrals(self, data: Measurements, anchor: Tensor | None, weigh_rays: bool) -> LineIntegrals:
+        """Expanded around the (M, *sinogram_shape) `anchor`, or else from the rays alone."""
+        target = data.sinograms.new_empty(len(self.root), *data.sinograms.shape[1:])
+        curvature = target.new_empty(len(target), *target.shape) if weigh_rays else None
+        root, inverse = self.root.to(target), torch.linalg.inv_ex(self.root).inverse.to(target)
+        is_plain = not (weigh_rays or self.model.energies or data.unusable_share.any())
+        for piece in data.pieces(energies=self.model.energies):
+            if is_plain:
+                target[:, piece.place] = self._unmixed(data, piece.unbiased, self.typical)
+                continue
+            model = self.model.at(piece.attenuation, piece.place)
+            lengths = self._guess(data, model, piece) if anchor is None else anchor[:, piece.place]
+            found = ray_step(model, self.root, piece, lengths, self._damping(3))
+            target[:, piece.place] = lengths + torch.tensordot(root, found.step, 1)
+            if curvature is not None:
+                curvature[:, :, piece.place] = torch.einsum("am,ab...,bn->mn...", inverse, found.curvature, inverse)
+        return LineIntegrals(target, curvature)
+
+    def is_infeasible(self, data: Measurements) -> bool:
+        """Whether the rays need negative amounts of the materials, as when the object holds another one."""
+        attenuation, noise = data.sample.attenuation, data.sample.noise
+        unmix = self.typical @ (self.spectra.double() / data.variance)
+        deviations = torch.tensordot(unmix.square(), noise.variance(attenuation).double(), 1).sqrt()
+        lacking = (-torch.tensordot(unmix, attenuation.double(), 1) - _BEYOND_NOISE * deviations).relu()
+        lacking *= ~data.sample.unusable(attenuation).any(0)
+        return bool(linear_model(lacking, self.spectra.double()).norm() > _MOST_NEGATIVE * attenuation.norm())
+
+    def _guess(self, data: Measurements, model: SpectralModel, piece: Piece) -> Tensor:
+        """Line integrals near enough for one more step, which do not follow the noise far."""
+        ridge = (0.1 * self.longest).pow(-2).diag()
+        covariance = torch.linalg.inv_ex(torch.linalg.inv_ex(self.typical).inverse + ridge).inverse
+        lengths = self._unmixed(data, piece.level, covariance)
+        # Far below zero the softest photons would take over.
+        lowest = (-0.02 * self.longest).to(lengths).view(-1, *[1] * (lengths.ndim - 1))
+        for _ in range(self.guess_steps):
+            step = ray_step(model, self.root, piece, lengths.maximum(lowest), self._damping(0.1)).step
+            lengths = lengths.maximum(lowest) + torch.tensordot(self.root.to(step), step, 1)
+        return lengths.maximum(lowest)
+
+    def _unmixed(self, data: Measurements, attenuation: Tensor, covariance: Tensor) -> Tensor:
+        unmix = covariance @ (self.spectra.double() / data.variance)
+        return torch.tensordot(unmix.to(attenuation), attenuation, 1)
+
+    def _damping(self, share: float) -> Tensor:
+        """A step of this share of the `longest` line integrals costs as much as one deviation of the data."""
+        scaled = self.root / (share * self.longest[:, None])
+        return scaled.T @ scaled

@@ -1,0 +1,26 @@
+"""Local means of maps."""
+
+import torch
+from torch import Tensor
+
+
+def blur(maps: Tensor, ndim: int, width: int) -> Tensor:
+    """A box filter of odd `width` along the last `ndim` axes, with the borders repeated."""
+    for axis in range(-ndim, 0):
+        padded, side = _padded(maps, axis, width // 2), maps.shape[axis]
+        maps = padded.narrow(axis, 0, side).clone()
+        for shift in range(1, width):
+            maps += padded.narrow(axis, shift, side)
+    return maps / width**ndim
+
+
+def soften(maps: Tensor, ndim: int) -> Tensor:
+    """The binomial filter (1, 2, 1) / 4 along the last `ndim` axes, with the borders repeated."""
+    for axis in range(-ndim, 0):
+        padded, side = _padded(maps, axis, 1), maps.shape[axis]
+        maps = (padded.narrow(axis, 0, side) + padded.narrow(axis, 2, side)).add_(maps, alpha=2)
+    return maps / 4**ndim
+
+
+def _padded(maps: Tensor, axis: int, count: int) -> Tensor:
+    return torch.cat([*[maps.narrow(axis, 0, 1)] * count, maps, *[maps.narrow(axis, -1, 1)] * count], axis)

@@ -1,0 +1,60 @@
+"""The prior of material maps: a place holds few materials, and mostly the same ones as its neighbours.
+
+It is total variation plus the maps' sum, each weighed voxel by voxel. Where a map has no edge, the first is
+strong enough to remove all its noise; where it is absent, so is the second. Both fall away where the map shows
+an edge or an amount beyond noise, which is the tangent of a logarithmic penalty. So contrast is kept.
+"""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from adjust_torch.priors.filters import blur, soften
+from adjust_torch.priors.total_variation import gradient, smooth
+
+E = lambda k, v: float(os.environ.get(k, v))
+# Takes maps and the flux that it returned last time; returns both anew.
+Denoiser = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+
+# The weight at which total variation just removes the noise of a flat map.
+USUAL_WEIGHT = 0.7
+# In a voxel's noise: the slope of a map, its mean slope nearby, and the slope of all maps together, at each of
+# which total variation has half its strength.
+_OWN_SLOPE, _NEARBY_SLOPE, _SHARED_SLOPE = E("OWN", 3.3), E("NEAR", 4.4), E("SHARED", 60.0)
+# Likewise the amount, for the sum.
+_AMOUNT = E("AMOUNT", 0.3)
+_NEARBY_WIDTH, _DUAL_STEPS = 9, int(E("DUAL", 6))
+
+
+@dataclass(frozen=True)
+class MaterialPrior:
+    """For (..., M, *grid) maps in units of their amplitude.
+
+    Attributes:
+        noise: (..., M, 1, ...) of a voxel of each map if the others are known. So spectra that are alike do not
+            weaken the prior, as they would if each map had to take the noise that they share.
+        step_size: of the maps in the primal-dual iteration.
+    """
+
+    ndim: int
+    noise: Tensor
+    step_size: Tensor
+
+    def denoiser(self, weight: Tensor | float, maps: Tensor | None = None) -> Denoiser:
+        """Its proximal step, weighed by these `maps`; without any, plain total variation."""
+        radius = self.step_size * weight / self.noise
+        if maps is None:
+            return lambda values, flux: smooth(values, flux, radius, _DUAL_STEPS)
+        amounts = soften(maps, self.ndim) / self.noise
+        own, slopes = self._slopes(amounts), self._slopes(maps) / self.noise
+        shared = slopes.square().sum(-self.ndim - 1, keepdim=True).sqrt()
+        shrinkage = radius * E("GAMMA", 1) / amounts.div_(_AMOUNT).add_(1)
+        own.div_(_OWN_SLOPE).add_(blur(slopes, self.ndim, _NEARBY_WIDTH), alpha=1 / _NEARBY_SLOPE)
+        radii = radius / own.add_(shared / _SHARED_SLOPE + 1)
+        return lambda values, flux: smooth(values - shrinkage, flux, radii, _DUAL_STEPS)
+
+    def _slopes(self, maps: Tensor) -> Tensor:
+        return gradient(maps, self.ndim).square_().sum(0).sqrt_()

@@ -1,1 +1,0 @@
-"""What the measurements say: their noise, and their reduction from channels to maps."""

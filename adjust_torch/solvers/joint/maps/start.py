@@ -1,0 +1,70 @@
+"""The quick maps: a filtered back projection, unmixed voxel by voxel under the prior's one idea.
+
+They are the result of `solver="quick"`, and the start of the descent.
+"""
+
+import os
+
+import torch
+from torch import Tensor
+
+from adjust_torch.priors.filters import blur, soften
+from adjust_torch.solvers.joint.maps.iteration import mix
+from adjust_torch.tensors import solved
+
+E = lambda k, v: float(os.environ.get(k, v))
+# In a voxel's noise: the contrast of the quiet component that is an edge, and the detail of any that is kept.
+_EDGE, _DETAIL = 2.0, E("DETAIL", 10.0)
+_WIDTH, _ROUNDS = 5, int(E("ROUNDS", 5))
+# At first, anything but the bulk is expected to attenuate this share of what the bulk does.
+_EXPECTED = E("FIRST", 0.3)
+_ABSENT, _ALIKE = 1e-4, 5e-3
+
+
+def quick_maps(images: Tensor, precision: Tensor, units: Tensor, bulk: int, has_rays: bool) -> Tensor:
+    """(M, *grid) maps, not negative, from the back projections of their line integrals.
+
+    Args:
+        precision: (M, M) float64 inverse covariance of a voxel.
+        units: (M,) the amount of each material that attenuates like the object's bulk.
+    """
+    ndim, along = images.ndim - 1, (-1, *[1] * (images.ndim - 1))
+    precision = precision * units.outer(units)
+    strengths, axes = torch.linalg.eigh(precision.cpu())
+    whitening = (axes * strengths.relu().sqrt()).T.to(images)
+    components = _guided(mix(whitening / units.to(images), images, ndim))
+    # What the filter leaves of the noise. That of a back projection lies mostly in the detail which it removes.
+    gain = E("KAPPA", 30) * _WIDTH ** (ndim - 2 + has_rays)
+    pull, curvature = mix(gain * whitening.T, components, ndim).double(), gain * precision.view(len(units), *along)
+    expected = torch.where(_likeliest(whitening.cpu().double(), bulk), 1, _EXPECTED).view(along).to(images)
+    identity = torch.eye(len(units)).to(pull).view_as(curvature)
+    # Each material is expected in about the amount that was found nearby, which drives absent ones to zero.
+    for round_ in range(_ROUNDS):
+        maps = solved(curvature + identity * expected.double().pow(-2), pull).to(images)
+        expected = blur(soften(maps, ndim), ndim, 5 if E("WIDE", 1) else 3).relu_().lerp_(maps.relu(), 0.3)
+        expected = (expected if round_ < _ROUNDS - 3 else expected * (maps > 0)) + _ABSENT
+    return maps.relu_() * units.view(along).to(images)
+
+
+def _likeliest(spectra: Tensor, bulk: int) -> Tensor:
+    """(M,) True for the bulk. But if a material looks like a blend of others, it explains as much with fewer."""
+    from scipy.optimize import nnls
+
+    atoms, rows = torch.nn.functional.normalize(spectra, dim=0).numpy(), torch.arange(len(spectra))
+    is_blend = torch.tensor([len(rows) > 2 and nnls(atoms[:, rows != row], atoms[:, row])[1] < _ALIKE for row in rows])
+    return is_blend if is_blend.any() else rows == bulk
+
+
+def _guided(components: Tensor) -> Tensor:
+    """Each of (M, *grid) white components as a local linear function of the last, which is the quietest."""
+
+    def mean(values: Tensor) -> Tensor:
+        return blur(values, values.ndim - 1, _WIDTH)
+
+    guide, means = components[-1:], mean(components)
+    slopes = mean(components * guide).sub_(means * means[-1:])
+    slopes /= slopes[-1:] + _EDGE**2
+    smooth = mean(means - slopes * means[-1:]).addcmul_(mean(slopes), guide)
+    detail = components - smooth
+    squares = detail.square()
+    return smooth.addcmul_(detail, squares.div_(squares + _DETAIL**2))

@@ -1,0 +1,93 @@
+"""What a scan may hold: the dictionary's entries, tissue that nobody listed, and the periodic table."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import torch
+import xraylib
+from torch import Tensor
+
+from adjust_torch.physics import Dictionary
+from adjust_torch.physics.materials import DENSITY_UNIT, Material, material
+from adjust_torch.physics.tissue import is_soft, lacks_light_tissue, light_tissue
+
+_ELEMENTS = range(12, 93)
+# In ml for each gram of a compound whose density is not known, from bone mineral to fat.
+_USUAL_VOLUME, _VOLUME_DOUBT = 0.7, 0.4
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """Attributes:
+
+    dictionary: the `listed` entries, then any tissue, then the elements that were not listed.
+    tissue: its row, if some entry is soft and none is as light as fat.
+    volumes: (2, D) the share of a voxel that a map value of 1 fills, and its error; zero if not known.
+    """
+
+    dictionary: Dictionary
+    listed: int
+    tissue: int | None
+    volumes: Tensor
+
+    @classmethod
+    def of(cls, dictionary: Dictionary, rows: list[int], bound: float | None, elements: bool) -> "Candidates":
+        """Of which the `rows` may get a map. Tissue and `elements` need entries from xraylib."""
+        listed, tissue, own = len(dictionary), None, [entry for entry in dictionary.materials if entry]
+        if len(own) == listed and dictionary.unit is not None and dictionary.energies is not None:
+            extra = [light_tissue()] * lacks_light_tissue([own[row] for row in rows])
+            tissue = listed if extra else None
+            pure = {entry.elements[0] for entry in own if len(entry.elements) == 1}
+            extra += [_element(number) for number in _ELEMENTS if elements and number not in pure]
+            dictionary = dictionary.with_materials(extra) if extra else dictionary
+        volumes = torch.zeros(2, len(dictionary), dtype=torch.float64)
+        if dictionary.unit == DENSITY_UNIT:
+            # A gas that is seen at all is dissolved or bound.
+            rows = [(1 / max(d, 0.5), 0) if d else (_USUAL_VOLUME, _VOLUME_DOUBT) for d in dictionary.densities]
+            volumes = torch.tensor(rows, dtype=torch.float64).T
+        elif bound:
+            volumes[0] = 1 / bound
+        return cls(dictionary, listed, tissue, volumes)
+
+    @property
+    def ordinary(self) -> list[int]:
+        """Those that may get a map."""
+        return list(range(self.listed + (self.tissue is not None)))
+
+    @property
+    def outsiders(self) -> list[int]:
+        return list(range(len(self.ordinary), len(self.dictionary)))
+
+    def is_soft(self, entry: int) -> bool:
+        return entry < self.listed and (own := self.dictionary.materials[entry]) is not None and is_soft(own)
+
+    def can_hold(self, entries: tuple[int, ...]) -> bool:
+        """Light tissue has no map of its own, so it needs a soft material's."""
+        return self.tissue not in entries or any(map(self.is_soft, entries))
+
+    def name(self, entry: int) -> str:
+        return self.dictionary.names[entry].strip("()") if entry >= self.listed else self.dictionary.names[entry]
+
+    def edge(self, entry: int) -> float:
+        """keV of the K edge of the entry's heaviest element; NaN if it is not known."""
+        own = self.dictionary.materials[entry]
+        return xraylib.EdgeEnergy(max(own.elements), xraylib.K_SHELL) if own and max(own.elements) > 2 else np.nan
+
+    def stands_against(self, outsider: int, entry: int) -> bool:
+        """Whether an element that fits as well as an entry casts doubt on it.
+
+        A compound does not compete with its own elements. Nor does one without an edge compete with an
+        element without one: in such bins every compound looks like a blend of those.
+        """
+        own, other, kev = *(self.dictionary.materials[row] for row in (entry, outsider)), self.dictionary.energies
+        assert own is not None and other is not None and kev is not None
+        shows_an_edge = max(self.edge(entry), self.edge(outsider)) > float(kev.min())
+        return other.elements[0] not in own.elements and (len(own.elements) == 1 or shows_an_edge)
+
+
+@cache
+def _element(number: int) -> Material:
+    element = material(number)
+    # As a gas it could never fill a map.
+    return material(element, name=f"({element.name})", density=max(element.density or 5.0, 0.8))

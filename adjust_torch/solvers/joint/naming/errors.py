@@ -1,0 +1,91 @@
+"""How far a window's mean may lie from a mixture of the true entries: noise, streaks and the model's error."""
+
+import math
+import os
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from adjust_torch.solvers.joint.naming.spectra import WindowSpectra
+from adjust_torch.solvers.joint.naming.windows import Windows
+
+E = lambda k, v: float(os.environ.get(k, v))
+# The model's error stays correlated over this share of the channels, but for a small independent part.
+_CORRELATION, _INDEPENDENT = 0.2, E("IND", 0.05)
+# Even an empty window has the errors of this share of the object's usual attenuation.
+_LEAST_SIZE = 0.3
+# Every window takes up this share of the others, however well the scan is sampled.
+_LEAK = E("LEAK", 0.003)
+# The model's error, as a share of the attenuation, is a power of two times the first and at most the second.
+LEAST_ERROR, _MOST_ERROR = E("LEAST", 4e-4), 0.3
+
+
+class WindowErrors:
+    """Attributes:
+
+    units: (K, D) the amount of each entry that attenuates as much as each window does.
+    alike: (K,) how many windows have about the content of each, and so share its error.
+    directions: (rank, C) spectra that span what stands out from the noise, in multiples of `1 / whitening`.
+    """
+
+    def __init__(self, spectra: WindowSpectra, windows: Windows) -> None:
+        self.spectra, values = spectra, spectra.values
+        count, channels = values.shape
+        sizes = torch.hypot(values, _LEAST_SIZE * windows.usual).clamp_min(1e-30)
+        variances = spectra.variances + (1e-6 * sizes).square()
+        place = torch.linspace(0, 1, channels, dtype=torch.float64)
+        shape = (-(place[:, None] - place).abs() / _CORRELATION).exp() + _INDEPENDENT * torch.eye(channels)
+        self._shared = sizes[:, :, None] * sizes[:, None] * shape
+        # A readout that takes something away where other windows lie shows their spectra as streaks.
+        taken = windows.overlaps.clamp_max(0)
+        leaks = (E("NEG", 2) * taken.square() + _LEAK**2 / count) @ (values[:, :, None] * values[:, None]).flatten(1)
+        streaks = torch.stack([taken @ values, windows.sorted_noise.expand(count, -1)], 1)
+        self._own = leaks.view_as(self._shared) + streaks.mT @ streaks + torch.diag_embed(variances)
+        self.root = cache(self._root)
+
+        self.whitening = variances.median(0).values.rsqrt()
+        self.units = (sizes * self.whitening).norm(dim=1)[:, None] / (spectra.table * self.whitening).norm(dim=1)
+        whitened = values * self.whitening / (variances * self.whitening**2).mean(1, keepdim=True).sqrt()
+        by_window, strengths, by_channel = torch.linalg.svd(whitened, full_matrices=False)
+        rank = max(int((strengths > max(1.4 * (count**0.5 + channels**0.5), 1e-5 * strengths[0])).sum()), 1)
+        self.alike = 1 / by_window[:, :rank].square().sum(1).clamp_min(1 / count)
+        self.directions, self.strengths = by_channel[:rank], strengths[:rank]
+
+    def weights(self, error: float) -> Tensor:
+        """(K,) Where the model's error outweighs their noise, windows of like content count once together."""
+        share = 1 - ((self.volume(0.0) - self.volume(error)) / self._own.shape[1]).exp()
+        return 1 / (1 + (self.alike - 1) * share)
+
+    def volume(self, error: float) -> Tensor:
+        """(K,) the log determinant of each window's covariance."""
+        volume: Tensor = 2 * self.root(error).diagonal(dim1=1, dim2=2).log().sum(1)
+        return volume
+
+    def likeliest(self, entries: list[int], is_present: Tensor, point: Tensor, start: float) -> float:
+        """The size of the model's error, if each window holds the (K, M) entries that are present."""
+        spectra, count = self.spectra, len(is_present)
+        left = (spectra.values - spectra.slopes @ (point - spectra.point))[:count, :, None]
+        columns = torch.cat([spectra.table[entries].T * (self.units[:count, entries] * is_present)[:, None], left], -1)
+        freedom = (columns.shape[1] - is_present.sum(1)).relu()
+
+        @cache
+        def cost(power: int) -> float:
+            error = LEAST_ERROR * 2.0**power
+            whitened = torch.linalg.solve_triangular(self.root(error)[:count], columns, upper=False)
+            root = torch.linalg.cholesky(whitened.mT @ whitened + torch.eye(len(entries) + 1))
+            *own, squares = root.diagonal(dim1=1, dim2=2).square().unbind(1)
+            # Heavy tails, so that a material which is still missing in a few windows does not pass for an error.
+            nu = E("NUE", 8)
+            misfit = (nu + freedom) * ((squares - 1) / nu).log1p()
+            return float((misfit + sum(part.log() for part in own) + self.volume(error)[:count]).sum())
+
+        power = round(math.log2(start / LEAST_ERROR))
+        for step in (-1, 1):
+            while 0 <= power + step < math.log2(_MOST_ERROR / LEAST_ERROR) and cost(power + step) < cost(power) - 2 * step:
+                power += step
+        return LEAST_ERROR * 2.0**power
+
+    def _root(self, error: float) -> Tensor:
+        root: Tensor = torch.linalg.cholesky(self._own + error**2 * self._shared)
+        return root

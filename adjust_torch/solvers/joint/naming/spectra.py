@@ -1,0 +1,136 @@
+"""The mean spectrum of each window, made linear in the entries and in the nuisance parameters.
+
+Beam hardening is taken out ray by ray, as the entries found so far would cause it.
+"""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from adjust_torch.physics.forward import Beam, linear_model
+from adjust_torch.physics.model import SpectralModel
+from adjust_torch.physics.scanner.slopes import attenuation_slopes, response_slopes
+from adjust_torch.measurements.expansion import normal_equations
+from adjust_torch.measurements.noise import MEDIAN_OF_CHI_SQUARED
+from adjust_torch.solvers.joint.naming.sample import Sample
+from adjust_torch.solvers.joint.naming.unknowns import Unknowns
+from adjust_torch.solvers.joint.naming.windows import Windows
+from adjust_torch.tensors import solved
+
+# A ray's line integrals differ from those through the windows' means by this share of their usual size.
+_TEXTURE = float(os.environ.get("TEXTURE", 0.5))
+_RAY_STEPS = 2
+_RAYS_FOR_SLOPES = 4000
+# Where a value is not measured, what the windows' means predict for it is right to this share at best.
+_PREDICTED = 0.02
+
+
+@dataclass(frozen=True)
+class WindowSpectra:
+    """values = amounts @ table + slopes @ (a point - this `point`) + noise. Float64 on the CPU.
+
+    Attributes:
+        values, variances: (K, C) attenuation in 1/mm.
+        table: (D, C) each entry, as the beam inside the object sees it.
+        slopes: (K, C, Q).
+    """
+
+    values: Tensor
+    variances: Tensor
+    table: Tensor
+    slopes: Tensor
+    point: Tensor
+
+
+def window_spectra(
+    sample: Sample,
+    windows: Windows,
+    unknowns: Unknowns,
+    point: Tensor,
+    entries: Sequence[int],
+    amounts: Tensor | None,
+    polychromatic: bool,
+) -> WindowSpectra:
+    """Around the (K, M) `amounts` of the `entries`; None knows nothing yet of where they lie."""
+    measured, dictionary, rows = sample.attenuation, unknowns.at(point), list(entries)
+    table = SpectralModel.of(dictionary, torch.eye(len(dictionary)).to(measured), polychromatic)
+    model, spectra = table.only(rows), table.spectra
+    lengths = guess = measured.new_zeros(len(rows), *measured.shape[1:])
+    if amounts is not None:
+        lengths = guess = (amounts.relu().T.to(measured) @ windows.shadows[: len(amounts)]).view_as(guess)
+    if polychromatic and sample.projector.has_rays:
+        assert table.response is not None and model.fine_spectra is not None
+        model = replace(model, scanner=model.scanner and sample.pooled(model.scanner)).at(measured)
+        lengths, fitted = _fitted_rays(model, sample, None if amounts is None else guess)
+        guess = lengths if amounts is None else guess
+        # One slope for each entry, behind the path that a typical piece of the object lies on.
+        mass = fitted.mean(0).relu().flatten()
+        mass = mass.minimum(3 * mass.mean())
+        typical = lengths.flatten(1) @ mass / mass.sum().clamp_min(1e-30)
+        spectra = Beam(table.response).hardened(typical, model.fine_spectra, table.fine_spectra)[1].T
+        measured = measured - fitted + linear_model(lengths, spectra[rows])
+
+    # Where a channel lacks rays, the guess stands in for them and its other rays count for more.
+    trust, readouts, straight = sample.trust.flatten(1), windows.readouts, linear_model(guess, spectra[rows]).flatten(1)
+    left, own = (measured.flatten(1) - straight) * trust, (readouts * windows.shadows).relu() + 1e-30
+    seen = (own @ trust.T / own.sum(1, keepdim=True)).clamp_min(0.02)
+    values = readouts @ straight.T + readouts @ left.T / seen
+    noise = sample.variance.flatten(1) * trust.square()
+    stand_in = (left.square() - noise).sum(1).relu() / trust.square().sum(1).clamp_min(1e-9)
+    noise += (stand_in[:, None] + (_PREDICTED * straight).square()) * (1 - trust).square()
+    variances = readouts.square() @ noise.T
+    if sample.projector.has_rays and amounts is not None and measured.shape[-1] > 1:
+        by_pixel = readouts.view(-1, *measured.shape[1:]).sum(-2).flatten(1).square().sum(1, keepdim=True)
+        variances += by_pixel * _ring_variance(left.view_as(measured), noise, spectra[rows])
+
+    if model.scanner is None or not len(point):
+        slopes = values[..., None] * unknowns.directions[: len(measured)].to(values) if len(point) else values[..., None][..., :0]
+    else:
+        slopes = _scanner_slopes(sample, windows, model, lengths, unknowns.directions)
+    parts = (values, variances / seen.square(), spectra, slopes)
+    return WindowSpectra(*(part.double().cpu() for part in parts), point)
+
+
+def _fitted_rays(model: SpectralModel, sample: Sample, guess: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Each ray's (M, ...) line integrals, held near the `guess` where the ray says little; its attenuation."""
+    measured, along = sample.attenuation, (-1, *[1] * (sample.attenuation.ndim - 1))
+    weights = (sample.trust > 0) / (sample.variance + 1e-6)
+    spread = largest = (measured.mean(0).abs().max() / model.spectra.abs().mean(1)).view(along)
+    lengths = centre = torch.zeros_like(largest).expand(-1, *measured.shape[1:]) if guess is None else guess
+    if guess is not None:
+        spread = (_TEXTURE * guess.flatten(1).square().mean(1).sqrt().view(along)).maximum(0.01 * largest)
+    for _ in range(_RAY_STEPS + (guess is None)):
+        fitted, slopes = model.with_slopes(lengths)
+        curvature, pull = normal_equations(slopes * spread, weights, measured - fitted)
+        curvature = curvature.double() + torch.eye(len(pull)).to(pull).view(len(pull), *along)
+        step = solved(curvature, (pull - (lengths - centre) / spread).double()).to(pull) * spread
+        # Far below zero the softest photons would take over.
+        lengths = (lengths + step).maximum(-0.03 * largest)
+    return lengths, model(lengths)
+
+
+def _ring_variance(left: Tensor, noise: Tensor, spectra: Tensor) -> Tensor:
+    """(C,) of the error that a pixel has in all views, from the part of `left` that no object could cause."""
+    scale = noise.nanmedian(1).values.clamp_min(1e-30).rsqrt()
+    outside = torch.linalg.svd((spectra * scale).cpu()).Vh[min(len(spectra), len(left) - 1) :].to(left) * scale
+    rough = torch.tensordot(outside, left.mean(-2), 1).diff().square().median() / (2 * MEDIAN_OF_CHI_SQUARED)
+    return (rough - 1 / left.shape[-2]).relu() / scale.square()
+
+
+def _scanner_slopes(sample: Sample, windows: Windows, model: SpectralModel, lengths: Tensor, directions: Tensor) -> Tensor:
+    """(K, C, Q). They only guide steps and size errors, so the mean pixel and some of the views serve."""
+    scanner, measured = model.scanner, sample.attenuation
+    assert scanner is not None and model.response is not None and model.fine_spectra is not None
+    if not sample.projector.has_rays:
+        changes, response = response_slopes(scanner, directions).to(measured), model.response[:, None]
+        changes = (changes - (changes * response).sum(-1, keepdim=True)) * response @ model.fine_spectra.T
+        return torch.einsum("km,cqm->kcq", windows.readouts @ lengths.flatten(1).T, changes)
+    scanner = replace(scanner, pixels=None, pixels_at=None)
+    step = min(measured[0].numel() // _RAYS_FOR_SLOPES, measured.shape[-2] // 16) | 1
+    views = (..., slice(None, None, step), slice(None))
+    slopes = attenuation_slopes(scanner, scanner.rays(measured[views]), lengths[views], model.fine_spectra, directions)
+    readouts = windows.readouts.view(-1, *measured.shape[1:])[views] * (measured.shape[-2] / slopes.shape[-2])
+    return (slopes.flatten(2) @ readouts.flatten(1).T).permute(2, 0, 1)

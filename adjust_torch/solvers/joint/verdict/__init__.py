@@ -1,1 +1,0 @@
-"""How far a result can be trusted: its fit, its doubts and its errors."""
