@@ -25,9 +25,11 @@ if TYPE_CHECKING:
     from adjust_torch.physics.scanner import Scanner as Scanner
     from adjust_torch.pipeline.scan import reconstruct_scan as reconstruct_scan
     from adjust_torch.preprocessing.merging import merge_channels as merge_channels
+    from adjust_torch.problem import Problem as Problem
     from adjust_torch.projectors import Projector as Projector
     from adjust_torch.solvers import Result as Result
     from adjust_torch.solvers import reconstruct as reconstruct
+    from adjust_torch.verdict.regions import measure as measure
 
 __version__ = "0.1.0"
 
@@ -47,6 +49,8 @@ _HOMES = {
     "ImageGrid": "geometry",
     "load_result": "io.results",
     "merge_channels": "preprocessing.merging",
+    "measure": "verdict.regions",
+    "Problem": "problem",
     "open_images": "io.images",
     "open_scan": "io.scan",
     "plan_scan": "physics.planning",

@@ -139,8 +139,8 @@ def _matched(
 
 
 def check_solver(solver: str) -> None:
-    if solver != "adjust":
-        raise InputError(f"solver={solver} needs projections. Images are unmixed by solver=adjust.")
+    if solver not in ("adjust", "quick"):
+        raise InputError(f"solver={solver} needs projections. Images are unmixed by solver=adjust or quick.")
 
 
 def prepared(

@@ -113,6 +113,8 @@ class Choices:
         scale_free: whether the scale of each map was left open.
         spectral_rank: the independent spectra in the scan.
         energy_offset, gain: of a calibrated dictionary, in keV and for each channel.
+        given: whether the user chose the materials.
+        is_quick: whether the maps are those of one pass.
         is_held: whether the scan was not allowed to refine the scanner.
         tissue_in, tissue_factor: the material whose map includes `Result.tissue`, times this factor.
     """
@@ -125,6 +127,8 @@ class Choices:
     spectral_rank: int | None = None
     energy_offset: float | None = None
     gain: list[float] | None = None
+    given: bool | None = None
+    is_quick: bool | None = None
     is_held: bool | None = None
     tissue_in: str | None = None
     tissue_factor: float | None = None
@@ -202,13 +206,17 @@ class Result:
             matrix[self.materials.index(self.details["tissue_in"]), -1] = self.details["tissue_factor"]
         return matrix
 
-    def modelled_maps(self, slices: slice = slice(None)) -> Tensor:
-        """The maps that the scan was fitted with: no empty ones, and any light tissue apart, as the last."""
+    def maps_and_tissue(self, slices: slice | int = slice(None)) -> Tensor:
+        """What derived images are made of: these slices of the maps, and after them those of any `tissue`."""
         maps = self.maps[:, slices]
-        maps = maps if len(self.used_maps) == len(maps) else maps[self.used_maps]
+        return maps if self.tissue is None else torch.cat([maps, self.tissue[None, slices]])
+
+    def modelled_maps(self) -> Tensor:
+        """The maps that the scan was fitted with: no empty ones, and any light tissue apart, as the last."""
+        maps = self.maps if len(self.used_maps) == len(self.maps) else self.maps[self.used_maps]
         if self.tissue is None:
             return maps
-        maps = torch.cat([maps, self.tissue[None, slices]])
+        maps = torch.cat([maps, self.tissue[None]])
         maps[self.materials.index(self.details["tissue_in"])] -= self.details["tissue_factor"] * maps[-1]
         return maps
 
@@ -217,7 +225,9 @@ class Result:
         coefficients = self.coefficients[self.used_maps]
         if self.tissue is None:
             return self.dictionary, coefficients
-        return self.dictionary.with_materials([light_tissue()]), torch.block_diag(coefficients, coefficients.new_ones(1))
+        return self.dictionary.with_materials([light_tissue()]), torch.block_diag(
+            coefficients, coefficients.new_ones(1)
+        )
 
     def model(self, like: Tensor) -> SpectralModel:
         """Of the `modelled_maps`, on the device and in the precision of `like`."""
@@ -228,7 +238,11 @@ class Result:
 
     def amount(self, value: float) -> str:
         """A value of a map, in words."""
-        return f"{float(f'{1000 * value:.2g}'):g} mg/ml" if self.dictionary.unit == DENSITY_UNIT else f"{value:.2g}"
+        return (
+            f"{float(f'{1000 * value:.2g}'):g} mg/ml"
+            if self.dictionary.unit == DENSITY_UNIT
+            else f"{value:.2g}"
+        )
 
     @property
     def choices(self) -> Choices:

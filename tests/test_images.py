@@ -8,10 +8,10 @@ from scipy.ndimage import gaussian_filter, gaussian_filter1d
 
 import adjust_torch as adj
 from adjust_torch.images import mean_chord, reconstruct_images
+from adjust_torch.measurements.image_noise import image_variance
 from adjust_torch.physics import source_spectrum
 from adjust_torch.physics.detector import counting_response
 from adjust_torch.physics.forward import polychromatic_model
-from adjust_torch.measurements.image_noise import image_variance
 
 KEV, CANDIDATES = [25, 29, 32, 35, 39, 45, 55, 70], ["water", "Al", "I", "Ba", "Gd"]
 SIDE = 64

@@ -22,7 +22,7 @@ SPECTRA = "fitted_spectra.csv"
 REGIONS = "regions.csv"
 TIFFS = "tiff"
 # Keys that a group has gained since the last release, with their defaults.
-_ADDED_KEYS = {"data.align": True}
+_ADDED_KEYS = {"data.align": True, "solver.hold": []}
 
 
 def earlier_files(folder: Path) -> list[Path]:

@@ -39,7 +39,8 @@ class Contents:
     removed: frozenset[int] = frozenset()
 
     @classmethod
-    def of(cls, result: Result) -> Self:
+    def of(cls, result: Result, tissue: bool = False) -> Self:
+        """With `tissue`, of `Result.maps_and_tissue`: its row is what it differs by from the bulk."""
         if not isinstance(result, Result):
             raise InputError(f"This takes the Result of reconstruct, not a {type(result).__name__}.")
         if result.is_scale_free:
@@ -47,8 +48,13 @@ class Contents:
                 "This result's solver leaves the scale of its maps free, so they have no physical unit. "
                 "Choose another solver."
             )
-        scale = entry_scale(result.dictionary, result.gain)
-        return cls(result.coefficients.detach().cpu().double() * scale, result.dictionary)
+        dictionary, amounts = result.dictionary, result.coefficients.detach().cpu().double()
+        if tissue and result.tissue is not None:
+            dictionary, amounts = result.modelled_entries()[0], torch.block_diag(amounts, amounts.new_ones(1))
+            amounts[-1] -= (
+                result.details["tissue_factor"] * amounts[result.materials.index(result.details["tissue_in"])]
+            )
+        return cls(amounts * entry_scale(dictionary, result.gain), dictionary)
 
     def without(self, agents: str | Sequence[str]) -> Self:
         """Without the entries of these names or compositions. An element also leaves the other entries."""
@@ -115,7 +121,7 @@ class Contents:
     @property
     def _shares(self) -> Tensor:
         """(D,) each entry's largest share of a map."""
-        return (self.amounts / self.amounts.sum(1, keepdim=True).clamp_min(1e-300)).amax(0)
+        return (self.amounts / self.amounts.abs().sum(1, keepdim=True).clamp_min(1e-300)).amax(0)
 
     def _at_an_edge(self, kev: float) -> dict[int, tuple[float, float]]:
         """By row, the tabulated energies around `kev`, where interpolating would cross an edge."""

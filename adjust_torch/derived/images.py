@@ -16,7 +16,7 @@ from adjust_torch.solvers import Result
 
 def monoenergetic(result: Result, kev: Any) -> Tensor:
     """Attenuation in 1/mm at one energy in keV, or (K, *shape) at a list of K energies."""
-    return _at_energies(quantities.attenuation, Contents.of(result), result, kev)
+    return _at_energies(quantities.attenuation, Contents.of(result, tissue=True), result, kev)
 
 
 def hounsfield(result: Result, kev: Any) -> Tensor:
@@ -25,7 +25,7 @@ def hounsfield(result: Result, kev: Any) -> Tensor:
     Args:
         kev: one energy, or a list of K energies for (K, *shape) images.
     """
-    return _at_energies(quantities.hounsfield, Contents.of(result), result, kev)
+    return _at_energies(quantities.hounsfield, Contents.of(result, tissue=True), result, kev)
 
 
 def without(result: Result, agent: str | Sequence[str], kev: Any) -> Tensor:
@@ -37,12 +37,12 @@ def without(result: Result, agent: str | Sequence[str], kev: Any) -> Tensor:
         agent: a dictionary entry or an element, or a list of them. An element is also taken out of
             compounds and mixtures.
     """
-    return _at_energies(quantities.hounsfield, Contents.of(result).without(agent), result, kev)
+    return _at_energies(quantities.hounsfield, Contents.of(result, tissue=True).without(agent), result, kev)
 
 
 def electron_density(result: Result) -> Tensor:
     """Electrons per volume, relative to water's 3.34e23 per ml."""
-    return quantities.electron_density(Contents.of(result)).of(result.maps)
+    return quantities.electron_density(Contents.of(result, tissue=True)).of(result.maps_and_tissue())
 
 
 def effective_z(
@@ -54,11 +54,15 @@ def effective_z(
         exponent: p. Mayneord's 2.94 gives 7.42 for water.
         least_density: voxels of a lower `electron_density` are empty, and get 0.
     """
-    return quantities.effective_z(Contents.of(result), exponent, least_density).of(result.maps)
+    return quantities.effective_z(Contents.of(result, tissue=True), exponent, least_density).of(
+        result.maps_and_tissue()
+    )
 
 
 def _at_energies(
     quantity: Callable[[Contents, float], Quantity], contents: Contents, result: Result, kev: Any
 ) -> Tensor:
-    images = [quantity(contents, energy).of(result.maps) for energy in checked_energies(kev).tolist()]
+    images = [
+        quantity(contents, energy).of(result.maps_and_tissue()) for energy in checked_energies(kev).tolist()
+    ]
     return torch.stack(images) if np.ndim(kev) else images[0]

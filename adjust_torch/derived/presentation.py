@@ -165,7 +165,7 @@ def present(result: Result, request: Request | None = None) -> Presentation:
     images = []
     for subject, make in _image_makers(request).items():
         try:
-            images.append(make(Contents.of(result)))
+            images.append(make(Contents.of(result, tissue=True)))
         except InputError as error:
             warnings.append(f"There is no {subject}. {error}")
     windows, mg_per_ml = (

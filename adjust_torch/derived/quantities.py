@@ -23,7 +23,7 @@ class Quantity:
     Attributes:
         name: for people.
         stem: for the names of files.
-        of: takes (M, ...) maps to (...) values in `unit`.
+        of: takes (M, ...) maps, with any light tissue after them, to (...) values in `unit`.
     """
 
     name: str
@@ -72,4 +72,4 @@ def effective_z(
 
 
 def _weighted_sum(weights: Tensor) -> Callable[[Tensor], Tensor]:
-    return lambda maps: torch.tensordot(weights.to(maps), maps, dims=1)
+    return lambda maps: torch.tensordot(weights[: len(maps)].to(maps), maps, dims=1)

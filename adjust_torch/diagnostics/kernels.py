@@ -57,12 +57,15 @@ def sample_iteration(
     shape, ndim = projector.geometry.sinogram_shape, projector.geometry.ndim
     target, root, scale = uniform(materials, *shape), uniform(materials, materials), 0.5 + uniform(materials)
     covariance = (root @ root.T + torch.eye(materials)).double().to(device)
-    excess = uniform(*shape, 1, 1).to(device) * covariance.float() if is_weighted else None
+    curvature = (
+        covariance.float()[(..., *[None] * ndim)] * uniform(*shape).to(device) if is_weighted else None
+    )
     ramp = ramp_preconditioner(Projector(projector.geometry), target).to(device)
     step_size = torch.full((1,) * (ndim + 1), 0.3, device=device)
     bound, error = (None, 0.01 * covariance) if is_weighted else (1.0, None)
-    return prepare(
-        projector, ramp, 9 * target.to(device), covariance, step_size, scale.to(device), bound, excess, error
+    target = 9 * target.to(device)
+    return prepare(projector, ramp, target, covariance, step_size, scale.to(device), bound, error).around(
+        target, curvature
     )
 
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from adjust_torch.physics.model import SpectralModel
 from adjust_torch.projectors import Projector
 from adjust_torch.solvers import Result
 
@@ -37,7 +36,7 @@ class Misfit:
 
 def misfit(result: Result, sinograms: Tensor, projector: Projector, mask: Tensor | None = None) -> Misfit:
     """Compare (C, *sinogram_shape) sinograms with the model that the solver fitted to them."""
-    return Misfit.of(*misfit_of_rays(result, sinograms, projector(result.maps), mask))
+    return Misfit.of(*misfit_of_rays(result, sinograms, projector(result.modelled_maps()), mask))
 
 
 def misfit_of_rays(
@@ -66,9 +65,7 @@ def _compared(
     result: Result, sinograms: Tensor, line_integrals: Tensor, mask: Tensor | None, first_row: int
 ) -> Iterator[tuple[slice, Tensor]]:
     """A place on the first axis after the channels, and there the residual stacked on the data."""
-    model = SpectralModel(result.spectra.cpu().to(line_integrals.dtype))
-    if result.is_polychromatic:
-        model = SpectralModel.of(result.dictionary, result.coefficients.cpu().to(line_integrals.dtype))
+    model = result.model(line_integrals.new_zeros(0, device="cpu"))
     if first_row:
         model = model.of_rows(slice(first_row, None))
     step = _CHUNK_VALUES // (max(len(sinograms), model.energies) * sinograms[0, 0].numel()) + 1

@@ -47,14 +47,14 @@ class Amount:
 
 
 def headline(result: Result) -> Headline:
-    found, grade = found_maps(result), getattr(result, "grade", None)
+    found, grade = found_maps(result), result.grade
     names, cause = (
         listed([result.materials[index] for index in found]),
         result.verdict and result.verdict.cause,
     )
-    word, count = ("warning", len(result.warnings)) if result.warnings else ("caution", len(cautions(result)))
+    word, count = ("warning", len(result.warnings)) if result.warnings else ("caution", len(result.cautions))
     advice = f"; read the {word if count == 1 else f'{count} {word}s'}." if count else "."
-    if cause and grade in (None, "red"):
+    if cause and grade == "red":
         reason = _CAUSES.get(cause, cause)
         return Headline(
             f"Do not rely on these maps: they do not fit the data, probably because {reason}.", "bad"
@@ -90,11 +90,6 @@ def headline(result: Result) -> Headline:
 def are_given(result: Result) -> bool:
     """Whether the user named the materials, and not the solver."""
     return bool(result.details.get("given"))
-
-
-def cautions(result: Result) -> list[str]:
-    """Doubts that are too small for a warning, from a solver that grades its result."""
-    return getattr(result, "cautions", [])
 
 
 def found_maps(result: Result) -> list[int]:

@@ -16,16 +16,17 @@ from adjust_torch.errors import InputError
 from adjust_torch.geometry import Geometry
 from adjust_torch.io.files import existing_path, reading
 from adjust_torch.physics.dictionary import DENSITY_UNIT, LINEAR_UNIT, MASS_UNIT, Dictionary
-from adjust_torch.solvers import Confidence, Estimate, Result, Verdict
+from adjust_torch.result import Confidence, Estimate, Result, Uncertainty, Verdict
 from adjust_torch.storage import hdf5_file, read_array, read_tree, write_tree
 
 # Raised when a reader of the earlier format would misread a file. Adding a dataset does not raise it.
 FORMAT_VERSION = 1
 
 _TENSORS = ("maps", "spectra", "coefficients")
-_OPTIONAL_TENSORS = ("deviations", "region_labels")
-# The first release reads exactly these fields of a confidence, so later ones are stored beside them.
+_OPTIONAL_TENSORS = ("deviations", "region_labels", "tissue")
+# Earlier releases read exactly these fields of a confidence and a verdict, so later ones are stored beside them.
 _FIRST_FIELDS = ("runner_up", "margin", "certain")
+_FIRST_VERDICT = ("cause", "spectral_misfit", "spatial_misfit")
 
 
 def map_unit(dictionary_unit: str | None) -> str:
@@ -68,7 +69,16 @@ def save_result(
         "confidence": [{name: getattr(one, name) for name in _FIRST_FIELDS} for one in result.confidence],
         "probabilities": [one.probability for one in result.confidence],
         "groups": [one.group for one in result.confidence],
-        "verdict": _as_json(result.verdict and asdict(result.verdict)),
+        "verdict": _as_json(
+            result.verdict and {name: getattr(result.verdict, name) for name in _FIRST_VERDICT}
+        ),
+        "shifts": _as_json(result.verdict and result.verdict.shifts),
+        "cautions": result.cautions,
+        "uncertainty": result.uncertainty
+        and {
+            name: one.numpy(force=True) if torch.is_tensor(one) else one
+            for name, one in vars(result.uncertainty).items()
+        },
         "regions": _as_json(
             {
                 region: {material: asdict(estimate) for material, estimate in estimates.items()}
@@ -98,7 +108,7 @@ def save_result(
 def load_result(path: str | Path) -> Result:
     """The `Result` in a file that `save_result` or a run has written, on the CPU."""
     with _opened(path) as file:
-        verdict = _read_or(file, "verdict", None)
+        verdict, known = _read_or(file, "verdict", None), _read_or(file, "uncertainty", None)
         return Result(
             **{name: torch.from_numpy(read_array(file[name])) for name in _TENSORS},
             materials=file["materials"].asstr()[...].tolist(),
@@ -108,13 +118,22 @@ def load_result(path: str | Path) -> Result:
             confidence=_read_confidence(file),
             warnings=read_tree(file["warnings"]),
             details=read_tree(file["details"]),
-            verdict=verdict and Verdict(**verdict),
+            verdict=verdict and Verdict(**verdict, shifts=_read_or(file, "shifts", {})),
             regions={
                 region: {material: Estimate(**estimate) for material, estimate in estimates.items()}
                 for region, estimates in _read_or(file, "regions", {}).items()
             },
             region_labels=_read_tensor(file, "region_labels"),
             deviations=_read_tensor(file, "deviations"),
+            tissue=_read_tensor(file, "tissue"),
+            cautions=_read_or(file, "cautions", []),
+            uncertainty=known
+            and Uncertainty(
+                **{
+                    name: torch.from_numpy(one) if isinstance(one, np.ndarray) else one
+                    for name, one in known.items()
+                }
+            ),
             detection_limits={
                 name: math.inf if limit is None else limit
                 for name, limit in _read_or(file, "detection_limits", {}).items()

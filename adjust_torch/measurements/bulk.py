@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
+from adjust_torch.measurements.measurements import Measurements
 from adjust_torch.physics.forward import Beam
 from adjust_torch.physics.model import SpectralModel
-from adjust_torch.measurements.measurements import Measurements
 
 
 def bulk_material(data: Measurements, spectra: Tensor) -> int:

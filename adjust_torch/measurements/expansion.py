@@ -11,10 +11,10 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from adjust_torch.physics.forward import linear_model
-from adjust_torch.physics.model import SpectralModel
 from adjust_torch.measurements.bulk import effective_spectra
 from adjust_torch.measurements.measurements import Measurements, Piece
+from adjust_torch.physics.forward import linear_model
+from adjust_torch.physics.model import SpectralModel
 from adjust_torch.tensors import solved
 
 # A ray with no usable channel keeps this share of a typical ray's weight, which holds it where it is.
@@ -63,14 +63,18 @@ class RayStep(NamedTuple):
     slopes: Tensor
 
 
-def ray_step(model: SpectralModel, root: Tensor, piece: Piece, lengths: Tensor, damping: Tensor | None = None) -> RayStep:
+def ray_step(
+    model: SpectralModel, root: Tensor, piece: Piece, lengths: Tensor, damping: Tensor | None = None
+) -> RayStep:
     """From (M, *rays) line integrals, under the `model` of these very rays.
 
     `root` (M, M) times its transpose is a typical ray's covariance. In its coordinates single precision is
     enough, however alike the spectra are. `damping` (M, M) is added to the curvature there.
     """
     whitened = model.mixed(root.T)
-    fitted, slopes = model.with_slopes(lengths, of=whitened) if model.energies else (model(lengths), whitened.spectra.T)
+    fitted, slopes = (
+        model.with_slopes(lengths, of=whitened) if model.energies else (model(lengths), whitened.spectra.T)
+    )
     weights, residual = piece.noise.scoring(piece.attenuation, fitted)
     weights = weights if piece.mask is None else weights.masked_fill(piece.mask, 0)
     curvature, pull = normal_equations(slopes, weights, residual)
@@ -124,7 +128,9 @@ class Reduction:
             found = ray_step(model, self.root, piece, lengths, self._damping(3))
             target[:, piece.place] = lengths + torch.tensordot(root, found.step, 1)
             if curvature is not None:
-                curvature[:, :, piece.place] = torch.einsum("am,ab...,bn->mn...", inverse, found.curvature, inverse)
+                curvature[:, :, piece.place] = torch.einsum(
+                    "am,ab...,bn->mn...", inverse, found.curvature, inverse
+                )
         return LineIntegrals(target, curvature)
 
     def is_infeasible(self, data: Measurements) -> bool:

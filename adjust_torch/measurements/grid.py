@@ -1,11 +1,11 @@
 """What a grid and its rays make of noise, whatever the object."""
 
 import math
+import os
 
 from adjust_torch.geometry import Geometry, ImageGrid, ParallelBeam
 from adjust_torch.projectors.fbp import scanned_share
 
-import os
 # No grid can fit the rays through an edge better than about this many pixel lengths.
 _GRID_ERROR = float(os.environ.get("GRID", 0.25))
 # Nor is a reconstructed voxel more exact than this share of its amplitude.

@@ -24,6 +24,7 @@ _MOST_COUNTS = 10.0
 # Beyond this many e-folds from the open beam, no count tells anything more.
 _DARKEST = 40.0
 import os
+
 PVV = float(os.environ.get("PVV", 1))
 
 
@@ -72,7 +73,9 @@ class NoiseModel:
         weight is the mean of the expected and the counted photons, so that a step is at most two e-folds.
         """
         growth = self.growth.clamp_min(1e-6)
-        expected, counted = ((-growth * values).clamp(-_DARKEST, _DARKEST).exp() for values in (fitted, sinograms))
+        expected, counted = (
+            (-growth * values).clamp(-_DARKEST, _DARKEST).exp() for values in (fitted, sinograms)
+        )
         is_zero = (self.growth == 1) & ((counted / self.open_beam - ZERO_COUNT).abs() < 1e-3)
         residual = ((sinograms - fitted) * (growth / 2)).tanh().masked_fill(is_zero, 1) * (2 / growth)
         return (expected + counted.masked_fill(is_zero, 0)) / (2 * self.open_beam), residual

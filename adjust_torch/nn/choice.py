@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from adjust_torch.geometry import Geometry
+from adjust_torch.measurements.measurements import Measurements
 from adjust_torch.nn.rays import Scans
 from adjust_torch.physics import Dictionary
-from adjust_torch.projectors import Projector
-from adjust_torch.measurements.measurements import Measurements
-from adjust_torch.solvers.joint.naming.materials import choose_materials
 from adjust_torch.problem import checked_problem
+from adjust_torch.projectors import Projector
+from adjust_torch.solvers.joint.naming.materials import choose_materials
 
 NO_ENTRY = -1
 
@@ -41,11 +41,13 @@ def entries_of(
                 continue
             photons, mask = (None if part is None else part[index % len(part)] for part in scans[1:])
             problem = checked_problem(scan, projector, dictionary, count, photons, mask)
-            is_polychromatic = dictionary.response is not None
-            found = choose_materials(
-                problem, Measurements(problem), None, False, bound, is_polychromatic
-            ).entries
-            entries[index, : len(found)] = torch.tensor(sorted(found))
+            settings = {
+                "polychromatic": dictionary.response is not None,
+                "bound": bound,
+                "is_thorough": False,
+            }
+            found = choose_materials(problem, Measurements(problem), None, **settings).coefficients.argmax(1)
+            entries[index, : len(found)] = found
     return entries.to(sinograms.device)
 
 

@@ -7,10 +7,10 @@ data, so that the layer's gradient is the derivative of everything that it compu
 import torch
 from torch import Tensor
 
+from adjust_torch.priors.filters import blur
 from adjust_torch.projectors import Projector
 from adjust_torch.projectors.fbp import apply_filter
 from adjust_torch.solvers.joint.maps.iteration import mix
-from adjust_torch.solvers.joint.maps.prior import blur
 
 _SAMPLE_RAYS = 8000
 # Noise is never taken to be below this share of a channel's signal.

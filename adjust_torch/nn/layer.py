@@ -23,10 +23,11 @@ from adjust_torch.physics import Dictionary
 from adjust_torch.physics.materials import DENSITY_UNIT
 from adjust_torch.physics.model import SpectralModel
 from adjust_torch.preprocessing.merging import ChannelMerger
+from adjust_torch.priors.material_prior import USUAL_WEIGHT
 from adjust_torch.projectors import Projector
+from adjust_torch.result import EMPTY
+from adjust_torch.solvers.joint.maps.fit import stride_for
 from adjust_torch.solvers.joint.maps.iteration import Denoiser, ramp_preconditioner
-from adjust_torch.solvers.joint.maps.prior import USUAL_WEIGHT, stride_for
-from adjust_torch.solvers.methods.adjust import EMPTY
 from adjust_torch.tensors import as_float_tensor, split_mask
 
 _MOST_ITERATIONS = 10**6
@@ -219,13 +220,9 @@ class ADJUSTLayer(nn.Module):
         return setting.weighted(sinograms, spectra, RayTerm.of(scans, models, variance))
 
     def _denoiser(self, rounds: Rounds, prior: Callable[[Tensor], Tensor] | None) -> Denoiser:
-        # Every voxel is treated as an edge, which keeps the step the same from first to last.
-        flatness, log_weight = rounds.scale.new_zeros(()), self.log_tv_weight
-        smooth = (
-            None
-            if log_weight is None
-            else rounds.smoothness.denoiser(log_weight.to(flatness).exp(), flatness)
-        )
+        # The prior is not weighed by the maps, which keeps the step the same from first to last.
+        log_weight = self.log_tv_weight
+        smooth = None if log_weight is None else rounds.smoothness.denoiser(log_weight.to(rounds.scale).exp())
 
         def denoise(maps: Tensor, flux: Tensor) -> tuple[Tensor, Tensor]:
             if smooth is not None:

@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 
 from adjust_torch.errors import InputError
+from adjust_torch.measurements.expansion import normal_equations
+from adjust_torch.measurements.measurements import bridged
+from adjust_torch.measurements.noise import NoiseModel
 from adjust_torch.nn.estimates import noise_variance
 from adjust_torch.physics.model import SpectralModel
 from adjust_torch.physics.noise import ZERO_COUNT
-from adjust_torch.measurements.measurements import bridged
-from adjust_torch.tensors import as_float_tensor
+from adjust_torch.tensors import as_float_tensor, solved
 
 # A ray with no usable channel keeps this share of a typical ray's weight, which holds it where it is.
 _LEAST_WEIGHT = 1e-4
@@ -87,15 +89,14 @@ class RayTerm:
 
     Attributes:
         models: of each scan.
-        measured: (B, C, *rays) transmission for Poisson's misfit, else log attenuation.
-        weights: the photons or the inverse variance, zero where masked; broadcasts to `measured`.
+        sinograms, usable: (B, C, *rays) log attenuation, and 0 where it is masked, else 1.
         typical, least: (B, C) float64 variance of a typical measurement, and of one through air.
     """
 
     models: Sequence[SpectralModel]
-    measured: Tensor
-    weights: Tensor
-    is_poisson: bool
+    sinograms: Tensor
+    usable: Tensor
+    noise: NoiseModel
     typical: Tensor
     least: Tensor
 
@@ -112,13 +113,14 @@ class RayTerm:
 
         if photons is None:
             variance = noise_variance(sinograms, mask) if variance is None else variance
-            weights = usable / variance.to(sinograms)[(..., *[None] * (sinograms.ndim - 2))]
+            noise = NoiseModel(
+                variance.to(sinograms)[(..., *[None] * (sinograms.ndim - 2))], sinograms.new_zeros(())
+            )
             variance = variance / usable.flatten(2).mean(2).double().clamp_min(1e-12)
-            return cls(models, sinograms, weights, False, variance, variance)
-        transmission = sinograms.clamp(-_DARKEST, _DARKEST).neg().exp()
-        counts = photons * transmission
-        measured = transmission.masked_fill((counts - ZERO_COUNT).abs() < 1e-3, 0)
-        return cls(models, measured, photons * usable, True, mean(1 / (counts + 1)), mean(1 / photons))
+            return cls(models, sinograms, usable, noise, variance, variance)
+        counts = photons * sinograms.clamp(-_DARKEST, _DARKEST).neg().exp()
+        noise = NoiseModel(1 / photons, sinograms.new_ones(()))
+        return cls(models, sinograms, usable, noise, mean(1 / (counts + 1)), mean(1 / photons))
 
     def expanded(self, line_integrals: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
         """The quadratic that stands for the misfit near (B, M, *rays) line integrals.
@@ -126,19 +128,12 @@ class RayTerm:
         `precision` (B, M, M) is the inverse covariance of a typical ray's line integrals.
 
         Returns:
-            Its (B, M, *rays) minimum and its (B, *rays, M, M) float64 curvature.
+            Its (B, M, *rays) minimum and its (M, M, B, *rays) float64 curvature.
         """
         pairs = [model.with_slopes(lines) for model, lines in zip(self.models, line_integrals, strict=True)]
         fitted, slopes = (torch.stack(parts) for parts in zip(*pairs, strict=True))
-        weights, residual = self.weights, self.measured - fitted
-        if self.is_poisson:
-            # With the mean of the expected and the counted photons as the weight, a step is at most two
-            # e-folds however wrong the maps are, and still ends where the likelihood is highest.
-            expected = fitted.clamp(-_DARKEST, _DARKEST).neg().exp()
-            weights, residual = weights * (expected + self.measured) / 2, expected - self.measured
-        slopes = slopes.movedim((1, 2), (-1, -2)).double()
-        pull = slopes @ (self.weights * residual).movedim(1, -1).double()[..., None]
-        curvature = (slopes * weights.movedim(1, -1).double()[..., None, :]) @ slopes.mT
-        curvature = curvature + _LEAST_WEIGHT * precision[(slice(None), *[None] * (fitted.ndim - 2))]
-        step = torch.linalg.solve_ex(curvature, pull).result[..., 0].movedim(-1, 1)
-        return line_integrals + step.to(line_integrals), curvature
+        weights, residual = self.noise.scoring(self.sinograms, fitted)
+        by_channel = (values.movedim(0, 1).double() for values in (weights * self.usable, residual))
+        curvature, pull = normal_equations(slopes.movedim(0, 2).double(), *by_channel)
+        curvature = curvature + _LEAST_WEIGHT * precision.movedim(0, 2)[(..., *[None] * (fitted.ndim - 2))]
+        return line_integrals + solved(curvature, pull).movedim(0, 1).to(line_integrals), curvature

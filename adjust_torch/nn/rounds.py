@@ -7,12 +7,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from adjust_torch.measurements.grid import grid_variance
 from adjust_torch.nn.estimates import amplitudes, unmix
 from adjust_torch.nn.fixed_point import Step
 from adjust_torch.nn.rays import RayTerm
+from adjust_torch.priors.material_prior import MaterialPrior
 from adjust_torch.projectors import Projector
+from adjust_torch.solvers.joint.maps.fit import prior_for
 from adjust_torch.solvers.joint.maps.iteration import Denoiser, Iterate, Iteration, prepare
-from adjust_torch.solvers.joint.maps.prior import Prior, grid_variance, prior_for
 
 # The misfit of rays that differ is expanded anew after this many steps.
 STEPS_IN_A_ROUND = 5
@@ -31,7 +33,7 @@ class Rounds(NamedTuple):
     start: Callable[[], Iterate]
     of: Callable[[int, Denoiser], Step]
     scale: Tensor
-    smoothness: Prior
+    smoothness: MaterialPrior
 
 
 @dataclass(frozen=True)
@@ -65,10 +67,6 @@ class Setting:
             guess = self._iteration(target, typical, typical)[0]
             target = term.expanded(self.projector(guess.start().maps * guess.scale), precision)[0]
         iteration, smoothness = self._iteration(target, typical, shared)
-        scale = iteration.scale.flatten(1).double()
-        rays = (slice(None), *[None] * self.projector.geometry.ndim)
-        stiffness = (scale[:, None] * scale[..., None])[rays] * iteration.slack_step[:, 0, ..., None, None]
-        identity = torch.eye(scale.shape[1], dtype=scale.dtype, device=scale.device)
 
         def start() -> Iterate:
             first = iteration.start()
@@ -77,15 +75,15 @@ class Setting:
         def round_of(count: int, denoise: Denoiser) -> Step:
             def step(old: Iterate) -> Iterate:
                 target, curvature = term.expanded(self.projector(old.maps * iteration.scale), precision)
-                gain = torch.linalg.inv_ex(identity + stiffness * curvature).inverse.to(target)
-                revised = replace(iteration, target=target / iteration.scale, slack_gain=gain)
-                return _repeated(revised, count, denoise)(old)
+                return _repeated(iteration.around(target, curvature), count, denoise)(old)
 
             return step
 
         return Rounds(start, round_of, iteration.scale, smoothness)
 
-    def _iteration(self, line_integrals: Tensor, typical: Tensor, shared: Tensor) -> tuple[Iteration, Prior]:
+    def _iteration(
+        self, line_integrals: Tensor, typical: Tensor, shared: Tensor
+    ) -> tuple[Iteration, MaterialPrior]:
         """The (B, M, M) covariance of a `typical` ray sets the prior; all rays have the `shared` part."""
         geometry, count = self.projector.geometry, line_integrals.shape[1]
         scale = amplitudes(self.projector, self.ramp, line_integrals, self.bound)

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from adjust_torch.io.images import ImageSource
     from adjust_torch.io.scan import ScanSource
 
+_IN_PARTS = ("adjust", "quick")
+
 
 @dataclass(frozen=True)
 class Job:
@@ -56,7 +58,7 @@ class Workplace:
         """Whether to solve in parts: if that was asked for, was begun so, or is the only way to fit."""
         if self.folder is not None:
             is_begun = not self.resources.overwrite and any((self.folder / PARTS).glob("*.h5"))
-            if is_begun and solver != "adjust":
+            if is_begun and solver not in _IN_PARTS:
                 raise InputError(
                     f"{self.folder} holds an unfinished run of solver=adjust. Choose another output_dir, "
                     "or add overwrite=true to discard it."
@@ -68,7 +70,7 @@ class Workplace:
             # Whether rays need weights of their own shows only in the data.
             budget.require_whole(maps, weigh_rays=solver == "adjust")
         except TooLarge:
-            if self.folder is None or solver != "adjust":
+            if self.folder is None or solver not in _IN_PARTS:
                 raise
             _check_split(budget, solver, maps)
             return True
@@ -81,9 +83,9 @@ def checked_options(method: Method) -> Any:
 
 
 def _check_split(budget: Budget, solver: str, maps: int | None) -> None:
-    if solver != "adjust":
+    if solver not in _IN_PARTS:
         raise InputError(
-            f"solver={solver} needs the whole scan at once. Use solver=adjust, or drop torchrun and slab."
+            f"solver={solver} needs the whole scan at once. Use solver=adjust or quick, or drop torchrun and slab."
         )
     if budget.slab is not None and budget.geometry.ndim == 2:
         raise InputError("slab divides a volume, but this scan has one slice. Set slab=null.")

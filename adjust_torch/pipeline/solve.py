@@ -23,6 +23,7 @@ from adjust_torch.io.checkpoints import (
     load_checkpoint,
     save_checkpoint,
 )
+from adjust_torch.measurements.grid import is_stack
 from adjust_torch.pipeline.inputs import Inputs
 from adjust_torch.pipeline.job import Workplace, checked_options
 from adjust_torch.pipeline.settings import CHECKPOINT, PARTS, Method
@@ -31,7 +32,6 @@ from adjust_torch.scaling.parts import as_slice, divided, slab
 from adjust_torch.scaling.source import Source
 from adjust_torch.scaling.supervision import Supervision
 from adjust_torch.solvers import Callback, Result, State, Status, reconstruct
-from adjust_torch.solvers.joint.maps.fit import is_stack
 from adjust_torch.storage import checksum
 from adjust_torch.threads import without_spinning
 
@@ -178,7 +178,7 @@ def _in_parts(
 def _whole_residual(inputs: Inputs, result: Result) -> Iterable[tuple[slice, Projector, Tensor]]:
     """A large stack comes in slabs, because its residual is as large as the scan."""
     projector, sinograms, mask = inputs.projector, inputs.sinograms, inputs.mask
-    geometry, lengths, device = projector.geometry, projector(result.maps), result.maps.device
+    geometry, lengths, device = projector.geometry, projector(result.modelled_maps()), result.maps.device
     if not is_stack(geometry) or sinograms.numel() <= _RESIDUAL_VALUES:
         yield slice(None), projector, residual_of_rays(result, sinograms, lengths, mask).to(device)
         return

@@ -9,7 +9,6 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from adjust_torch.priors.filters import blur, soften
@@ -42,6 +41,9 @@ class MaterialPrior:
     ndim: int
     noise: Tensor
     step_size: Tensor
+
+    def to(self, like: Tensor) -> "MaterialPrior":
+        return MaterialPrior(self.ndim, self.noise.to(like), self.step_size.to(like))
 
     def denoiser(self, weight: Tensor | float, maps: Tensor | None = None) -> Denoiser:
         """Its proximal step, weighed by these `maps`; without any, plain total variation."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,15 +10,16 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from adjust_torch.evaluation.misfit import Misfit, misfit_of_rays, residual_of_rays
+from adjust_torch.measurements.expansion import Reduction
+from adjust_torch.measurements.measurements import Measurements, Piece
 from adjust_torch.projectors import Projector
 from adjust_torch.scaling.parts import Part, as_slice, detector_rows
 from adjust_torch.scaling.source import RayBlock, Source
 from adjust_torch.scaling.store import Store
 from adjust_torch.solvers import Result
-from adjust_torch.measurements.measurements import Measurements, Piece
-from adjust_torch.verdict.findings import Findings, gather
-from adjust_torch.verdict.judgement import judge
-from adjust_torch.verdict.model import FittedModel
+from adjust_torch.verdict.findings import Findings, Gathered, gather
+from adjust_torch.verdict.judgement import deviations, judge, labels_of, voxel_precision
+from adjust_torch.verdict.uniform import uniform_regions
 
 _CPU = torch.device("cpu")
 
@@ -32,44 +34,48 @@ class Assessor:
 
     source: Source
     sample: Measurements
+    reduction: Reduction
     store: Store
     named: Result
     regions: Mapping[str, Tensor] | None
     backend: str
     device: torch.device
 
-    def assess(self, number: int, part: Part, counted: NDArray[np.bool_], uniform: int | None) -> int:
-        """Store the sums over the `counted` lines and the core of a part, and its images.
-
-        Without `regions`, one part looks for uniform ones and returns their count. The others are told
-        that as `uniform`.
-        """
-        geometry, store = self.source.geometry, self.store
+    def assess(self, number: int, part: Part, counted: NDArray[np.bool_], finds_regions: bool) -> None:
+        """Store the sums over the `counted` lines and the core of a part, and its images."""
+        geometry, store, named = self.source.geometry, self.store, self.named
         projector, maps = Projector(part.geometry(geometry), self.backend), self._maps(part)
-        data = _Stream(self, part, counted, projector(maps).cpu())
-        masks = None if self.regions is None and uniform is None else self._masks(part, maps[0], uniform or 0)
-        share = len(part.core) / geometry.shape[0]
+        lengths, share = projector(maps), len(part.core) / geometry.shape[0]
+        data: Any = _Stream(self, part, counted, lengths.cpu())
         lines = None if counted.all() else torch.from_numpy(counted).to(self.device)
-        found = gather(data, projector, self._model(part), maps, masks, part.inner, share, lines)  # type: ignore[arg-type]
-        store.write("deviations", found.deviations[:, part.inner], part.core.start)
-        store.write("labels", found.region_labels[None, part.inner], part.core.start)
+        reduction = replace(self.reduction, model=self.reduction.model.of_rows(as_slice(part.rows)))
+        found = gather(data, projector, reduction, maps, named.sum_bound, part.inner, share, lines, lengths)
+        spread = deviations(named, self._precision, noise := found.noise[part.inner], projector.has_rays)
+        images = {"deviations": spread, "shortfall": found.shortfall[:, part.inner], "noise": noise[None]}
+        if self.regions is not None:
+            images["labels"] = labels_of(
+                [mask[as_slice(part.core)] for mask in self.regions.values()], noise
+            )[None]
+        elif finds_regions:
+            shown = store.read("maps", part.core, self.device)
+            images["labels"] = uniform_regions(shown[named.used_maps], spread[named.used_maps])[None]
+        for name, values in images.items():
+            store.write(name, values, part.core.start)
         store.save(
             f"findings_{number}", found.findings.to_state() | {"squares": data.squares, "by_ray": data.by_ray}
         )
-        return int(found.region_labels.max())
 
     def judged(self, result: Result, parts: int) -> tuple[Result, Misfit]:
         """Once so many `parts` are assessed. The misfit by ray is a mean over the detector rows."""
-        total, squares, by_ray = None, torch.zeros(()), torch.zeros(())
+        total, squares, by_ray, mapped = None, torch.zeros(()), torch.zeros(()), self.store.mapped
         for record in (self.store.load(f"findings_{number}") for number in range(parts)):
             total = Findings.from_state(record) if total is None else total + Findings.from_state(record)
             squares, by_ray = squares + record["squares"], by_ray + record["by_ray"]
         assert total is not None
-        result = replace(
-            result, deviations=self.store.mapped("deviations"), region_labels=self.store.mapped("labels")[0]
-        )
+        result = replace(result, deviations=mapped("deviations"), region_labels=mapped("labels")[0])
         misfit = Misfit.of(squares, (by_ray / detector_rows(self.source.geometry)).sqrt().float())
-        return judge(total, result, None if self.regions is None else list(self.regions)), misfit
+        gathered = Gathered(total, mapped("shortfall"), mapped("noise")[0])
+        return judge(result, gathered, self._precision, self.regions), misfit
 
     def residual(self, part: Part) -> tuple[slice, Projector, Tensor]:
         """The core of a part, its projector, and the (C, *sinogram_shape) data less the model."""
@@ -94,26 +100,13 @@ class Assessor:
             else:
                 yield views, RayBlock._make(None if values is None else values[:, 0] for values in block), 0
 
+    @property
+    def _precision(self) -> Tensor:
+        return voxel_precision(self.sample, self.reduction, Projector(self.source.geometry))
+
     def _maps(self, part: Part) -> Tensor:
-        return self.store.mapped("maps")[:, as_slice(part.slices)].to(self.device, copy=True)
-
-    def _masks(self, part: Part, like: Tensor, uniform: int) -> list[Tensor]:
-        masks, nothing = [], like.new_zeros((), dtype=torch.bool).expand_as(like)
-        if self.regions is None:
-            return [nothing] * uniform
-        for whole in self.regions.values():
-            inside = whole[as_slice(part.core)]
-            masks.append(nothing.clone() if inside.any() else nothing)
-            if masks[-1] is not nothing:
-                masks[-1][part.inner] = inside
-        return masks
-
-    def _model(self, part: Part) -> FittedModel:
-        named, dictionary = self.named, self.named.dictionary
-        if dictionary.scanner is not None:
-            dictionary = dictionary.seen_by(dictionary.scanner.select_rows(as_slice(part.rows)))
-        moved = {name: getattr(named, name).to(self.device) for name in ("spectra", "coefficients")}
-        return FittedModel.of(replace(named, dictionary=dictionary, **moved))
+        maps, tissue = (self.store.read(name, part.slices, self.device) for name in ("maps", "tissue"))
+        return replace(self.named, maps=maps, tissue=tissue[0] if len(tissue) else None).modelled_maps()
 
 
 class _Stream:

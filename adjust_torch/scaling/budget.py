@@ -10,9 +10,9 @@ from adjust_torch.devices import free_bytes
 from adjust_torch.errors import InputError
 from adjust_torch.geometry import Geometry
 from adjust_torch.io.limits import GB, free_memory
+from adjust_torch.measurements.grid import is_stack
 from adjust_torch.scaling.parts import Part, share_of_views, slab
 from adjust_torch.scaling.ranks import ranks_on_this_machine
-from adjust_torch.solvers.joint.maps.fit import is_stack
 
 # What Python, torch and the other libraries take of `memory_gb`.
 _LIBRARIES = 0.7 * GB

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from adjust_torch.geometry import Geometry
 from adjust_torch.geometry.slabs import Sight, cropped
-from adjust_torch.solvers.joint.maps.fit import is_stack
+from adjust_torch.measurements.grid import is_stack
 
 # Slices that a slab solves beyond each end and then discards, so that the prior sees across the cut.
 HALO = 8

@@ -1,11 +1,11 @@
 """The default solver in parts, from a scan on disk to maps on disk.
 
 Whatever the solver takes from the data as a whole is settled once: the noise and the materials by a survey,
-the amplitudes by a second pass, and the prior's weight and the number of iterations by the first slabs.
+the amplitudes by the pass that makes the quick maps, and the number of iterations by the first slabs.
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -17,26 +17,28 @@ from adjust_torch import __version__
 from adjust_torch.errors import InputError
 from adjust_torch.evaluation.misfit import Misfit
 from adjust_torch.io.checkpoints import dictionary_inputs, fingerprint
+from adjust_torch.measurements.expansion import Reduction
+from adjust_torch.measurements.grid import is_stack
+from adjust_torch.measurements.measurements import Measurements
 from adjust_torch.physics import Dictionary
+from adjust_torch.problem import Problem
+from adjust_torch.progress import tracked, watcher
 from adjust_torch.projectors import Projector
 from adjust_torch.scaling.assessment import Assessor
 from adjust_torch.scaling.budget import Budget
-from adjust_torch.scaling.descent import PartDescent
-from adjust_torch.scaling.naming import CoarseSupport, for_whole_scan, name_materials
 from adjust_torch.scaling.parts import HALO, Part, divided, share_of_views, slab, slabs, with_counted_lines
 from adjust_torch.scaling.ranks import Ranks
-from adjust_torch.scaling.reduction import Reducer
+from adjust_torch.scaling.rays import PartOfScan
 from adjust_torch.scaling.source import Source
 from adjust_torch.scaling.store import Store
 from adjust_torch.scaling.supervision import Supervision
-from adjust_torch.scaling.survey import survey
+from adjust_torch.scaling.survey import Survey, survey
 from adjust_torch.scaling.views import AllViews, FitOfOwnViews
 from adjust_torch.solvers import Result, State, Status
-from adjust_torch.measurements.bulk import effective_spectra
-from adjust_torch.measurements.terms import Expansion, LineIntegrals, is_infeasible, typical_covariance
-from adjust_torch.solvers.joint.maps.descent import weighs_rays
-from adjust_torch.solvers.joint.maps.fit import MapFit, amplitudes, is_stack
-from adjust_torch.solvers.joint.maps.prior import USUAL_WEIGHT
+from adjust_torch.solvers.joint.maps.descent import Descent
+from adjust_torch.solvers.joint.maps.fit import MapFit, amplitudes, started
+from adjust_torch.solvers.joint.naming.materials import Materials
+from adjust_torch.solvers.joint.stages import NEEDS_PHOTONS, NamingOptions, named_materials, result_of
 from adjust_torch.solvers.methods.adjust import Options, descend
 from adjust_torch.solvers.monitor import Monitor
 
@@ -49,7 +51,8 @@ _SAMPLED_SLABS, _SAMPLED_SLICES = 8, 4
 class SolveInParts:
     """Every rank builds one and calls `run`. Building it surveys the scan and names the materials.
 
-    `regions` and `known` are masks of the grid's shape, as in `reconstruct`.
+    `regions` and `known` are masks of the grid's shape, as in `reconstruct`. With the options of
+    `solver="quick"`, the quick maps are the result.
     """
 
     @torch.no_grad()
@@ -58,7 +61,7 @@ class SolveInParts:
         source: Source,
         dictionary: Dictionary,
         n_materials: int | None,
-        options: Options,
+        options: NamingOptions,
         ranks: Ranks,
         folder: Path,
         backend: str = "auto",
@@ -76,27 +79,21 @@ class SolveInParts:
 
         found = survey(source, share, ranks, dictionary, n_materials, backend, known, bool(options.calibrate))
         self._sample, self._by_line, self.masked = found.sample, found.by_line, found.masked
-        named = ranks.on_first(partial(name_materials, found.coarse, options))
-        self._spectra, self._named = for_whole_scan(*named, found)
+        self._materials = _for_the_whole_scan(ranks.on_first(partial(_named, found.coarse, options)), found)
+        self._count, self._wanted = len(self._materials.coefficients), n_materials
+        self._named = result_of(self._materials, torch.zeros(self._count, 0), n_materials, {}, "")
         identity = fingerprint(
             **found.checksums,
             **dictionary_inputs(dictionary, known),
             geometry=geometry.to_dict(),
             materials=self._named.materials,
-            solver=asdict(options),
+            solver=vars(options),
             version=__version__,
         )
         self.store = Store(folder, identity)
-        self._count = len(self._spectra.coefficients)
-        self._model = self._spectra.model(ranks.device)
-        materials, coarse = self._spectra.materials, found.coarse.projector.geometry
-        self._support = (
-            None
-            if materials.support is None
-            else CoarseSupport(materials.support, materials.entries, coarse, geometry)
-        )
+        self._reduction = Reduction.of(self._sample, self._materials.model(self._sample.sinograms))
         self._assessor = Assessor(
-            source, self._sample, self.store, self._named, regions, backend, ranks.device
+            source, self._sample, self._reduction, self.store, self._named, regions, backend, ranks.device
         )
 
     @torch.no_grad()
@@ -107,39 +104,47 @@ class SolveInParts:
         budget = supervision.budget or Budget(self._geometry, self._source.channels, np.inf, "")
         self._budget = replace(budget, available=float(ranks.min(torch.tensor(float(budget.available)))))
         if (saved := ranks.on_first(self._saved_settings)) is None:
-            self._settle()
+            self._peaks = self._start()
         else:
             say(f"Resuming from {store.folder}.")
-            self._scale, self._weight = saved["scale"].to(ranks.device), float(saved["weight"])
+            self._peaks = saved["peaks"].to(ranks.device)
+        if isinstance(self._options, Options):
+            self._descend(self._options)
+        self._assess()
+
+    def _descend(self, options: Options) -> None:
+        ranks, say = self._ranks, self._supervision.say
         done, iterations = ranks.on_first(self._progress)
+        if not done:
+            watcher().preview(self._stored())
         rounds = self._rounds(done)
-        for number, parts in enumerate(rounds, start=1):
+        for number, parts in enumerate(tracked("solving", rounds), start=1):
             if parts[0].is_slab:
                 cores = ", ".join(f"{part.core.start} to {part.core.stop - 1}" for part in parts[:4])
                 say(f"Round {number} of {len(rounds)}: slices {cores}{', ...' * (len(parts) > 4)}.")
             if ranks.rank < len(parts):
-                iterations = self._solve(parts[ranks.rank], iterations)
+                iterations = self._solve(parts[ranks.rank], iterations, options)
             ranks.wait()
-        self._assess()
 
     def result(self) -> tuple[Result, Misfit]:
         """Once `run` has returned. What is as large as the grid is mapped from the store."""
+        result, options = self._stored(), self._options
+        details = {"split": "slices" if self._is_in_slabs else "views", "ranks": self._ranks.size}
+        if not isinstance(options, Options):
+            details |= {"is_quick": True, "slabs": self._assessed}
+            result, misfit = self._assessor.judged(
+                replace(result, details=result.details | details), self._assessed
+            )
+            return replace(result, history={"iteration": [1], "residual": [misfit.relative]}), misfit
         records = list(self.store.finished().values())
         leader = max(records, key=lambda record: int(record["is_leader"]))
-        details = {
-            "tv_weight": self._weight,
-            "split": "slices" if leader["is_slab"] else "views",
-            "ranks": self._ranks.size,
-            "slabs": len(records),
-            "bytes_per_iteration": float(leader["traffic"]),
+        details |= {"split": "slices" if leader["is_slab"] else "views", "slabs": len(records)}
+        details |= {"tv_weight": options.weight, "bytes_per_iteration": float(leader["traffic"])}
+        history = {name: leader[name].tolist() for name in _HISTORY} | {
+            "iteration": leader["iteration"].int().tolist()
         }
         result = replace(
-            self._named,
-            maps=self.store.maps(),
-            history={name: leader[name].tolist() for name in _HISTORY}
-            | {"iteration": leader["iteration"].int().tolist()},
-            stop_reason=_STOPS[int(leader["stop"])],
-            details=self._named.details | details,
+            result, history=history, stop_reason=_STOPS[int(leader["stop"])], details=result.details | details
         )
         return self._assessor.judged(result, self._assessed)
 
@@ -173,33 +178,46 @@ class SolveInParts:
         iterations = [int(record["iteration"][-1]) for record in records.values()]
         return {index for core in records for index in core}, max(iterations, default=None)
 
-    def _settle(self) -> None:
-        """Find the amplitudes and the prior's weight, and begin the store with them."""
-        ranks, weight, materials = self._ranks, self._options.tv_weight, self._spectra.materials
-        scale = self._model.spectra.new_zeros(self._count)
-        # The amplitudes are of blurred maps, which reach one slice further.
-        parts = self._parts(set(), weigh_rays=False, halo=1)
-        for part in parts[ranks.rank :: ranks.size]:
-            projector = self._projector(part)
-            target = self._whole_term(part, projector, weigh_rays=False).target
-            peaks = amplitudes(projector, target, materials.bound, part.inner)
-            if materials.support is not None:
-                peaks = materials.support.amplitudes(materials.entries, projector, target, peaks)
-            scale = scale.maximum(peaks)
+    def _stored(self) -> Result:
+        tissue = None if self._named.tissue is None else self.store.mapped("tissue")[0]
+        return replace(self._named, maps=self.store.maps(), tissue=tissue, stop_reason="converged")
+
+    def _start(self) -> Tensor:
+        """Begin the store with the quick maps, and find their amplitudes."""
+        ranks, materials, shown = self._ranks, self._materials, len(self._named.materials)
+        counts = {
+            "maps": shown,
+            "deviations": shown,
+            "shortfall": self._count,
+            "tissue": int(self._named.tissue is not None),
+        }
+        counts["start"] = self._count * isinstance(self._options, Options)
+        parts, peaks = self._parts(set(), weigh_rays=False), self._reduction.spectra.new_zeros(self._count)
+        ranks.on_first(partial(self.store.begin, counts, self._geometry.shape))
+        for part in tracked("making the quick maps", parts[ranks.rank :: ranks.size]):
+            projector, rays = (
+                self._projector(part),
+                PartOfScan(self._source, self._sample, self._reduction, part, ranks),
+            )
+            target = rays.line_integrals(None, weigh_rays=False).target
+            target = projector.joined(target, -2) if isinstance(projector, AllViews) else target
+            maps = started(
+                self._sample, self._reduction, projector, target, materials.bulk, materials.choices.sum_bound
+            )
             del target
-        self._scale = ranks.max(scale)
-        if weight is None:
-            part = self._rounds(set())[0][ranks.rank]
-            fit, weight = self._fit(self._projector(part)), USUAL_WEIGHT
-            if ranks.min(torch.tensor(int(fit.tries_weights))):
-                start, scale = self._start(part), self._scale.view(-1, *[1] * self._geometry.ndim)
-                expansion = None if start is None else fit.expansion(start / scale, trust=1.0)
-                term = self._whole_term(part, fit.projector, self._weighs_rays(), expansion)
-                weight = fit.choose_weight(term, ranks.sum if part.is_slab else torch.sum)
-        self._weight = weight
-        settings = {"scale": self._scale.cpu(), "weight": torch.tensor(weight, dtype=torch.float64)}
-        shape = (len(self._named.materials), *self._geometry.shape)
-        ranks.on_first(partial(self.store.begin, settings, shape))
+            peaks = peaks.maximum(amplitudes(maps[:, part.inner]))
+            if part.is_slab or ranks.rank == 0:
+                self.store.write("start", maps[: counts["start"], part.inner], part.core.start)
+                self._write(maps, part)
+        peaks = ranks.max(peaks)
+        ranks.on_first(partial(self.store.save, "settings", {"peaks": peaks.cpu()}))
+        return peaks
+
+    def _write(self, maps: Tensor, part: Part) -> None:
+        core = result_of(self._materials, maps[:, part.inner], self._wanted, {}, "")
+        self.store.write("maps", core.maps, part.core.start)
+        if core.tissue is not None:
+            self.store.write("tissue", core.tissue[None], part.core.start)
 
     def _parts(self, done: set[int], weigh_rays: bool, halo: int | None = None) -> list[Part]:
         """Those that are left. Ranks share the views, which is exact, unless slabs are free or needed."""
@@ -226,7 +244,7 @@ class SolveInParts:
 
     def _rounds(self, done: set[int]) -> list[list[Part]]:
         """The parts that are left, one for each rank at a time."""
-        size, parts = self._ranks.size, self._parts(done, self._weighs_rays() or self._spectra.is_poisson)
+        size, parts = self._ranks.size, self._parts(done, self._fit().weighs_rays)
         if not done and len(parts) < size:
             raise InputError(f"{size} ranks cannot share {len(parts)} slabs. Start at most {len(parts)}.")
         # The first round decides for all the others, so it takes the slabs that hold the most.
@@ -242,9 +260,9 @@ class SolveInParts:
             return 0.0
         return float(self._by_line[slab(self._geometry, part.core, halo=0).lines].mean().nan_to_num())
 
-    def _solve(self, part: Part, iterations: int | None) -> int:
+    def _solve(self, part: Part, iterations: int | None, options: Options) -> int:
         """Returns the iterations done. Until they are known, the ranks stop together as one solve would."""
-        is_leader, options, peers = iterations is None, self._options, self._ranks
+        is_leader, peers = iterations is None, self._ranks
         if iterations is not None:
             # Slabs that stopped at different times would not quite meet.
             options, peers = replace(options, max_iterations=iterations, tolerance=0.0), Ranks(peers.device)
@@ -257,18 +275,10 @@ class SolveInParts:
 
         check = self._supervision.checkpointer(save, self.store.folder.parent, peers)
         monitor = Monitor(lambda status: check(status) or not is_leader, self.store.load_state(part, peers))
-        reducer = Reducer(self._source, self._sample, part, peers)
-        shrinkage = self._support.shrinkage(part, fit.prior) if self._support else None
-        descent = PartDescent(
-            reducer,
-            fit,
-            self._spectra,
-            self._weighs_rays(),
-            self._weight,
-            monitor.resume,
-            shrinkage,
-            self._start(part),
-        )
+        rays = PartOfScan(self._source, self._sample, self._reduction, part, peers)
+        start = monitor.resume or (self.store.read("start", part.slices, peers.device), None)
+        descent = Descent(rays, fit, start, options.weight, options.prior)
+        del start
         monitor.resume, first, exchanged = None, monitor.iteration, peers.exchanged
         stop_reason = descend(descent, options, monitor)
         traffic = (peers.exchanged - exchanged) / max(monitor.iteration - first, 1)
@@ -276,7 +286,7 @@ class SolveInParts:
         if part.is_slab or peers.rank == 0:
             facts = {"is_leader": is_leader, "is_slab": part.is_slab, "stop": _STOPS.index(stop_reason)}
             record = monitor.history | facts | {"traffic": traffic}
-            self.store.write("maps", descent.maps[:, part.inner], part.core.start)
+            self._write(descent.maps, part)
             self.store.finish(part.core, {k: torch.tensor(v, dtype=torch.float64) for k, v in record.items()})
         peers.wait()
         self.store.drop_states(part)
@@ -287,20 +297,15 @@ class SolveInParts:
         geometry, ranks = self._geometry, self._ranks
         parts = self._parts(set(), weigh_rays=False, halo=0)
         parts = parts if parts[0].is_slab else [share_of_views(geometry, 0, 1)]
-        tasks = [
-            partial(self._assessor.assess, n, *pair)
-            for n, pair in enumerate(with_counted_lines(geometry, parts))
-        ]
-        uniform = ranks.on_first(
-            partial(tasks.pop(int(np.argmax([self._content(part) for part in parts]))), None)
-        )
-        for task in tasks[ranks.rank :: ranks.size]:
+        fullest, self._is_in_slabs = int(np.argmax([self._content(part) for part in parts])), parts[0].is_slab
+        numbered = list(enumerate(with_counted_lines(geometry, parts)))
+        for number, (part, counted) in tracked("testing the fit", numbered[ranks.rank :: ranks.size]):
             if self._supervision.is_interrupted():
                 folder = self.store.folder.parent
                 raise KeyboardInterrupt(
                     f"The maps are saved. To finish, repeat the command with output_dir={folder}"
                 )
-            task(uniform)
+            self._assessor.assess(number, part, counted, number == fullest)
         self._assessed = len(parts)
         ranks.wait()
 
@@ -309,32 +314,22 @@ class SolveInParts:
             return Projector(part.geometry(self._geometry), self._backend)
         return AllViews(self._geometry, self._backend, self._ranks)
 
-    def _start(self, part: Part) -> Tensor | None:
-        """Maps to expand the Poisson term around from the first step on."""
-        if self._support is None or self._spectra.start is None:
-            return None
-        return self._support.resampled(self._spectra.start, part).to(self._scale)
-
-    def _whole_term(
-        self, part: Part, projector: Projector, weigh_rays: bool, expansion: Expansion | None = None
-    ) -> LineIntegrals:
-        """As `Reducer.term`, on all the projector's views."""
-        if expansion is not None and isinstance(projector, AllViews):
-            expansion = replace(expansion, anchor=expansion.anchor[..., projector.views, :])
-        term = Reducer(self._source, self._sample, part, self._ranks).term(self._model, weigh_rays, expansion)
-        return projector.gathered(term) if isinstance(projector, AllViews) else term
-
     def _fit(self, projector: Projector | None = None) -> MapFit:
         """With the prior of the whole scan, whichever part of it the `projector` serves."""
-        whole, spectra = (
-            Projector(self._geometry, self._backend),
-            effective_spectra(self._sample, self._model),
-        )
-        infeasible = not self._spectra.is_poisson and is_infeasible(self._sample, spectra)
-        typical, bound = typical_covariance(self._sample, spectra), self._spectra.materials.bound
-        return replace(
-            MapFit.of(whole, typical, self._scale, bound, infeasible), projector=projector or whole
-        )
+        whole, bound = Projector(self._geometry, self._backend), self._materials.choices.sum_bound
+        fit = MapFit.of(self._sample, self._reduction, whole, self._peaks, bound, self.masked > 0)
+        return replace(fit, projector=projector or whole)
 
-    def _weighs_rays(self) -> bool:
-        return weighs_rays(self._sample, self._fit(), self.masked > 0)
+
+def _named(coarse: Problem, options: NamingOptions) -> Materials:
+    return named_materials(coarse, Measurements(coarse), options, Monitor())
+
+
+def _for_the_whole_scan(materials: Materials, found: Survey) -> Materials:
+    """What was named on the coarse scan, with the whole scan's own pixels and counts."""
+    dictionary, sample = materials.dictionary, found.sample
+    if found.scanner is not None and dictionary.scanner is not None:
+        dictionary = dictionary.seen_by(found.scanner.refined_like(dictionary.scanner))
+    choices = replace(materials.choices, likelihood="poisson") if sample.has_few_counts else materials.choices
+    doubts = [NEEDS_PHOTONS] * (sample.needs_photons and NEEDS_PHOTONS not in materials.warnings)
+    return replace(materials, dictionary=dictionary, choices=choices).doubted(doubts)

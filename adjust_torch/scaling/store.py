@@ -18,7 +18,9 @@ from adjust_torch.solvers import State
 from adjust_torch.storage import checksum, writing
 
 _CPU = torch.device("cpu")
-_ARRAYS = {"maps": np.float32, "deviations": np.float32, "labels": np.int16}
+_ARRAYS = dict.fromkeys(("start", "maps", "tissue", "deviations", "shortfall", "noise"), np.float32) | {
+    "labels": np.int16
+}
 
 
 @dataclass(frozen=True)
@@ -46,17 +48,17 @@ class Store:
                 path.unlink()
         return settings
 
-    def begin(self, settings: State, shape: tuple[int, ...]) -> None:
-        """Start afresh, with empty maps of `shape`, as many deviations, and one image of labels."""
+    def begin(self, counts: dict[str, int], shape: tuple[int, ...]) -> None:
+        """Start afresh, with so many empty images of this `shape` in each array; one unless `counts` says."""
         with writing(self.folder):
             for path in self.folder.glob("*.h5"):
                 path.unlink()
             self.folder.mkdir(parents=True, exist_ok=True)
             for name, dtype in _ARRAYS.items():
-                path, count = self.folder / f"{name}.npy", 1 if name == "labels" else shape[0]
-                np.lib.format.open_memmap(path, "w+", dtype, (count, *shape[1:]))
+                np.lib.format.open_memmap(
+                    path := self.folder / f"{name}.npy", "w+", dtype, (counts.get(name, 1), *shape)
+                )
                 _reserve(path)
-        self.save("settings", settings)
 
     def save(self, name: str, record: State) -> None:
         save_checkpoint(self.folder / f"{name}.h5", record, self.identity)
@@ -70,6 +72,10 @@ class Store:
     def mapped(self, name: str) -> Tensor:
         """The (n, *grid) array of that name, mapped from the disk."""
         return torch.from_numpy(np.load(self.folder / f"{name}.npy", mmap_mode="r+"))
+
+    def read(self, name: str, slices: range, device: torch.device) -> Tensor:
+        """A copy, so that the pages which were read leave this process again."""
+        return self.mapped(name)[:, slices.start : slices.stop].to(device, copy=True)
 
     def write(self, name: str, images: Tensor, first: int) -> None:
         """(n, ...) into an array, from position `first` of the grid's first axis on."""

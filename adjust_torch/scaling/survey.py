@@ -12,20 +12,17 @@ from torch import Tensor
 from adjust_torch.errors import InputError
 from adjust_torch.geometry import Geometry
 from adjust_torch.geometry.frames import centred
+from adjust_torch.measurements.measurements import Measurements, sampled_lines
 from adjust_torch.physics import Dictionary
 from adjust_torch.physics.scanner import Scanner
 from adjust_torch.preprocessing.faults import filled
+from adjust_torch.problem import Problem, checked_problem
 from adjust_torch.projectors import Projector
 from adjust_torch.scaling.parts import Part, as_slice, detector_rows
 from adjust_torch.scaling.ranks import Ranks
 from adjust_torch.scaling.source import RayBlock, Source
-from adjust_torch.measurements.measurements import Measurements, sampled_lines
-from adjust_torch.problem import Problem, checked_problem
+from adjust_torch.solvers.joint.naming.sample import coarse_geometry, coarse_steps
 
-# Bounds on the coarse scan: its values, its rays and its voxels.
-_MOST_VALUES, _MOST_RAYS, _MOST_VOXELS = 1 << 24, 1 << 19, 1 << 19
-# A helix needs a detector of some height to see a voxel from all sides.
-_FEWEST_ROWS = 4
 # A coarse ray is masked if more than this share of the rays behind it are.
 _MOST_MASKED = 0.25
 
@@ -184,9 +181,9 @@ class _Lines:
 
 class _Coarse:
     def __init__(self, geometry: Geometry, channels: int) -> None:
-        self.steps = _steps(geometry, channels)
-        self.is_pooled = self.steps[::2] != [1, 1]
-        self.geometry = _coarse_geometry(geometry, *self.steps)
+        self.steps = coarse_steps(geometry)
+        self.is_pooled = self.steps[::2] != (1, 1)
+        self.geometry = coarse_geometry(geometry, self.steps)
         self._shape = (channels, detector_rows(self.geometry), *self.geometry.sinogram_shape[-2:])
         self._counts = torch.zeros(1, *self._shape[1:])
         # Sums of the attenuation and, once they are met, of 1 / photons and of the mask.
@@ -239,30 +236,6 @@ class _Coarse:
         row_step, _, column_step = self.steps
         pooled = torch.nn.functional.avg_pool2d(values, (1, column_step), ceil_mode=True, divisor_override=1)
         total.index_add_(1, torch.arange(rows.start, rows.stop) // row_step, pooled)
-
-
-def _steps(geometry: Geometry, channels: int) -> list[int]:
-    """Along rows, views and detector columns. The axis that is left longest gives way first.
-
-    On a helix the rows of all turns count as one axis, and of the views only those that see a voxel.
-    """
-    sides, steps = np.array([detector_rows(geometry), *geometry.sinogram_shape[-2:]]), np.ones(3, int)
-    turns = geometry.views / geometry.views_per_voxel
-    while np.prod(left := np.ceil(sides / steps)) > max(min(_MOST_VALUES // channels, _MOST_RAYS), 1):
-        may_give = left > [_FEWEST_ROWS if turns > 1.5 and left[1:].max() > 1 else 1, 1, 1]
-        steps[(left * [turns, 1 / turns, 1] * may_give).argmax()] += 1
-    return steps.tolist()
-
-
-def _coarse_geometry(geometry: Geometry, row_step: int, view_step: int, column_step: int) -> Geometry:
-    steps = np.array([row_step, column_step][-(geometry.ndim - 1) :])
-    factors = np.append(steps, column_step)
-    while np.prod(shape := np.maximum(geometry.shape // factors, 1)) > _MOST_VOXELS:
-        factors += 1
-    # The last coarse pixel may reach beyond the detector.
-    detectors = (-(-np.array(geometry.detector_shape) // steps)).tolist()
-    binned = geometry.subset(slice(None, None, view_step)).with_detector(detectors, step=steps)
-    return replace(binned, shape=tuple(shape), pixel_size=tuple(factors * geometry.pixel_sizes))
 
 
 def _coarse_mask(mask: Tensor, name: str, fine: Geometry, coarse: Geometry) -> Tensor:

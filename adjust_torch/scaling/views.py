@@ -13,7 +13,6 @@ from adjust_torch.projectors import Projector
 from adjust_torch.projectors.fbp import filtered_back_projection
 from adjust_torch.scaling.parts import divided
 from adjust_torch.scaling.ranks import Ranks
-from adjust_torch.measurements.terms import LineIntegrals
 from adjust_torch.solvers.joint.maps.fit import MapFit
 from adjust_torch.solvers.joint.maps.iteration import Iteration
 
@@ -59,11 +58,6 @@ class AllViews(Projector):
     def subset(self, views: slice | Sequence[int] | NDArray[Any]) -> "AllViews":
         return self._for(self.geometry.subset(views))
 
-    def gathered(self, term: LineIntegrals) -> LineIntegrals:
-        """The whole scan's term, from that of each rank's own views."""
-        excess = None if term.excess is None else self.joined(term.excess, -4)
-        return replace(term, target=self.joined(term.target, -2), excess=excess)
-
     def joined(self, values: Tensor, axis: int) -> Tensor:
         """`values` of all views along `axis`, from those of each rank's own."""
         shape = np.array(values.shape)
@@ -81,19 +75,17 @@ class FitOfOwnViews(MapFit):
     """Takes line integrals of this rank's views, and the very steps of the fit to all views."""
 
     whole: MapFit
-    views: slice
+    own_views: slice
 
     @classmethod
     def within(cls, whole: MapFit, projector: AllViews) -> "FitOfOwnViews":
         assert projector.own is not None
         shared = {field.name: getattr(whole, field.name) for field in fields(MapFit)}
         shared["projector"] = projector.own
-        return cls(**shared, whole=whole, views=projector.views)
+        return cls(**shared, whole=whole, own_views=projector.views)
 
-    def iteration(self, data: LineIntegrals) -> Iteration:
-        iteration = self.whole.iteration(data)
-        return replace(iteration, projector=self.projector, response=iteration.response[..., self.views, :])
-
-    def _sharp_maps(self, target: Tensor) -> Tensor:
-        assert isinstance(projector := self.whole.projector, AllViews)
-        return projector.fbp(projector.joined(target, -2))
+    def iteration(self, like: Tensor) -> Iteration:
+        iteration = self.whole.iteration(like)
+        return replace(
+            iteration, projector=self.projector, response=iteration.response[..., self.own_views, :]
+        )

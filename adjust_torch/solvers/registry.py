@@ -17,13 +17,13 @@ from adjust_torch.devices import full_precision
 from adjust_torch.errors import AdjustWarning, InputError, did_you_mean
 from adjust_torch.physics import Dictionary
 from adjust_torch.preprocessing.merging import merge_channels
-from adjust_torch.projectors import Projector
-from adjust_torch.solvers import methods
-from adjust_torch.verdict.judgement import judged_by_names
-from adjust_torch.solvers.monitor import Callback, Monitor, State
 from adjust_torch.problem import checked_problem
+from adjust_torch.projectors import Projector
 from adjust_torch.result import Result
+from adjust_torch.solvers import methods
+from adjust_torch.solvers.monitor import Callback, Monitor, State
 from adjust_torch.threads import without_spinning
+from adjust_torch.verdict.judgement import judged_by_names
 
 
 def solver_names() -> list[str]:

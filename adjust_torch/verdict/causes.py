@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass, replace
 
+from adjust_torch.result import Cause, Result
 from adjust_torch.verdict.spatial import GRID_ERROR, SpatialSums
 from adjust_torch.verdict.spectral import SIGNIFICANT, SpectralTest
-from adjust_torch.result import Cause, Result
 
 # No table of attenuation is better than this share. A smaller misfit widens the errors, but is no fault.
 _TABLE_ERROR = 1e-3
@@ -61,11 +61,15 @@ def find_fault(spatial: SpatialSums, spectral: SpectralTest, result: Result) -> 
         # However small a misfit of the spectra is, it counts once it drives the maps out of bounds.
         is_spectral = spectral.share > leak and fault.cause == "material"
         return _spectral_fault(spectral, result, spatial.has_rays) if is_spectral else fault
-    if not is_misplaced:
+    # Quick maps are blurred by design, and the errors of their regions say by how much.
+    if not is_misplaced or result.choices.is_quick:
         return None
     if result.stop_reason in ("max_iterations", "callback"):
         return Diagnosis(
-            "iterations", f"{unexplained}: the solver stopped too soon.", "Raise solver.max_iterations.", may_be_small=True
+            "iterations",
+            f"{unexplained}: the solver stopped too soon.",
+            "Raise solver.max_iterations.",
+            may_be_small=True,
         )
     if spatial.missed < _tolerated(spatial):
         return None
@@ -142,7 +146,11 @@ def _edge_fault(spatial: SpatialSums, is_misplaced: bool) -> Diagnosis | None:
 def _spectral_fault(spectral: SpectralTest, result: Result, has_rays: bool) -> Diagnosis:
     unexplained = f"The spectra leave {_percent(spectral.share)} of the data unexplained beyond noise"
     if has_rays and result.dictionary.response is not None and not result.is_polychromatic:
-        return Diagnosis("scanner", f"{unexplained}: the beam hardens, and the linear model leaves that out.", "Use solver=adjust with data_term=auto.")
+        return Diagnosis(
+            "scanner",
+            f"{unexplained}: the beam hardens, and the linear model leaves that out.",
+            "Use solver=adjust with data_term=auto.",
+        )
     if (suspect := spectral.suspect) is not None:
         names = " or ".join(result.dictionary.names[entry] for entry in (suspect.entry, *suspect.rivals[:3]))
         return Diagnosis(

@@ -29,7 +29,9 @@ class Findings:
         return Findings(self.cells + other.cells, spatial)
 
     def to_state(self) -> dict[str, Tensor]:
-        return {f"{name}.{key}": value for name, part in vars(self).items() for key, value in vars(part).items()}
+        return {
+            f"{name}.{key}": value for name, part in vars(self).items() for key, value in vars(part).items()
+        }
 
     @classmethod
     def from_state(cls, state: dict[str, Tensor]) -> "Findings":
@@ -58,6 +60,7 @@ def gather(
     core: slice = slice(None),
     share: float = 1.0,
     counted: Tensor | None = None,
+    lengths: Tensor | None = None,
 ) -> Gathered:
     """Compare the (M, *grid) maps with the scan, or with one part of it. This reads the scan once.
 
@@ -66,8 +69,10 @@ def gather(
         core: the slices that this part answers for, if it overlaps others.
         share: of the volume's slices that lie in `core`.
         counted: (detector_rows, views) True for the lines that it answers for; None for all.
+        lengths: the maps' line integrals, if they are at hand.
     """
-    pooling, coarse, lengths = Pooling(projector.geometry, maps, share), Coarse(projector, maps), projector(maps)
+    pooling, coarse = Pooling(projector.geometry, maps, share), Coarse(projector, maps)
+    lengths = projector(maps) if lengths is None else lengths
     own = torch.ones_like(lengths[0, ..., :1]) if counted is None else counted[..., None].to(lengths)
     residual = split_residual(data, reduction, lengths, pooling, own)
     sums, rays = pooling.sums(lengths * own), pooling.sums(own.expand_as(lengths[0]))

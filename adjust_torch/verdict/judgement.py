@@ -26,29 +26,42 @@ _HALF_WAY = 0.5
 _ONE_VOXEL = 0.62
 
 
-def judged(problem: Problem, result: Result, data: Measurements | None = None) -> Result:
-    """`result` with its verdict and its regions, for a scan that is held whole."""
+def judged(
+    problem: Problem, result: Result, data: Measurements | None = None, lengths: Tensor | None = None
+) -> Result:
+    """`result` with its verdict and its regions, for a scan that is held whole; `lengths` as in `gather`."""
     if not result.used_maps:
         return result
     data = data or Measurements(problem)
     reduction = Reduction.of(data, result.model(result.maps))
-    gathered = gather(data, problem.projector, reduction, result.modelled_maps(), result.sum_bound)
-    return judge(result, gathered, data, problem.projector, problem.regions)
+    gathered = gather(
+        data, problem.projector, reduction, result.modelled_maps(), result.sum_bound, lengths=lengths
+    )
+    precision, regions = voxel_precision(data, reduction, problem.projector), problem.regions
+    spread = deviations(result, precision, gathered.noise, problem.projector.has_rays)
+    labels = (
+        uniform_regions(result.maps[result.used_maps], spread[result.used_maps])
+        if regions is None
+        else labels_of(list(regions.values()), spread[0])
+    )
+    return judge(replace(result, deviations=spread, region_labels=labels), gathered, precision, regions)
 
 
 def judged_by_names(problem: Problem, result: Result) -> Result:
     """For other solvers, whose spectra may be iterates too: the named entries are judged."""
     rows = [result.dictionary.index(name) for name in result.materials]
     pure = torch.eye(len(result.dictionary)).to(result.coefficients)[rows]
-    named = replace(result, spectra=result.dictionary.spectra.detach().to(result.maps)[rows], coefficients=pure)
+    named = replace(
+        result, spectra=result.dictionary.spectra.detach().to(result.maps)[rows], coefficients=pure
+    )
     return replace(judged(problem, named), spectra=result.spectra, coefficients=result.coefficients)
 
 
 def judge(
-    result: Result, gathered: Gathered, data: Measurements, projector: Projector, regions: Mapping[str, Tensor] | None
+    result: Result, gathered: Gathered, precision: Tensor, regions: Mapping[str, Tensor] | None
 ) -> Result:
-    """With what was `gathered` of all the parts. Without `regions`, the uniform ones are numbered from 1."""
-    spatial, has_rays = gathered.findings.spatial, projector.has_rays
+    """With what was `gathered` of all the parts. Without `regions`, those of `region_labels` are measured."""
+    spatial, has_rays = gathered.findings.spatial, gathered.findings.spatial.has_rays
     spectral = SpectralTest(gathered.findings.cells, result, has_rays)
     fault = find_fault(spatial, spectral, result)
     of_scanner, of_misfit = spectral.shifts(spatial.chord)
@@ -58,33 +71,51 @@ def judge(
         of_misfit = torch.cat([of_misfit, _offsets(max(spatial.excess_share, fault.size) * spatial.typical)])
     scaling = scale_error * torch.eye(*of_misfit.shape[1:]).to(of_misfit)[None]
 
-    spectra = Reduction.of(data, result.model(data.sinograms)).spectra.double()
-    precision = (spectra * ((1 - data.unusable_share) / data.variance) @ spectra.T).cpu() * voxel_norm(projector.geometry) ** 2
     shifts = torch.cat([of_scanner, of_misfit, scaling])
-    result = replace(result, uncertainty=Uncertainty(precision, gathered.noise, gathered.shortfall, shifts, spatial.rings, has_rays))
-    result = replace(result, deviations=result.deviations if result.deviations is not None else deviations(result))
+    result = replace(
+        result,
+        uncertainty=Uncertainty(
+            precision, gathered.noise, gathered.shortfall, shifts, spatial.rings, has_rays
+        ),
+    )
 
     names = [result.materials[row] for row in result.used_maps]
     moves = typical_shifts(result, of_misfit, spatial.amounts)
     limits = zip(result.dictionary.names, spectral.detection_limits().tolist(), strict=False)
-    verdict = Verdict(fault and fault.cause, spectral.share, spatial.share, dict(zip(names, moves.tolist(), strict=True)))
+    verdict = Verdict(
+        fault and fault.cause, spectral.share, spatial.share, dict(zip(names, moves.tolist(), strict=True))
+    )
     result = replace(
-        result, verdict=verdict, detection_limits={name: limit for name, limit in limits if name not in result.materials}
+        result,
+        verdict=verdict,
+        detection_limits={name: limit for name, limit in limits if name not in result.materials},
     )
     if fault is not None:
         usual = (result.folding() * spatial.amounts[: len(names)]).sum(1)
         result = _graded(result, fault, spectral, (moves / usual.clamp_min(1e-30)).tolist())
-    return _with_regions(result, regions)
+    if regions is not None:
+        return replace(result, regions={name: estimates(result, mask) for name, mask in regions.items()})
+    labels = result.region_labels
+    assert labels is not None
+    return replace(
+        result, regions={str(k): estimates(result, labels == k) for k in range(1, int(labels.max()) + 1)}
+    )
 
 
-def deviations(result: Result) -> Tensor:
+def voxel_precision(data: Measurements, reduction: Reduction, projector: Projector) -> Tensor:
+    """`Uncertainty.precision`."""
+    spectra, weights = reduction.spectra.double(), (1 - data.unusable_share) / data.variance
+    return (spectra * weights @ spectra.T).cpu() * voxel_norm(projector.geometry) ** 2
+
+
+def deviations(result: Result, precision: Tensor, noise: Tensor, has_rays: bool) -> Tensor:
     """(M, *grid) standard deviation of each voxel in a filtered back projection."""
-    assert (known := result.uncertainty) is not None
-    sizes = torch.zeros(len(result.maps), dtype=torch.float64)
-    own = known.precision[: len(result.used_maps), : len(result.used_maps)]
-    variances = torch.linalg.inv(own + 1e-12 * own.diagonal().diag()).diagonal()
-    sizes[result.used_maps] = (variances * (_ONE_VOXEL if known.has_rays else 1)).sqrt()
-    return sizes.to(known.noise).view(-1, *[1] * known.noise.ndim) * known.noise
+    sizes, count = torch.zeros(len(result.materials), dtype=torch.float64), len(result.used_maps)
+    variances = torch.linalg.inv(
+        precision[:count, :count] + 1e-12 * precision.diagonal()[:count].diag()
+    ).diagonal()
+    sizes[result.used_maps] = (variances * (_ONE_VOXEL if has_rays else 1)).sqrt()
+    return sizes.to(noise).view(-1, *[1] * noise.ndim) * noise
 
 
 def _offsets(sizes: Tensor) -> Tensor:
@@ -94,27 +125,19 @@ def _offsets(sizes: Tensor) -> Tensor:
 
 def _graded(result: Result, fault: Diagnosis, spectral: SpectralTest, shares: list[float]) -> Result:
     assert result.verdict is not None
-    (name, move), share = max(zip(result.verdict.shifts.items(), shares, strict=True), key=lambda pair: pair[1])
+    (name, move), share = max(
+        zip(result.verdict.shifts.items(), shares, strict=True), key=lambda pair: pair[1]
+    )
     message = f"{fault.finding} It could move {name} by about {result.amount(move)}. {fault.advice}"
     if fault.may_be_small and share < _SMALL:
         return replace(result, cautions=[*result.cautions, message])
     strays = spectral.strays().nan_to_num(1, 1).clamp_max(1).tolist() if spectral.is_significant else []
     pairs = zip(result.confidence, [*strays, *[0.0] * len(result.confidence)], strict=False)
-    return replace(result, confidence=[one.doubted(stray / _HALF_WAY) for one, stray in pairs], warnings=[*result.warnings, message])
-
-
-def _with_regions(result: Result, regions: Mapping[str, Tensor] | None) -> Result:
-    assert result.deviations is not None
-    labels = result.region_labels
-    if regions is None:
-        rows = result.used_maps
-        labels = uniform_regions(result.maps[rows], result.deviations[rows]) if labels is None else labels
-        found = {str(number): estimates(result, labels == number) for number in range(1, int(labels.max()) + 1)}
-        return replace(result, regions=found, region_labels=labels)
-    if labels is None:
-        labels = labels_of(list(regions.values()), result.maps[0])
-    found = {name: estimates(result, mask) for name, mask in regions.items()}
-    return replace(result, regions=found, region_labels=labels)
+    return replace(
+        result,
+        confidence=[one.doubted(stray / _HALF_WAY) for one, stray in pairs],
+        warnings=[*result.warnings, message],
+    )
 
 
 def labels_of(masks: list[Tensor], like: Tensor) -> Tensor:

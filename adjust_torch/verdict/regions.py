@@ -62,7 +62,9 @@ def estimates(result: Result, mask: Tensor) -> dict[str, Estimate]:
     # The map of the bulk holds its light tissue already.
     own = torch.cat([means[: len(rows)] - shown[:, len(rows) :] @ means[len(rows) :], means[len(rows) :]])
     gains, variances = _gains(known.precision / (variance / voxels**2), shown, own, shortfall)
-    grid = torch.hypot(_RINGING * ringing[: len(rows)], _OUTLINE / mask.shape[-1] * known.has_rays * means[: len(rows)])
+    grid = torch.hypot(
+        _RINGING * ringing[: len(rows)], _OUTLINE / mask.shape[-1] * known.has_rays * means[: len(rows)]
+    )
     noise, pull = torch.hypot(_NOISE_LEFT * variances.sqrt(), grid), (gains @ shortfall).abs()
     # The noise that the mean was spared shows in the pull, and is no bias.
     bias = (pull**3 / (pull.square() + E("SPARED", 1) * variances)).nan_to_num()
@@ -111,7 +113,10 @@ def _places(mask: Tensor) -> list[tuple[slice, ...]]:
     if mask.ndim == 2:
         return [tuple(spans)]
     step = _VOXELS_AT_ONCE // mask[(0, *spans[1:])].numel() + 1
-    return [(slice(first, min(first + step, spans[0].stop)), *spans[1:]) for first in range(spans[0].start, spans[0].stop, step)]
+    return [
+        (slice(first, min(first + step, spans[0].stop)), *spans[1:])
+        for first in range(spans[0].start, spans[0].stop, step)
+    ]
 
 
 def _sums(result: Result, mask: Tensor, place: tuple[slice, ...]) -> Tensor:
@@ -120,9 +125,15 @@ def _sums(result: Result, mask: Tensor, place: tuple[slice, ...]) -> Tensor:
     maps = maps if result.tissue is None else torch.cat([maps, result.tissue[place][None]])
     inside = mask[place].to(maps)
     # A blur is symmetric, so one blurred mask serves for all maps.
-    pairs = [(maps, inside), (maps if known is None else known.shortfall[(slice(None), *place)], inside), (maps, inside - blur(inside, 2, 3))]
+    pairs = [
+        (maps, inside),
+        (maps if known is None else known.shortfall[(slice(None), *place)], inside),
+        (maps, inside - blur(inside, 2, 3)),
+    ]
     sums = [(values * weights).sum(-1).flatten(1).double().sum(1) for values, weights in pairs]
-    variance = inside.sum() if known is None else _variance(known, inside * known.noise[place], place, mask.shape)
+    variance = (
+        inside.sum() if known is None else _variance(known, inside * known.noise[place], place, mask.shape)
+    )
     return torch.cat([inside.sum(dtype=torch.float64)[None], variance.double()[None], *sums]).cpu()
 
 
@@ -133,11 +144,22 @@ def _variance(known: Uncertainty, weights: Tensor, place: tuple[slice, ...], sha
     # The noise of a filtered back projection rises with the frequency.
     sides = [side + max(side // 2, 8) for side in weights.shape[-2:]]
     down, across = (torch.fft.fftfreq(side, device=weights.device) for side in sides)
-    power = math.pi * torch.hypot(down[:, None], across).clamp_min(0.3 / max(sides)) * (down.sinc()[:, None] * across.sinc()) ** 2
+    power = (
+        math.pi
+        * torch.hypot(down[:, None], across).clamp_min(0.3 / max(sides))
+        * (down.sinc()[:, None] * across.sinc()) ** 2
+    )
     variance = (torch.fft.fft2(weights, sides).abs().square() * power).sum() / math.prod(sides)
     # Rings add to the part of a region that is the same all around the axis.
-    y, x = (torch.arange(side, device=weights.device)[own] - (side - 1) / 2 for side, own in zip(shape[-2:], place[-2:], strict=True))
+    y, x = (
+        torch.arange(side, device=weights.device)[own] - (side - 1) / 2
+        for side, own in zip(shape[-2:], place[-2:], strict=True)
+    )
     radii = torch.hypot(y[:, None], x).long().flatten()
-    around = weights.new_zeros(weights.numel() // len(radii), sum(shape[-2:])).index_add_(1, radii, weights.reshape(-1, len(radii)))
-    share = (around.square() / (math.pi * (2 * torch.arange(around.shape[1], device=around.device) + 1))).sum() / weights.square().sum().clamp_min(1e-30)
+    around = weights.new_zeros(weights.numel() // len(radii), sum(shape[-2:])).index_add_(
+        1, radii, weights.reshape(-1, len(radii))
+    )
+    share = (
+        around.square() / (math.pi * (2 * torch.arange(around.shape[1], device=around.device) + 1))
+    ).sum() / weights.square().sum().clamp_min(1e-30)
     return variance * (1 + known.rings * share.clamp_max(1))

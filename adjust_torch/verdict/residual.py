@@ -42,7 +42,9 @@ class Residual:
     spectrum: Tensor
 
 
-def split_residual(data: Measurements, reduction: Reduction, lengths: Tensor, pooling: Pooling, own: Tensor) -> Residual:
+def split_residual(
+    data: Measurements, reduction: Reduction, lengths: Tensor, pooling: Pooling, own: Tensor
+) -> Residual:
     """For the maps' (M, *sinogram_shape) line integrals. The sums leave out lines where `own` is 0."""
     model, root = reduction.model, reduction.root.to(lengths)
     shares = data.peak.clamp_min(0) / data.variance
@@ -55,16 +57,26 @@ def split_residual(data: Measurements, reduction: Reduction, lengths: Tensor, po
         steps[:, place] = torch.tensordot(root, found.step, 1)
         weights, is_good = found.weights, found.weights > 0
         residual, variance = found.residual * is_good, piece.noise.variance(found.fitted)
-        parts = zip(means, (shares, shares, shares.square()), (residual, found.fitted, variance), strict=False)
+        parts = zip(
+            means, (shares, shares, shares.square()), (residual, found.fitted, variance), strict=False
+        )
         for mean, factors, values in parts:
             mean[place] = torch.tensordot(factors, values, 1)
         # A dark value counts for no more than a masked one, which its neighbours stand in for.
-        means[3, place] = torch.tensordot(shares, (variance / typical.view(-1, *[1] * found.step[0].ndim)).clamp_max_(30), 1)
+        means[3, place] = torch.tensordot(
+            shares, (variance / typical.view(-1, *[1] * found.step[0].ndim)).clamp_max_(30), 1
+        )
         weights = weights * own[place]
         edges = edges + _edge_sums(model, lengths[:, place], residual, weights)
-        explained = found.slopes @ found.step.flatten(1) if found.slopes.ndim == 2 else (found.slopes * found.step).sum(1)
+        explained = (
+            found.slopes @ found.step.flatten(1)
+            if found.slopes.ndim == 2
+            else (found.slopes * found.step).sum(1)
+        )
         left = residual.sub_(explained.view_as(residual)).mul_(weights)
-        steepness = piece.noise.aperture_variance(piece.attenuation).sqrt_() * (weights if model.energies and not data.is_image else 0)
+        steepness = piece.noise.aperture_variance(piece.attenuation).sqrt_() * (
+            weights if model.energies and not data.is_image else 0
+        )
         pooled = [pooling.signed_sums(left, place), pooling.sums(torch.stack([weights, steepness]), place)]
         sums = sums + torch.cat(pooled)
         spectrum = spectrum + (found.fitted.sum(-1) * own[place, ..., 0]).flatten(1).sum(1)
@@ -86,7 +98,10 @@ def scanner_shifts(model: SpectralModel, lengths: Tensor, pooling: Pooling) -> T
 
 def _excess_noise(values: Tensor, variances: Tensor) -> Tensor:
     """How many times their `variances` the values scatter from view to view; at least 1."""
-    views, stride = values.shape[-2] // 2 * 2, min(values.numel() // _NOISE_SAMPLES, values.shape[-1] // 16) | 1
+    views, stride = (
+        values.shape[-2] // 2 * 2,
+        min(values.numel() // _NOISE_SAMPLES, values.shape[-1] // 16) | 1,
+    )
     first, second = ((..., slice(start, views, 2), slice(None, None, stride)) for start in (0, 1))
     ratios = (values[first] - values[second]).square() / (variances[first] + variances[second])
     return (ratios.nanmedian() / MEDIAN_OF_CHI_SQUARED).nan_to_num(1, 1).clamp_min(1)
@@ -94,6 +109,8 @@ def _excess_noise(values: Tensor, variances: Tensor) -> Tensor:
 
 def _edge_sums(model: SpectralModel, lengths: Tensor, residual: Tensor, weights: Tensor) -> Tensor:
     """Of the attenuation beyond what the model gives air, which scatter and pile-up make other than zero."""
-    lengths, residual, weights = (torch.stack([one[..., 0], one[..., -1]], -1) for one in (lengths, residual, weights))
+    lengths, residual, weights = (
+        torch.stack([one[..., 0], one[..., -1]], -1) for one in (lengths, residual, weights)
+    )
     values, good = (torch.tensordot(model.spectra.T, lengths, 1) + residual).double(), (weights > 0).double()
     return torch.stack([good * values, good * values.square(), good]).flatten(2, -2).sum(2)

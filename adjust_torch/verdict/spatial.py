@@ -38,11 +38,18 @@ class Coarse:
     """The same rays on a grid with larger voxels within each slice, if the scan's is large."""
 
     def __init__(self, projector: Projector, like: Tensor) -> None:
-        self.projector, self._fine, self._like, geometry = projector, projector.geometry.shape, like, projector.geometry
+        self.projector, self._fine, self._like, geometry = (
+            projector,
+            projector.geometry.shape,
+            like,
+            projector.geometry,
+        )
         shape = np.array([*geometry.shape[:-2], *np.minimum(geometry.shape[-2:], _COARSE_SIDE)])
         if projector.has_rays and tuple(shape) != geometry.shape:
             sizes = np.multiply(geometry.shape, geometry.pixel_sizes) / shape
-            self.projector = Projector(replace(geometry, shape=tuple(shape), pixel_size=tuple(sizes)), projector.backend)
+            self.projector = Projector(
+                replace(geometry, shape=tuple(shape), pixel_size=tuple(sizes)), projector.backend
+            )
         self.shape = self.projector.geometry.shape
 
     def pooled(self, images: Tensor) -> Tensor:
@@ -132,7 +139,9 @@ class SpatialSums:
         return self._share(GRID_ERROR**2 * float(self.slope))
 
     def _share(self, allowed: float) -> float:
-        return math.sqrt((self.missed - _NOISE_ALLOWANCE * self.noise - allowed).relu() / self.signal.clamp_min(1e-300))
+        return math.sqrt(
+            (self.missed - _NOISE_ALLOWANCE * self.noise - allowed).relu() / self.signal.clamp_min(1e-300)
+        )
 
 
 def spatial_sums(
@@ -148,10 +157,18 @@ def spatial_sums(
 ) -> SpatialSums:
     """Voxels count only within the slices `core`, and lines where (..., 1) `own` is 1."""
     core, geometry = core if maps.ndim == 4 else slice(None), projector.geometry
-    rays_per_voxel = geometry.pixel_sizes[-1] * geometry.magnification / geometry.detector_spacings[-1] if projector.has_rays else 1
+    rays_per_voxel = (
+        geometry.pixel_sizes[-1] * geometry.magnification / geometry.detector_spacings[-1]
+        if projector.has_rays
+        else 1
+    )
     width = 2 * round(max(_SMOOTHED_VOXELS * rays_per_voxel - 1, 2) / 2) + 1
     # Dark rays must not drown the others.
-    trust = (residual.noise.flatten()[:: residual.noise.numel() // 50_000 | 1].median() / residual.noise).clamp_max(1).sqrt()
+    trust = (
+        (residual.noise.flatten()[:: residual.noise.numel() // 50_000 | 1].median() / residual.noise)
+        .clamp_max(1)
+        .sqrt()
+    )
     missed, fitted = blur(torch.stack([residual.missed * trust, residual.fitted]), 1, width)
     sums = [
         (missed * own).square().sum(dtype=torch.float64),
@@ -161,7 +178,9 @@ def spatial_sums(
     ]
     # It takes four passes of the projector, and only tells of the cause of a misfit.
     is_worth_it = projector.has_rays and sums[0] - sums[1] > (GRID_ERROR / 2) ** 2 * sums[2]
-    inconsistent = _inconsistent(blur(residual.missed, 1, width), trust, projector) if is_worth_it else 0 * missed
+    inconsistent = (
+        _inconsistent(blur(residual.missed, 1, width), trust, projector) if is_worth_it else 0 * missed
+    )
     noisiest = residual.steps[torch.linalg.inv_ex(reduction.typical).inverse.diagonal().argmin()]
     small, flat = coarse.pooled(maps), maps[:, core].flatten(1)
     level = torch.tensordot(reduction.spectra.mean(1), small, 1)
@@ -171,10 +190,22 @@ def spatial_sums(
         residual.edges,
         residual.spectrum,
         own.sum() * missed.shape[-1] * projector.has_rays,
-        torch.stack([noisiest.mean(-2).diff().square().sum(), noisiest.diff().square().mean(-2).sum() / noisiest.shape[-2]]),
+        torch.stack(
+            [
+                noisiest.mean(-2).diff().square().sum(),
+                noisiest.diff().square().mean(-2).sum() / noisiest.shape[-2],
+            ]
+        ),
         torch.stack([paths.sum(), paths.square().sum()]),
         torch.cat([flat @ flat.T, flat.sum(1)[None]]),
-        *_violations(small, coarse.pooled(shortfall), field_of_view(coarse.projector.geometry).to(maps.device), reduction, bound, core),
+        *_violations(
+            small,
+            coarse.pooled(shortfall),
+            field_of_view(coarse.projector.geometry).to(maps.device),
+            reduction,
+            bound,
+            core,
+        ),
     ]
     return SpatialSums(*(value.double().cpu() for value in sums))
 
@@ -185,19 +216,28 @@ def _inconsistent(missed: Tensor, trust: Tensor, projector: Projector) -> Tensor
     for _ in range(2):
         explained = projector(projector.fbp(missed) * inside)
         weighted = explained.double() * trust.square()
-        missed = missed - explained * ((missed * weighted).sum() / (explained * weighted).sum().clamp_min(1e-300))
+        missed = missed - explained * (
+            (missed * weighted).sum() / (explained * weighted).sum().clamp_min(1e-300)
+        )
     return missed * trust
 
 
-def _violations(maps: Tensor, shortfall: Tensor, inside: Tensor, reduction: Reduction, bound: float | None, core: slice) -> tuple[Tensor, ...]:
+def _violations(
+    maps: Tensor, shortfall: Tensor, inside: Tensor, reduction: Reduction, bound: float | None, core: slice
+) -> tuple[Tensor, ...]:
     """The last five fields of `SpatialSums`."""
     along = (-1, *[1] * (maps.ndim - 1))
     peaks = maps.flatten(1).amax(1).view(along)
     is_object = (maps > 0.1 * peaks).any(0)
-    is_occupied, shortfall = is_object & inside, torch.cat([shortfall, shortfall.sum(0, keepdim=True)]) * inside
+    is_occupied, shortfall = (
+        is_object & inside,
+        torch.cat([shortfall, shortfall.sum(0, keepdim=True)]) * inside,
+    )
     # A spectrum that is nearly a blend of the others turns the least error of the model into a large amount.
     spectra = reduction.spectra.double()
-    leverage = torch.linalg.inv_ex(spectra @ spectra.T * (1 + 1e-12 * torch.eye(len(spectra)).to(spectra))).inverse
+    leverage = torch.linalg.inv_ex(
+        spectra @ spectra.T * (1 + 1e-12 * torch.eye(len(spectra)).to(spectra))
+    ).inverse
     leverage = torch.cat([leverage.diagonal(), leverage.sum()[None]]).abs().sqrt().to(maps).view(along)
     doubt = _MODEL_ERROR * leverage * torch.tensordot(reduction.spectra.norm(dim=1), maps, 1)
     overfull, excess = torch.zeros_like(is_occupied), torch.zeros_like(maps[0])

@@ -57,7 +57,9 @@ class SpectralTest:
         self._lengths, self._rod = (cells.lengths / rays).flatten(1), (cells.rod / rays).flatten()
         self._roots = cells.weights.flatten(1).sqrt()
         model = replace(result.model(self._lengths), scanner=None)
-        entries = SpectralModel.of(result.dictionary, torch.eye(len(result.dictionary)).double(), result.is_polychromatic)
+        entries = SpectralModel.of(
+            result.dictionary, torch.eye(len(result.dictionary)).double(), result.is_polychromatic
+        )
         self._fitted, slopes = model.with_slopes(self._lengths)
         self._entries = model.with_slopes(self._lengths, of=entries)[1]
         whitened = (slopes * self._roots[:, None]).permute(2, 0, 1)
@@ -77,7 +79,9 @@ class SpectralTest:
         self._shifts = torch.cat([(cells.shifts / rays).flatten(2) * self._roots[:, None], apertures], 1)
         self._misfit = self._calmed(whiten(cells.misfit))
         # A scanner that was held has errors which say how far it is off, and which must not excuse that.
-        self._misfit = self._without_scanner(self._misfit, apertures if result.choices.is_held else self._shifts)
+        self._misfit = self._without_scanner(
+            self._misfit, apertures if result.choices.is_held else self._shifts
+        )
 
     @cached_property
     def is_significant(self) -> bool:
@@ -190,7 +194,9 @@ class SpectralTest:
         rest = (steps - shares @ self._lengths) * (crossed / crossed.sum().clamp_min(1e-300)).sqrt() / chord
         variances, axes = torch.linalg.eigh(torch.einsum("qmn,qkn->mk", rest, rest))
         offsets = (axes * variances.relu().sqrt()).T[..., None]
-        return torch.cat([torch.nn.functional.pad(shares, (0, 1)), torch.nn.functional.pad(offsets, (len(axes), 0))])
+        return torch.cat(
+            [torch.nn.functional.pad(shares, (0, 1)), torch.nn.functional.pad(offsets, (len(axes), 0))]
+        )
 
     @cached_property
     def _signal(self) -> float:

@@ -69,9 +69,9 @@ def record(scan: RandomScan, result: adj.Result) -> Record:
         "above_limit": [name for name in missed if most[name] > result.detection_limits.get(name, math.inf)],
         "deviations": deviations,
         "tissue": tissue,
-        "grade": getattr(result, "grade", "red" if result.warnings else "green"),
+        "grade": result.grade,
         "cause": result.verdict and result.verdict.cause,
-        "messages": [*result.warnings, *getattr(result, "cautions", [])],
+        "messages": [*result.warnings, *result.cautions],
     }
 
 

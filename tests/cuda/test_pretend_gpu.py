@@ -21,10 +21,10 @@ import adjust_torch as adj
 from adjust_torch.images import reconstruct_images
 from adjust_torch.phantoms import make_phantom
 from adjust_torch.physics import forward
+from adjust_torch.problem import Problem
 from adjust_torch.simulation import simulate, simulate_slabs
 from adjust_torch.solvers.joint.maps import iteration
 from adjust_torch.solvers.methods import aapm
-from adjust_torch.problem import Problem
 
 pytestmark = pytest.mark.skipif(bool(torch.version.cuda), reason="fakes CUDA on a CPU build of torch")
 

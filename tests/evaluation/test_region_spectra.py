@@ -6,8 +6,8 @@ import torch
 
 import adjust_torch as adj
 from adjust_torch.evaluation.region_spectra import region_spectra
-from adjust_torch.solvers import Confidence
 from adjust_torch.result import Estimate
+from adjust_torch.solvers import Confidence
 
 ANGLES = np.arange(48) * np.pi / 24
 PLANE = adj.ParallelBeam((32, 32), ANGLES / 2, 48, pixel_size=0.5, detector_spacing=0.5)

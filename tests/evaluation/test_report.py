@@ -22,8 +22,8 @@ from adjust_torch.evaluation.misfit import misfit
 from adjust_torch.evaluation.planes import outlines, sections
 from adjust_torch.evaluation.report import render_report
 from adjust_torch.evaluation.report.svg import chart_address
-from adjust_torch.solvers import Confidence
 from adjust_torch.result import Estimate, Verdict
+from adjust_torch.solvers import Confidence
 
 NAMES = ['"><script>alert(1)</script>', r"_$\oops{$ 鉄 {{ 7*7 }}"]
 GEOMETRY = adj.ParallelBeam((4, 6, 8), np.linspace(0, 3, 5), (4, 9), pixel_size=(2, 1, 1))

@@ -11,8 +11,8 @@ import torch
 
 import adjust_torch as adj
 from adjust_torch.derived.presentation import Request
-from adjust_torch.solvers import Confidence
 from adjust_torch.result import Estimate, Verdict
+from adjust_torch.solvers import Confidence
 
 MARKUP = '</script><img src=x onerror="document.title=1"><!--'
 WATER, REGION = f"水 {MARKUP}", f"مرحبا {MARKUP}"

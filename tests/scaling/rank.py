@@ -3,9 +3,10 @@
 import os
 import signal
 
+from adjust_torch.scaling.descent import PartDescent
+
 from adjust_torch import run
 from adjust_torch.cli import outputs
-from adjust_torch.scaling.descent import PartDescent
 
 revise = PartDescent.revise
 

@@ -4,14 +4,14 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
+from adjust_torch.scaling.naming import CoarseSupport
+from adjust_torch.solvers.joint.maps.prior import prior_for
+from adjust_torch.solvers.joint.maps.support import Support
 
 from adjust_torch import InputError, ParallelBeam, Projector
 from adjust_torch.evaluation.misfit import misfit
 from adjust_torch.scaling import parts
-from adjust_torch.scaling.naming import CoarseSupport
 from adjust_torch.scaling.solve import SolveInParts
-from adjust_torch.solvers.joint.maps.prior import prior_for
-from adjust_torch.solvers.joint.maps.support import Support
 
 pytestmark = pytest.mark.filterwarnings("ignore::adjust_torch.errors.AdjustWarning")
 

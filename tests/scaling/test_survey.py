@@ -3,16 +3,16 @@ import random
 import numpy as np
 import pytest
 import torch
+from adjust_torch.scaling.naming import name_materials
 
 from adjust_torch import Dictionary, ParallelBeam, Projector
+from adjust_torch.measurements.measurements import Measurements
+from adjust_torch.problem import checked_problem
 from adjust_torch.scaling import survey as surveying
-from adjust_torch.scaling.naming import name_materials
 from adjust_torch.scaling.parts import share_of_views, slabs
 from adjust_torch.scaling.ranks import Ranks
 from adjust_torch.scaling.source import RayBlock, Source
-from adjust_torch.measurements.measurements import Measurements
 from adjust_torch.solvers.methods.adjust import Options
-from adjust_torch.problem import checked_problem
 
 
 def surveyed(source, dictionary):

@@ -5,8 +5,8 @@ import torch
 import adjust_torch as adj
 from adjust_torch.cli import stages
 from adjust_torch.cli.config import compose_config
-from adjust_torch.solvers.methods import aapm
 from adjust_torch.problem import checked_problem
+from adjust_torch.solvers.methods import aapm
 
 pytestmark = pytest.mark.filterwarnings("ignore::adjust_torch.AdjustWarning")
 

@@ -8,9 +8,9 @@ from scipy.io import loadmat
 import adjust_torch as adj
 from adjust_torch.physics import poisson_noise
 from adjust_torch.physics.forward import polychromatic_model
+from adjust_torch.problem import checked_problem
 from adjust_torch.solvers.methods import cai, long, weidinger
 from adjust_torch.solvers.one_step import roughness
-from adjust_torch.problem import checked_problem
 
 PHOTONS = 1e4
 # So few voxels that even the slow methods converge within a test.

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from adjust_torch.problem import Problem
 from adjust_torch.solvers.methods._loop import inner, mix, run
 from adjust_torch.solvers.monitor import Monitor, State
 from adjust_torch.solvers.options import SolverOptions
-from adjust_torch.problem import Problem
 
 Operator = Callable[[Tensor], Tensor]
 

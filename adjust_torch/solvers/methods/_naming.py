@@ -8,10 +8,10 @@ from torch import Tensor
 
 from adjust_torch.errors import InputError
 from adjust_torch.physics import Dictionary
-from adjust_torch.solvers.monitor import Monitor
-from adjust_torch.solvers.options import SolverOptions
 from adjust_torch.problem import Problem
 from adjust_torch.result import Choices, Result
+from adjust_torch.solvers.monitor import Monitor
+from adjust_torch.solvers.options import SolverOptions
 
 
 @dataclass(frozen=True, kw_only=True)

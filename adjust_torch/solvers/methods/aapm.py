@@ -7,12 +7,12 @@ from typing import Literal
 import torch
 
 from adjust_torch.constraints import project_coefficients, project_maps
+from adjust_torch.problem import Problem
+from adjust_torch.result import Choices, Result
 from adjust_torch.solvers.methods._alternating import AlternatingOptions, Alternation
 from adjust_torch.solvers.methods._loop import uniform
 from adjust_torch.solvers.methods._naming import best_entries, required_count
 from adjust_torch.solvers.monitor import Monitor
-from adjust_torch.problem import Problem
-from adjust_torch.result import Choices, Result
 
 
 @dataclass(frozen=True, kw_only=True)

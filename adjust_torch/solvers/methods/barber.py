@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+from adjust_torch.problem import Problem
+from adjust_torch.result import Result
 from adjust_torch.solvers.methods._loop import mix
 from adjust_torch.solvers.methods._naming import KnownMaterialsOptions
 from adjust_torch.solvers.monitor import Monitor
 from adjust_torch.solvers.one_step.poisson import ExpectedRays, PoissonModel, one_step_result, per_material
 from adjust_torch.solvers.one_step.roughness import neighbour_pairs
-from adjust_torch.problem import Problem
-from adjust_torch.result import Result
 
 _BISECTIONS = 20
 # The preview's voxels are this many times wider, unless that leaves fewer than the least along a side.

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from adjust_torch.problem import Problem
+from adjust_torch.result import Result
 from adjust_torch.solvers.methods._loop import inner, mix
 from adjust_torch.solvers.monitor import Monitor
 from adjust_torch.solvers.one_step.poisson import ExpectedRays, PoissonModel, one_step_result
 from adjust_torch.solvers.one_step.roughness import HUBER, PenaltyOptions, Roughness
-from adjust_torch.problem import Problem
-from adjust_torch.result import Result
 
 # Added to the variance of a count. Without it, a ray that counts nothing has a cost with no lower bound.
 _VARIANCE_FLOOR = 1.0

@@ -5,12 +5,12 @@ from typing import ClassVar
 
 import torch
 
+from adjust_torch.problem import Problem
+from adjust_torch.result import Result
 from adjust_torch.solvers.methods._alternating import AlternatingOptions, Alternation
 from adjust_torch.solvers.methods._loop import uniform
 from adjust_torch.solvers.methods._naming import blind_result, required_count
 from adjust_torch.solvers.monitor import Monitor
-from adjust_torch.problem import Problem
-from adjust_torch.result import Result
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import torch
 
+from adjust_torch.problem import Problem
+from adjust_torch.result import Result
 from adjust_torch.solvers.monitor import Monitor
 from adjust_torch.solvers.one_step.poisson import PoissonModel, one_step_result
 from adjust_torch.solvers.one_step.roughness import HUBER
 from adjust_torch.solvers.one_step.surrogates import SubsetOptions, Surrogates
-from adjust_torch.problem import Problem
-from adjust_torch.result import Result
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,6 +6,8 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from adjust_torch.problem import Problem
+from adjust_torch.result import Result
 from adjust_torch.solvers.methods._loop import chunks, inner, mix, run
 from adjust_torch.solvers.methods._naming import (
     KnownMaterialsOptions,
@@ -15,8 +17,6 @@ from adjust_torch.solvers.methods._naming import (
 )
 from adjust_torch.solvers.methods._two_step import ConjugateGradients, ReconstructionOptions
 from adjust_torch.solvers.monitor import Monitor
-from adjust_torch.problem import Problem
-from adjust_torch.result import Result
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 
+from adjust_torch.problem import Problem
+from adjust_torch.result import Result
 from adjust_torch.solvers.methods._loop import run
 from adjust_torch.solvers.methods._naming import blind_result, required_count
 from adjust_torch.solvers.methods._two_step import ConjugateGradients, Factorisation, TwoStepOptions
 from adjust_torch.solvers.monitor import Monitor
-from adjust_torch.problem import Problem
-from adjust_torch.result import Result
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from adjust_torch.problem import Problem
+from adjust_torch.result import Result
 from adjust_torch.solvers.methods._loop import run
 from adjust_torch.solvers.methods._naming import blind_result, required_count
 from adjust_torch.solvers.methods._two_step import ConjugateGradients, Factorisation, TwoStepOptions
 from adjust_torch.solvers.monitor import Monitor
-from adjust_torch.problem import Problem
-from adjust_torch.result import Result
 
 _FILLING_ROUNDS = 50
 

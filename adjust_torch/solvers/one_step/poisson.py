@@ -14,12 +14,12 @@ from torch import Tensor
 from adjust_torch.errors import InputError
 from adjust_torch.physics.forward import Beam
 from adjust_torch.physics.noise import ZERO_COUNT
+from adjust_torch.problem import Problem
 from adjust_torch.projectors import Projector
+from adjust_torch.result import Choices, Result
 from adjust_torch.solvers.methods._loop import Stepper, chunks, inner, run
 from adjust_torch.solvers.methods._naming import KnownMaterialsOptions, known_materials, known_result
 from adjust_torch.solvers.monitor import Monitor
-from adjust_torch.problem import Problem
-from adjust_torch.result import Choices, Result
 
 # Attenuation is held to this range, so that an iterate far from the solution stays finite in float32.
 _ATTENUATION_RANGE = (-20.0, 50.0)

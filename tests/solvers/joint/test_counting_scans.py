@@ -6,10 +6,10 @@ import warnings
 import numpy as np
 import pytest
 import torch
+from adjust_torch.solvers.joint.naming.polychromatic.shifts import shifted_sets
 
 import adjust_torch as adj
 from adjust_torch.physics.source import source_spectrum
-from adjust_torch.solvers.joint.naming.polychromatic.shifts import shifted_sets
 from experiments import vials
 from experiments.scanner import sources
 from experiments.scanner.scans import CANDIDATES, FRAMES, Detector, step_wedge

@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 import torch
+from adjust_torch.measurements.terms import hardened
 from scipy.optimize import lsq_linear
 
 import adjust_torch as adj
+from adjust_torch.measurements.noise import noise_model
 from adjust_torch.physics import gaussian_noise, poisson_noise
 from adjust_torch.priors.total_variation import divergence, gradient, smooth, smooth_with_tensors
-from adjust_torch.measurements.noise import noise_model
-from adjust_torch.measurements.terms import hardened
 from adjust_torch.solvers.joint.maps.iteration import prepare, ramp_preconditioner
 
 DOUBLE = {"dtype": torch.float64, "generator": torch.Generator().manual_seed(0)}

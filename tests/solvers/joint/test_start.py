@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from adjust_torch.measurements.terms import LineIntegrals
 
 from adjust_torch import FanBeam, ParallelBeam, Projector
 from adjust_torch.phantoms import make_phantom
-from adjust_torch.measurements.terms import LineIntegrals
 from adjust_torch.solvers.joint.maps.fit import MapFit
 
 TURN = np.arange(48) * np.pi / 24

@@ -7,17 +7,17 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-
-import adjust_torch as adj
-from adjust_torch.physics import poisson_noise
-from adjust_torch.physics.model import SpectralModel
-from adjust_torch.measurements.measurements import Measurements
 from adjust_torch.measurements.subspace import find_subspace
 from adjust_torch.solvers.joint.naming.weak import weak_entry
+from adjust_torch.verdict.model import FittedModel
+
+import adjust_torch as adj
+from adjust_torch.measurements.measurements import Measurements
+from adjust_torch.physics import poisson_noise
+from adjust_torch.physics.model import SpectralModel
+from adjust_torch.problem import checked_problem
 from adjust_torch.verdict.findings import Findings, gather
 from adjust_torch.verdict.judgement import judge
-from adjust_torch.verdict.model import FittedModel
-from adjust_torch.problem import checked_problem
 
 SIDE, PIXEL = 40, 0.75
 NAMES = ["water", "Al", "I", "Ba", "Gd"]

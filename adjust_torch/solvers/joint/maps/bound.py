@@ -2,12 +2,12 @@
 
 import torch
 
+from adjust_torch.measurements.expansion import Reduction
+from adjust_torch.measurements.grid import sampled_share
+from adjust_torch.measurements.measurements import Measurements
 from adjust_torch.priors.filters import blur
 from adjust_torch.projectors import Projector
 from adjust_torch.projectors.fbp import field_of_view
-from adjust_torch.measurements.expansion import Reduction
-from adjust_torch.measurements.measurements import Measurements
-from adjust_torch.measurements.grid import sampled_share
 
 # Errors of a table raise the sum by up to a tenth, and noise by a few standard deviations.
 _CLEARLY_ABOVE, _DEVIATIONS = 1.15, 4.0

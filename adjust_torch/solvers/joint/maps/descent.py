@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from adjust_torch.errors import InputError
-from adjust_torch.priors.filters import blur
-from adjust_torch.priors.material_prior import Denoiser
 from adjust_torch.measurements.expansion import LineIntegrals, Reduction
 from adjust_torch.measurements.measurements import Measurements
 from adjust_torch.measurements.noise import MEDIAN_OF_CHI_SQUARED
+from adjust_torch.priors.filters import blur
+from adjust_torch.priors.material_prior import Denoiser
 from adjust_torch.solvers.joint.maps.fit import MapFit
 from adjust_torch.solvers.joint.maps.iteration import Iterate, mix
 from adjust_torch.solvers.monitor import State
@@ -60,12 +60,21 @@ class WholeScan:
 
     def residual(self, lengths: Tensor, target: Tensor) -> Tensor:
         """On some of the views of a large scan."""
-        model, step = self.reduction.model, min(lengths[0].numel() // _RAYS_FOR_THE_RESIDUAL, lengths.shape[-2] // 8) | 1
+        model, step = (
+            self.reduction.model,
+            min(lengths[0].numel() // _RAYS_FOR_THE_RESIDUAL, lengths.shape[-2] // 8) | 1,
+        )
         squares = lengths.new_zeros(2, dtype=torch.float64)
-        for piece in self.data.pieces(multiple=step if lengths.ndim == 3 else 1, energies=model.energies // step):
+        for piece in self.data.pieces(
+            multiple=step if lengths.ndim == 3 else 1, energies=model.energies // step
+        ):
             piece, own = piece.of_views(slice(None, None, step)), lengths[:, piece.place][..., ::step, :]
-            both = torch.stack([model.at(piece.attenuation, piece.place)(own) - piece.attenuation, piece.attenuation])
-            squares += (both if piece.mask is None else both.masked_fill_(piece.mask, 0)).square_().flatten(1).sum(1)
+            both = torch.stack(
+                [model.at(piece.attenuation, piece.place)(own) - piece.attenuation, piece.attenuation]
+            )
+            squares += (
+                (both if piece.mask is None else both.masked_fill_(piece.mask, 0)).square_().flatten(1).sum(1)
+            )
         return (squares[0] / squares[1]).sqrt()
 
     def change(self, step: Tensor, maps: Tensor) -> Tensor:
@@ -76,7 +85,7 @@ class Descent:
     """Holds the state of the solve. Its steps and revisions never wait for the device.
 
     Args:
-        start: the (M, *grid) quick maps, and the line integrals that they came from; or a `state`.
+        start: the (M, *grid) quick maps, and the line integrals that they came from if those are at hand; or a `state`.
         weight: of the prior.
         denoise: the user's own prior, applied in each step after that one.
     """
@@ -85,7 +94,7 @@ class Descent:
         self,
         rays: Rays,
         fit: MapFit,
-        start: tuple[Tensor, Tensor] | State,
+        start: tuple[Tensor, Tensor | None] | State,
         weight: float,
         denoise: Callable[[Tensor], Tensor] | None = None,
     ) -> None:
@@ -95,7 +104,9 @@ class Descent:
         self._lengths: Tensor | None = None
         if isinstance(start, dict):
             if not {*Iterate._fields, "anchor", "guide", "rings"} <= start.keys():
-                raise InputError("This snapshot is from another solver or an earlier release. Solve anew, without resume.")
+                raise InputError(
+                    "This snapshot is from another solver or an earlier release. Solve anew, without resume."
+                )
             state = {name: value.to(fit.scale) for name, value in start.items()}
             self._anchor, self._guide, self._rings = state["anchor"], state["guide"], state["rings"]
             self._expand()
@@ -103,7 +114,7 @@ class Descent:
         else:
             maps, target = start
             self._anchor = self._guide = maps / self._scale
-            self._rings = torch.zeros_like(target[..., :1, :])
+            self._rings = maps.new_zeros(len(maps), *fit.projector.geometry.detector_shape).unsqueeze(-2)
             curvature = self._expand(None if self._is_nonlinear else target)
             self._iterate = self._balanced(self._iteration.start(self._anchor), curvature)
         self._denoise = self._denoiser()
@@ -164,7 +175,10 @@ class Descent:
         chance = (iteration.basis.mT @ iteration.covariance @ iteration.basis).diagonal().view_as(self._scale)
         chance = chance * (1 + self._fit.weighs_rays) / self._fit.views
         found = components.square().median(-1, keepdim=True).values / MEDIAN_OF_CHI_SQUARED
-        rings = mix(iteration.basis, components * (1 - chance / found.clamp_min(1e-30)).relu(), ndim) * self._scale
+        rings = (
+            mix(iteration.basis, components * (1 - chance / found.clamp_min(1e-30)).relu(), ndim)
+            * self._scale
+        )
         self._iteration = replace(iteration, target=iteration.target - (rings - self._rings) / self._scale)
         self._rings = rings
 
@@ -178,8 +192,14 @@ class Descent:
             return iterate
         assert self._lengths is not None
         scale, residual = self._fit.scale, self._lengths / self._scale - self._iteration.target
-        shared, slack = torch.linalg.inv_ex(self._iteration.covariance.double()).inverse, torch.empty_like(residual)
-        along, length = (..., *[None] * (residual.ndim - 1)), (1 << 19) * residual.shape[1] // curvature.numel() + 1
+        shared, slack = (
+            torch.linalg.inv_ex(self._iteration.covariance.double()).inverse,
+            torch.empty_like(residual),
+        )
+        along, length = (
+            (..., *[None] * (residual.ndim - 1)),
+            (1 << 19) * residual.shape[1] // curvature.numel() + 1,
+        )
         for first in range(0, residual.shape[1], length):
             lines = slice(first, first + length)
             total = curvature[:, :, lines].double() * scale.outer(scale)[along] + shared[along]
@@ -187,7 +207,10 @@ class Descent:
         return iterate._replace(slack=slack, slack_ahead=slack)
 
     def _denoiser(self) -> Denoiser | None:
-        smooth, own = self._fit.prior.denoiser(self._weight, self._guide) if self._weight else None, self._own_prior
+        smooth, own = (
+            self._fit.prior.denoiser(self._weight, self._guide) if self._weight else None,
+            self._own_prior,
+        )
         if own is None:
             return smooth
 

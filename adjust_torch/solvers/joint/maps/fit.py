@@ -11,13 +11,13 @@ from torch import Tensor
 
 from adjust_torch.constraints import project_maps
 from adjust_torch.geometry import Geometry
+from adjust_torch.measurements.expansion import Reduction
+from adjust_torch.measurements.grid import grid_variance, is_stack, sampled_share, voxel_norm
+from adjust_torch.measurements.measurements import Measurements
 from adjust_torch.priors.filters import blur
 from adjust_torch.priors.material_prior import USUAL_WEIGHT, MaterialPrior
 from adjust_torch.projectors import Projector
 from adjust_torch.projectors.fbp import field_of_view
-from adjust_torch.measurements.expansion import Reduction
-from adjust_torch.measurements.measurements import Measurements
-from adjust_torch.measurements.grid import grid_variance, is_stack, sampled_share, voxel_norm
 from adjust_torch.solvers.joint.maps.iteration import Iteration, prepare, ramp_preconditioner
 from adjust_torch.solvers.joint.maps.start import quick_maps
 
@@ -31,11 +31,22 @@ _MODEL_ERROR = 0.3
 _EVEN_ENOUGH = E("EVEN", 4.0)
 
 
-def started(data: Measurements, reduction: Reduction, projector: Projector, target: Tensor, bulk: int, bound: float | None) -> Tensor:
+def started(
+    data: Measurements,
+    reduction: Reduction,
+    projector: Projector,
+    target: Tensor,
+    bulk: int,
+    bound: float | None,
+) -> Tensor:
     """The (M, *grid) quick maps of these line integrals, within the constraints."""
     geometry = projector.geometry
     # The object's bulk, spread over half the grid, would give its densest ray.
-    across = math.sqrt(math.prod(geometry.shape[-2:]) * math.prod(geometry.pixel_sizes[-2:])) if projector.has_rays else 1
+    across = (
+        math.sqrt(math.prod(geometry.shape[-2:]) * math.prod(geometry.pixel_sizes[-2:]))
+        if projector.has_rays
+        else 1
+    )
     levels = data.sample.attenuation.flatten(1).mean(0).relu()
     share = levels.square().sum() / (levels.sum() * data.peak.mean()).clamp_min(1e-30)
     units = reduction.longest * share / (0.6 * across)
@@ -62,7 +73,9 @@ def prior_for(geometry: Geometry, covariance: Tensor, stride: Tensor | float | N
     noise = torch.linalg.inv_ex(covariance).inverse.diagonal(dim1=-2, dim2=-1).rsqrt() / voxel_norm(geometry)
     # Where the channels say next to nothing of a map, the prior must still act on it.
     noise = noise.clamp_max(2)
-    step_size = (stride_for(geometry) if stride is None else stride) * noise.mean(-1, keepdim=True) / USUAL_WEIGHT
+    step_size = (
+        (stride_for(geometry) if stride is None else stride) * noise.mean(-1, keepdim=True) / USUAL_WEIGHT
+    )
     return MaterialPrior(geometry.ndim, noise[axes], step_size[axes])
 
 
@@ -93,28 +106,48 @@ class MapFit:
     views: int
 
     @classmethod
-    def of(cls, data: Measurements, reduction: Reduction, projector: Projector, peaks: Tensor, bound: float | None, is_masked: bool) -> Self:
+    def of(
+        cls,
+        data: Measurements,
+        reduction: Reduction,
+        projector: Projector,
+        peaks: Tensor,
+        bound: float | None,
+        is_masked: bool,
+    ) -> Self:
         """For maps with these (M,) `amplitudes`."""
         geometry = projector.geometry
         # A map that the start has left empty gets room for a few times its noise.
-        least = torch.linalg.inv_ex(reduction.typical).inverse.diagonal().rsqrt() * (E("LEASTAMP", 3) / voxel_norm(geometry))
+        least = torch.linalg.inv_ex(reduction.typical).inverse.diagonal().rsqrt() * (
+            E("LEASTAMP", 3) / voxel_norm(geometry)
+        )
         scale = peaks.maximum(least.to(peaks)).clamp(1e-12, bound)
         noise, grid = reduction.typical / scale.double().outer(scale.double()), grid_variance(geometry)
-        prior = prior_for(geometry, noise + grid * torch.eye(len(scale)).to(noise))
-        prior = replace(prior, noise=prior.noise.to(scale), step_size=prior.step_size.to(scale))
+        prior = prior_for(geometry, noise + grid * torch.eye(len(scale)).to(noise)).to(scale)
         is_uneven = data.unevenness > _EVEN_ENOUGH and bool(noise.diagonal().max() > 4 * grid)
         weighs_rays = is_masked or is_uneven or bool(data.unusable_share.any()) or data.has_few_counts
-        is_infeasible = not (reduction.model.energies or data.has_few_counts) and reduction.is_infeasible(data)
-        return cls(projector, reduction, scale, bound, noise, prior, weighs_rays, is_infeasible, geometry.views)
+        is_infeasible = not (reduction.model.energies or data.has_few_counts) and reduction.is_infeasible(
+            data
+        )
+        return cls(
+            projector, reduction, scale, bound, noise, prior, weighs_rays, is_infeasible, geometry.views
+        )
 
     def iteration(self, like: Tensor) -> Iteration:
         """For line integrals `like` these; give it them with `around`. Weighed rays own half their covariance."""
         grid = grid_variance(self.projector.geometry) * torch.eye(len(self.noise)).to(self.noise)
         covariance = self.noise / (1 + self.weighs_rays) + grid
-        model_error = self.noise * (_MODEL_ERROR / torch.linalg.matrix_norm(self.noise)) if self.is_infeasible else None
-        ramp, sizes = ramp_preconditioner(self._one_slice, like), (self.prior.step_size, self.scale, self.bound)
+        model_error = (
+            self.noise * (_MODEL_ERROR / torch.linalg.matrix_norm(self.noise)) if self.is_infeasible else None
+        )
+        ramp, sizes = (
+            ramp_preconditioner(self._one_slice, like),
+            (self.prior.step_size, self.scale, self.bound),
+        )
         haste = 1.0 if self.weighs_rays else 1.15
-        return replace(prepare(self.projector, ramp, like, covariance, *sizes, model_error, haste), is_frugal=True)
+        return replace(
+            prepare(self.projector, ramp, like, covariance, *sizes, model_error, haste), is_frugal=True
+        )
 
     @cached_property
     def _one_slice(self) -> Projector:
@@ -123,4 +156,6 @@ class MapFit:
         if not is_stack(geometry):
             return self.projector
         detectors = (1, geometry.detector_shape[1])
-        return Projector(replace(geometry, shape=(1, *geometry.shape[1:]), detectors=detectors), self.projector.backend)
+        return Projector(
+            replace(geometry, shape=(1, *geometry.shape[1:]), detectors=detectors), self.projector.backend
+        )

@@ -88,8 +88,10 @@ class Iteration:
             return replace(self, target=target / self.scale)
         scale = self.scale.movedim(self._axis, 0)
         stiffness = scale * scale[:, None] * self.slack_step.expand_as(self.scale).select(self._axis, 0)
-        identity = torch.eye(len(scale), device=scale.device).view(*curvature.shape[:2], *[1] * (curvature.ndim - 2))
-        gain, axis = curvature.new_empty(*curvature.shape[2:], *curvature.shape[:2]), self._axis + 1
+        identity = torch.eye(len(scale), device=scale.device).view(
+            *curvature.shape[:2], *[1] * (curvature.ndim - 2)
+        )
+        gain, axis = target.new_empty(*curvature.shape[2:], *curvature.shape[:2]), self._axis + 1
         length = batch_values(1 << 19, gain.device) * curvature.shape[axis] // curvature.numel() + 1
         for first in range(0, curvature.shape[axis], length):
             part = curvature.narrow(axis, first, min(length, curvature.shape[axis] - first))

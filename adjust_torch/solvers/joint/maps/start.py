@@ -35,7 +35,10 @@ def quick_maps(images: Tensor, precision: Tensor, units: Tensor, bulk: int, has_
     components = _guided(mix(whitening / units.to(images), images, ndim))
     # What the filter leaves of the noise. That of a back projection lies mostly in the detail which it removes.
     gain = E("KAPPA", 30) * _WIDTH ** (ndim - 2 + has_rays)
-    pull, curvature = mix(gain * whitening.T, components, ndim).double(), gain * precision.view(len(units), *along)
+    pull, curvature = (
+        mix(gain * whitening.T, components, ndim).double(),
+        gain * precision.view(len(units), *along),
+    )
     expected = torch.where(_likeliest(whitening.cpu().double(), bulk), 1, _EXPECTED).view(along).to(images)
     identity = torch.eye(len(units)).to(pull).view_as(curvature)
     # Each material is expected in about the amount that was found nearby, which drives absent ones to zero.
@@ -51,7 +54,9 @@ def _likeliest(spectra: Tensor, bulk: int) -> Tensor:
     from scipy.optimize import nnls
 
     atoms, rows = torch.nn.functional.normalize(spectra, dim=0).numpy(), torch.arange(len(spectra))
-    is_blend = torch.tensor([len(rows) > 2 and nnls(atoms[:, rows != row], atoms[:, row])[1] < _ALIKE for row in rows])
+    is_blend = torch.tensor(
+        [len(rows) > 2 and nnls(atoms[:, rows != row], atoms[:, row])[1] < _ALIKE for row in rows]
+    )
     return is_blend if is_blend.any() else rows == bulk
 
 

@@ -44,7 +44,9 @@ class Candidates:
         volumes = torch.zeros(2, len(dictionary), dtype=torch.float64)
         if dictionary.unit == DENSITY_UNIT:
             # A gas that is seen at all is dissolved or bound.
-            rows = [(1 / max(d, 0.5), 0) if d else (_USUAL_VOLUME, _VOLUME_DOUBT) for d in dictionary.densities]
+            rows = [
+                (1 / max(d, 0.5), 0) if d else (_USUAL_VOLUME, _VOLUME_DOUBT) for d in dictionary.densities
+            ]
             volumes = torch.tensor(rows, dtype=torch.float64).T
         elif bound:
             volumes[0] = 1 / bound
@@ -67,12 +69,18 @@ class Candidates:
         return self.tissue not in entries or any(map(self.is_soft, entries))
 
     def name(self, entry: int) -> str:
-        return self.dictionary.names[entry].strip("()") if entry >= self.listed else self.dictionary.names[entry]
+        return (
+            self.dictionary.names[entry].strip("()") if entry >= self.listed else self.dictionary.names[entry]
+        )
 
     def edge(self, entry: int) -> float:
         """keV of the K edge of the entry's heaviest element; NaN if it is not known."""
         own = self.dictionary.materials[entry]
-        return xraylib.EdgeEnergy(max(own.elements), xraylib.K_SHELL) if own and max(own.elements) > 2 else np.nan
+        return (
+            xraylib.EdgeEnergy(max(own.elements), xraylib.K_SHELL)
+            if own and max(own.elements) > 2
+            else np.nan
+        )
 
     def stands_against(self, outsider: int, entry: int) -> bool:
         """Whether an element that fits as well as an entry casts doubt on it.
@@ -80,7 +88,10 @@ class Candidates:
         A compound does not compete with its own elements. Nor does one without an edge compete with an
         element without one: in such bins every compound looks like a blend of those.
         """
-        own, other, kev = *(self.dictionary.materials[row] for row in (entry, outsider)), self.dictionary.energies
+        own, other, kev = (
+            *(self.dictionary.materials[row] for row in (entry, outsider)),
+            self.dictionary.energies,
+        )
         assert own is not None and other is not None and kev is not None
         shows_an_edge = max(self.edge(entry), self.edge(outsider)) > float(kev.min())
         return other.elements[0] not in own.elements and (len(own.elements) == 1 or shows_an_edge)

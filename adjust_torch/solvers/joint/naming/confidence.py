@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import torch
 
+from adjust_torch.result import Confidence
 from adjust_torch.solvers.joint.naming.likelihood import Fit
 from adjust_torch.solvers.joint.naming.search import OUTSIDER, Optimum, Search
-from adjust_torch.result import Confidence
 
 # Twice the log of the odds: 10 is about 150 to 1.
 _CERTAIN = 10.0
@@ -73,7 +73,9 @@ def assess(search: Search, optimum: Optimum, requested: int | None) -> Names:
     return Names([one.doubted() if doubts else one for one in confidence], warnings, cautions)
 
 
-def _rivals(search: Search, fit: Fit, entry: int, margins: list[tuple[Fit, float]]) -> tuple[dict[int, float], float]:
+def _rivals(
+    search: Search, fit: Fit, entry: int, margins: list[tuple[Fit, float]]
+) -> tuple[dict[int, float], float]:
     """The margin over each entry that could take this one's place, nearest first; and over doing without."""
     candidates, rivals, need = search.candidates, {}, math.inf
     for other, margin in margins:
@@ -109,20 +111,28 @@ def _among_the_elements(search: Search, optimum: Optimum) -> tuple[list[Fit], Fi
 def _doubts_of_all(search: Search, optimum: Optimum, better: Fit | None) -> list[str]:
     fit, errors, name = optimum.fit, optimum.likelihood.errors, search.candidates.name
     if better is not None:
-        gone, new = ([name(e) for e in a.entries if e not in b.entries] for a, b in ((fit, better), (better, fit)))
+        gone, new = (
+            [name(e) for e in a.entries if e not in b.entries] for a, b in ((fit, better), (better, fit))
+        )
         how = f"fits better than {listing(gone, 'and')}" if gone else "seems to be there too"
         return [
             f"{listing(new)}, which the dictionary lacks, {how}. Add it, or a compound of it, to the dictionary "
             "(dictionary.materials)."
         ]
     if errors.spectra.values.shape[1] < 2:
-        return ["One channel cannot tell materials apart. Give the names as materials, or scan in more channels."]
+        return [
+            "One channel cannot tell materials apart. Give the names as materials, or scan in more channels."
+        ]
     atoms = torch.nn.functional.normalize(errors.spectra.table[list(fit.entries)] * errors.whitening, dim=1)
     shares = fit.amounts / errors.units[: len(fit.amounts), list(fit.entries)]
     for first, second in ((atoms @ atoms.T).fill_diagonal_(0) > _NEARLY_PARALLEL).nonzero().tolist():
         own, other = shares[shares[:, first] > 0.5 * shares[:, first].max()][:, [first, second]].unbind(1)
         ratios = other / own
-        if len(own) > 2 and ratios.std() < _FIXED_RATIO * ratios.mean() > 0.1 * _FIXED_RATIO and search.candidates.tissue not in (fit.entries[first], fit.entries[second]):
+        if (
+            len(own) > 2
+            and ratios.std() < _FIXED_RATIO * ratios.mean() > 0.1 * _FIXED_RATIO
+            and search.candidates.tissue not in (fit.entries[first], fit.entries[second])
+        ):
             return [
                 f"{name(fit.entries[first])} occurs only in a fixed blend with {name(fit.entries[second])}, which may "
                 "stand in for one material that the dictionary lacks. Add that, or give the names as materials."
@@ -130,7 +140,9 @@ def _doubts_of_all(search: Search, optimum: Optimum, better: Fit | None) -> list
     return []
 
 
-def _about_the_count(search: Search, fit: Fit, margins: list[tuple[Fit, float]], requested: int | None) -> list[str]:
+def _about_the_count(
+    search: Search, fit: Fit, margins: list[tuple[Fit, float]], requested: int | None
+) -> list[str]:
     listed, name = search.candidates.listed, search.candidates.name
     count = sum(entry < listed for entry in fit.entries)
     additions = [

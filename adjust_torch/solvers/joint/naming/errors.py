@@ -39,13 +39,17 @@ class WindowErrors:
         self._shared = sizes[:, :, None] * sizes[:, None] * shape
         # A readout that takes something away where other windows lie shows their spectra as streaks.
         taken = windows.overlaps.clamp_max(0)
-        leaks = (E("NEG", 2) * taken.square() + _LEAK**2 / count) @ (values[:, :, None] * values[:, None]).flatten(1)
+        leaks = (E("NEG", 2) * taken.square() + _LEAK**2 / count) @ (
+            values[:, :, None] * values[:, None]
+        ).flatten(1)
         streaks = torch.stack([taken @ values, windows.sorted_noise.expand(count, -1)], 1)
         self._own = leaks.view_as(self._shared) + streaks.mT @ streaks + torch.diag_embed(variances)
         self.root = cache(self._root)
 
         self.whitening = variances.median(0).values.rsqrt()
-        self.units = (sizes * self.whitening).norm(dim=1)[:, None] / (spectra.table * self.whitening).norm(dim=1)
+        self.units = (sizes * self.whitening).norm(dim=1)[:, None] / (spectra.table * self.whitening).norm(
+            dim=1
+        )
         whitened = values * self.whitening / (variances * self.whitening**2).mean(1, keepdim=True).sqrt()
         by_window, strengths, by_channel = torch.linalg.svd(whitened, full_matrices=False)
         rank = max(int((strengths > max(1.4 * (count**0.5 + channels**0.5), 1e-5 * strengths[0])).sum()), 1)
@@ -66,7 +70,9 @@ class WindowErrors:
         """The size of the model's error, if each window holds the (K, M) entries that are present."""
         spectra, count = self.spectra, len(is_present)
         left = (spectra.values - spectra.slopes @ (point - spectra.point))[:count, :, None]
-        columns = torch.cat([spectra.table[entries].T * (self.units[:count, entries] * is_present)[:, None], left], -1)
+        columns = torch.cat(
+            [spectra.table[entries].T * (self.units[:count, entries] * is_present)[:, None], left], -1
+        )
         freedom = (columns.shape[1] - is_present.sum(1)).relu()
 
         @cache
@@ -82,7 +88,10 @@ class WindowErrors:
 
         power = round(math.log2(start / LEAST_ERROR))
         for step in (-1, 1):
-            while 0 <= power + step < math.log2(_MOST_ERROR / LEAST_ERROR) and cost(power + step) < cost(power) - 2 * step:
+            while (
+                0 <= power + step < math.log2(_MOST_ERROR / LEAST_ERROR)
+                and cost(power + step) < cost(power) - 2 * step
+            ):
                 power += step
         return LEAST_ERROR * 2.0**power
 

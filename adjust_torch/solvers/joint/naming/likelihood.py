@@ -83,25 +83,40 @@ class Likelihood:
         spectra, root = errors.spectra, errors.root(error)
         count = len(root) - len(known)
         self.errors, self.error, self._volumes = errors, error, volumes
-        self.weights, self._root, self._units = errors.weights(error)[:count], root[:count], errors.units[:count]
+        self.weights, self._root, self._units = (
+            errors.weights(error)[:count],
+            root[:count],
+            errors.units[:count],
+        )
         self._constant = float(errors.volume(error)[:count] @ self.weights)
         # A density that happens to fill one window fills all that are like it, so that counts only once.
         self._once = (E("ONCE", 2) / errors.alike[:count] / self.weights).clamp_max(1)
         both = torch.cat([spectra.values[..., None], spectra.slopes], -1)
-        whitened, further = torch.linalg.solve_triangular(self._root, both[:count], upper=False), [torch.cat([flat[0][:, None], flat[1]], 1)]
+        whitened, further = (
+            torch.linalg.solve_triangular(self._root, both[:count], upper=False),
+            [torch.cat([flat[0][:, None], flat[1]], 1)],
+        )
         for window, (entry, amount) in enumerate(known, count):
             content = amount * spectra.table[entry]
             own = torch.linalg.cholesky(root[window] @ root[window].T + _KNOWN_TO**2 * content.outer(content))
             both[window, :, 0] -= content
             further.append(torch.linalg.solve_triangular(own, both[window], upper=False))
         rest = torch.cat(further)
-        seen = torch.cat([(whitened[..., 1:] * self.weights.sqrt()[:, None, None]).flatten(0, 1), rest[:, 1:]])
+        seen = torch.cat(
+            [(whitened[..., 1:] * self.weights.sqrt()[:, None, None]).flatten(0, 1), rest[:, 1:]]
+        )
         free = torch.eye(seen.shape[1]).to(seen) if free is None else free
         strengths, axes = torch.linalg.eigh((seen @ free).T @ (seen @ free))
         # What the data cannot see stays at the prior's centre. From here on, values are those at that centre.
         self._axes = free @ axes[:, strengths > 0.1][:, -_MOST_AXES:]
-        self._values, self._slopes = whitened[..., 0] + whitened[..., 1:] @ spectra.point, whitened[..., 1:] @ self._axes
-        self._further_values, self._further_slopes = rest[:, 0] + rest[:, 1:] @ spectra.point, rest[:, 1:] @ self._axes
+        self._values, self._slopes = (
+            whitened[..., 0] + whitened[..., 1:] @ spectra.point,
+            whitened[..., 1:] @ self._axes,
+        )
+        self._further_values, self._further_slopes = (
+            rest[:, 0] + rest[:, 1:] @ spectra.point,
+            rest[:, 1:] @ self._axes,
+        )
         self._grams = self._slopes.mT @ self._slopes
         self._columns: dict[int, Tensor] = {}
 
@@ -139,7 +154,12 @@ class Likelihood:
 
     def _fits(self, sets: list[Entries], point: Tensor, steps: int) -> list[Fit]:
         chosen, size = torch.tensor(sets), len(sets[0])
-        design = self._design(chosen.flatten().tolist()).unflatten(-1, chosen.shape).permute(2, 0, 3, 1).contiguous()
+        design = (
+            self._design(chosen.flatten().tolist())
+            .unflatten(-1, chosen.shape)
+            .permute(2, 0, 3, 1)
+            .contiguous()
+        )
         gram = (design @ design.mT + _RIDGE * torch.eye(size)).permute(2, 3, 0, 1).contiguous()
         groups = [_Subsets(rows, *inverted(gram[rows.T[:, None], rows.T])) for rows in _subsets(size)]
         units = self._units[:, chosen].permute(2, 1, 0)
@@ -148,27 +168,41 @@ class Likelihood:
         for _ in range(1 + steps * bool(points.shape[1])):
             left = self._values - torch.einsum("kcq,nq->nkc", self._slopes, points)
             total, pulls = left.square().sum(-1), (design @ left[..., None])[..., 0].permute(2, 0, 1)
-            costs, amounts, scales = zip(*(self._subset_costs(one, total, pulls, volumes) for one in groups), strict=True)
+            costs, amounts, scales = zip(
+                *(self._subset_costs(one, total, pulls, volumes) for one in groups), strict=True
+            )
             cost, chances = self._mixed(torch.cat(costs))
             means, weighted = pulls.new_zeros(2, *pulls.shape)
             explained, precision = pulls.new_zeros(size * size, *total.shape), 0
-            for group, chance, amount, scale in zip(groups, chances.split([len(c) for c in costs]), amounts, scales, strict=True):
+            for group, chance, amount, scale in zip(
+                groups, chances.split([len(c) for c in costs]), amounts, scales, strict=True
+            ):
                 rows, trust = group.members.T, chance / scale * self.weights
                 means.index_add_(0, rows.flatten(), (amount * chance).flatten(0, 1))
                 weighted.index_add_(0, rows.flatten(), (amount * trust).flatten(0, 1))
-                explained.index_add_(0, (rows[:, None] * size + rows).flatten(), (group.inverse * trust).flatten(0, 2))
+                explained.index_add_(
+                    0, (rows[:, None] * size + rows).flatten(), (group.inverse * trust).flatten(0, 2)
+                )
                 precision = precision + trust.sum(0)
             # A Gauss-Newton step of the nuisance parameters, with each window's amounts free to follow.
             followed = explained.unflatten(0, (size, size)).permute(2, 3, 0, 1) @ across
-            information = torch.tensordot(precision, self._grams, 1) - across.flatten(1, 2).mT @ followed.flatten(1, 2)
+            information = torch.tensordot(precision, self._grams, 1) - across.flatten(
+                1, 2
+            ).mT @ followed.flatten(1, 2)
             information += self._further_slopes.T @ self._further_slopes
             residual = left * precision[..., None] - (weighted.permute(1, 2, 0)[:, :, None] @ design)[:, :, 0]
             further = self._further_values - points @ self._further_slopes.T
             pull = residual.flatten(1) @ self._slopes.flatten(0, 1) + further @ self._further_slopes - points
-            root = torch.linalg.cholesky(information + torch.diag_embed(1 + 1e-9 * self._grams.sum(0).diagonal()))
+            root = torch.linalg.cholesky(
+                information + torch.diag_embed(1 + 1e-9 * self._grams.sum(0).diagonal())
+            )
             move = torch.cholesky_solve(pull[..., None], root)[..., 0]
             gains = (move * pull).sum(1)
-            cost += points.square().sum(1) + further.square().sum(1) + 2 * root.diagonal(dim1=1, dim2=2).log().sum(1)
+            cost += (
+                points.square().sum(1)
+                + further.square().sum(1)
+                + 2 * root.diagonal(dim1=1, dim2=2).log().sum(1)
+            )
             points = points + move
         members = torch.cat([torch.zeros(len(rows), size).scatter(1, rows, 1) for rows in _subsets(size)]) > 0
         parts = (
@@ -181,7 +215,9 @@ class Likelihood:
         )
         return [Fit(*values) for values in zip(sets, *parts, strict=True)]
 
-    def _subset_costs(self, group: _Subsets, total: Tensor, pulls: Tensor, volumes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _subset_costs(
+        self, group: _Subsets, total: Tensor, pulls: Tensor, volumes: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
         """The (H, N, K) costs, the (m, H, N, K) amounts, and by what factor the misfit inflates the noise."""
         pull, inverse = pulls[group.members.T], group.inverse
         amounts, freedom = (inverse * pull).sum(1), max(self._values.shape[1] - len(pull), 0)

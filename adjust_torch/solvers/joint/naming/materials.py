@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 
 from adjust_torch.errors import InputError
+from adjust_torch.measurements.bulk import bulk_material, effective_spectra
+from adjust_torch.measurements.measurements import Measurements
 from adjust_torch.physics import Dictionary
 from adjust_torch.physics.materials import DENSITY_UNIT, LINEAR_UNIT, MASS_UNIT, MM_PER_CM
 from adjust_torch.physics.model import SpectralModel
 from adjust_torch.physics.scanner.flat_fit import fitted_to_flat
-from adjust_torch.measurements.bulk import bulk_material, effective_spectra
-from adjust_torch.measurements.measurements import Measurements
+from adjust_torch.problem import Problem
+from adjust_torch.result import Choices, Confidence
 from adjust_torch.solvers.joint.naming.candidates import Candidates
 from adjust_torch.solvers.joint.naming.confidence import Names, assess
 from adjust_torch.solvers.joint.naming.errors import LEAST_ERROR
@@ -22,8 +24,6 @@ from adjust_torch.solvers.joint.naming.sample import Sample
 from adjust_torch.solvers.joint.naming.search import Optimum, Search
 from adjust_torch.solvers.joint.naming.unknowns import GAIN_TERMS, Unknowns
 from adjust_torch.solvers.joint.naming.windows import Windows
-from adjust_torch.problem import Problem
-from adjust_torch.result import Choices, Confidence
 
 # Unasked, a table's offset stays within half the gap between neighbouring K edges, and must cut its error so much.
 _CAUTIOUS_REACH, _FULL_REACH, _LEAST_IMPROVEMENT = 1, 5, 4.0
@@ -64,7 +64,9 @@ def given_entries(problem: Problem, names: list[str] | None) -> list[int] | None
     dictionary, count = problem.dictionary, problem.n_materials
     if names is not None:
         if count not in (None, len(names)):
-            raise InputError(f"n_materials={count}, but {len(names)} materials are given. Leave one of them out.")
+            raise InputError(
+                f"n_materials={count}, but {len(names)} materials are given. Leave one of them out."
+            )
         return [dictionary.index(name) for name in dictionary.select(names).names]
     if len(dictionary) > _MOST_CANDIDATES:
         raise InputError(
@@ -90,8 +92,16 @@ def choose_materials(
     has_scanner = polychromatic and dictionary.scanner is not None
     if problem.known and not polychromatic:
         raise InputError("known regions refine a scanner; build the dictionary with Scanner.dictionary.")
-    if dictionary.scanner is not None and polychromatic and calibrate and problem.photons is not None and has_rays:
-        flat = problem.photons.mean(-2).expand(dictionary.channels, *problem.projector.geometry.detector_shape)
+    if (
+        dictionary.scanner is not None
+        and polychromatic
+        and calibrate
+        and problem.photons is not None
+        and has_rays
+    ):
+        flat = problem.photons.mean(-2).expand(
+            dictionary.channels, *problem.projector.geometry.detector_shape
+        )
         is_bad = None if problem.mask is None else problem.mask.all(-2)
         dictionary = dictionary.seen_by(fitted_to_flat(dictionary.scanner, flat, is_bad))
     rows = given or list(range(len(dictionary)))
@@ -103,7 +113,9 @@ def choose_materials(
     may_move, may_shift = bool(len(unknowns.origin())), dictionary.scanner is None and calibrate
     doubts = beyond_the_slabs(dictionary, data) if has_scanner else []
     if given and not (may_move or may_shift is True or candidates.tissue):
-        return Materials(dictionary, torch.eye(len(dictionary))[given], polychromatic, given.index(bulk), warnings=doubts)
+        return Materials(
+            dictionary, torch.eye(len(dictionary))[given], polychromatic, given.index(bulk), warnings=doubts
+        )
 
     sample, known = Sample.of(data, problem.projector), _known_contents(problem, given)
     search = Search(
@@ -113,7 +125,11 @@ def choose_materials(
         unknowns if calibrate else unknowns.fixed(),
         polychromatic,
         known,
-        allowed=[entry for entry in candidates.ordinary if not given or entry in given or entry == candidates.tissue],
+        allowed=[
+            entry
+            for entry in candidates.ordinary
+            if not given or entry in given or entry == candidates.tissue
+        ],
         required=tuple(sorted(given or {entry for entry, _ in known})),
         most=len(given or []) or problem.n_materials or _MOST_ENTRIES,
     )
@@ -133,19 +149,41 @@ def choose_materials(
     entries = [*(given or [entry for entry in fit.entries if entry < candidates.listed])]
     entries += [entry for entry in fit.entries if entry == candidates.tissue]
     dictionary = dictionary.select(range(max(candidates.listed, entries[-1] + 1)))
-    coefficients = torch.eye(len(dictionary))[entries] if given else _mixtures(search, optimum, len(dictionary))
-    masses = search.windows.volumes @ fit.amounts * optimum.likelihood.errors.spectra.table[list(fit.entries)].mean(1)
-    hosts = [e for e in entries if e < candidates.listed and (candidates.tissue not in entries or candidates.is_soft(e))]
+    coefficients = (
+        torch.eye(len(dictionary))[entries] if given else _mixtures(search, optimum, len(dictionary))
+    )
+    masses = (
+        search.windows.volumes
+        @ fit.amounts
+        * optimum.likelihood.errors.spectra.table[list(fit.entries)].mean(1)
+    )
+    hosts = [
+        e
+        for e in entries
+        if e < candidates.listed and (candidates.tissue not in entries or candidates.is_soft(e))
+    ]
     bulk = max(hosts, key=lambda entry: float(masses[fit.entries.index(entry)]))
     choices = replace(choices, spectral_rank=None if given else rank)
     return Materials(
-        dictionary, coefficients, polychromatic, entries.index(bulk), names.confidence, names.warnings, names.cautions, choices
+        dictionary,
+        coefficients,
+        polychromatic,
+        entries.index(bulk),
+        names.confidence,
+        names.warnings,
+        names.cautions,
+        choices,
     ).doubted(doubts)
 
 
-def _with_a_calibrated_table(search: Search, optimum: Optimum, is_asked: bool) -> tuple[Search, Optimum, Choices, list[str]]:
+def _with_a_calibrated_table(
+    search: Search, optimum: Optimum, is_asked: bool
+) -> tuple[Search, Optimum, Choices, list[str]]:
     """Unasked, only if that explains the data far better."""
-    channels, count = int(search.sample.trust.flatten(1).any(1).sum()), len(optimum.likelihood.errors.directions)
+    channels, count = (
+        int(search.sample.trust.flatten(1).any(1).sum()),
+        len(optimum.likelihood.errors.directions),
+    )
     if channels <= count + len(GAIN_TERMS) + 2:
         if is_asked:
             raise InputError(
@@ -171,7 +209,11 @@ def _mixtures(search: Search, optimum: Optimum, size: int) -> Tensor:
     """(M, D) R. If the count leaves no map for an entry that keeps to another, the two share one, as an alloy."""
     fit, coefficients = optimum.fit, torch.eye(size)[list(optimum.fit.entries)]
     more = next((one for one in optimum.neighbours if len(one.entries) > len(fit.entries)), None)
-    if more is not None and search.cost(more) < search.cost(fit) and (extra := (set(more.entries) - set(fit.entries)).pop()) < size:
+    if (
+        more is not None
+        and search.cost(more) < search.cost(fit)
+        and (extra := (set(more.entries) - set(fit.entries)).pop()) < size
+    ):
         amounts = more.amounts[:, [more.entries.index(entry) for entry in (*fit.entries, extra)]]
         cosines = torch.cosine_similarity(amounts[:, :-1], amounts[:, -1:], dim=0)
         if cosines.max() > 0.99:
@@ -190,6 +232,8 @@ def _known_contents(problem: Problem, given: list[int] | None) -> list[tuple[int
         own = dictionary.densities[entry]
         per_unit = {DENSITY_UNIT: 1.0, MASS_UNIT: MM_PER_CM, LINEAR_UNIT: own, None: own}[dictionary.unit]
         if density is None and dictionary.unit in (DENSITY_UNIT, MASS_UNIT):
-            raise InputError(f"The density of {description!r} is not known; add g/ml as in '{description}@1.2'.")
+            raise InputError(
+                f"The density of {description!r} is not known; add g/ml as in '{description}@1.2'."
+            )
         contents.append((entry, density / per_unit if density and per_unit else 1.0))
     return contents

@@ -5,8 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from adjust_torch.physics import Dictionary
 from adjust_torch.measurements.measurements import Measurements
+from adjust_torch.physics import Dictionary
 from adjust_torch.solvers.joint.naming.likelihood import Entries, Fit
 from adjust_torch.solvers.joint.naming.search import Optimum, Search
 from adjust_torch.solvers.joint.naming.unknowns import Unknowns
@@ -96,7 +96,11 @@ def calibrated_table(search: Search, optimum: Optimum, reach: int) -> tuple[Sear
         step, ordinary = _OFFSET_STEP * float(nominal.energies.mean()), search.candidates.ordinary
         tabulated = nominal.energies if nominal.fine_energies is None else nominal.fine_energies
         lowest = min(_LOWEST_ENERGY - float(tabulated.min()), 0)
-        trials = {index: shifted(step * index, ordinary) for index in range(-reach, reach + 1) if step * index >= lowest}
+        trials = {
+            index: shifted(step * index, ordinary)
+            for index in range(-reach, reach + 1)
+            if step * index >= lowest
+        }
         fits = {index: tried(one, search.required or None, error) for index, one in trials.items()}
         index = min(fits, key=lambda one: search.cost(fits[one]) + one**2)
         offset, best = step * index, fits[index].entries
@@ -104,7 +108,10 @@ def calibrated_table(search: Search, optimum: Optimum, reach: int) -> tuple[Sear
             # An edge between two sampled energies gives a plateau, of which the smallest offset comes first.
             offsets = sorted({max(offset + step * index / 3, lowest) for index in range(-2, 3)}, key=abs)
             costs = [tried(shifted(one, list(best)), tuple(range(len(best))), error).cost for one in offsets]
-            offset, step = next(one for one, cost in zip(offsets, costs, strict=True) if cost < min(costs) + 0.01), step / 3
+            offset, step = (
+                next(one for one, cost in zip(offsets, costs, strict=True) if cost < min(costs) + 0.01),
+                step / 3,
+            )
     search = shifted(offset, everything)
     likelihood = search.likelihood(origin := search.unknowns.origin(), best, None, error)
     return search, search.continued(Optimum(likelihood.fits([best], origin, 2)[0], likelihood)), offset

@@ -9,10 +9,10 @@ from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d, adaptive_avg_pool3d, avg_pool3d
 
 from adjust_torch.geometry import Geometry, ImageGrid
+from adjust_torch.measurements.measurements import Measurements
 from adjust_torch.physics.scanner import Scanner
 from adjust_torch.priors.filters import blur
 from adjust_torch.projectors import Projector
-from adjust_torch.measurements.measurements import Measurements
 
 _MOST_RAYS, _MOST_COLUMNS = 80_000, 160
 # A value that is this many times noisier than its channel's typical one begins to lose its weight.
@@ -37,7 +37,7 @@ class Sample:
 
     @classmethod
     def of(cls, data: Measurements, projector: Projector) -> "Sample":
-        steps = coarse_steps(projector.geometry, _MOST_RAYS, _MOST_COLUMNS)
+        steps = coarse_steps(projector.geometry)
         is_volume, parts = projector.geometry.ndim == 3, []
         picks = slice(None, None, steps[1] if projector.has_rays else 1)
         kernel = (steps[0], 1 if projector.has_rays else steps[1], steps[2])
@@ -70,18 +70,18 @@ class Sample:
         return scanner.pooled(self.steps[0], self.steps[2])
 
 
-def coarse_steps(geometry: Geometry, most_rays: int, most_columns: int) -> tuple[int, int, int]:
+def coarse_steps(geometry: Geometry) -> tuple[int, int, int]:
     """Rows and columns are averaged alike, so that a voxel keeps its shape; of many views, some are taken."""
     *rows, views, columns = geometry.sinogram_shape
     turns = 1 if isinstance(geometry, ImageGrid) else max(round(views / geometry.views_per_voxel), 1)
-    for step in range(math.ceil(columns / most_columns), columns + 1):
+    for step in range(math.ceil(columns / _MOST_COLUMNS), columns + 1):
         # A helix needs a detector of some height to see a voxel from all sides.
         row_step = min(step, max(math.prod(rows) // (4 if turns > 1 else 1), 1))
         line = math.ceil(math.prod(rows) / row_step) * math.ceil(columns / step)
         # An odd stride, in case two voltages take turns.
-        view_step = step if isinstance(geometry, ImageGrid) else math.ceil(views * line / most_rays) | 1
+        view_step = step if isinstance(geometry, ImageGrid) else math.ceil(views * line / _MOST_RAYS) | 1
         if isinstance(geometry, ImageGrid):
-            if line * views <= most_rays * step:
+            if line * views <= _MOST_RAYS * step:
                 break
         elif view_step == 1 or views / view_step >= turns * columns / step:
             break
@@ -92,7 +92,9 @@ def coarse_geometry(geometry: Geometry, steps: tuple[int, int, int]) -> Geometry
     """The last coarse pixel may reach beyond the detector."""
     if isinstance(geometry, ImageGrid):
         factors = np.array(steps[-geometry.ndim :])
-        return ImageGrid(tuple(-(-np.array(geometry.shape) // factors)), tuple(factors * geometry.pixel_sizes))
+        return ImageGrid(
+            tuple(-(-np.array(geometry.shape) // factors)), tuple(factors * geometry.pixel_sizes)
+        )
     along = np.array(steps[::2][-(geometry.ndim - 1) :])
     detectors = -(-np.array(geometry.detector_shape) // along)
     binned = geometry.subset(slice(None, None, steps[1])).with_detector(detectors.tolist(), step=along)

@@ -4,7 +4,7 @@ import logging
 import math
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -67,10 +67,17 @@ class Search:
         return fit.cost + price * len(fit.entries) + OUTSIDER * outsiders
 
     def likelihood(
-        self, point: Tensor, entries: Entries, amounts: Tensor | None, error: float, free: Tensor | None = None
+        self,
+        point: Tensor,
+        entries: Entries,
+        amounts: Tensor | None,
+        error: float,
+        free: Tensor | None = None,
     ) -> Likelihood:
         """With the model made linear around this point and these (K, M) amounts."""
-        spectra = window_spectra(self.sample, self.windows, self.unknowns, point, entries, amounts, self.polychromatic)
+        spectra = window_spectra(
+            self.sample, self.windows, self.unknowns, point, entries, amounts, self.polychromatic
+        )
         return self._likelihood(WindowErrors(spectra, self.windows), error, free)
 
     def best(self, start: Entries) -> Optimum:
@@ -89,7 +96,10 @@ class Search:
             if not is_fresh:
                 likelihood = self.likelihood(fit.point, fit.entries, fit.amounts, error)
                 first = likelihood.fits([fit.entries], fit.point, 0)[0]
-                optimum, gain = Optimum(likelihood.fits([fit.entries], first.point, 1)[0], likelihood), first.gain
+                optimum, gain = (
+                    Optimum(likelihood.fits([fit.entries], first.point, 1)[0], likelihood),
+                    first.gain,
+                )
             optimum = self._moved(optimum, tried, _MOVES_IN_A_ROUND if self.polychromatic else 4 * self.most)
             is_fresh, entries = False, optimum.fit.entries
             visits.append(entries)
@@ -112,7 +122,9 @@ class Search:
 
     def spanning(self, errors: WindowErrors) -> Entries:
         """One entry for each direction of the data: near their span, and not near that of the others."""
-        atoms = torch.nn.functional.normalize(errors.spectra.table[list(self.allowed)] * errors.whitening, dim=1)
+        atoms = torch.nn.functional.normalize(
+            errors.spectra.table[list(self.allowed)] * errors.whitening, dim=1
+        )
         inside, chosen = atoms @ errors.directions.T, list(self.required)
         distance = (1 - inside.square().sum(1)).clamp_min(1e-12)
         for _ in range(min(*inside.shape, self.most) - len(chosen)):
@@ -125,7 +137,9 @@ class Search:
     @property
     def _is_linear(self) -> bool:
         """Whether another round would see the same data."""
-        return not (self.polychromatic or self.unknowns.directions.shape[1]) and bool((self.sample.trust > 0.5).all())
+        return not (self.polychromatic or self.unknowns.directions.shape[1]) and bool(
+            (self.sample.trust > 0.5).all()
+        )
 
     def _moved(self, optimum: Optimum, tried: set[Entries], moves: int) -> Optimum:
         for move in range(moves):
@@ -136,7 +150,14 @@ class Search:
             elif move and optimum.neighbours:
                 break
             optimum = self.among_neighbours(optimum)
-            _LOG.debug("error %.1e, %s", error, [(self._names(one), round(self.cost(one) - self.cost(optimum.fit))) for one in [optimum.fit, *optimum.neighbours[:2]]])
+            _LOG.debug(
+                "error %.1e, %s",
+                error,
+                [
+                    (self._names(one), round(self.cost(one) - self.cost(optimum.fit)))
+                    for one in [optimum.fit, *optimum.neighbours[:2]]
+                ],
+            )
             if optimum.fit.entries != fit.entries:
                 optimum = Optimum(optimum.fit, likelihood)
             elif likelihood.weights.mean() < 0.3 and fit.entries not in tried:
@@ -155,8 +176,16 @@ class Search:
         if not others:
             return sets
         # With many entries, each set has many subsets, and the quick cost is seldom wrong.
-        order = likelihood.promise(fit, others).argsort(1)[:, : _PROPOSALS + (len(own) < 5) - 2 * (len(own) > 7)].tolist()
-        sets += [_entries([*own[:place], *own[place + 1 :], others[rank]]) for place in places for rank in order[place]]
+        order = (
+            likelihood.promise(fit, others)
+            .argsort(1)[:, : _PROPOSALS + (len(own) < 5) - 2 * (len(own) > 7)]
+            .tolist()
+        )
+        sets += [
+            _entries([*own[:place], *own[place + 1 :], others[rank]])
+            for place in places
+            for rank in order[place]
+        ]
         # What may take an entry's place may also stand beside it.
         added = [*order[-1], *(order[place][0] for place in places if len(own) <= 7)]
         return [*sets, *(_entries([*own, others[rank]]) for rank in added), *self._shifted(own)]
@@ -167,8 +196,15 @@ class Search:
             return []
         edges, sets = {entry: self.candidates.edge(entry) for entry in {*self.allowed, *own}}, []
         for way in (-1, 1):
-            gaps = {e: {o: gap for o in self.allowed if 0.3 < (gap := way * (edges[o] - edges[e])) < _EDGE_REACH} for e in own}
-            sets.append(_entries([min(gaps[e], key=gaps[e].__getitem__, default=e) if edges[e] > 15 else e for e in own]))
+            gaps = {
+                e: {o: gap for o in self.allowed if 0.3 < (gap := way * (edges[o] - edges[e])) < _EDGE_REACH}
+                for e in own
+            }
+            sets.append(
+                _entries(
+                    [min(gaps[e], key=gaps[e].__getitem__, default=e) if edges[e] > 15 else e for e in own]
+                )
+            )
         return [one for one in sets if len(one) == len(own) and set(self.required) <= set(one)]
 
     def _error(self, fit: Fit, likelihood: Likelihood) -> float:

@@ -2,9 +2,9 @@
 
 import torch
 
-from adjust_torch.physics.model import SpectralModel
 from adjust_torch.measurements.bulk import effective_spectra
 from adjust_torch.measurements.measurements import Measurements
+from adjust_torch.physics.model import SpectralModel
 from adjust_torch.solvers.joint.naming.confidence import listing
 
 # Spectra that differ by less than these shares differ by less than their errors: in narrow and in wide bins.
@@ -28,7 +28,10 @@ def inseparable(data: Measurements, model: SpectralModel, names: list[str]) -> t
             "of materials, or move a threshold."
         ], []
     distances = torch.linalg.inv(gram + 1e-14 * torch.eye(len(gram))).diagonal().rsqrt()
-    if len(group := [name for name, distance in zip(names, distances, strict=True) if distance < alike / 3]) > 1:
+    if (
+        len(group := [name for name, distance in zip(names, distances, strict=True) if distance < alike / 3])
+        > 1
+    ):
         return [], [
             f"These bins cannot separate {listing(group, 'and')}: one looks like a blend of the others. Their maps "
             "assume that no place holds them all. Leave one out of materials if that is not so."

@@ -10,11 +10,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from adjust_torch.measurements.expansion import normal_equations
+from adjust_torch.measurements.noise import MEDIAN_OF_CHI_SQUARED
 from adjust_torch.physics.forward import Beam, linear_model
 from adjust_torch.physics.model import SpectralModel
 from adjust_torch.physics.scanner.slopes import attenuation_slopes, response_slopes
-from adjust_torch.measurements.expansion import normal_equations
-from adjust_torch.measurements.noise import MEDIAN_OF_CHI_SQUARED
 from adjust_torch.solvers.joint.naming.sample import Sample
 from adjust_torch.solvers.joint.naming.unknowns import Unknowns
 from adjust_torch.solvers.joint.naming.windows import Windows
@@ -74,7 +74,11 @@ def window_spectra(
         measured = measured - fitted + linear_model(lengths, spectra[rows])
 
     # Where a channel lacks rays, the guess stands in for them and its other rays count for more.
-    trust, readouts, straight = sample.trust.flatten(1), windows.readouts, linear_model(guess, spectra[rows]).flatten(1)
+    trust, readouts, straight = (
+        sample.trust.flatten(1),
+        windows.readouts,
+        linear_model(guess, spectra[rows]).flatten(1),
+    )
     left, own = (measured.flatten(1) - straight) * trust, (readouts * windows.shadows).relu() + 1e-30
     seen = (own @ trust.T / own.sum(1, keepdim=True)).clamp_min(0.02)
     values = readouts @ straight.T + readouts @ left.T / seen
@@ -87,7 +91,11 @@ def window_spectra(
         variances += by_pixel * _ring_variance(left.view_as(measured), noise, spectra[rows])
 
     if model.scanner is None or not len(point):
-        slopes = values[..., None] * unknowns.directions[: len(measured)].to(values) if len(point) else values[..., None][..., :0]
+        slopes = (
+            values[..., None] * unknowns.directions[: len(measured)].to(values)
+            if len(point)
+            else values[..., None][..., :0]
+        )
     else:
         slopes = _scanner_slopes(sample, windows, model, lengths, unknowns.directions)
     parts = (values, variances / seen.square(), spectra, slopes)
@@ -115,12 +123,16 @@ def _fitted_rays(model: SpectralModel, sample: Sample, guess: Tensor | None) -> 
 def _ring_variance(left: Tensor, noise: Tensor, spectra: Tensor) -> Tensor:
     """(C,) of the error that a pixel has in all views, from the part of `left` that no object could cause."""
     scale = noise.nanmedian(1).values.clamp_min(1e-30).rsqrt()
-    outside = torch.linalg.svd((spectra * scale).cpu()).Vh[min(len(spectra), len(left) - 1) :].to(left) * scale
+    outside = (
+        torch.linalg.svd((spectra * scale).cpu()).Vh[min(len(spectra), len(left) - 1) :].to(left) * scale
+    )
     rough = torch.tensordot(outside, left.mean(-2), 1).diff().square().median() / (2 * MEDIAN_OF_CHI_SQUARED)
     return (rough - 1 / left.shape[-2]).relu() / scale.square()
 
 
-def _scanner_slopes(sample: Sample, windows: Windows, model: SpectralModel, lengths: Tensor, directions: Tensor) -> Tensor:
+def _scanner_slopes(
+    sample: Sample, windows: Windows, model: SpectralModel, lengths: Tensor, directions: Tensor
+) -> Tensor:
     """(K, C, Q). They only guide steps and size errors, so the mean pixel and some of the views serve."""
     scanner, measured = model.scanner, sample.attenuation
     assert scanner is not None and model.response is not None and model.fine_spectra is not None
@@ -131,6 +143,8 @@ def _scanner_slopes(sample: Sample, windows: Windows, model: SpectralModel, leng
     scanner = replace(scanner, pixels=None, pixels_at=None)
     step = min(measured[0].numel() // _RAYS_FOR_SLOPES, measured.shape[-2] // 16) | 1
     views = (..., slice(None, None, step), slice(None))
-    slopes = attenuation_slopes(scanner, scanner.rays(measured[views]), lengths[views], model.fine_spectra, directions)
+    slopes = attenuation_slopes(
+        scanner, scanner.rays(measured[views]), lengths[views], model.fine_spectra, directions
+    )
     readouts = windows.readouts.view(-1, *measured.shape[1:])[views] * (measured.shape[-2] / slopes.shape[-2])
     return (slopes.flatten(2) @ readouts.flatten(1).T).permute(2, 0, 1)

@@ -55,7 +55,9 @@ class Unknowns:
     def of_gain(cls, dictionary: Dictionary) -> Self:
         kev = np.arange(dictionary.channels) if dictionary.energies is None else dictionary.energies.numpy()
         places = np.interp(kev, [kev.min(), kev.max()], [-1, 1])
-        terms = torch.from_numpy(np.polynomial.legendre.legvander(places, len(GAIN_TERMS))[:, 1:] * GAIN_TERMS)
+        terms = torch.from_numpy(
+            np.polynomial.legendre.legvander(places, len(GAIN_TERMS))[:, 1:] * GAIN_TERMS
+        )
         # A common factor cannot be told from the maps' scale.
         return cls(dictionary, terms - terms.mean(0))
 
@@ -113,7 +115,9 @@ class Unknowns:
 
         def cost(basis: Tensor) -> float:
             inner, seen = within(basis, covariance), basis.T @ point
-            return float(seen @ torch.linalg.solve(inner, seen) + inner.logdet() - within(basis, free).logdet())
+            return float(
+                seen @ torch.linalg.solve(inner, seen) + inner.logdet() - within(basis, free).logdet()
+            )
 
         while left and (least := min((cost(basis), place) for place, basis in enumerate(left)))[0] < -1e-3:
             basis = left.pop(least[1])
@@ -138,8 +142,11 @@ class Unknowns:
         bases = (torch.linalg.svd(relative[group], full_matrices=False) for group in groups)
         return [basis.Vh[basis.S > 1e-6].T for basis in bases if (basis.S > 1e-6).any()]
 
+
 import os
+
 DOUBT = float(os.environ.get("DOUBT", 0.1))
+
 
 def _given(scanner: Scanner, held: Sequence[str]) -> Tensor:
     """The covariance of the scanner's values if those of the `held` groups are right."""

@@ -11,10 +11,10 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from adjust_torch.measurements.measurements import bridged
 from adjust_torch.priors.filters import blur, soften
 from adjust_torch.projectors import Projector
 from adjust_torch.projectors.fbp import apply_filter, field_of_view, ramp_response, ray_shares, row_shares
-from adjust_torch.measurements.measurements import bridged
 from adjust_torch.solvers.joint.naming.sample import Sample
 
 _TILES = float(os.environ.get("TILES", 25))
@@ -57,7 +57,9 @@ class Windows:
         values = level[inside].relu()
         # The median of what is not air, which a few dense grains do not move.
         usual = values[values >= 0.5 * values.mean()].median()
-        masks, is_air = _masks(level / usual.clamp_min(1e-30), float(deviation / usual.clamp_min(1e-30)), inside)
+        masks, is_air = _masks(
+            level / usual.clamp_min(1e-30), float(deviation / usual.clamp_min(1e-30)), inside
+        )
         if projector.has_rays:
             # A sharp border would pick up the ringing beside each edge.
             masks = soften(masks, level.ndim)

@@ -1,0 +1,61 @@
+"""The rays of one part of a scan, of which M values each are kept, never their C channels."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from adjust_torch.measurements.expansion import LineIntegrals, Reduction
+from adjust_torch.measurements.grid import is_stack
+from adjust_torch.measurements.measurements import Measurements
+from adjust_torch.scaling.parts import Part, as_slice
+from adjust_torch.scaling.ranks import Ranks
+from adjust_torch.scaling.source import Source
+
+
+@dataclass(frozen=True)
+class PartOfScan:
+    """The descent's `Rays`. `peers` are the ranks that solve the rest of the same problem."""
+
+    source: Source
+    sample: Measurements
+    reduction: Reduction
+    part: Part
+    peers: Ranks
+
+    def line_integrals(self, anchor: Tensor | None, weigh_rays: bool) -> LineIntegrals:
+        part, count, geometry = self.part, len(self.reduction.spectra), self.source.geometry
+        shape = (len(part.rows), len(part.views), geometry.detector_shape[-1])
+        target = self.reduction.spectra.new_empty(count, *shape)
+        curvature = target.new_empty(count, *target.shape) if weigh_rays else None
+        for rows, views, block in self.source.blocks(part.rows, part.views, target.device):
+            reduction = replace(self.reduction, model=self.reduction.model.of_rows(as_slice(part.rows[rows])))
+            own = None if anchor is None else anchor.reshape(target.shape)[:, rows, views]
+            target[:, rows, views], found = reduction.line_integrals(
+                self.sample.of_part(*block), own, weigh_rays
+            )
+            if curvature is not None and found is not None:
+                curvature[:, :, rows, views] = found
+        shape = shape[-geometry.ndim :]
+        return LineIntegrals(
+            target.view(count, *shape), None if curvature is None else curvature.view(count, count, *shape)
+        )
+
+    def mean_over_views(self, values: Tensor) -> Tensor:
+        if self.part.is_slab:
+            return values.mean(-2, keepdim=True)
+        return self.peers.sum(values.sum(-2, keepdim=True)) / self.source.geometry.views
+
+    def residual(self, lengths: Tensor, target: Tensor) -> Tensor:
+        """Of the attenuation that the line integrals stand for; the channels themselves are not at hand."""
+        # Only in a stack do some of the rays belong to the core alone.
+        rays = (slice(None), self.part.inner) if is_stack(self.source.geometry) else ()
+        metric = torch.linalg.qr(self.reduction.spectra.T).R
+        return self._ratio(metric @ (lengths - target)[rays].flatten(1), metric @ target[rays].flatten(1))
+
+    def change(self, step: Tensor, maps: Tensor) -> Tensor:
+        return self._ratio(step[:, self.part.inner], maps[:, self.part.inner])
+
+    def _ratio(self, above: Tensor, below: Tensor) -> Tensor:
+        squares = self.peers.sum(torch.stack([above.square().sum(), below.square().sum()]))
+        return (squares[0] / squares[1].clamp_min(1e-30)).sqrt()
