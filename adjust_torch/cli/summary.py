@@ -69,7 +69,7 @@ def summarise(
         },
         "detection_limits": result.detection_limits,
         "warnings": result.warnings,
-        "cautions": statements.cautions(result),
+        "cautions": result.cautions,
         "notes": inputs.notes,
         "details": result.details,
         "overrides": list(label.overrides),
@@ -99,7 +99,7 @@ def terminal_text(result: Result, shown: Presentation, summary: Summary) -> str:
         *_regions_tables(result, shown),
         "  ".join(f"{heading}: {value}" for heading, value in facts(summary).items()),
         one_line(summary["headline"]),
-        "\n".join(f"Caution: {one_line(caution)}" for caution in statements.cautions(result)),
+        "\n".join(f"Caution: {one_line(caution)}" for caution in result.cautions),
     ]
     return "".join(f"\n{block}\n" for block in blocks if block).rstrip()
 

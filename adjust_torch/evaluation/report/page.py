@@ -75,7 +75,7 @@ def render_report(
         scan=scan,
         result=result,
         are_given=statements.are_given(result),
-        cautions=statements.cautions(result),
+        cautions=result.cautions,
         headline=statements.headline(result),
         amounts=statements.region_amounts(result, shown.shown),
         extents=[] if labels is None else label_extents(labels, len(result.regions)),
