@@ -18,7 +18,7 @@ from adjust_torch.physics.materials import MASS_UNIT, MM_PER_CM
 from adjust_torch.preprocessing.images.matching import Matching, sample_of
 from adjust_torch.preprocessing.images.missing import CEILING, Gap, Values
 from adjust_torch.projectors import Projector
-from adjust_torch.solvers import Result, reconstruct
+from adjust_torch.solvers import Result, reconstruct, solver_names
 from adjust_torch.tensors import as_float_tensor, split_mask
 
 # Hardening is worked out on a few slices of about this many pixels a side.
@@ -139,7 +139,7 @@ def _matched(
 
 
 def check_solver(solver: str) -> None:
-    if solver not in ("adjust", "quick"):
+    if solver in solver_names() and solver not in ("adjust", "quick"):
         raise InputError(f"solver={solver} needs projections. Images are unmixed by solver=adjust or quick.")
 
 

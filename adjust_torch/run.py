@@ -20,10 +20,10 @@ from adjust_torch.cli.allocator import return_large_arrays
 from adjust_torch.cli.arguments import check_added_keys, hint, quoted, unread_keys, unused_keys
 from adjust_torch.cli.config import CONFIG_DIR, checked_config
 from adjust_torch.cli.escapes import restored
-from adjust_torch.cli.failures import explanation, forgiving_output, interrupted
+from adjust_torch.cli.failures import AT_THE_END, explanation, forgiving_output, interrupted
 from adjust_torch.cli.folder import is_finished
 from adjust_torch.cli.help import help_text
-from adjust_torch.cli.imports import without_collections
+from adjust_torch.cli.imports import look_in_working_folder, without_collections
 from adjust_torch.cli.table import one_line
 
 _WANTS_TRACEBACK = os.environ.get("HYDRA_FULL_ERROR") == "1"
@@ -36,10 +36,12 @@ def main() -> None:
         return
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises errors rather than printing them.
     return_large_arrays()
+    look_in_working_folder()
     atexit.register(gc.freeze)  # Spares the exit a search for garbage among all the libraries' objects.
     with _exit_in_one_line():
         sys.argv[1:] = quoted(sys.argv[1:])
-        _run()
+        with AT_THE_END:
+            _run()
 
 
 @hydra.main(config_path=str(CONFIG_DIR), config_name="config", version_base="1.3")

@@ -83,6 +83,10 @@ def hint(error: Exception, words: Sequence[str]) -> str:
     if isinstance(error, MissingConfigException) and error.options and error.missing_cfg_file:
         group, _, choice = error.missing_cfg_file.rpartition("/")
         choices = ", ".join(error.options)
+        if group == "solver" and ":" in choice:
+            return (
+                f"Write 'name: {choice}' into conf/solver/mine.yaml, and add --config-dir conf solver=mine."
+            )
         return f"Unknown {group} {choice!r}; choose from {choices}.{did_you_mean(choice, error.options)}"
     if isinstance(error, OverrideParseException):
         return (

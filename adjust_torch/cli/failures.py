@@ -2,13 +2,15 @@
 
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
 from typing import Any
 
 from adjust_torch.cli.table import one_line
 from adjust_torch.errors import InputError
 
 INTERRUPTED = 130
+# What a run does last, however it ends. Hydra itself calls nobody back once a job of a sweep has failed.
+AT_THE_END = ExitStack()
 
 
 def exit_code(command: Callable[[], int | None], failure: int = 1) -> int:

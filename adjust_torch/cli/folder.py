@@ -14,6 +14,7 @@ from adjust_torch.pipeline.settings import PARTS as PARTS
 
 RESULT = "result.h5"
 SUMMARY = "summary.json"
+FAILURE = "failure.json"
 CONFIGURATION = "resolved_config.yaml"
 OVERVIEW = "maps.png"
 OVERLAY = "overlay.png"
@@ -22,7 +23,7 @@ SPECTRA = "fitted_spectra.csv"
 REGIONS = "regions.csv"
 TIFFS = "tiff"
 # Keys that a group has gained since the last release, with their defaults.
-_ADDED_KEYS = {"data.align": True, "solver.hold": []}
+_ADDED_KEYS = {"data.align": True, "solver.hold": [], "solver.prior": None}
 
 
 def earlier_files(folder: Path) -> list[Path]:

@@ -5,19 +5,23 @@ import json
 import sys
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from hydra.core.utils import JobReturn, JobStatus
 from hydra.experimental.callback import Callback
+from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from adjust_torch.cli.folder import SUMMARY
+from adjust_torch.cli.escapes import restored
+from adjust_torch.cli.failures import AT_THE_END, explanation
+from adjust_torch.cli.folder import FAILURE, SUMMARY
 from adjust_torch.cli.table import one_line, text_table
 from adjust_torch.errors import InputError
 from adjust_torch.io.files import existing_path, natural_order, reading
 from adjust_torch.io.results_export import save_csv
-from adjust_torch.storage import write_bytes
+from adjust_torch.storage import write_bytes, write_text
 
 TABLE, PLOT, RESIDUALS = "sweep.csv", "sweep.png", "residuals.png"
 
@@ -28,18 +32,19 @@ _MEASURES = {"psnr": "PSNR (dB)", "ssim": "SSIM", "residual": "relative residual
 class _Run:
     name: str
     settings: dict[str, str]
-    measures: dict[str, float]
-    materials: str
-    warnings: int
-    history: dict[str, list[float]]
+    measures: dict[str, float] = field(default_factory=dict)
+    materials: str = ""
+    warnings: int | str = ""
+    history: dict[str, list[float]] = field(default_factory=dict)
+    failure: str = ""
 
     def label(self, keys: Sequence[str]) -> str:
         return " ".join(f"{key}={self.settings[key]}" for key in keys if key in self.settings)
 
 
 def gather(folder: Path) -> str:
-    """Write the table and the plots of all finished runs below `folder`; return the table as text."""
-    runs = [_read_run(path, folder) for path in natural_order(existing_path(folder).rglob(SUMMARY))]
+    """Write the table and the plots of the runs below `folder`; return the table as text."""
+    runs = [_read_run(path, folder) for path in _records(existing_path(folder))]
     if not runs:
         raise InputError(f"{folder} holds no finished run: there is no {SUMMARY} below it.")
     keys = dict.fromkeys(
@@ -52,23 +57,43 @@ def gather(folder: Path) -> str:
         settings = [run.settings.get(key, "") for key in varied]
         values = [run.measures.get(name, "") for name in measures]
         rows.append([run.name, *settings, *values, run.warnings, run.materials])
-    save_csv(folder / TABLE, rows, overwrite=True)
-    _plot(folder, runs, varied, measures)
+    failures = [f"Job {run.name} failed: {run.failure}\n" for run in runs if run.failure]
+    reasons = [[reason] * bool(failures) for reason in ("failure", *(run.failure for run in runs))]
+    save_csv(
+        folder / TABLE, [row + reason for row, reason in zip(rows, reasons, strict=True)], overwrite=True
+    )
+    if finished := [run for run in runs if not run.failure]:
+        _plot(folder, finished, varied, measures)
 
     table = text_table([[f"{x:.4g}" if isinstance(x, float) else str(x) for x in row] for row in rows])
     jobs = natural_order(path for path in folder.iterdir() if path.is_dir() and path.name.isdecimal())
-    unfinished = ", ".join(job.name for job in jobs if not (job / SUMMARY).exists())
+    unfinished = ", ".join(job.name for job in jobs if not _records(job))
     missing = f"Not finished: {unfinished}.\n" if unfinished else ""
-    return f"{table}\n\n{missing}Wrote {TABLE}, {PLOT} and {RESIDUALS} in {folder}."
+    written = f"{TABLE}, {PLOT} and {RESIDUALS}" if finished else TABLE
+    return f"{table}\n\n{''.join(failures)}{missing}Wrote {written} in {folder}."
 
 
 class GatherAtTheEnd(Callback):
-    """Makes Hydra gather a sweep whose jobs have all succeeded."""
+    """Makes Hydra note why a job of a sweep has failed, and gather the sweep."""
 
-    def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         folder = Path(config.hydra.sweep.dir)
-        if any(folder.rglob(SUMMARY)):  # A sweep over output_dir itself writes elsewhere.
-            print(f"\n{gather(folder)}")
+
+        @AT_THE_END.callback
+        def show() -> None:
+            if _records(folder):  # A sweep over output_dir itself writes elsewhere.
+                print(f"\n{gather(folder)}")
+
+    def on_job_end(self, config: DictConfig, job_return: JobReturn, **kwargs: Any) -> None:
+        if config.hydra.mode != RunMode.MULTIRUN:
+            return
+        path = Path(config.hydra.runtime.output_dir, FAILURE)
+        path.unlink(missing_ok=True)
+        if job_return.status == JobStatus.FAILED:
+            error = job_return._return_value
+            reason = one_line(explanation(error) or f"{type(error).__name__}: {error}")
+            record = {"overrides": restored(list(job_return.overrides or [])), "failure": reason}
+            write_text(path, json.dumps(record, indent=2) + "\n")
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -80,13 +105,21 @@ def main(argv: Sequence[str] | None = None) -> None:
         sys.exit(f"error: {one_line(str(error))}")
 
 
+def _records(folder: Path) -> list[Path]:
+    return natural_order([*folder.rglob(SUMMARY), *folder.rglob(FAILURE)])
+
+
 def _read_run(path: Path, folder: Path) -> _Run:
     with reading(path, "the summary of a run"):
         summary = json.loads(path.read_text(encoding="utf-8"))
         pairs = [word.lstrip("+").partition("=") for word in summary["overrides"]]
+        name = path.parent.relative_to(folder).as_posix()
+        settings = {key: value.strip("'") for key, _, value in pairs}
+        if path.name == FAILURE:
+            return _Run(name, settings, failure=summary["failure"])
         return _Run(
-            path.parent.relative_to(folder).as_posix(),
-            {key: value.strip("'") for key, _, value in pairs},
+            name,
+            settings,
             {name: summary[name] for name in _MEASURES if summary.get(name) is not None},
             ", ".join(summary["materials"]),
             len(summary["warnings"]),

@@ -1,4 +1,4 @@
-"""Shorter waits for libraries. These change the whole process, so only the command line uses them."""
+"""Quicker and wider imports. These change the whole process, so only the command line uses them."""
 
 import gc
 import sys
@@ -18,6 +18,12 @@ def without_collections() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
+
+
+def look_in_working_folder() -> None:
+    """For the user's solver or prior. `python -m` looks there anyway, but an installed command does not."""
+    if "" not in sys.path:
+        sys.path.append("")
 
 
 def import_torchmetrics() -> None:

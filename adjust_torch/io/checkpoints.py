@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -20,7 +21,7 @@ _AFRESH = "Delete it, or set overwrite to true, to start afresh."
 
 
 def fingerprint(**inputs: Any) -> Fingerprint:
-    """A digest of each input: a tensor, or anything that JSON can hold."""
+    """A digest of each input: a tensor, or anything that JSON can hold, with tensors and functions in it."""
     return {name: _digest(value) for name, value in inputs.items()}
 
 
@@ -67,9 +68,18 @@ def load_checkpoint(path: Path, inputs: Fingerprint, device: torch.device) -> St
     }
 
 
+def _described(value: Any) -> Any:
+    """What sets a user's function or module apart, and is the same in another process."""
+    if isinstance(value, Tensor):
+        return _digest(value.double())
+    code = getattr(value, "__code__", None)
+    held = value.state_dict() if isinstance(value, torch.nn.Module) else code and code.co_code.hex()
+    return [re.sub(r" at 0x\w+", "", repr((value, code and code.co_consts))), held]
+
+
 def _digest(value: Any) -> str:
     if not isinstance(value, Tensor):
-        return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+        return hashlib.sha256(json.dumps(value, sort_keys=True, default=_described).encode()).hexdigest()
     digest = hashlib.sha256(f"{value.dtype}{tuple(value.shape)}".encode())
     for part in torch.atleast_2d(value):  # In parts, so that no whole copy is made on the host.
         digest.update(part.contiguous().numpy(force=True).data)

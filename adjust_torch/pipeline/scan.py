@@ -4,7 +4,7 @@ import os
 import shutil
 import tempfile
 import warnings
-from collections.abc import Mapping, ValuesView
+from collections.abc import Callable, Mapping, ValuesView
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -42,7 +42,7 @@ def reconstruct_scan(
     scan: ScanSource | ImageSource | str | Path,
     dictionary: Any = None,
     n_materials: int | None = None,
-    solver: str = "adjust",
+    solver: str | Callable[..., Any] = "adjust",
     *,
     attenuation: str = "mass",
     unit: str | None = None,

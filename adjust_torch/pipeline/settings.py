@@ -143,7 +143,7 @@ class KnownRegions:
 class Method(Checked):
     """The solver with its `options`. "phantom" materials are as many as a simulation's phantom has."""
 
-    solver: str = "adjust"
+    solver: Any = "adjust"
     options: Mapping[str, Any] = field(default_factory=dict)
     n_materials: Count | Literal["phantom"] | None = None
 

@@ -21,6 +21,7 @@ from adjust_torch.measurements.expansion import Reduction
 from adjust_torch.measurements.grid import is_stack
 from adjust_torch.measurements.measurements import Measurements
 from adjust_torch.physics import Dictionary
+from adjust_torch.priors.user_prior import UserPrior
 from adjust_torch.problem import Problem
 from adjust_torch.progress import tracked, watcher
 from adjust_torch.projectors import Projector
@@ -277,10 +278,11 @@ class SolveInParts:
         monitor = Monitor(lambda status: check(status) or not is_leader, self.store.load_state(part, peers))
         rays = PartOfScan(self._source, self._sample, self._reduction, part, peers)
         start = monitor.resume or (self.store.read("start", part.slices, peers.device), None)
-        descent = Descent(rays, fit, start, options.weight, options.prior)
+        prior = UserPrior.of(options.prior, self._named.folding(), fit.scale)
+        descent = Descent(rays, fit, start, options.weight, prior)
         del start
         monitor.resume, first, exchanged = None, monitor.iteration, peers.exchanged
-        stop_reason = descend(descent, options, monitor)
+        stop_reason = descend(descent, options, monitor, prior)
         traffic = (peers.exchanged - exchanged) / max(monitor.iteration - first, 1)
 
         if part.is_slab or peers.rank == 0:

@@ -1,12 +1,13 @@
 """`reconstruct`, and the solvers that it can call.
 
 A solver is a public module of `adjust_torch.solvers.methods` that defines a frozen dataclass `Options` and
-`solve(problem, options, monitor) -> Result`.
+`solve(problem, options, monitor) -> Result`. The user's own is a function, which `user_solver` wraps as one.
 """
 
+import inspect
 import pkgutil
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import fields
 from importlib import import_module
 from typing import Any
@@ -22,6 +23,7 @@ from adjust_torch.projectors import Projector
 from adjust_torch.result import Result
 from adjust_torch.solvers import methods
 from adjust_torch.solvers.monitor import Callback, Monitor, State
+from adjust_torch.solvers.user_solver import UserOptions
 from adjust_torch.threads import without_spinning
 from adjust_torch.verdict.judgement import judged_by_names
 
@@ -30,11 +32,18 @@ def solver_names() -> list[str]:
     return sorted(module.name for module in pkgutil.iter_modules(methods.__path__) if module.name[0] != "_")
 
 
-def solver_options(solver: str, **options: Any) -> Any:
+def solver_options(solver: str | Callable[..., Any], **options: Any) -> Any:
     """The checked options of a solver."""
+    if not isinstance(solver, str) or not {":", "."}.isdisjoint(solver):
+        for name in options.keys() & inspect.signature(reconstruct).parameters:
+            raise InputError(f"{name} is no option of a solver, but an argument of reconstruct. Rename it.")
+        return UserOptions.of(solver, options)
     if solver not in (names := solver_names()):
         hint = did_you_mean(str(solver), names)
-        raise InputError(f"Unknown solver {solver!r}; choose from {', '.join(names)}.{hint}")
+        raise InputError(
+            f"Unknown solver {solver!r}; choose from {', '.join(names)}, or give your own as "
+            f"my_package.module:function.{hint}"
+        )
     kind = import_module(f"{methods.__name__}.{solver}").Options
     known = [field.name for field in fields(kind)]
     for name in options.keys() - known:
@@ -48,7 +57,7 @@ def reconstruct(
     projector: Projector | Sequence[Projector],
     dictionary: Dictionary,
     n_materials: int | None = None,
-    solver: str = "adjust",
+    solver: str | Callable[..., Any] = "adjust",
     *,
     photons: Any = None,
     mask: Any = None,
@@ -66,7 +75,9 @@ def reconstruct(
             with a list of `sinograms`, `photons` and `mask` as `merge_channels` takes them.
         dictionary: candidate materials on the same C channels.
         n_materials: the number of maps; None estimates it.
-        solver: one of `solver_names()`.
+        solver: one of `solver_names()`, or your own function or its import path. That takes a `Problem` and
+            the `options`, and returns a `Result`, or one map for each entry of the problem's dictionary. With
+            the option `materials`, that dictionary holds just those.
         photons: open-beam counts: (C,), a flat field (C, [detector_rows,] detectors), or broadcastable to
             the sinograms. They give each measurement its Poisson variance; without them the noise is
             estimated from the sinograms. With them, a count of zero may be given as infinite attenuation,

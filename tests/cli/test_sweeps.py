@@ -18,15 +18,19 @@ def test_each_job_has_its_folder_and_a_repeat_skips_the_finished(command, tiny, 
     words = ["-m", *tiny, "output_dir=out", "n_materials=9,2"]
     assert "more than the 4 entries" in command(*words)
     written = Path("out/1/result.h5").stat().st_mtime_ns  # The failure of job 0 did not stop job 1.
+    refused, solved = rows_of("out")
+    assert refused["n_materials"] == "9" and "more than the 4 entries" in refused["failure"]
+    assert solved["psnr"] and not solved["failure"]
+    Path("out/2").mkdir()
     gather.main(["out"])
-    assert "Not finished: 0." in capsys.readouterr().out
+    assert f"Job 0 failed: {refused['failure']}\nNot finished: 2." in capsys.readouterr().out
 
     assert command(*words[:-1], "n_materials=1,2") is None
     assert Path("out/1/result.h5").stat().st_mtime_ns == written
     rows = rows_of("out")
     assert [(row["run"], row["n_materials"]) for row in rows] == [("0", "1"), ("1", "2")]
     assert float(rows[1]["psnr"]) == pytest.approx(json.loads(Path("out/1/summary.json").read_text())["psnr"])
-    assert "size" not in rows[0]
+    assert "size" not in rows[0] and "failure" not in rows[0]
     assert "already holds result.h5" in command(*words[:-1], "n_materials=2,1")
 
 

@@ -1,14 +1,12 @@
 """The default solver: ADJUST's model, with the materials named first and the maps solved well."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
-
-from torch import Tensor
+from typing import Any, Literal
 
 from adjust_torch.measurements.expansion import Reduction
 from adjust_torch.measurements.measurements import Measurements
 from adjust_torch.priors.material_prior import USUAL_WEIGHT
+from adjust_torch.priors.user_prior import UserPrior, prior_code
 from adjust_torch.problem import Problem
 from adjust_torch.progress import watcher
 from adjust_torch.result import Result
@@ -26,8 +24,8 @@ class Options(NamingOptions):
     Attributes:
         tolerance: stop when one step changes the maps by less than this share of their norm.
         tv_weight: of the prior, in units of the noise; 0 is off, and None is the usual 0.7.
-        prior: a function or module from (M, *grid) maps to the same shape. Each step applies it after the
-            solver's own prior, which tv_weight=0 turns off.
+        prior: a function or module from (M, *grid) maps to the same shape, its import path, or {"name": path,
+            **options}. Each step applies it after the solver's own prior, which tv_weight=0 turns off.
         row_sum: of the coefficients, whose rows always sum to exactly 1 and so meet either choice.
     """
 
@@ -35,8 +33,12 @@ class Options(NamingOptions):
     check_every: int = 5
     tolerance: float = 5e-4
     tv_weight: float | None = None
-    prior: Callable[[Tensor], Tensor] | None = None
+    prior: Any = None
     row_sum: Literal["equal", "at_most"] = "equal"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        prior_code(self.prior)
 
     @property
     def weight(self) -> float:
@@ -49,26 +51,29 @@ def solve(problem: Problem, options: Options, monitor: Monitor) -> Result:
     reduction, bound = Reduction.of(data, materials.model(data.sinograms)), materials.choices.sum_bound
     target = reduction.line_integrals(data, None, weigh_rays=False).target
     maps = started(data, reduction, problem.projector, target, materials.bulk, bound)
-    watcher().preview(result_of(materials, maps, problem.n_materials, {}, ""))
+    watcher().preview(quick := result_of(materials, maps, problem.n_materials, {}, ""))
+    prior = UserPrior.of(options.prior, quick.folding(), maps)
     fit = MapFit.of(data, reduction, problem.projector, amplitudes(maps), bound, data.mask is not None)
     descent = Descent(
-        WholeScan(data, reduction), fit, monitor.resume or (maps, target), options.weight, options.prior
+        WholeScan(data, reduction), fit, monitor.resume or (maps, target), options.weight, prior
     )
-    del maps, target
-    stop_reason = descend(descent, options, monitor)
+    del maps, target, quick
+    stop_reason = descend(descent, options, monitor, prior)
     result = result_of(materials, descent.maps, problem.n_materials, monitor.history, stop_reason)
     result.details["tv_weight"] = options.weight
     del descent  # The verdict needs its memory.
     return judged(problem, result, data)
 
 
-def descend(descent: Descent, options: Options, monitor: Monitor) -> str:
+def descend(descent: Descent, options: Options, monitor: Monitor, prior: UserPrior | None = None) -> str:
     """Iterate until a stopping rule holds, and name it."""
     if monitor.history and monitor.history["change"][-1] < options.tolerance:
         return "converged"
     for iteration in range(monitor.iteration + 1, options.max_iterations + 1):
         descent.step(iteration)
         if options.is_check(iteration):
+            if prior is not None:
+                prior.check()
             measures = {"residual": descent.residual(), "change": descent.change}
             go_on = monitor.report(iteration, options.max_iterations, descent.state(), **measures)
             if monitor.history["change"][-1] < options.tolerance:
