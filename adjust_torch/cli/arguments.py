@@ -128,6 +128,8 @@ def _unknown_key(key: str, words: Sequence[str]) -> str:
     if group and siblings:
         choices = ", ".join(siblings)
         return f"Unknown key {key!r}; the chosen {group} has {choices}.{did_you_mean(name, siblings)}"
+    if group == "solver":
+        return f"The solver's file has no key {name!r}; add it with +{key}=..."
     nested = [other for other in known if other.endswith(f".{key}")]
     advice = f" Did you mean {nested[0]!r}?" if nested else did_you_mean(key, known)
     return f"Unknown key {key!r}.{advice or ' --help lists the keys.'}"

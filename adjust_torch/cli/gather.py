@@ -77,12 +77,15 @@ class GatherAtTheEnd(Callback):
     """Makes Hydra note why a job of a sweep has failed, and gather the sweep."""
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
-        folder = Path(config.hydra.sweep.dir)
+        @AT_THE_END.push
+        def after_a_failure(kind: Any, error: BaseException | None, traceback: Any) -> None:
+            if isinstance(error, Exception):
+                self.on_multirun_end(config)
 
-        @AT_THE_END.callback
-        def show() -> None:
-            if _records(folder):  # A sweep over output_dir itself writes elsewhere.
-                print(f"\n{gather(folder)}")
+    def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
+        folder = Path(config.hydra.sweep.dir)
+        if _records(folder):  # A sweep over output_dir itself writes elsewhere.
+            print(f"\n{gather(folder)}")
 
     def on_job_end(self, config: DictConfig, job_return: JobReturn, **kwargs: Any) -> None:
         if config.hydra.mode != RunMode.MULTIRUN:

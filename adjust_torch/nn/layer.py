@@ -69,8 +69,8 @@ class ADJUSTLayer(nn.Module):
         dictionary: a `Dictionary`, a `LearnableDictionary` or a `LearnableScanner`.
         n_materials: M. None takes all of `materials`, or else of the dictionary.
         materials: names to use for every scan, in this order, instead of identifying them.
-        prior: a module from (B, M, *shape) to the same shape, applied in each step after total variation.
-            It sees each map divided by its amplitude, so values lie between about 0 and 1.
+        prior: a function or module from (B, M, *shape) to the same shape, applied in each step after total
+            variation. It sees each map divided by its amplitude, so values lie between about 0 and 1.
         tv_weight: first weight of total variation, in units of the noise; 0 is off.
         noise: standard deviation of the sinograms, one number or (C,), for calls without `photons`. None
             estimates it for each scan.
@@ -99,7 +99,7 @@ class ADJUSTLayer(nn.Module):
         iterations: int = 20,
         *,
         materials: Sequence[str] | None = None,
-        prior: nn.Module | None = None,
+        prior: Callable[[Tensor], Tensor] | None = None,
         tv_weight: float = USUAL_WEIGHT,
         noise: Any = None,
         sum_bound: float | None = _OF_FRACTIONS,
@@ -171,6 +171,8 @@ class ADJUSTLayer(nn.Module):
             length = 1 if self._is_even(scans) else STEPS_IN_A_ROUND
             maps = self._solve(rounds, length, self._denoiser(rounds, prior))
             maps = maps * rounds.scale * (entries != NO_ENTRY).view(rounds.scale.shape)
+        if prior is not None and not torch.compiler.is_compiling() and not maps.isfinite().all():
+            raise InputError("The maps hold NaN or infinity, which the prior returned or drove them to.")
         return Decomposition(maps, spectra, coefficients, entries) if return_all else maps
 
     def identify(self, sinograms: Any, *, photons: Any = None, mask: Any = None) -> Tensor:
@@ -254,7 +256,7 @@ class ADJUSTLayer(nn.Module):
         def denoise(maps: Tensor) -> Tensor:
             # Before PyTorch 2.13, weights cast without gradients would be cached and reused with them.
             with torch.autocast(device, dtype, enabled, cache_enabled=False):
-                result: Tensor = prior(maps)
+                result: Tensor = prior(maps.clone())  # It may work in place.
             if not isinstance(result, Tensor) or result.shape != maps.shape:
                 raise InputError(f"prior must return one tensor shaped like its input, {tuple(maps.shape)}.")
             return result.to(maps)
@@ -334,8 +336,10 @@ def _check_mode(mode: str, checkpoint: bool, backward_iterations: int | None) ->
 
 
 def _check_priors(prior: Any, tv_weight: Any, sum_bound: Any) -> None:
-    if prior is not None and not isinstance(prior, nn.Module):
-        raise InputError(f"prior must be a torch.nn.Module or None, not a {type(prior).__name__}.")
+    if prior is not None and (not callable(prior) or isinstance(prior, type)):
+        raise InputError(
+            f"prior must be a function, a torch.nn.Module or None, not a {type(prior).__name__}."
+        )
     if not isinstance(tv_weight, Real) or not 0 <= float(tv_weight) < math.inf:
         raise InputError(f"tv_weight must be a number of 0 or more, not {tv_weight!r}.")
     if sum_bound is not None and not (isinstance(sum_bound, Real) and float(sum_bound) > 0):

@@ -11,7 +11,7 @@ from adjust_torch.errors import InputError
 from adjust_torch.measurements.expansion import Reduction
 from adjust_torch.measurements.measurements import Measurements
 from adjust_torch.problem import Problem
-from adjust_torch.result import EMPTY, Choices, Result
+from adjust_torch.result import EMPTY, Choices, Result, Verdict
 from adjust_torch.solvers.joint.maps.descent import WholeScan
 from adjust_torch.solvers.joint.naming.separation import inseparable
 from adjust_torch.solvers.joint.stages import NamingOptions, is_polychromatic
@@ -19,6 +19,9 @@ from adjust_torch.solvers.methods._naming import KnownMaterialsOptions, known_ma
 from adjust_torch.solvers.monitor import Monitor
 from adjust_torch.user_code import UserCode
 from adjust_torch.verdict.judgement import judged, judged_by_names
+
+# From this share of the data left over, maps are not slightly wrong but in another unit or order.
+_UNEXPLAINED = 0.9
 
 
 @dataclass(frozen=True)
@@ -61,16 +64,28 @@ def solve(problem: Problem, options: UserOptions, monitor: Monitor) -> Result:
     result = _with_model(result, problem)
     if options.materials is not None:
         result.details["given"] = True
+    return _judged(problem, result, data, code)
+
+
+def _judged(problem: Problem, result: Result, data: Measurements, code: UserCode) -> Result:
+    """Anew, since a verdict that came with it may be of other maps, or of other regions."""
+    lengths = problem.projector(result.modelled_maps())
+    residual = float(WholeScan(data, Reduction.of(data, result.model(lengths))).residual(lengths, lengths))
     if not {"iteration", "residual"} <= result.history.keys():
-        lengths = problem.projector(result.modelled_maps())
-        residual = WholeScan(data, Reduction.of(data, result.model(lengths))).residual(lengths, lengths)
-        result.history = {"iteration": [1], "residual": [float(residual)]}
-    # A verdict that came with it may be of other maps, or of other regions.
-    result = (judged if EMPTY in result.materials else judged_by_names)(problem, result)
-    result.warnings, result.cautions = (
-        list(dict.fromkeys(said)) for said in (result.warnings, result.cautions)
-    )
-    return result
+        result.history = {"iteration": [1], "residual": [residual]}
+    found = (judged if EMPTY in result.materials else judged_by_names)(problem, result)
+    # The tests of fit expand the model around the maps, so far from the data they miss or misname the fault.
+    if not residual < (1 if found.verdict and found.verdict.fits else _UNEXPLAINED):
+        warning = (
+            f"{code.title} returned maps that explain next to nothing of the data. They must be in "
+            "multiples of the dictionary's entries, so that their projections give the scan."
+        )
+        verdict = Verdict("iterations", 0.0, residual)
+        found = replace(
+            found, verdict=verdict, warnings=[*result.warnings, warning], cautions=result.cautions
+        )
+    warnings, cautions = (list(dict.fromkeys(said)) for said in (found.warnings, found.cautions))
+    return replace(found, warnings=warnings, cautions=cautions)
 
 
 def _copied(problem: Problem) -> Problem:

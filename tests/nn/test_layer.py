@@ -124,7 +124,7 @@ def test_batch_items_do_not_affect_each_other(mode, projector, dictionary, batch
         ({"mode": "deq"}, "'unrolled' or 'implicit'"),
         ({"mode": "implicit", "checkpoint": True}, "checkpoint"),
         ({"backward_iterations": 5}, "mode='implicit'"),
-        ({"prior": torch.relu}, "Module"),
+        ({"prior": nn.ReLU}, "Module"),
         ({"tv_weight": -1}, "tv_weight"),
         ({"sum_bound": 0}, "sum_bound"),
         ({"noise": [1.0, 2.0]}, "one per channel"),
@@ -133,6 +133,20 @@ def test_batch_items_do_not_affect_each_other(mode, projector, dictionary, batch
 def test_bad_arguments(options, message, projector, dictionary):
     with pytest.raises(adj.InputError, match=message):
         adj.ADJUSTLayer(projector, dictionary, **options)
+
+
+def test_a_function_as_the_prior(projector, dictionary, batch):
+    def maps(prior):
+        return adj.ADJUSTLayer(projector, dictionary, 3, 3, prior=prior)(batch.sinograms, batch.entries)
+
+    factor = torch.tensor(0.5, requires_grad=True)
+    found = maps(lambda values: values.mul_(factor).clamp_(max=0.25))
+    torch.testing.assert_close(
+        found, maps(nn.Sequential(nn.Hardtanh(-1e9, 0.5), nn.AvgPool2d(1, divisor_override=2)))
+    )
+    assert torch.autograd.grad(found.sum(), factor)[0] > 0
+    with pytest.raises(adj.InputError, match="NaN or infinity, which the prior"):
+        maps(lambda values: values.sqrt())
 
 
 def test_bad_calls(projector, dictionary, batch):

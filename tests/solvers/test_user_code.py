@@ -51,6 +51,9 @@ def test_a_solver_gets_its_materials_and_a_verdict_with_regions():
     assert result.history["residual"] == [pytest.approx(float(noise.norm() / SCAN.norm()), rel=1e-3)]
     with pytest.warns(adj.AdjustWarning):
         assert not solved(mine, materials=NAMES[::-1], factor=0.5).verdict.fits
+    for factor in (0.01, 1000):
+        with pytest.warns(adj.AdjustWarning, match="next to nothing"):
+            assert not solved(mine, materials=NAMES[::-1], factor=factor, photons=1e6).verdict.fits
 
 
 def test_a_blind_solver_names_its_maps_and_a_result_is_judged_anew(tmp_path):
