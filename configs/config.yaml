@@ -15,7 +15,8 @@ defaults:
 size: 512  # pixels along each side of a simulated grid
 views: 180  # of a simulated scan
 n_materials: phantom  # a number; null estimates it; "phantom" is the phantom's own count
-regions: null  # for means with errors: a label image, or as in {vial:{centre:[40,60],radius:8}}
+regions: null  # for means with errors: a label file, or as in {vial:{centre:[40,60],radius:8}}
+region_names: null  # of that file's labels: a table, or as in {1:tumour,2:heart}
 seed: 0  # of the noise and of the solver
 device: auto  # auto, cpu, cuda or cuda:<index>
 backend: auto  # of the projector: auto, cpu, astra or tomosipo

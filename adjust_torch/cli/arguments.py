@@ -11,16 +11,25 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
 
-from adjust_torch.cli.config import CONFIG_DIR, MISPLACED, Config, compose_unchecked, flattened, group_choices
+from adjust_torch.cli.config import (
+    CONFIG_DIR,
+    MISPLACED,
+    Config,
+    checked_config,
+    compose_unchecked,
+    flattened,
+    group_choices,
+)
 from adjust_torch.cli.escapes import escaped, restored
 from adjust_torch.cli.settings import group_keys
 from adjust_torch.errors import InputError, did_you_mean
 
-_PATH_KEYS = re.compile(r"\+*(output_dir|regions|slabs|.*\.path|detector\.response)")
+_PATH_KEYS = re.compile(r"\+*(output_dir|regions|region_names|slabs|.*\.path|detector\.response)")
 # Where a key that is added with "+" is either used or refused by the code that reads it.
 _OPEN_KEYS = re.compile(
-    r"(solver|phantom|hydra|regions|windows|colours|dictionary\.materials)\..*"
+    r"(solver|phantom|hydra|regions|region_names|windows|colours|dictionary\.materials)\..*"
     r"|(data\.(measured|reference|flaws)|scanner\.filters|spectrum\.(anode|kvp|filters|tubes|scintillator))(\..*)?"
 )
 _QUOTED = r"'[^']*'|\"[^\"]*\""
@@ -35,6 +44,17 @@ def quoted(words: Sequence[str]) -> list[str]:
     """With quotes around the paths and names that Hydra's grammar would refuse or misread."""
     is_sweep = not {"-m", "--multirun"}.isdisjoint(words)
     return [_quoted(word, is_sweep) for word in words]
+
+
+def typed_config(typed: Sequence[str], *own: str) -> Config:
+    """For a command that Hydra does not start: its `own` words, and then those that were typed."""
+    words = quoted(typed)
+    try:
+        config = checked_config(compose_unchecked(*own, *words))
+    except (HydraException, OmegaConfBaseException) as error:
+        raise InputError(hint(error, [*own, *words])) from None
+    check_added_keys(restored(words), group_choices(), config)
+    return config
 
 
 def check_added_keys(overrides: Sequence[str], groups: Collection[str], config: Config) -> None:

@@ -31,6 +31,7 @@ class _RunKeys(Checked):
 
     seed: Seed
     output_dir: Annotated[str, MinLen(1), "the path of a folder"]
+    region_names: Annotated[dict[Any, Any] | str | None, "a file, or like {1:tumour,2:heart}"] = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -28,6 +28,7 @@ def configured_job(config: Config) -> Job:
         settings.method(config),
         settings.known_regions(config),
         config.get("regions"),
+        config.get("region_names"),
     )
 
 

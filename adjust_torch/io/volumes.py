@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
@@ -26,7 +27,7 @@ _OTHER_WAY = np.diag([-1.0, -1.0, 1.0, 1.0])
 class Volume:
     """The image `of(maps)`, where `of` takes (M, ...) values to (...) and is given one slice at a time.
 
-    `kind` is DICOM's term for such an image.
+    `kind` is DICOM's term for such an image. Any (*grid) `tissue` comes after the maps, as one more.
     """
 
     name: str
@@ -34,6 +35,7 @@ class Volume:
     maps: Tensor
     of: Callable[[Tensor], Tensor]
     kind: str = ""
+    tissue: Tensor | None = None
 
     @property
     def description(self) -> str:
@@ -47,6 +49,9 @@ class Volume:
                 "Pass the geometry that they were reconstructed with."
             )
         slices = self.maps.unbind(1) if geometry.ndim == 3 else [self.maps]
+        if self.tissue is not None:
+            pairs = zip(slices, self.tissue.reshape(-1, 1, *geometry.shape[-2:]), strict=True)
+            return (self.of(torch.cat(pair)).float().numpy(force=True) for pair in pairs)
         return (self.of(plane).float().numpy(force=True) for plane in slices)
 
 
@@ -70,6 +75,26 @@ def nifti_affine(image: Any) -> NDArray[np.float64] | None:
     return _OTHER_WAY @ np.diag([mm, mm, mm, 1]) @ image.affine
 
 
+def located(
+    voxels: NDArray[Any], affine: NDArray[np.float64], frame: NDArray[np.float64], ignore_slice: bool = False
+) -> tuple[NDArray[Any], NDArray[np.int_]] | None:
+    """(..., i, j, k) voxels as (..., slices, rows, cols) of a grid, and the index of their first one there.
+
+    None unless they are the grid's own voxels. `affine` places them, and `frame` the grid, as in `placement`.
+    """
+    import nibabel
+
+    to_grid, sides, others = np.linalg.solve(frame, affine), voxels.shape[-3:], voxels.ndim - 3
+    turn = nibabel.io_orientation(to_grid)
+    to_grid = (to_grid @ nibabel.orientations.inv_ornt_aff(turn, sides))[:3]
+    to_grid[0, 3] *= not ignore_slice
+    voxels = nibabel.apply_orientation(voxels, np.vstack([np.c_[:others, [1] * others], turn + [others, 0]]))
+    start = to_grid[:, 3].round().astype(int)
+    # In voxels, how far the furthest of them is off.
+    error = np.abs(to_grid - np.c_[np.eye(3), start]) @ [*(side - 1 for side in voxels.shape[-3:]), 1]
+    return (voxels, start) if error.max() < 0.4 else None
+
+
 def nifti_on_grid(path: Path, geometry: Geometry) -> NDArray[Any] | None:
     """(slices, rows, cols) of a NIfTI file that covers the grid, with its axes in any order; else None."""
     import nibabel
@@ -78,15 +103,8 @@ def nifti_on_grid(path: Path, geometry: Geometry) -> NDArray[Any] | None:
         image: Any = nibabel.load(path)
         if (affine := nifti_affine(image)) is None or math.prod(image.shape[3:]) > 1:
             return None
-        to_grid, sides = np.linalg.solve(placement(geometry), affine), (*image.shape, 1)[:3]
-        turn = nibabel.io_orientation(to_grid)
-        to_grid = to_grid @ nibabel.orientations.inv_ornt_aff(turn, sides)
-        shape = (1, *geometry.shape)[-3:]
-        # No voxel may be off by more than half of one.
-        if (np.abs(to_grid - np.eye(4)) @ [*(side - 1 for side in shape), 1]).max() > 0.5:
-            return None
-        voxels = nibabel.apply_orientation(np.asarray(image.dataobj).reshape(sides), turn)
-    return voxels if voxels.shape == shape else None
+        found = located(np.asarray(image.dataobj).reshape((*image.shape, 1)[:3]), affine, placement(geometry))
+    return found[0] if found and found[0].shape == (1, *geometry.shape)[-3:] and not found[1].any() else None
 
 
 def save_imagej(path: str | Path, volume: Volume, geometry: Geometry, overwrite: bool = False) -> None:

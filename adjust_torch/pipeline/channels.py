@@ -12,13 +12,15 @@ from adjust_torch.errors import InputError
 from adjust_torch.physics import Dictionary, source_spectrum
 from adjust_torch.physics.detector import counting_response, integrating_response, matrix_response
 from adjust_torch.physics.energies import Array, checked_edges, checked_energies, edges_around
-from adjust_torch.physics.materials import Material
+from adjust_torch.physics.materials import Material, material_list
 from adjust_torch.pipeline.settings import DetectorSettings, DictionarySettings, SpectrumSettings
 
 # A response is sampled at this many energies, or at three per channel if that is more.
 _FINE_ENERGIES = 120
 # Softer photons do not get through a tube's window and the air.
 _SOFTEST_KEV = 5.0
+# The candidates of a run that lists none.
+_DEFAULT_CANDIDATES = ["23..64"]
 
 
 @dataclass(frozen=True)
@@ -44,14 +46,20 @@ class ChannelModel:
 
 
 def candidates(options: DictionarySettings, substances: Sequence[Material] | None = None) -> Any:
-    """`dictionary.materials`, in which the word "phantom" stands for the phantom's `substances`."""
+    """`dictionary.materials`, in which the word "phantom" stands for the phantom's `substances`.
+
+    If they lack one of the given materials, that is added; in place of the default ones, all are.
+    """
     listed = options.materials
     if isinstance(listed, Mapping):
         return listed
     listed = list(listed) if isinstance(listed, Iterable) and not isinstance(listed, str) else [listed]
     if "phantom" in listed and substances is None:
         raise InputError("A scan has no phantom; list the candidates, as in dictionary.materials=[water,I].")
-    return [one for entry in listed for one in (substances or [] if entry == "phantom" else [entry])]
+    found = [one for entry in listed for one in (substances or [] if entry == "phantom" else [entry])]
+    names = [one.name for one in material_list(found)] if options.given else []
+    missing = [name for name in options.given or [] if name not in names]
+    return options.given if missing and listed == _DEFAULT_CANDIDATES else found + missing
 
 
 def channel_model(

@@ -28,13 +28,14 @@ _IN_PARTS = ("adjust", "quick")
 
 @dataclass(frozen=True)
 class Job:
-    """`regions` are those whose means are wanted, in any form that `named_regions` takes."""
+    """`regions` are those whose means are wanted. They and `region_names` are as in `named_regions`."""
 
     scan: "ScanSource | ImageSource | PhantomScan"
     spectral: SpectralSettings
     method: Method
     known: KnownRegions = KnownRegions()
     regions: Any = None
+    region_names: Any = None
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,8 @@ def checked_options(method: Method) -> Any:
 def _check_split(budget: Budget, solver: str, maps: int | None) -> None:
     if solver not in _IN_PARTS:
         raise InputError(
-            f"solver={solver} needs the whole scan at once. Use solver=adjust or quick, or drop torchrun and slab."
+            f"solver={solver} needs the whole scan at once. Use solver=adjust or quick, or drop torchrun "
+            "and slab."
         )
     if budget.slab is not None and budget.geometry.ndim == 2:
         raise InputError("slab divides a volume, but this scan has one slice. Set slab=null.")

@@ -12,13 +12,21 @@ from adjust_torch.pipeline.settings import PhantomScan
 def load(job: Job, place: Workplace) -> Inputs:
     """Refuses, before any bulk is read or made, what cannot fit even in parts."""
     checked_options(job.method)
-    inputs = _inputs(job, place)
-    if job.regions is None:
+    inputs = _inputs(_with_given_materials(job), place)
+    if job.regions is None and job.region_names is None:
         return inputs
     from adjust_torch.pipeline.regions import named_regions
 
-    regions = named_regions(job.regions, "regions", inputs.projector.geometry)
+    geometry = inputs.projector.geometry
+    regions = named_regions(job.regions, "regions", geometry, names=job.region_names, notes=inputs.notes)
     return replace(inputs, regions={one.name: torch.from_numpy(one.mask) for one in regions})
+
+
+def _with_given_materials(job: Job) -> Job:
+    """Materials that the solver is given need not be listed among the candidates as well."""
+    given = job.method.options.get("materials")
+    dictionary = replace(job.spectral.dictionary, given=given if isinstance(given, list) else None)
+    return replace(job, spectral=replace(job.spectral, dictionary=dictionary))
 
 
 def _inputs(job: Job, place: Workplace) -> Inputs:

@@ -50,6 +50,7 @@ def reconstruct_scan(
     spectrum: Mapping[str, Any] | str | Path | None = None,
     detector: Mapping[str, Any] | None = None,
     regions: Mapping[str, Any] | str | Path | None = None,
+    region_names: Mapping[int, str] | str | Path | None = None,
     measured: Mapping[str, Any] | None = None,
     reference: Mapping[str, Any] | None = None,
     device: Any = "auto",
@@ -75,8 +76,9 @@ def reconstruct_scan(
             stands for the next two, and the maps come in g/ml unless the attenuation is linear.
         spectrum: the source, as {"kvp": 120, "filters": {"Al": 2}}, {"tubes": [...]} or the path of a table.
         detector: the keys of the group `detector`, such as {"resolution": 4.0}.
-        regions: where the maps' means are wanted: the path of a label image, or names with a boolean mask,
+        regions: where the maps' means are wanted: the path of a label file, or names with a boolean mask,
             a box {"rows": [10, 20], "columns": [10, 20]} or a circle {"centre": [15, 15], "radius": 5} each.
+        region_names: of that file's labels, as {1: "tumour"} or the path of such a table.
         measured, reference: such regions by the material that fills them, as the keys of the group `data`.
         memory_gb: per process. A larger scan is solved in parts; None is the memory that is free.
         slab: the most slices that are solved at a time.
@@ -108,6 +110,7 @@ def reconstruct_scan(
         method,
         KnownRegions(measured, reference),
         regions,
+        region_names,
     )
 
     with ExitStack() as stack:

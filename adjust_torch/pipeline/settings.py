@@ -14,7 +14,10 @@ CHECKPOINT, PARTS = "checkpoint.h5", "checkpoint_parts"
 
 @dataclass(frozen=True, kw_only=True)
 class DictionarySettings(Checked):
-    """The candidates: tabulated `materials`, or the table at `path`. `materials` may be a `Dictionary`."""
+    """The candidates: tabulated `materials`, or the table at `path`. `materials` may be a `Dictionary`.
+
+    `given` are the solver's own materials, which are tabulated too.
+    """
 
     prefix = "dictionary."
     kind: Literal["tabulated", "file"] = "tabulated"
@@ -24,6 +27,7 @@ class DictionarySettings(Checked):
     path: Any = None
     unit: Any = None
     encoding: Any = None
+    given: Any = None
 
 
 @dataclass(frozen=True, kw_only=True)
