@@ -148,6 +148,15 @@ class Contents:
         return {entry["name"]: Material(**entry) for entry in self.dictionary.to_dict()["materials"]}
 
 
+def channel_spectra(result: Result) -> Tensor:
+    """(M, C) of `Result.maps_and_tissue`. The tissue's is what it differs by from the bulk."""
+    spectra = result.spectra.detach()
+    if result.tissue is None:
+        return spectra
+    bulk = result.details["tissue_factor"] * spectra[result.materials.index(result.details["tissue_in"])]
+    return torch.cat([spectra, result.modelled_entries()[0].spectra[-1:].detach().to(spectra) - bulk])
+
+
 def _material_called(name: Any) -> Material | None:
     try:
         return material(name)

@@ -92,6 +92,7 @@ class Presentation:
     warnings: what was asked for but cannot be given.
     windows, colours: as in the `Request`, with each window's two ends in the unit that is `shown`.
     mg_per_ml: for a stored value of 1 in each map; None if that is not known.
+    fractions: the volume fraction that it stands for; None unless the maps are such, or are shown as such.
     """
 
     shown: list[MapUnit]
@@ -102,6 +103,7 @@ class Presentation:
     windows: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     colours: Mapping[str, str] = field(default_factory=dict)
     mg_per_ml: list[float] | None = None
+    fractions: list[float] | None = None
 
     @classmethod
     def of_converted(cls, result: Result, maps: Tensor, unit: str) -> Self:
@@ -149,10 +151,14 @@ def check_request(request: Request, dictionary: Dictionary, scale_free: bool = F
             raise InputError(f"{key} names {name!r}, but takes an entry of the dictionary{choices}.{hint}")
 
 
-def present(result: Result, request: Request | None = None) -> Presentation:
-    """What cannot be converted becomes a warning, because it must not cost the user the result."""
-    request, warnings = request or Request(), []
-    largest = _largest(result.maps)
+def present(
+    result: Result, request: Request | None = None, largest: list[float] | None = None
+) -> Presentation:
+    """What cannot be converted becomes a warning, because it must not cost the user the result.
+
+    Each map's `largest` value, if it is given, spares reading the maps.
+    """
+    request, warnings, largest = request or Request(), [], largest or _largest(result.maps)
     shown = exported = [MapUnit(native_unit(result))] * len(largest)
     try:
         if request.units in _CONVERSIONS:
@@ -178,7 +184,12 @@ def present(result: Result, request: Request | None = None) -> Presentation:
             if name in windows and per_value:
                 black, white = _ends(name, request.windows[name])
                 windows[name] = (black * unit.factor / per_value, white * unit.factor / per_value)
-    return Presentation(shown, exported, largest, images, warnings, windows, request.colours, mg_per_ml)
+    fractions = None
+    if not result.is_scale_free and (result.dictionary.unit == LINEAR_UNIT or shown[0].name == FRACTION):
+        fractions = [unit.factor for unit in _converted_units("fraction", Contents.of(result))]
+    return Presentation(
+        shown, exported, largest, images, warnings, windows, request.colours, mg_per_ml, fractions
+    )
 
 
 def _ends(name: str, window: Any) -> tuple[float, float]:

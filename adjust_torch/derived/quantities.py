@@ -72,4 +72,4 @@ def effective_z(
 
 
 def _weighted_sum(weights: Tensor) -> Callable[[Tensor], Tensor]:
-    return lambda maps: torch.tensordot(weights[: len(maps)].to(maps), maps, dims=1)
+    return lambda maps: torch.tensordot(weights.to(maps), maps, dims=1)

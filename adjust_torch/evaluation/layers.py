@@ -10,6 +10,7 @@ import torch
 from matplotlib.colors import to_hex, to_rgb
 from torch import Tensor
 
+from adjust_torch.derived.contents import channel_spectra
 from adjust_torch.derived.presentation import GREY, Presentation
 from adjust_torch.derived.quantities import Quantity
 from adjust_torch.evaluation.digits import raised
@@ -37,7 +38,7 @@ class Layer:
     """An image that is drawn from `black` to `white` in its `unit`.
 
     Attributes:
-        of: takes the (M, ...) maps as they are stored to its (...) values.
+        of: takes (M, ...) values of `Result.maps_and_tissue` to its (...) values.
         colour: of a map that is laid over the grey image, as "#rrggbb".
         in_grey: what 1 of a map's unit adds to the grey image.
     """
@@ -61,15 +62,17 @@ class Layer:
 
 def layers_of(result: Result, shown: Presentation) -> list[Layer]:
     """The grey image, then each map, then the other derived images."""
-    sample, windows = _sample(result.maps.detach()), shown.windows
+    sample, windows = _sample(result.maps), shown.windows
+    if result.tissue is not None:
+        sample = torch.cat([sample, _sample(result.tissue[None])])
     images = sorted(shown.images, key=lambda image: image.unit != "HU")
     grey = images.pop(0) if images and images[0].unit == "HU" else _mean_attenuation(result)
     window = windows.get(GREY) or windows.get(grey.stem) or _image_window(grey, sample, is_grey=True)
     layers = [Layer(grey.name, grey.unit, grey.of, *window)]
 
-    peaks = [max(_peak(one), most / 4) for one, most in zip(sample.numpy(), shown.largest, strict=True)]
+    peaks = [max(_peak(one), most / 4) for one, most in zip(sample.numpy(), shown.largest, strict=False)]
     painted = _colours(result, shown, sample, peaks)
-    count = len(peaks)
+    count = len(sample)
     added = (grey.of(torch.eye(count)) - grey.of(torch.zeros(count, 1))).tolist()
     for index, (name, unit) in enumerate(zip(result.materials, shown.shown, strict=True)):
         window = windows.get(name) or (0.0, _round(peaks[index] * unit.factor))
@@ -129,13 +132,13 @@ def _map(index: int, factor: float, maps: Tensor) -> Tensor:
 
 
 def _mean_attenuation(result: Result) -> Quantity:
-    weights, unit = result.spectra.detach().mean(1), "1/mm" if result.dictionary.unit else ""
+    weights, unit = channel_spectra(result).mean(1), "1/mm" if result.dictionary.unit else ""
     return Quantity("Mean attenuation", GREY, unit, lambda maps: torch.tensordot(weights.to(maps), maps, 1))
 
 
 def _sample(maps: Tensor) -> Tensor:
     """(M, N) voxels from all over the maps, which may be mapped from a file of any size."""
-    volume = maps if maps.ndim == 4 else maps[:, None]
+    volume = maps.detach() if maps.ndim == 4 else maps.detach()[:, None]
     most = (_SAMPLED_SLICES, _SAMPLED_SIDE, _SAMPLED_SIDE)
     steps = [max(side // limit, 1) for side, limit in zip(volume.shape[1:], most, strict=True)]
     return volume[:, :: steps[0], :: steps[1], :: steps[2]].cpu().float().flatten(1).nan_to_num()

@@ -34,7 +34,7 @@ _OUTLINED = [withStroke(linewidth=2, foreground="black")]
 
 def overlay_figure(result: Result, geometry: Geometry, shown: Presentation) -> Figure:
     """The agents in colour over the grey image, with their colour bars and nothing else."""
-    layers, section = layers_of(result, shown), sections(result.maps, geometry)[0]
+    layers, section = layers_of(result, shown), sections(result.maps, geometry, result.tissue)[0]
     sheet = _Sheet(_LARGE + 2 * _GAP, _overlay_height(layers, section) + _GAP, section)
     sheet.overlay(layers, _GAP, _GAP)
     return sheet.figure
@@ -57,7 +57,7 @@ def overview_figure(
         scan: its name.
     """
     shown = Presentation.of_converted(result, maps, unit) if isinstance(unit, str) else unit
-    layers, section = layers_of(result, shown), sections(result.maps, geometry)[0]
+    layers, section = layers_of(result, shown), sections(result.maps, geometry, result.tissue)[0]
     rows = math.ceil(len(maps) / _MOST_COLUMNS)
     columns, top = math.ceil(len(maps) / rows), 1.15
     side = min(3.84, (_WIDTH - _GAP) / columns - _GAP)

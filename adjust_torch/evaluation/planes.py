@@ -39,16 +39,22 @@ class Section:
         return f"{length:g} mm" if length >= 1 else f"{1000 * length:g} µm", length / width
 
 
-def sections(maps: "Tensor", geometry: "Geometry") -> list[Section]:
-    """The maps themselves in 2D; in 3D the three middle planes, with z upwards."""
-    values, sizes = maps.numpy(force=True), geometry.pixel_sizes
+def sections(maps: "Tensor", geometry: "Geometry", tissue: "Tensor | None" = None) -> list[Section]:
+    """The maps, and after them any `tissue`: whole in 2D; in 3D the three middle planes, with z upwards."""
+    arrays = [maps.numpy(force=True), *([] if tissue is None else [tissue.numpy(force=True)[None]])]
+
+    def section(name: str, place: Any, down: int, across: int) -> Section:
+        sizes = geometry.pixel_sizes
+        images = np.concatenate([one[place] for one in arrays])
+        return Section(name, images, sizes[down] / sizes[across], sizes[across])
+
     if geometry.ndim == 2:
-        return [Section("", values, sizes[0] / sizes[1], sizes[1])]
+        return [section("", ..., 0, 1)]
     slice_, row, column = (side // 2 for side in geometry.shape)
     return [
-        Section(f"slice {slice_}", values[:, slice_], sizes[1] / sizes[2], sizes[2]),
-        Section(f"row {row}", values[:, ::-1, row], sizes[0] / sizes[2], sizes[2]),
-        Section(f"column {column}", values[:, ::-1, :, column], sizes[0] / sizes[1], sizes[1]),
+        section(f"slice {slice_}", np.s_[:, slice_], 1, 2),
+        section(f"row {row}", np.s_[:, ::-1, row], 0, 2),
+        section(f"column {column}", np.s_[:, ::-1, :, column], 0, 1),
     ]
 
 

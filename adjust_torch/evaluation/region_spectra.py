@@ -14,6 +14,7 @@ from scipy import ndimage
 from scipy.optimize import nnls
 from torch import Tensor
 
+from adjust_torch.derived.contents import channel_spectra
 from adjust_torch.evaluation.statements import found_maps
 from adjust_torch.physics.energies import Array
 from adjust_torch.projectors import Projector
@@ -58,16 +59,16 @@ class RegionSpectrum:
 def region_spectra(result: Result, parts: Iterable[Part]) -> list[RegionSpectrum]:
     """Of up to `MOST_REGIONS` of `result.regions`, and for a map in none of them, of its upper half."""
     regions = _regions(result)
-    count, channels = len(regions), result.spectra.shape[1]
+    count, (modelled, channels) = len(regions), (spectra := channel_spectra(result)).shape
     voxels, weight = np.zeros(count), np.zeros(count)
-    amounts, (excess, variance) = np.zeros((count, len(result.maps))), np.zeros((2, count, channels))
+    amounts, (excess, variance) = np.zeros((count, modelled)), np.zeros((2, count, channels))
     for slices, projector, residual in parts if count else ():
-        maps = result.maps.detach()[:, slices].cpu()
+        maps = [one.detach()[slices].cpu() for one in (*result.maps, result.tissue) if one is not None]
         # No more regions at once than the solver had maps, so that this fits wherever the solve did.
         for batch in np.array_split(np.arange(count), -(-count // len(maps))):
             masks = torch.stack([regions[row].mask(result, slices) for row in batch])
             voxels[batch] += masks.flatten(1).sum(1).numpy()
-            amounts[batch] += np.array([maps[:, mask].sum(1).tolist() for mask in masks])
+            amounts[batch] += np.array([[float(one[mask].sum()) for one in maps] for mask in masks])
             probes = _sharpened(projector(masks.to(residual)), projector).flatten(1)
             weight[batch] += _gain(masks, projector, residual) * masks.flatten(1).sum(1).numpy()
             for channel, values in enumerate(residual.flatten(1)):
@@ -80,15 +81,14 @@ def region_spectra(result: Result, parts: Iterable[Part]) -> list[RegionSpectrum
     own = [regions[row].map for row in seen]
     subjects = [
         found if given is None else given
-        for given, found in zip(own, _subjects(means, voxels[seen]), strict=True)
+        for given, found in zip(own, _subjects(means[:, : len(result.maps)], voxels[seen]), strict=True)
     ]
     return [
         _fitted(
             result,
             regions[row].name,
             subject,
-            mean,
-            excess[row] / weight[row],
+            mean @ spectra.numpy(force=True) + excess[row] / weight[row],
             variance[row] ** 0.5 / weight[row],
         )
         for row, subject, mean in zip(seen, subjects, means, strict=True)
@@ -157,10 +157,11 @@ def _subjects(means: Array, voxels: Array) -> list[int | None]:
 
 
 def _fitted(
-    result: Result, region: str, subject: int | None, amounts: Array, excess: Array, error: Array
+    result: Result, region: str, subject: int | None, measured: Array, error: Array
 ) -> RegionSpectrum:
     spectra = result.spectra.numpy(force=True).astype(np.float64)
-    measured = amounts @ spectra + excess
+    if result.tissue is not None:
+        spectra = np.vstack([spectra, result.modelled_entries()[0].spectra[-1].numpy(force=True)])
     is_measured = (error > 0) | (not error.any())
     weights = is_measured / np.hypot(error, _LEAST_ERROR * np.abs(measured) + 1e-30)
     weights /= weights.max()

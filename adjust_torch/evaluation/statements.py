@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from adjust_torch.evaluation.digits import with_error
-from adjust_torch.physics.units import MapUnit, plain_amount
+from adjust_torch.physics.materials import LINEAR_UNIT
+from adjust_torch.physics.units import FRACTION, MapUnit, plain_amount
 from adjust_torch.solvers import Confidence, Result
 
 _CAUSES = {
@@ -28,6 +29,11 @@ class Headline:
     sentence: str
     level: str
 
+    @property
+    def grade(self) -> str:
+        """`Result.grade`, but no better than amber if the names or the fit went untested."""
+        return {"good": "green", "caution": "amber", "bad": "red"}[self.level]
+
 
 @dataclass(frozen=True)
 class Amount:
@@ -43,7 +49,15 @@ class Amount:
         return abs(self.mean) > _SIGNIFICANT * self.error
 
     def __str__(self) -> str:
-        return with_error(self.mean, self.error)
+        return with_error(self.mean, self.error if self.has_error else 0)
+
+    @property
+    def has_error(self) -> bool:
+        return math.isfinite(self.error)
+
+    @property
+    def percent(self) -> "Amount":
+        return Amount(self.material, 100 * self.mean, 100 * self.error, "%")
 
 
 def headline(result: Result) -> Headline:
@@ -107,14 +121,36 @@ def naming(confidence: Confidence) -> str:
 
 
 def region_amounts(result: Result, units: Sequence[MapUnit]) -> dict[str, list[Amount]]:
-    """For each region, the amount of each material that was found."""
-    found = [(result.materials[index], units[index]) for index in found_maps(result)]
+    """For each region, the amount of each material that was found. A volume fraction is its group's."""
+    found = [(result.materials[index], units[index], index) for index in found_maps(result)]
+    is_grouped = result.dictionary.unit == LINEAR_UNIT or any(unit.name == FRACTION for unit in units)
     return {
         region: [
-            Amount(name, means[name].mean * unit.factor, means[name].error * unit.factor, unit.name)
-            for name, unit in found
+            Amount(
+                group_name(result, index) if is_grouped else name,
+                means[name].mean * unit.factor,
+                means[name].error * unit.factor,
+                unit.name,
+            )
+            for name, unit, index in found
         ]
         for region, means in result.regions.items()
+    }
+
+
+def group_name(result: Result, index: int) -> str:
+    """A map's name, and after it those that the scan cannot tell from it, as in "pyrite or hematite"."""
+    group = result.confidence[index].group if result.confidence else ()
+    return listed(list(dict.fromkeys([result.materials[index], *group])), "or")
+
+
+def misfit_shifts(result: Result, units: Sequence[MapUnit]) -> dict[str, str]:
+    """By material, how far the misfit could move its map, as text; empty if the maps fit."""
+    shifts = {} if result.verdict is None or result.verdict.fits else result.verdict.shifts
+    return {
+        name: f"{float(f'{shifts[name] * unit.factor:.2g}'):g} {unit.name}"
+        for name, unit in zip(result.materials, units, strict=True)
+        if name in shifts
     }
 
 

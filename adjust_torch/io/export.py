@@ -15,6 +15,7 @@ from adjust_torch.io.dicom_export import save_series, study_of
 from adjust_torch.io.results_export import IMAGE_FORMATS, file_name_part
 from adjust_torch.io.volumes import Volume, save_imagej, save_nifti, save_ome_tiff
 from adjust_torch.physics.units import FRACTION, MapUnit
+from adjust_torch.progress import tracked
 from adjust_torch.solvers import Result
 from adjust_torch.storage import writing
 
@@ -59,11 +60,11 @@ def export_images(
             place.mkdir(parents=True, exist_ok=True)
         if name == "ome-tiff":
             stacks = {"maps": list(maps.values())} | {stem: [image] for stem, image in images.items()}
-            for stem, channels in stacks.items():
+            for stem, channels in tracked(f"writing {name}", list(stacks.items())):
                 written.append(place / f"{stem}{suffix}")
                 save_ome_tiff(written[-1], channels, geometry, overwrite)
             continue
-        for stem, volume in (maps | images).items():
+        for stem, volume in tracked(f"writing {name}", list((maps | images).items())):
             written.append(place / f"{stem}{suffix}")
             (save_nifti if name == "nifti" else save_imagej)(written[-1], volume, geometry, overwrite)
     return written
@@ -109,7 +110,7 @@ def _export_dicom(
     """Its values are read on a screen, so the maps have the units that people are shown."""
     volumes = _derived_images(result, _with_ct_image(result, shown)) | _maps(result, shown.shown)
     study, written = study_of(geometry), []
-    for number, (stem, volume) in enumerate(volumes.items(), _FIRST_SERIES):
+    for number, (stem, volume) in enumerate(tracked("writing dicom", list(volumes.items())), _FIRST_SERIES):
         volume.planes(geometry)  # Refuses another grid before there is a folder.
         with writing(place / stem):
             (place / stem).mkdir(parents=True, exist_ok=True)
@@ -138,5 +139,5 @@ def _derived_images(result: Result, shown: Presentation) -> dict[str, Volume]:
         while stem.casefold() in map(str.casefold, volumes):
             stem += "_"
         kind = next((kind for start, kind in _DICOM_KINDS.items() if re.match(start, stem)), "VMI")
-        volumes[stem] = Volume(image.name, image.unit, result.maps, image.of, kind)
+        volumes[stem] = Volume(image.name, image.unit, result.maps, image.of, kind, result.tissue)
     return volumes

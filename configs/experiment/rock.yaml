@@ -1,6 +1,6 @@
 # @package _global_
 # Grains of pyrite, barite and galena in porous quartz, on the scanner of +experiment=mouse. The minerals are
-# named blind, and their maps are volume fractions.
+# named blind, and their maps are volume fractions, so each one's share of the whole core is given.
 defaults:
   - override /phantom: rock
   - override /spectrum: none
@@ -33,6 +33,7 @@ data:
     - {Al: 3}
     - {Al: 7}
     - {Al: 14}
+    - {Al: 14, Cu: 0.6}
     - {PMMA: 10}
     - {PMMA: 10, Al: 3}
     - {PMMA: 10, Al: 7}

@@ -146,7 +146,8 @@ def test_a_name_in_another_script_is_drawn_in_a_font_that_has_it_or_spelled_out(
     ("fields", "sentence", "level"),
     [
         ({}, "Found a and b: the maps fit the data, and every name is certain.", "good"),
-        ({"warnings": ["!"]}, "certain; read the warning.", "caution"),
+        ({"warnings": ["!"]}, "certain; read the warning.", "bad"),
+        ({"cautions": ["!", "?"]}, "certain; read the 2 cautions.", "caution"),
         (
             {"confidence": [Confidence("c", 20, True), Confidence("c", 1, False)]},
             "but b is doubtful.",
@@ -157,7 +158,8 @@ def test_a_name_in_another_script_is_drawn_in_a_font_that_has_it_or_spelled_out(
         ({"confidence": [], "details": {"given": True}}, "Given a and b: the maps fit the data.", "good"),
         ({"confidence": [], "details": {"given": True}, "verdict": None}, "was not tested.", "caution"),
         ({"confidence": []}, "does not test; the maps fit the data.", "caution"),
-        ({"verdict": Verdict("flux", 0, 0.1)}, "Do not rely on these maps", "bad"),
+        ({"verdict": Verdict("flux", 0, 0.1), "warnings": ["!"]}, "Do not rely on these maps", "bad"),
+        ({"verdict": Verdict("flux", 0, 0.1), "cautions": ["!"]}, "the maps nearly fit the data", "caution"),
         ({"coefficients": torch.zeros(2, 2)}, "No material was found.", "bad"),
     ],
 )

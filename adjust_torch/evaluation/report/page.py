@@ -41,6 +41,7 @@ def render_report(
     configuration: str,
     measured: Sequence[RegionSpectrum] = (),
     scan: str = "",
+    shares: Sequence[statements.Amount] = (),
 ) -> str:
     """The page as text.
 
@@ -51,11 +52,12 @@ def render_report(
         notes: what was read and assumed.
         measured: from `region_spectra`.
         scan: its name.
+        shares: from `object_shares`.
     """
     shown = Presentation.of_converted(result, maps, unit) if isinstance(unit, str) else unit
     layers = layers_of(result, shown)
     fitted = charts.fitted_spectra(result, layers, tabulated)
-    overlays, *stills = still_pictures(layers, sections(result.maps, geometry))
+    overlays, *stills = still_pictures(layers, sections(result.maps, geometry, result.tissue))
     by_ray = (misfit.by_ray if misfit.by_ray.ndim == 2 else misfit.by_ray.square().mean(0).sqrt()).numpy()
     plots = _plots(result, misfit)
     plots["by_ray"] = image_address(heat_map(by_ray), by_ray.shape, ("detector", "view"), 470, 270)
@@ -78,6 +80,8 @@ def render_report(
         cautions=result.cautions,
         headline=statements.headline(result),
         amounts=statements.region_amounts(result, shown.shown),
+        shares=shares,
+        shifts=statements.misfit_shifts(result, shown.shown),
         extents=[] if labels is None else label_extents(labels, len(result.regions)),
         open_names=statements.open_names(result),
         limits=limits,

@@ -72,7 +72,7 @@ def viewer_stack(
 def _packed(result: Result, layers: Sequence[Layer], index: int, binning: int) -> dict[str, Any]:
     """One slice of every layer and of the regions' labels, as 16-bit steps between each layer's ends."""
     is_volume = result.maps.ndim == 4
-    maps = (result.maps[:, index] if is_volume else result.maps).detach().cpu()
+    maps = result.maps_and_tissue(index if is_volume else slice(None)).detach().cpu()
     values = torch.stack([layer.of(maps) for layer in layers]).float().nan_to_num()
     values = torch.nn.functional.avg_pool2d(values, binning, ceil_mode=True)
     low, high = values.amin((1, 2), keepdim=True), values.amax((1, 2), keepdim=True)
