@@ -17,6 +17,9 @@ class Watcher:
     def preview(self, result: Any) -> None:
         """The quick maps of the default solver, as a `Result` without a verdict. Copy what you keep."""
 
+    def announce(self, message: str) -> None:
+        """A warning that is known before the solve, which may then not be worth waiting for."""
+
 
 _WATCHER = ContextVar("watcher", default=Watcher())  # noqa: B039
 

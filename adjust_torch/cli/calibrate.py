@@ -4,16 +4,14 @@ import argparse
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from hydra.errors import HydraException
-from omegaconf.errors import OmegaConfBaseException
-
 from adjust_torch.checks import Checked, Positive
 from adjust_torch.cli import settings
-from adjust_torch.cli.arguments import check_added_keys, hint, quoted
-from adjust_torch.cli.config import Config, checked_config, compose_unchecked, group_choices
+from adjust_torch.cli.arguments import typed_config
+from adjust_torch.cli.config import Config
 from adjust_torch.cli.failures import exit_code
 from adjust_torch.cli.folder import occupied, save_or_rescue, taken
 from adjust_torch.cli.table import one_line
@@ -54,12 +52,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _config(typed: list[str]) -> Config:
-    words = ["data=file", "scanner=datasheet", *quoted(typed)]
-    try:
-        config = checked_config(compose_unchecked(*_OWN_KEYS, *words))
-    except (HydraException, OmegaConfBaseException) as error:
-        raise InputError(hint(error, [*_OWN_KEYS, *words])) from None
-    check_added_keys(words, group_choices(), config)
+    config = typed_config(typed, "data=file", "scanner=datasheet", *_OWN_KEYS)
     if config["slab"] is not None or config["scanner"]["kind"] == "none":
         raise InputError("A calibration takes slabs=table.csv and a scanner; --help lists its keys.")
     return config
@@ -77,12 +70,13 @@ def _fit_and_write(config: Config, folder: Path, overwrite: bool) -> None:
     keys, data = settings.picked(_SlabKeys, config), config["data"]
 
     from adjust_torch.cli.inputs import warn
-    from adjust_torch.cli.progress import counting_bar, deferred_interruption
+    from adjust_torch.cli.progress import deferred_interruption, watching
     from adjust_torch.evaluation.report import render_calibration
     from adjust_torch.pipeline.calibration import calibrate_from_files
     from adjust_torch.storage import write_text
 
-    with counting_bar("calibrating", "pixels") as progress:
+    with watching() as bar:
+        bar.advance("fitting the scanner", 0, None)
         fit, notes = calibrate_from_files(
             settings.scan_path(data),
             settings.spectral_settings(config),
@@ -90,7 +84,7 @@ def _fit_and_write(config: Config, folder: Path, overwrite: bool) -> None:
             keys.frames,
             config["geometry"],
             device=config["device"],
-            progress=progress,
+            progress=partial(bar.advance, "calibrating the pixels"),
             **settings.reading_options(data),
         )
     with deferred_interruption("Stopping once the scanner is saved.") as interruption:

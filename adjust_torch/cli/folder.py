@@ -22,6 +22,7 @@ REPORT = "report.html"
 SPECTRA = "fitted_spectra.csv"
 REGIONS = "regions.csv"
 TIFFS = "tiff"
+PREVIEW = "preview"
 # Keys that a group has gained since the last release, with their defaults.
 _ADDED_KEYS = {"data.align": True, "solver.hold": [], "solver.prior": None}
 
@@ -37,6 +38,17 @@ def earlier_files(folder: Path) -> list[Path]:
     return [path for path in named if path.exists()] + earlier_images(folder)
 
 
+def remove_preview(folder: Path) -> None:
+    """But no file of the user's, such as labels that were drawn over it."""
+    from adjust_torch.io.results_export import earlier_images
+
+    with suppress(OSError):
+        for path in ((place := folder / PREVIEW) / OVERVIEW, *earlier_images(place)):
+            path.unlink(missing_ok=True)
+        for emptied in filter(Path.exists, (place / TIFFS, place)):
+            emptied.rmdir()
+
+
 @contextmanager
 def taken(folder: Path) -> Iterator[None]:
     """Own a folder that can be written to, and clear away the half-written files of a run that was killed."""
@@ -45,7 +57,7 @@ def taken(folder: Path) -> Iterator[None]:
 
     _check_writable(folder)
     with owned(folder):
-        for place in (".", PARTS, *IMAGE_FORMATS, "dicom/*"):
+        for place in (".", PARTS, *IMAGE_FORMATS, "dicom/*", PREVIEW, f"{PREVIEW}/{TIFFS}"):
             for path in folder.glob(f"{place}/{PARTIAL}*"):
                 path.unlink()
         yield
@@ -88,13 +100,18 @@ def _check_writable(folder: Path) -> None:
 
 
 def is_finished(folder: Path, config: Config, overrides: Sequence[str] = ()) -> bool:
-    """Whether the folder holds a complete run of this very configuration.
+    """Whether the folder holds a complete run of this very configuration."""
+    return changed_keys(folder, config, overrides) == []
+
+
+def changed_keys(folder: Path, config: Config, overrides: Sequence[str] = ()) -> list[str] | None:
+    """Those that the complete run in the folder had otherwise; None if there is no such run.
 
     A run of an earlier release lacks the newer keys, and may have another default of `units`. Those count
     only if they are among the `overrides`.
     """
     if not ((folder / SUMMARY).exists() and (folder / CONFIGURATION).exists()):
-        return False
+        return None
     recorded = yaml.safe_load((folder / CONFIGURATION).read_text(encoding="utf-8"))
     recorded.pop("versions", None)
     then, now = dict(flattened(recorded)), dict(flattened(config))
@@ -105,4 +122,4 @@ def is_finished(folder: Path, config: Config, overrides: Sequence[str] = ()) -> 
         typed = {word.lstrip("+").partition("=")[0] for word in overrides} - (recorded.keys() - then.keys())
         is_typed = {key for key in now if key in typed or key.partition(".")[0] in typed}
         compared = (then.keys() - {"units"}) | is_typed
-    return all(then.get(key) == now.get(key) for key in compared - {"overwrite", "output_dir"})
+    return sorted(key for key in compared - {"overwrite", "output_dir"} if then.get(key) != now.get(key))

@@ -1,7 +1,7 @@
 """One run from start to end, with what it prints."""
 
 import shutil
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
@@ -15,8 +15,8 @@ from adjust_torch.cli import settings
 from adjust_torch.cli.config import Config
 from adjust_torch.cli.imports import import_torchmetrics, without_collections
 from adjust_torch.cli.inputs import Inputs, announce
-from adjust_torch.cli.outputs import OutputPlan, unfinished_solve, write_outputs
-from adjust_torch.cli.progress import supervised
+from adjust_torch.cli.outputs import OutputPlan, unfinished_solve, write_outputs, write_preview
+from adjust_torch.cli.progress import Bar, supervised, watching
 from adjust_torch.cli.stages import are_materials_given, is_scale_free, is_told_materials, load, score
 from adjust_torch.cli.summary import RunLabel, Summary, scan_name
 from adjust_torch.derived.presentation import Request, check_request
@@ -24,6 +24,7 @@ from adjust_torch.devices import resolve_device
 from adjust_torch.evaluation.metrics import Scores
 from adjust_torch.io.export import checked_formats
 from adjust_torch.io.results import load_result
+from adjust_torch.pipeline.forecast import Forecast, forecast
 from adjust_torch.pipeline.job import Workplace
 from adjust_torch.pipeline.solve import Solved, result_identity, solve, solved_whole
 from adjust_torch.scaling.ranks import joined
@@ -49,7 +50,9 @@ def run_job(config: Config, overrides: Sequence[str] = ()) -> Summary | None:
                 method.solver, str(resolve_device(resources.device)), overrides, scan_name(config)
             )
             request, formats = _images(config)
-            inputs = load(config, place)
+            with watching(is_first) as bar:
+                bar.advance("reading the scan" if config["data"]["kind"] == "file" else "simulating", 0, None)
+                inputs = load(config, place)
             check_request(request, inputs.dictionary, is_scale_free(config))
             identity = result_identity(inputs, method) if inputs.source is None else None
             # A solve in parts keeps them until the end, and they know their job themselves.
@@ -62,8 +65,22 @@ def run_job(config: Config, overrides: Sequence[str] = ()) -> Summary | None:
             if earlier and is_own and identity:
                 solved = _saved(folder / names.RESULT, earlier, inputs, ranks.device)
             else:
-                with supervised(method.solver, is_first) as supervision:
-                    solved = solve(inputs, method, place, supervision)
+                with watching(is_first) as bar:
+                    bar.tolerance = method.options.get("tolerance") or 0.0
+                    if is_first and (expected := forecast(inputs, method, place)):
+                        _prepare_for(
+                            expected,
+                            bar,
+                            partial(
+                                write_preview,
+                                folder,
+                                geometry=inputs.projector.geometry,
+                                request=request,
+                                scan=label.scan,
+                            ),
+                        )
+                    with supervised(method.solver, is_first) as supervision:
+                        solved = solve(inputs, method, place, supervision)
             ranks.wait()
         if not is_first:
             return None
@@ -76,6 +93,13 @@ def run_job(config: Config, overrides: Sequence[str] = ()) -> Summary | None:
         shutil.rmtree(folder / names.PARTS, ignore_errors=True)
     print(f"Wrote {folder / names.REPORT} and the results beside it.")
     return summary
+
+
+def _prepare_for(expected: Forecast, bar: Bar, write: Callable[[Result], str]) -> None:
+    bar.say(str(expected))
+    bar.deadline = bar.clock() + expected.seconds
+    if expected.is_long:
+        bar.on_preview = lambda result: bar.say(write(result))
 
 
 def _scores(config: Config, inputs: Inputs, result: Result) -> Scores | None:
@@ -112,7 +136,8 @@ def _saved(path: Path, noted: dict[str, Any], inputs: Inputs, device: torch.devi
     print(f"Resuming from {path}.")
     result = load_result(path)
     tensors: Any = {name: one.to(device) for name, one in vars(result).items() if torch.is_tensor(one)}
-    return solved_whole(inputs, replace(result, warnings=noted["warnings"], **tensors), noted["seconds"])
+    doubts = {"warnings": noted["warnings"], "cautions": noted.get("cautions", result.cautions)}
+    return solved_whole(inputs, replace(result, **doubts, **tensors), noted["seconds"])
 
 
 def _announce(config: Config, inputs: Inputs) -> None:

@@ -1,39 +1,189 @@
-"""The solve as the command line runs it: with a progress bar, checkpoints and an orderly interruption."""
+"""Long stages as the command line runs them: with a progress bar, and an orderly interruption."""
 
+import math
 import os
+import shutil
 import signal
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from tqdm import tqdm
 
 from adjust_torch.cli import settings
 from adjust_torch.cli.config import Config
+from adjust_torch.cli.table import one_line
 from adjust_torch.devices import resolve_device
 from adjust_torch.pipeline.inputs import Inputs
 from adjust_torch.pipeline.job import Workplace
 from adjust_torch.pipeline.solve import solve_whole
+from adjust_torch.progress import Watcher, watched_by, watcher
 from adjust_torch.scaling.ranks import Ranks
 from adjust_torch.scaling.supervision import Supervision
 from adjust_torch.solvers import Result, Status
 
-# No time left is shown, because a solver may stop long before its last iteration.
-_BAR = "{desc} |{bar:20}| iteration {n_fmt} of at most {total_fmt}, {elapsed}{postfix}"
+_SOLVING = "solving"
+# Seconds before the first line, and between lines. A log file gets few.
+_ON_A_TERMINAL, _IN_A_LOG = (0.5, 0.25), (2.0, 10.0)
+
+
+class Bar(Watcher):
+    """One line on the stage that is under way. Stages that end at once leave no trace.
+
+    Attributes:
+        tolerance: of the change at which the solver stops, if it has one.
+        deadline: when the solve is expected to end, on `clock`; for the stages that cannot count their steps.
+        on_preview: takes the quick maps.
+    """
+
+    def __init__(self, is_shown: bool = True, clock: Callable[[], float] = time.monotonic) -> None:
+        self.is_shown, self.clock = is_shown, clock
+        self.tolerance = self.deadline = 0.0
+        self.on_preview: Callable[[Result], None] = lambda result: None
+        self._lock, self._stage, self._drawn = threading.RLock(), "", 0
+        self._news: tuple[float, ...] = ()
+
+    def advance(self, stage: str, done: int, total: int | None) -> None:
+        with self._lock:
+            if stage != self._stage:
+                self.end()
+                self._stage, self._start, self._news, self._is_rough = stage, self.clock(), (), False
+            self._done, self._total, self._detail = done, total, ""
+            self._changes: list[tuple[int, float]] = []
+            if total:
+                self._reach(done, 0)
+            if done == total:
+                self.end()
+
+    def iterate(self, status: Status) -> None:
+        """The solver's callback. In a solve in parts, its iterations fill one step of the stage."""
+        with self._lock:
+            if self._stage != _SOLVING:
+                self.advance(_SOLVING, 0, None)
+            self._detail = f", iteration {status.iteration}, residual {status.residual:.3g}"
+            last = self._last_iteration(status)
+            self._is_rough = last == status.max_iterations and self._done == 0
+            self._reach(self._done, status.iteration, last)
+            if status.iteration == last and self._total is None:
+                self._drawn = self._drawn or 1
+                self.advance("testing the fit", 0, None)
+
+    def preview(self, result: Result) -> None:
+        self.on_preview(result)
+        self.advance(_SOLVING, 0, None)
+
+    def announce(self, message: str) -> None:
+        self.say(f"warning: {message}", is_error=True)
+
+    def say(self, line: str, is_error: bool = False) -> None:
+        with self._lock:
+            if self.is_shown:
+                self._wipe()
+                print(one_line(line), file=sys.stderr if is_error else sys.stdout, flush=True)
+
+    def line(self) -> str:
+        now, clock = self.clock(), tqdm.format_interval
+        text = f"{self._stage}: {clock(now - self._start)}"
+        began, then, first, share = self._news or (0, 0, 0, 0)
+        if share <= first:
+            left = self.deadline - now
+            return text + (f", about {clock(left)} left in all" if left > 0 else "") + self._detail
+        left = max((then - began) * (1 - share) / (share - first) - (now - then), 0)
+        text += f", {'at most' if self._is_rough else 'about'} {clock(left)} left" * (share < 1)
+        return f"{share:4.0%} |{'#' * round(10 * share):<10}| {text}{self._detail}"
+
+    def draw(self, after: float = 0.0) -> None:
+        """If the stage has lasted for so many seconds."""
+        with self._lock:
+            if self._stage and self.is_shown and self.clock() - self._start >= after:
+                line, is_terminal = self.line(), sys.stderr.isatty()
+                line = line[: shutil.get_terminal_size().columns - 1] if is_terminal else line
+                sys.stderr.write(f"\r{line:<{self._drawn}}" if is_terminal else f"{line}\n")
+                sys.stderr.flush()
+                self._drawn = len(line)
+
+    def end(self) -> None:
+        """A stage that was drawn leaves its last line."""
+        with self._lock:
+            if self._drawn and self.is_shown:
+                self.deadline, deadline = 0.0, self.deadline
+                self.draw()
+                self.deadline = deadline
+                sys.stderr.write("\n" * sys.stderr.isatty())
+            self._stage, self._drawn = "", 0
+
+    def _reach(self, done: int, iteration: int, last: int = 1) -> None:
+        """The pace is taken from the first news on, since a solve may have been resumed."""
+        if not self._news:
+            self._origin = (self.clock(), done, iteration)
+        began, *first = self._origin
+        shares = [
+            (steps + within / last) / (self._total or 1) for steps, within in (first, (done, iteration))
+        ]
+        self._news = (began, self.clock(), *shares)
+
+    def _last_iteration(self, status: Status) -> int:
+        """Where the change will meet the tolerance, if it goes on falling as a power of the iteration."""
+        if not (self.tolerance and status.change) or self._done:  # Later slabs take as many as the first.
+            return status.max_iterations
+        if status.change < self.tolerance:
+            return status.iteration
+        least = min([status.change, *(change for _, change in self._changes[-1:])])
+        self._changes.append((status.iteration, least))
+        iteration, change = self._changes[(len(self._changes) - 1) // 3]
+        if change <= least:
+            return status.max_iterations
+        power = math.log(change / least) / math.log(status.iteration / iteration)
+        growth = min(math.log(least / self.tolerance) / power, 20)
+        return min(math.floor(status.iteration * math.exp(growth)) + 1, status.max_iterations)
+
+    def _wipe(self) -> None:
+        if self._drawn and sys.stderr.isatty():
+            sys.stderr.write(f"\r{' ' * self._drawn}\r")
+            sys.stderr.flush()
+
+
+@contextmanager
+def watching(is_shown: bool = True) -> Iterator[Bar]:
+    """A bar for every stage within; the one that is already there, if any."""
+    if isinstance(bar := watcher(), Bar):
+        try:
+            yield bar
+        finally:
+            bar.end()
+        return
+    bar, is_over = Bar(is_shown), threading.Event()
+    first, between = _ON_A_TERMINAL if sys.stderr.isatty() else _IN_A_LOG
+
+    def redraw() -> None:
+        wait = first
+        while not is_over.wait(wait):
+            bar.draw(after=first / 2)
+            wait = between
+
+    (thread := threading.Thread(target=redraw, daemon=True)).start()
+    try:
+        with watched_by(bar):
+            yield bar
+    finally:
+        is_over.set()
+        thread.join()
+        bar.end()
 
 
 @contextmanager
 def supervised(solver: str, is_shown: bool = True) -> Iterator[Supervision]:
     """Shows the progress. On Ctrl-C the solve saves a checkpoint, then raises `KeyboardInterrupt`."""
-    with progress_bar(solver, is_shown) as show, deferred_interruption() as interruption:
-        say = tqdm.write if is_shown else lambda line: None
+    with watching(is_shown) as bar, deferred_interruption() as interruption:
+        bar.advance(f"setting up {solver}", 0, None)
         yield Supervision(
             is_interrupted=interruption.is_set,
-            say=say,
-            callback=show,
-            warn=lambda line: say(f"warning: {line}"),
+            say=bar.say,
+            callback=bar.iterate,
+            warn=lambda line: bar.say(f"warning: {line}"),
         )
 
 
@@ -47,32 +197,10 @@ def solve_with_checkpoints(config: Config, inputs: Inputs, checkpoint: Path) -> 
 
 @contextmanager
 def progress_bar(solver: str, is_shown: bool = True) -> Iterator[Callable[[Status], None]]:
-    redraw_seconds = 0.1 if sys.stderr.isatty() else 10  # A log file gets few lines.
-
-    def show(status: Status) -> None:
-        bar.bar_format, bar.total = _BAR, status.max_iterations
-        bar.set_postfix(residual=f"{status.residual:.3g}", refresh=False)
-        bar.update(status.iteration - bar.n)
-
-    first_line = "{desc}: naming materials and setting up" if solver == "adjust" else "{desc}: setting up"
-    with tqdm(desc=solver, bar_format=first_line, mininterval=redraw_seconds, disable=not is_shown) as bar:
-        yield show
-
-
-@contextmanager
-def counting_bar(name: str, unit: str) -> Iterator[Callable[[int, int], None]]:
-    """For a stage that says how much of how much is done. Shows the time left, from the first call."""
-    with ExitStack() as stack:
-        bars: list[tqdm] = []
-
-        def show(done: int, total: int) -> None:
-            if not bars:
-                seconds = 0.1 if sys.stderr.isatty() else 10
-                bar = tqdm(desc=name, total=total, unit=f" {unit}", unit_scale=True, mininterval=seconds)
-                bars.append(stack.enter_context(bar))
-            bars[0].update(done - bars[0].n)
-
-        yield show
+    """A callback for `reconstruct`."""
+    with watching(is_shown) as bar:
+        bar.advance(f"setting up {solver}", 0, None)
+        yield bar.iterate
 
 
 @contextmanager

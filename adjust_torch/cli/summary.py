@@ -14,6 +14,8 @@ from adjust_torch.derived.presentation import Presentation, native_unit
 from adjust_torch.evaluation import statements
 from adjust_torch.evaluation.digits import three_digits
 from adjust_torch.evaluation.metrics import Scores
+from adjust_torch.evaluation.shares import WHOLE
+from adjust_torch.evaluation.statements import Amount
 from adjust_torch.solvers import Result
 
 Summary = dict[str, Any]
@@ -47,6 +49,7 @@ def summarise(
     scores: Scores | None,
     residual: float,
     seconds: float,
+    shares: Sequence[Amount] = (),
 ) -> Summary:
     """Values that strict JSON can hold. `seconds` are those of the solve."""
     summary = {
@@ -61,12 +64,14 @@ def summarise(
         "residual": residual,
         "confidence": [asdict(one) for one in result.confidence],
         "headline": statements.headline(result).sentence,
+        "grade": statements.headline(result).grade,
         "verdict": result.verdict and {"fits": result.verdict.fits, **asdict(result.verdict)},
         "unit": native_unit(result),
         "regions": {
             region: {name: asdict(estimate) for name, estimate in estimates.items()}
             for region, estimates in result.regions.items()
         },
+        "shares": {one.material: {"mean": one.mean, "error": one.error} for one in shares},
         "detection_limits": result.detection_limits,
         "warnings": result.warnings,
         "cautions": result.cautions,
@@ -92,44 +97,63 @@ def facts(summary: Summary) -> dict[str, str]:
     return found
 
 
-def terminal_text(result: Result, shown: Presentation, summary: Summary) -> str:
+def terminal_text(
+    result: Result, shown: Presentation, summary: Summary, shares: Sequence[Amount] = ()
+) -> str:
     """The maps, the regions and the solve, and last of all the verdict."""
     blocks = [
         _materials_table(result, shown),
-        *_regions_tables(result, shown),
+        *regions_tables(statements.region_amounts(result, shown.shown), shares),
         "  ".join(f"{heading}: {value}" for heading, value in facts(summary).items()),
-        one_line(summary["headline"]),
-        "\n".join(f"Caution: {one_line(caution)}" for caution in result.cautions),
+        verdict_text(result),
     ]
-    return "".join(f"\n{block}\n" for block in blocks if block).rstrip()
+    return "".join(f"\n{block}\n" for block in blocks).rstrip()
+
+
+def verdict_text(result: Result) -> str:
+    verdict = statements.headline(result)
+    lines = [f"{verdict.grade.upper()}: {verdict.sentence}", *(f"caution: {one}" for one in result.cautions)]
+    return "\n".join(map(one_line, lines))
 
 
 def _materials_table(result: Result, shown: Presentation) -> str:
-    header = ["map", "material", "largest"]
-    rows = [
-        [str(index + 1), result.materials[index], f"{three_digits(largest * unit.factor)} {unit.name}"]
-        for index, (largest, unit) in enumerate(zip(shown.largest, shown.shown, strict=True))
-    ]
-    has_rivals = any(one.runner_up for one in result.confidence)
-    header += ["naming"] * bool(result.confidence) + ["runner-up", "margin"] * has_rivals
-    for row, one in zip(rows, result.confidence, strict=False):
-        rival = ["-", "-"] if one.runner_up is None else [one.runner_up, three_digits(one.margin)]
-        row += [
-            statements.naming(one) if one.certain else statements.naming(one).upper(),
-            *rival * has_rivals,
-        ]
-    return text_table([header, *rows])
+    shifts, confidence = statements.misfit_shifts(result, shown.shown), result.confidence
+    largest = zip(shown.largest, shown.shown, strict=True)
+    columns = {
+        "map": [str(index + 1) for index in range(len(result.materials))],
+        "material": [statements.group_name(result, index) for index in range(len(result.materials))],
+        "largest": [f"{three_digits(value * unit.factor)} {unit.name}" for value, unit in largest],
+        "misfit could move it by": [shifts.get(name, "") for name in result.materials],
+        "naming": [(str if one.certain else str.upper)(statements.naming(one)) for one in confidence],
+        "runner-up": [one.runner_up or "" for one in confidence],
+        "margin": [three_digits(one.margin) if one.runner_up else "" for one in confidence],
+    }
+    filled = [[heading, *(cell or "-" for cell in cells)] for heading, cells in columns.items() if any(cells)]
+    return text_table(list(zip(*filled, strict=True)))
 
 
-def _regions_tables(result: Result, shown: Presentation) -> list[str]:
+def regions_tables(amounts: Mapping[str, Sequence[Amount]], shares: Sequence[Amount] = ()) -> list[str]:
     """Every mean ± its standard error, since one near zero is an answer too. A few materials to a table."""
-    amounts, tables = statements.region_amounts(result, shown.shown), []
-    first = next(iter(amounts.values()), [])
+    first, tables = next(iter(amounts.values()), []), []
     for start in range(0, len(first), _MATERIALS_IN_A_ROW):
         some = slice(start, start + _MATERIALS_IN_A_ROW)
         header = ["region", *(f"{one.material} ({one.unit})" for one in first[some])]
-        tables.append(text_table([header, *([name, *map(str, row[some])] for name, row in amounts.items())]))
-    return ["Mean ± standard error\n" + table for table in tables]
+        table = text_table([header, *([name, *map(str, row[some])] for name, row in amounts.items())])
+        tables.append(f"Mean{' ± standard error' * first[0].has_error}\n{table}")
+    if shares:
+        rows = [[one.material, f"{one.percent} %"] for one in shares]
+        tables.append(f"Share of the {WHOLE}'s volume, pores included\n{text_table(rows)}")
+    return tables
+
+
+def region_rows(amounts: Mapping[str, Sequence[Amount]], shares: Sequence[Amount]) -> list[list[Any]]:
+    """Of regions.csv, with its header."""
+    rows = [
+        [region, one.material, one.mean, one.error if one.has_error else "", one.unit]
+        for region, some in [*amounts.items(), (WHOLE, shares)]
+        for one in some
+    ]
+    return [["region", "material", "mean", "standard error", "unit"], *rows]
 
 
 def package_versions() -> dict[str, str]:

@@ -61,7 +61,8 @@ def solve(inputs: Inputs, method: Method, place: Workplace, supervision: Supervi
     """Goes on from what the folder holds of this very job. Every rank calls it, and gets the result."""
     start, supervision = time.perf_counter(), place.supervising(supervision)
     if inputs.source is not None:
-        with full_precision():
+        with full_precision(), warnings.catch_warnings():
+            warnings.simplefilter("ignore", AdjustWarning)  # They are all in the result.
             solved = _in_parts(inputs, inputs.source, method, place, supervision)
     else:
         checkpoint = None if place.folder is None else place.folder / CHECKPOINT

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from adjust_torch.errors import AdjustWarning, InputError
+from adjust_torch.progress import watcher
 
 State = dict[str, Tensor]
 
@@ -24,12 +25,14 @@ class Status:
         max_iterations: the most that will be done.
         residual: norm of the misfit over the norm of the data.
         state: call it for a snapshot; `reconstruct(..., resume=snapshot)` goes on to the same result.
+        change: of the maps in one step, as a share of their norm; None if the solver does not measure it.
     """
 
     iteration: int
     max_iterations: int
     residual: float
     state: Callable[[], State]
+    change: float | None = None
 
 
 Callback = Callable[[Status], bool | None]
@@ -60,6 +63,7 @@ class Monitor:
     def announce(self, message: str) -> None:
         """Issue a warning now, since a long solve may not be worth waiting for."""
         warnings.warn(message, AdjustWarning, stacklevel=5)
+        watcher().announce(message)
         self.announced.append(message)
 
     def report(self, iteration: int, max_iterations: int, state: State, **measures: Tensor | float) -> bool:
@@ -79,5 +83,7 @@ class Monitor:
             past = {_HISTORY + k: torch.tensor(v, dtype=torch.float64) for k, v in self.history.items()}
             return {key: value.detach().clone() for key, value in state.items()} | past
 
-        verdict = self._callback(Status(iteration, max_iterations, values["residual"], snapshot))
+        verdict = self._callback(
+            Status(iteration, max_iterations, values["residual"], snapshot, values.get("change"))
+        )
         return verdict is None or bool(verdict)
