@@ -14,8 +14,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="adjust-example", description="Write the files of a tutorial.")
     parser.add_argument(
         "name",
-        choices=["first", "counting"],
-        help="a scan in narrow channels; or a photon-counting scan with slabs to calibrate on",
+        choices=["first", "counting", "study"],
+        help="a scan in narrow channels; a photon-counting scan with slabs; or three such scans with labels",
     )
     parser.add_argument("folder", type=Path, help="is made if need be; no file in it is replaced")
     arguments = parser.parse_args(argv)

@@ -2,7 +2,8 @@
 
 import json
 import math
-from collections.abc import Iterator, Mapping
+import warnings
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
@@ -22,9 +23,10 @@ from adjust_torch.storage import hdf5_file, read_array, read_tree, write_tree
 # Raised when a reader of the earlier format would misread a file. Adding a dataset does not raise it.
 FORMAT_VERSION = 1
 
+_LEAST_MAPPED_BYTES = 1 << 24
 _TENSORS = ("maps", "spectra", "coefficients")
 _OPTIONAL_TENSORS = ("deviations", "region_labels", "tissue")
-# Earlier releases read exactly these fields of a confidence and a verdict, so later ones are stored beside them.
+# Earlier releases read exactly these fields of a confidence and a verdict, so later ones lie beside them.
 _FIRST_FIELDS = ("runner_up", "margin", "certain")
 _FIRST_VERDICT = ("cause", "spectral_misfit", "spatial_misfit")
 
@@ -107,10 +109,33 @@ def save_result(
 
 def load_result(path: str | Path) -> Result:
     """The `Result` in a file that `save_result` or a run has written, on the CPU."""
+    return _result(path, lambda dataset: torch.from_numpy(read_array(dataset)))
+
+
+def map_result(path: str | Path) -> Result:
+    """As `load_result`, but large arrays stay in the file, unchecked, and cannot be written to."""
+
+    def tensor(dataset: Any) -> torch.Tensor:
+        if dataset.nbytes < _LEAST_MAPPED_BYTES or (offset := dataset.id.get_offset()) is None:
+            return torch.from_numpy(read_array(dataset))
+        with warnings.catch_warnings(action="ignore"):  # That the array is not writable.
+            return torch.from_numpy(
+                np.memmap(dataset.file.filename, dataset.dtype, "r", offset, dataset.shape)
+            )
+
+    return _result(path, tensor)
+
+
+def _result(path: str | Path, tensor: Callable[[Any], torch.Tensor]) -> Result:
     with _opened(path) as file:
-        verdict, known = _read_or(file, "verdict", None), _read_or(file, "uncertainty", None)
+        verdict, known = _read_or(file, "verdict", None), file.get("uncertainty")
+        names = [*_TENSORS, *filter(file.__contains__, _OPTIONAL_TENSORS)]
+        arrays: dict[str, Any] = {name: tensor(file[name]) for name in names}
+        if isinstance(known, Mapping):
+            parts: Any = {name: tensor(one) if one.ndim else read_tree(one) for name, one in known.items()}
+            arrays["uncertainty"] = Uncertainty(**parts)
         return Result(
-            **{name: torch.from_numpy(read_array(file[name])) for name in _TENSORS},
+            **arrays,
             materials=file["materials"].asstr()[...].tolist(),
             history={name: values.tolist() for name, values in read_tree(file["history"]).items()},
             stop_reason=read_tree(file["stop_reason"]),
@@ -123,17 +148,7 @@ def load_result(path: str | Path) -> Result:
                 region: {material: Estimate(**estimate) for material, estimate in estimates.items()}
                 for region, estimates in _read_or(file, "regions", {}).items()
             },
-            region_labels=_read_tensor(file, "region_labels"),
-            deviations=_read_tensor(file, "deviations"),
-            tissue=_read_tensor(file, "tissue"),
             cautions=_read_or(file, "cautions", []),
-            uncertainty=known
-            and Uncertainty(
-                **{
-                    name: torch.from_numpy(one) if isinstance(one, np.ndarray) else one
-                    for name, one in known.items()
-                }
-            ),
             detection_limits={
                 name: math.inf if limit is None else limit
                 for name, limit in _read_or(file, "detection_limits", {}).items()
@@ -177,10 +192,6 @@ def _as_json(value: Any) -> bytes:
 def _read_or(file: Any, name: str, default: Any) -> Any:
     """A dataset that earlier releases did not write."""
     return read_tree(file[name]) if name in file else default
-
-
-def _read_tensor(file: Any, name: str) -> torch.Tensor | None:
-    return torch.from_numpy(read_array(file[name])) if name in file else None
 
 
 def _read_confidence(file: Any) -> list[Confidence]:
