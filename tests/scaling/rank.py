@@ -3,20 +3,19 @@
 import os
 import signal
 
-from adjust_torch.scaling.descent import PartDescent
-
 from adjust_torch import run
 from adjust_torch.cli import outputs
+from adjust_torch.solvers.joint.maps.descent import Descent
 
-revise = PartDescent.revise
+step = Descent.step
 
 
-def revise_or_die(descent, iteration):
+def step_or_die(descent, iteration):
     if os.environ["RANK"] == "1" and str(iteration) == os.environ.get("DIE_AT_ITERATION"):
         os.kill(os.getpid(), signal.SIGKILL)
-    revise(descent, iteration)
+    step(descent, iteration)
 
 
-PartDescent.revise = revise_or_die
+Descent.step = step_or_die
 outputs._write_pictures = lambda *arguments: None
 run.main()

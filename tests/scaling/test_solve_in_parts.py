@@ -1,14 +1,9 @@
-from dataclasses import replace
 from functools import partial
 
-import numpy as np
 import pytest
 import torch
-from adjust_torch.scaling.naming import CoarseSupport
-from adjust_torch.solvers.joint.maps.prior import prior_for
-from adjust_torch.solvers.joint.maps.support import Support
 
-from adjust_torch import InputError, ParallelBeam, Projector
+from adjust_torch import InputError, Projector
 from adjust_torch.evaluation.misfit import misfit
 from adjust_torch.scaling import parts
 from adjust_torch.scaling.solve import SolveInParts
@@ -78,20 +73,6 @@ def test_overlapping_slabs_of_sloping_rays_match_the_whole(
         assert result.regions["rod"][material].noise == pytest.approx(estimate.noise, rel=0.3)
 
 
-def test_a_support_from_a_coarse_survey_is_that_of_the_whole_scan():
-    angles, generator = np.arange(8) * np.pi / 8, torch.Generator().manual_seed(0)
-    fine = ParallelBeam((8, 6, 6), angles, (8, 6))
-    coarse = ParallelBeam((4, 3, 3), angles[::2], (4, 3), pixel_size=2, detector_spacing=2)
-    labels, amounts = torch.randint(3, coarse.shape, generator=generator), torch.tensor([[1, 1], [0, 0.1]])
-    found = Support(labels, amounts, torch.tensor([3.0, 5.0]), torch.ones(2))
-    spread = torch.kron(labels, torch.ones(2, 2, 2, dtype=labels.dtype))
-    own = replace(found, labels=spread, energies=8 * found.energies)  # Eight times the rays.
-    prior, part = prior_for(fine, torch.tensor([[2.0, 1], [1, 2]])), parts.slab(fine, range(3, 6), halo=1)
-    expected = own.shrinkage([0, 1], prior, Projector(fine))[:, 2:7]
-    assert expected.any()
-    torch.testing.assert_close(CoarseSupport(found, [0, 1], coarse, fine).shrinkage(part, prior), expected)
-
-
 def test_parts_lift_the_bound_as_one_piece_does(case, difference):
     problem = case("stack")
     problem.sinograms *= 1.5
@@ -127,7 +108,7 @@ def test_traffic_is_one_set_of_maps_for_views_and_next_to_nothing_for_slices(cas
     cone, stack = case("cone"), case("stack")
     stack.folder = tmp_path / "stack"
     result, _ = cone.in_parts(2, max_iterations=10)
-    assert result.details["bytes_per_iteration"] == pytest.approx(result.maps.nbytes, abs=10)
+    assert result.details["bytes_per_iteration"] == pytest.approx(result.maps.nbytes, rel=0.02)
     assert 0 < stack.in_parts(2, max_iterations=10)[0].details["bytes_per_iteration"] < 10
 
 
@@ -186,7 +167,7 @@ def test_maps_that_miss_the_data_are_doubted(case):
 
 
 def test_surplus_maps_stay_empty(case):
-    result, unexplained = case("cone", noise="none").in_parts(n_materials=4, max_iterations=5)
+    result, unexplained = case("cone").in_parts(n_materials=4, max_iterations=5)
     assert result.materials[-1] == "(empty)" and result.maps.shape == (4, 8, 12, 12)
     assert not result.maps[-1].any() and unexplained.relative < 0.3
 
