@@ -3,7 +3,7 @@ from functools import partial
 import pytest
 import torch
 
-from adjust_torch import InputError, Projector
+from adjust_torch import Dictionary, InputError, Projector
 from adjust_torch.evaluation.misfit import misfit
 from adjust_torch.scaling import parts
 from adjust_torch.scaling.solve import SolveInParts
@@ -167,7 +167,10 @@ def test_maps_that_miss_the_data_are_doubted(case):
 
 
 def test_surplus_maps_stay_empty(case):
-    result, unexplained = case("cone").in_parts(n_materials=4, max_iterations=5)
+    problem = case("cone")
+    energies = problem.dictionary.energies
+    problem.dictionary = Dictionary.from_materials("V..Ni", energies).scaled([0.1] * len(energies))
+    result, unexplained = problem.in_parts(n_materials=4, max_iterations=5)
     assert result.materials[-1] == "(empty)" and result.maps.shape == (4, 8, 12, 12)
     assert not result.maps[-1].any() and unexplained.relative < 0.3
 

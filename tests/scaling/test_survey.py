@@ -36,7 +36,9 @@ def test_a_material_in_the_last_slice_alone_survives_the_averaging(monkeypatch):
     noise = torch.randn(clean.shape, generator=torch.Generator().manual_seed(0))
     coarse = surveyed(source_of(geometry, clean + noise), dictionary).coarse
     assert coarse.sinograms[0].numel() <= 4000
-    named = reconstruct(coarse.sinograms, coarse.projector, dictionary, solver="quick", photons=coarse.photons)
+    named = reconstruct(
+        coarse.sinograms, coarse.projector, dictionary, solver="quick", photons=coarse.photons
+    )
     assert named.materials == ["Se", "Sr"]
 
 
@@ -54,7 +56,7 @@ def test_the_coarse_geometry_sees_the_object_where_the_scan_does(monkeypatch):
 
     coarse = surveyed(source_of(geometry, blob(geometry)), Dictionary([[1.0]], ["one"])).coarse
     expected = blob(coarse.projector.geometry)
-    assert coarse.sinograms.shape[1] < 20 and coarse.sinograms.shape[2] < 30
+    assert coarse.sinograms.shape[1] < 20 and coarse.sinograms.shape[3] < 20
     assert (coarse.sinograms - expected).norm() < 0.05 * expected.norm()
 
 
