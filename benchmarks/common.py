@@ -1,8 +1,10 @@
 """What all benchmarks share: timing, peak memory, the hardware's name, and tables."""
 
+import argparse
 import subprocess
 import sys
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Mapping
 
 import torch
 
@@ -42,3 +44,27 @@ def measure_python(*arguments: str) -> tuple[float, int]:
     launch = [sys.executable, "-c", _LAUNCHER, sys.executable, *arguments]
     seconds, peak = subprocess.run(launch, stdout=subprocess.PIPE, text=True, check=True).stdout.split()
     return float(seconds), int(peak) * (1 if sys.platform == "darwin" else 1024)
+
+
+def add_clock(parser: argparse.ArgumentParser) -> None:
+    """The options of `taking_turns`."""
+    parser.add_argument("--rounds", type=int, default=3, help="each times every row, after one to warm up")
+    parser.add_argument(
+        "--cpu-time", action="store_true", help="count processor seconds, as on a busy machine"
+    )
+
+
+def taking_turns(
+    contenders: Mapping[str, Callable[[], object]], arguments: argparse.Namespace
+) -> dict[str, Timing]:
+    """As `interleaved`, on the clock that the command line has chosen."""
+    if not arguments.cpu_time:
+        return interleaved(contenders, arguments.rounds)
+
+    def seconds(function: Callable[[], object]) -> float:
+        start = time.process_time()
+        function()
+        return time.process_time() - start
+
+    table = [list(map(seconds, contenders.values())) for _ in range(arguments.rounds + 1)]
+    return dict(zip(contenders, map(Timing, zip(*table[1:], strict=True)), strict=True))
