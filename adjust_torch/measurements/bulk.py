@@ -1,10 +1,14 @@
-"""The one material that is most like the object, and the spectra as the beam sees them behind it."""
+"""Spectra as the beam sees them inside the object: its bulk material, and which look like blends."""
 
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from adjust_torch.measurements.measurements import Measurements
 from adjust_torch.physics.forward import Beam
 from adjust_torch.physics.model import SpectralModel
+
+# Spectra that differ by less than this share differ by less than their errors.
+_ALIKE = 5e-3
 
 
 def bulk_material(data: Measurements, spectra: Tensor) -> int:
@@ -27,3 +31,10 @@ def effective_spectra(data: Measurements, model: SpectralModel) -> Tensor:
         fitted, slopes = beam.hardened(lengths, model.fine_spectra)
         lengths[bulk] += (typical - fitted.mean()) / slopes[:, bulk].mean().clamp_min(1e-30)
     return slopes.T.contiguous()
+
+
+def is_a_blend(spectrum: Tensor, others: Tensor) -> bool:
+    """Whether a (C,) spectrum looks like a mixture of the (M, C) others; all in white noise, on the CPU."""
+    from scipy.optimize import nnls
+
+    return bool(nnls(normalize(others, dim=1).T.numpy(), normalize(spectrum, dim=0).numpy())[1] < _ALIKE)

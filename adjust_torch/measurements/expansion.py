@@ -5,7 +5,7 @@ the linear model that is exact. Otherwise it is a step of Fisher scoring, whose 
 Poisson's likelihood. The naming, the start, the descent, the verdict and the layer all take this one step.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import torch
@@ -23,6 +23,8 @@ _LEAST_WEIGHT = 1e-4
 _BEYOND_NOISE, _MOST_NEGATIVE = 3.0, 0.03
 # Beam hardening misleads the first guess the more, the denser the object: one more step for so many e-folds.
 _E_FOLDS_A_STEP = 2.5
+# A map whose noise is this many times its size is held back, by at most this share of its own curvature.
+_LOOSE, _MOST_INERTIA = 3.0, 0.01
 
 
 class LineIntegrals(NamedTuple):
@@ -94,6 +96,7 @@ class Reduction:
         root: its Cholesky factor.
         guess_steps: that the rays take on their own, before the last.
         longest: (M,) the line integral of each material that would explain the densest ray alone.
+        damping: (M,) added to the curvature of each line integral; `typical` includes it.
     """
 
     model: SpectralModel
@@ -102,6 +105,7 @@ class Reduction:
     root: Tensor
     guess_steps: int
     longest: Tensor
+    damping: Tensor
 
     @classmethod
     def of(cls, data: Measurements, model: SpectralModel) -> Self:
@@ -109,9 +113,26 @@ class Reduction:
         curvature = spectra.double() / data.variance @ spectra.double().T
         densest = (data.peak.square() / data.variance).sum().clamp(1e-30, 1e11)
         longest = (densest / curvature.diagonal().clamp_min(1e-300)).sqrt()
-        typical = torch.linalg.inv_ex(curvature + (3 * longest).pow(-2).diag()).inverse
+        damping = (3 * longest).pow(-2)
+        typical = torch.linalg.inv_ex(curvature + damping.diag()).inverse
         steps = min(int(data.peak.max() / _E_FOLDS_A_STEP) + (data.mask is not None), 4)
-        return cls(model, spectra, typical, torch.linalg.cholesky_ex(typical).L, steps, longest)
+        return cls(model, spectra, typical, torch.linalg.cholesky_ex(typical).L, steps, longest, damping)
+
+    def near(self, sizes: Tensor) -> Self:
+        """For expansions around maps. Noise of (M,) `sizes` in the line integrals would be as large as the maps.
+
+        The data cannot share out a pair such as water and fat, and each ray would send its noise a different
+        way along that valley. So a step along it is damped, which leaves the fixed point as it is.
+        """
+        if not self.model.energies:
+            return self
+        variance, curvature = self.typical.diagonal(), torch.linalg.inv_ex(self.typical).inverse
+        is_loose = variance / (variance + (_LOOSE * sizes).square())
+        inertia = (is_loose * (_LOOSE / sizes).square()).minimum(_MOST_INERTIA * curvature.diagonal())
+        typical = torch.linalg.inv_ex(curvature + inertia.diag()).inverse
+        return replace(
+            self, typical=typical, root=torch.linalg.cholesky_ex(typical).L, damping=self.damping + inertia
+        )
 
     def line_integrals(self, data: Measurements, anchor: Tensor | None, weigh_rays: bool) -> LineIntegrals:
         """Expanded around the (M, *sinogram_shape) `anchor`, or else from the rays alone."""
@@ -125,7 +146,7 @@ class Reduction:
                 continue
             model = self.model.at(piece.attenuation, piece.place)
             lengths = self._guess(data, model, piece) if anchor is None else anchor[:, piece.place]
-            found = ray_step(model, self.root, piece, lengths, self._damping(3))
+            found = ray_step(model, self.root, piece, lengths, self._whitened(self.damping))
             target[:, piece.place] = lengths + torch.tensordot(root, found.step, 1)
             if curvature is not None:
                 curvature[:, :, piece.place] = torch.einsum(
@@ -144,13 +165,13 @@ class Reduction:
 
     def _guess(self, data: Measurements, model: SpectralModel, piece: Piece) -> Tensor:
         """Line integrals near enough for one more step, which do not follow the noise far."""
-        ridge = (0.1 * self.longest).pow(-2).diag()
-        covariance = torch.linalg.inv_ex(torch.linalg.inv_ex(self.typical).inverse + ridge).inverse
+        ridge = (0.1 * self.longest).pow(-2)
+        covariance = torch.linalg.inv_ex(torch.linalg.inv_ex(self.typical).inverse + ridge.diag()).inverse
         lengths = self._unmixed(data, piece.level, covariance)
         # Far below zero the softest photons would take over.
         lowest = (-0.02 * self.longest).to(lengths).view(-1, *[1] * (lengths.ndim - 1))
         for _ in range(self.guess_steps):
-            step = ray_step(model, self.root, piece, lengths.maximum(lowest), self._damping(0.1)).step
+            step = ray_step(model, self.root, piece, lengths.maximum(lowest), self._whitened(ridge)).step
             lengths = lengths.maximum(lowest) + torch.tensordot(self.root.to(step), step, 1)
         return lengths.maximum(lowest)
 
@@ -158,7 +179,5 @@ class Reduction:
         unmix = covariance @ (self.spectra.double() / data.variance)
         return torch.tensordot(unmix.to(attenuation), attenuation, 1)
 
-    def _damping(self, share: float) -> Tensor:
-        """A step of this share of the `longest` line integrals costs as much as one deviation of the data."""
-        scaled = self.root / (share * self.longest[:, None])
-        return scaled.T @ scaled
+    def _whitened(self, damping: Tensor) -> Tensor:
+        return self.root.T * damping @ self.root

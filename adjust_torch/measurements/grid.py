@@ -1,13 +1,12 @@
 """What a grid and its rays make of noise, whatever the object."""
 
 import math
-import os
 
 from adjust_torch.geometry import Geometry, ImageGrid, ParallelBeam
 from adjust_torch.projectors.fbp import scanned_share
 
 # No grid can fit the rays through an edge better than about this many pixel lengths.
-_GRID_ERROR = float(os.environ.get("GRID", 0.25))
+_GRID_ERROR = 0.3
 # Nor is a reconstructed voxel more exact than this share of its amplitude.
 _IMAGE_ERROR = 0.005
 

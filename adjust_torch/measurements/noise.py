@@ -23,9 +23,6 @@ _FEWEST_PHOTONS, _FEW_PHOTONS = 5.0, 15.0
 _MOST_COUNTS = 10.0
 # Beyond this many e-folds from the open beam, no count tells anything more.
 _DARKEST = 40.0
-import os
-
-PVV = float(os.environ.get("PVV", 1))
 
 
 @dataclass(frozen=True)
@@ -87,7 +84,7 @@ class NoiseModel:
         squares = torch.nn.functional.pad(squares, (1, 1))
         squares = (squares[..., 1:] + squares[..., :-1]) * self.growth
         # The mean of an exponential over a pixel: a 24th of the slope's square, and later half the slope.
-        return (PVV * squares / (24 + 24 * (1 + squares * self.growth / 72).sqrt())).square()
+        return (squares / (24 + 24 * (1 + squares * self.growth / 72).sqrt())).square()
 
     def is_starved(self, attenuation: Tensor) -> Tensor:
         return self.variance(attenuation) * self.growth.square() > 1 / _FEWEST_PHOTONS

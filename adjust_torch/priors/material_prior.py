@@ -2,10 +2,9 @@
 
 It is total variation plus the maps' sum, each weighed voxel by voxel. Where a map has no edge, the first is
 strong enough to remove all its noise; where it is absent, so is the second. Both fall away where the map shows
-an edge or an amount beyond noise, which is the tangent of a logarithmic penalty. So contrast is kept.
+an edge or an amount beyond noise, which is the tangent of a bounded penalty. So contrast is kept.
 """
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -14,18 +13,17 @@ from torch import Tensor
 from adjust_torch.priors.filters import blur, soften
 from adjust_torch.priors.total_variation import gradient, smooth
 
-E = lambda k, v: float(os.environ.get(k, v))
 # Takes maps and the flux that it returned last time; returns both anew.
 Denoiser = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 # The weight at which total variation just removes the noise of a flat map.
 USUAL_WEIGHT = 0.7
 # In a voxel's noise: the slope of a map, its mean slope nearby, and the slope of all maps together, at each of
-# which total variation has half its strength.
-_OWN_SLOPE, _NEARBY_SLOPE, _SHARED_SLOPE = E("OWN", 3.3), E("NEAR", 4.4), E("SHARED", 60.0)
+# which total variation has a quarter of its strength.
+_OWN_SLOPE, _NEARBY_SLOPE, _SHARED_SLOPE = 6.6, 8.8, 120.0
 # Likewise the amount, for the sum.
-_AMOUNT = E("AMOUNT", 0.3)
-_NEARBY_WIDTH, _DUAL_STEPS = 9, int(E("DUAL", 6))
+_AMOUNT = 0.6
+_NEARBY_WIDTH, _DUAL_STEPS = 9, 6
 
 
 @dataclass(frozen=True)
@@ -53,9 +51,9 @@ class MaterialPrior:
         amounts = soften(maps, self.ndim) / self.noise
         own, slopes = self._slopes(amounts), self._slopes(maps) / self.noise
         shared = slopes.square().sum(-self.ndim - 1, keepdim=True).sqrt()
-        shrinkage = radius * E("GAMMA", 1) / amounts.div_(_AMOUNT).add_(1)
+        shrinkage = radius / amounts.div_(_AMOUNT).add_(1).square_()
         own.div_(_OWN_SLOPE).add_(blur(slopes, self.ndim, _NEARBY_WIDTH), alpha=1 / _NEARBY_SLOPE)
-        radii = radius / own.add_(shared / _SHARED_SLOPE + 1)
+        radii = radius / own.add_(shared / _SHARED_SLOPE + 1).square_()
         return lambda values, flux: smooth(values - shrinkage, flux, radii, _DUAL_STEPS)
 
     def _slopes(self, maps: Tensor) -> Tensor:

@@ -276,7 +276,7 @@ class SolveInParts:
 
         check = self._supervision.checkpointer(save, self.store.folder.parent, peers)
         monitor = Monitor(lambda status: check(status) or not is_leader, self.store.load_state(part, peers))
-        rays = PartOfScan(self._source, self._sample, self._reduction, part, peers)
+        rays = PartOfScan(self._source, self._sample, fit.reduction, part, peers)
         start = monitor.resume or (self.store.read("start", part.slices, peers.device), None)
         prior = UserPrior.of(options.prior, self._named.folding(), fit.scale)
         descent = Descent(rays, fit, start, options.weight, prior)

@@ -7,7 +7,6 @@ against the others, so it adds nothing to their errors.
 """
 
 import math
-import os
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -20,9 +19,8 @@ from adjust_torch.priors.filters import blur
 from adjust_torch.problem import checked_regions
 from adjust_torch.result import Estimate, Result, Uncertainty
 
-E = lambda k, v: float(os.environ.get(k, v))
 # A grid rings beside an edge: this share of a blur's effect on a mean is error.
-_RINGING = E("RINGING", 0.2)
+_RINGING = 0.2
 # It also places the object's outline only to about this share of a voxel, which scales all values.
 _OUTLINE = 0.08
 # The prior and the constraints leave a mean at most about this share of a back projection's noise.
@@ -67,7 +65,7 @@ def estimates(result: Result, mask: Tensor) -> dict[str, Estimate]:
     )
     noise, pull = torch.hypot(_NOISE_LEFT * variances.sqrt(), grid), (gains @ shortfall).abs()
     # The noise that the mean was spared shows in the pull, and is no bias.
-    bias = (pull**3 / (pull.square() + E("SPARED", 1) * variances)).nan_to_num()
+    bias = (pull**3 / (pull.square() + variances)).nan_to_num()
     calibration = moved(known.shifts, gains, own)
     error = (noise.square() + calibration.square() + bias.square()).sqrt()
     table = torch.stack([means[: len(rows)], error, noise, calibration, bias], -1).tolist()
@@ -99,7 +97,7 @@ def _gains(precision: Tensor, shown: Tensor, means: Tensor, shortfall: Tensor) -
         return torch.linalg.inv(precision + torch.diag_embed((free == 0) / (room.square() + 1) + 1e-12))
 
     wanted = (covariances(torch.eye(len(scale))) @ (precision @ (shortfall / scale))).diagonal()
-    room = room.maximum(room + wanted) * E("ROOM", 1)
+    room = room.maximum(room + wanted)
     rows = (shown * scale)[:, None] @ covariances(shown)
     return (rows @ precision)[:, 0] / scale, (rows[:, 0] * shown * scale).sum(1)
 

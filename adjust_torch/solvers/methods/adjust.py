@@ -10,7 +10,7 @@ from adjust_torch.priors.user_prior import UserPrior, prior_code
 from adjust_torch.problem import Problem
 from adjust_torch.progress import watcher
 from adjust_torch.result import Result
-from adjust_torch.solvers.joint.maps.descent import Descent, WholeScan
+from adjust_torch.solvers.joint.maps.descent import REVISE_EVERY, Descent, WholeScan
 from adjust_torch.solvers.joint.maps.fit import MapFit, amplitudes, started
 from adjust_torch.solvers.joint.stages import NamingOptions, named_materials, result_of
 from adjust_torch.solvers.monitor import Monitor
@@ -22,7 +22,8 @@ class Options(NamingOptions):
     """Beside `sum_bound`, `materials`, `calibrate`, `hold` and `data_term` of `NamingOptions`:
 
     Attributes:
-        tolerance: stop when one step changes the maps by less than this share of their norm.
+        tolerance: stop when one step changes the maps by less than this share of their norm. Both are in units
+            of the noise, and a voxel counts as at least 50 of those.
         tv_weight: of the prior, in units of the noise; 0 is off, and None is the usual 0.7.
         prior: a function or module from (M, *grid) maps to the same shape, its import path, or {"name": path,
             **options}. Each step applies it after the solver's own prior, which tv_weight=0 turns off.
@@ -55,7 +56,7 @@ def solve(problem: Problem, options: Options, monitor: Monitor) -> Result:
     prior = UserPrior.of(options.prior, quick.folding(), maps)
     fit = MapFit.of(data, reduction, problem.projector, amplitudes(maps), bound, data.mask is not None)
     descent = Descent(
-        WholeScan(data, reduction), fit, monitor.resume or (maps, target), options.weight, prior
+        WholeScan(data, fit.reduction), fit, monitor.resume or (maps, target), options.weight, prior
     )
     del maps, target, quick
     stop_reason = descend(descent, options, monitor, prior)
@@ -67,7 +68,12 @@ def solve(problem: Problem, options: Options, monitor: Monitor) -> Result:
 
 def descend(descent: Descent, options: Options, monitor: Monitor, prior: UserPrior | None = None) -> str:
     """Iterate until a stopping rule holds, and name it."""
-    if monitor.history and monitor.history["change"][-1] < options.tolerance:
+
+    def has_converged() -> bool:
+        # Until its first revision, the prior is weighed by the quick maps.
+        return monitor.iteration > REVISE_EVERY and monitor.history["change"][-1] < options.tolerance
+
+    if has_converged():
         return "converged"
     for iteration in range(monitor.iteration + 1, options.max_iterations + 1):
         descent.step(iteration)
@@ -76,7 +82,7 @@ def descend(descent: Descent, options: Options, monitor: Monitor, prior: UserPri
                 prior.check()
             measures = {"residual": descent.residual(), "change": descent.change}
             go_on = monitor.report(iteration, options.max_iterations, descent.state(), **measures)
-            if monitor.history["change"][-1] < options.tolerance:
+            if has_converged():
                 return "converged"
             if not go_on:
                 return "callback"

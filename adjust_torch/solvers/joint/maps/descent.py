@@ -1,6 +1,5 @@
 """The descent on the maps, from the quick ones. A whole scan and a part of one differ only in their `Rays`."""
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol
@@ -19,14 +18,15 @@ from adjust_torch.solvers.joint.maps.iteration import Iterate, mix
 from adjust_torch.solvers.monitor import State
 from adjust_torch.tensors import solved
 
-E = lambda k, v: float(os.environ.get(k, v))
 # The prior is weighed anew and the rings are measured this often; every second time, the data are expanded.
-_REVISE_EVERY = 5
+REVISE_EVERY = 5
 # The prior then stays fixed, so that the descent can converge.
-_LAST_REWEIGHING = int(E("UNTIL", 20))
+_LAST_REWEIGHING = 20
 # Rings are taken to be narrower than so many pixels.
 _RING_WIDTH = 9
 _RAYS_FOR_THE_RESIDUAL = 50_000
+# In its noise, what a voxel counts as at least. So noisy maps have converged once they move by a sliver of that.
+_LEAST_SIZE = 50.0
 
 
 class Rays(Protocol):
@@ -125,8 +125,13 @@ class Descent:
 
     @property
     def change(self) -> Tensor:
-        """Norm of the maps' last step over their norm."""
-        return self._rays.change(self._iterate.ahead - self._iterate.maps, self._iterate.maps)
+        """Norm of the maps' last step over their norm, in units of noise: what the data cannot see is no change."""
+        maps, ndim = self._iterate.maps, self._scale.ndim - 1
+        step, sizes = (
+            mix(self._fit.whitening, values, ndim).square_().sum(0, keepdim=True)
+            for values in (self._iterate.ahead - maps, maps)
+        )
+        return self._rays.change(step.sqrt_(), sizes.add_(_LEAST_SIZE**2).sqrt_())
 
     def residual(self) -> Tensor:
         return self._rays.residual(self._projections(), self._iteration.target * self._scale)
@@ -136,12 +141,12 @@ class Descent:
 
     def step(self, iteration: int) -> None:
         """Take the step with this number, counted from 1, after whatever revision is due."""
-        if (done := iteration - 1) and done % _REVISE_EVERY == 0:
+        if (done := iteration - 1) and done % REVISE_EVERY == 0:
             if done <= _LAST_REWEIGHING:
                 self._guide = self._iterate.maps
                 self._denoise = self._denoiser()
                 self._measure_rings()
-            if self._is_nonlinear and done % (2 * _REVISE_EVERY) == 0:
+            if self._is_nonlinear and done % (2 * REVISE_EVERY) == 0:
                 self._anchor = self._iterate.maps
                 self._iterate = self._balanced(self._iterate, self._expand())
         self._iterate, self._lengths = self._iteration.step(self._iterate, self._denoise), None
@@ -164,12 +169,10 @@ class Descent:
 
     def _measure_rings(self) -> None:
         """A pixel's own error is the same in all views, and unlike its neighbours'. A Wiener filter finds it."""
-        if not self._fit.projector.has_rays or E("NORINGS", 0):
+        if not self._fit.projector.has_rays:
             return
         iteration, ndim = self._iteration, self._scale.ndim - 1
         left = iteration.target - self._projections() / self._scale
-        if iteration.slack_gain is not None:  # Rays that say little do not count.
-            left = left - self._iterate.slack * 0
         means = self._rays.mean_over_views(left) + self._rings / self._scale
         components = mix(iteration.basis.mT, means - blur(means, 1, _RING_WIDTH), ndim)
         chance = (iteration.basis.mT @ iteration.covariance @ iteration.basis).diagonal().view_as(self._scale)

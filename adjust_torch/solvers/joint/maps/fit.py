@@ -1,7 +1,6 @@
 """What stays fixed while maps are fitted to line integrals: their start, their prior and the step's sizes."""
 
 import math
-import os
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -21,14 +20,15 @@ from adjust_torch.projectors.fbp import field_of_view
 from adjust_torch.solvers.joint.maps.iteration import Iteration, prepare, ramp_preconditioner
 from adjust_torch.solvers.joint.maps.start import quick_maps
 
-E = lambda k, v: float(os.environ.get(k, v))
 # How far the prior may move a voxel in one step, as a share of its map's amplitude; this sets the step size.
 # Short strides flatten noise soonest, long ones fill in what missing views leave open.
-_SHORTEST_STRIDE, _LONGEST_STRIDE = E("STRIDE", 0.035), E("LONG", 0.07)
+_SHORTEST_STRIDE, _LONGEST_STRIDE = 0.035, 0.07
 # Anything from 0.3 to 30 keeps a misfit local; more also lets the prior take contrast.
 _MODEL_ERROR = 0.3
+# Of a map, in a voxel's noise.
+_LEAST_SCALE = 25.0
 # Rays whose variances differ by less than this are weighted alike, which costs a few percent of noise.
-_EVEN_ENOUGH = E("EVEN", 4.0)
+_EVEN_ENOUGH = 4.0
 
 
 def started(
@@ -117,11 +117,12 @@ class MapFit:
     ) -> Self:
         """For maps with these (M,) `amplitudes`."""
         geometry = projector.geometry
-        # A map that the start has left empty gets room for a few times its noise.
+        # A map's steps are in proportion to its scale, so a faint one would creep.
         least = torch.linalg.inv_ex(reduction.typical).inverse.diagonal().rsqrt() * (
-            E("LEASTAMP", 3) / voxel_norm(geometry)
+            _LEAST_SCALE / voxel_norm(geometry)
         )
         scale = peaks.maximum(least.to(peaks)).clamp(1e-12, bound)
+        reduction = reduction.near(scale.double() * voxel_norm(geometry))
         noise, grid = reduction.typical / scale.double().outer(scale.double()), grid_variance(geometry)
         prior = prior_for(geometry, noise + grid * torch.eye(len(scale)).to(noise)).to(scale)
         is_uneven = data.unevenness > _EVEN_ENOUGH and bool(noise.diagonal().max() > 4 * grid)
@@ -132,6 +133,15 @@ class MapFit:
         return cls(
             projector, reduction, scale, bound, noise, prior, weighs_rays, is_infeasible, geometry.views
         )
+
+    @cached_property
+    def whitening(self) -> Tensor:
+        """(M, M) turns a voxel of maps / scale into units of its noise."""
+        geometry = self.projector.geometry
+        root = torch.linalg.cholesky_ex(
+            self.noise + grid_variance(geometry) * torch.eye(len(self.noise)).to(self.noise)
+        ).L
+        return (torch.linalg.inv_ex(root).inverse * voxel_norm(geometry)).to(self.scale)
 
     def iteration(self, like: Tensor) -> Iteration:
         """For line integrals `like` these; give it them with `around`. Weighed rays own half their covariance."""

@@ -3,22 +3,20 @@
 They are the result of `solver="quick"`, and the start of the descent.
 """
 
-import os
-
 import torch
 from torch import Tensor
 
+from adjust_torch.measurements.bulk import is_a_blend
 from adjust_torch.priors.filters import blur, soften
 from adjust_torch.solvers.joint.maps.iteration import mix
 from adjust_torch.tensors import solved
 
-E = lambda k, v: float(os.environ.get(k, v))
 # In a voxel's noise: the contrast of the quiet component that is an edge, and the detail of any that is kept.
-_EDGE, _DETAIL = 2.0, E("DETAIL", 10.0)
-_WIDTH, _ROUNDS = 5, int(E("ROUNDS", 5))
+_EDGE, _DETAIL = 2.0, 10.0
+_WIDTH, _ROUNDS = 5, 5
 # At first, anything but the bulk is expected to attenuate this share of what the bulk does.
-_EXPECTED = E("FIRST", 0.3)
-_ABSENT, _ALIKE = 1e-4, 5e-3
+_EXPECTED = 0.3
+_ABSENT = 1e-4
 
 
 def quick_maps(images: Tensor, precision: Tensor, units: Tensor, bulk: int, has_rays: bool) -> Tensor:
@@ -34,7 +32,7 @@ def quick_maps(images: Tensor, precision: Tensor, units: Tensor, bulk: int, has_
     whitening = (axes * strengths.relu().sqrt()).T.to(images)
     components = _guided(mix(whitening / units.to(images), images, ndim))
     # What the filter leaves of the noise. That of a back projection lies mostly in the detail which it removes.
-    gain = E("KAPPA", 30) * _WIDTH ** (ndim - 2 + has_rays)
+    gain = 30 * _WIDTH ** (ndim - 2 + has_rays)
     pull, curvature = (
         mix(gain * whitening.T, components, ndim).double(),
         gain * precision.view(len(units), *along),
@@ -44,18 +42,16 @@ def quick_maps(images: Tensor, precision: Tensor, units: Tensor, bulk: int, has_
     # Each material is expected in about the amount that was found nearby, which drives absent ones to zero.
     for round_ in range(_ROUNDS):
         maps = solved(curvature + identity * expected.double().pow(-2), pull).to(images)
-        expected = blur(soften(maps, ndim), ndim, 5 if E("WIDE", 1) else 3).relu_().lerp_(maps.relu(), 0.3)
+        expected = blur(soften(maps, ndim), ndim, _WIDTH).relu_().lerp_(maps.relu(), 0.3)
         expected = (expected if round_ < _ROUNDS - 3 else expected * (maps > 0)) + _ABSENT
     return maps.relu_() * units.view(along).to(images)
 
 
 def _likeliest(spectra: Tensor, bulk: int) -> Tensor:
     """(M,) True for the bulk. But if a material looks like a blend of others, it explains as much with fewer."""
-    from scipy.optimize import nnls
-
-    atoms, rows = torch.nn.functional.normalize(spectra, dim=0).numpy(), torch.arange(len(spectra))
+    rows = torch.arange(len(spectra))
     is_blend = torch.tensor(
-        [len(rows) > 2 and nnls(atoms[:, rows != row], atoms[:, row])[1] < _ALIKE for row in rows]
+        [len(rows) > 2 and is_a_blend(spectra[:, row], spectra[:, rows != row].T) for row in rows]
     )
     return is_blend if is_blend.any() else rows == bulk
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import torch
 
+from adjust_torch.measurements.bulk import is_a_blend
 from adjust_torch.result import Confidence
 from adjust_torch.solvers.joint.naming.likelihood import Fit
 from adjust_torch.solvers.joint.naming.search import OUTSIDER, Optimum, Search
@@ -103,6 +104,10 @@ def _among_the_elements(search: Search, optimum: Optimum) -> tuple[list[Fit], Fi
     # An element may have stood behind a blend of its two neighbours.
     best = replace(wider, allowed=[]).among_neighbours(first).fit
     gone, new = set(fit.entries) - set(best.entries), set(best.entries) - set(fit.entries)
+    atoms = optimum.likelihood.errors.spectra.table * optimum.likelihood.errors.whitening
+    # A light element can pass for part of any tissue, and changes no name.
+    if not gone and all(is_a_blend(atoms[one], atoms[list(fit.entries)]) for one in new):
+        return fits, None
     competes = not gone or any(search.candidates.stands_against(one, entry) for one in new for entry in gone)
     is_better = search.cost(fit) - search.cost(best) > (_CERTAIN - OUTSIDER if competes else 2 * _CERTAIN)
     return fits, best if new and is_better else None

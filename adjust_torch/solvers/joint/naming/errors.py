@@ -1,7 +1,6 @@
 """How far a window's mean may lie from a mixture of the true entries: noise, streaks and the model's error."""
 
 import math
-import os
 from functools import cache
 
 import torch
@@ -10,15 +9,16 @@ from torch import Tensor
 from adjust_torch.solvers.joint.naming.spectra import WindowSpectra
 from adjust_torch.solvers.joint.naming.windows import Windows
 
-E = lambda k, v: float(os.environ.get(k, v))
 # The model's error stays correlated over this share of the channels, but for a small independent part.
-_CORRELATION, _INDEPENDENT = 0.2, E("IND", 0.05)
+_CORRELATION, _INDEPENDENT = 0.2, 0.05
 # Even an empty window has the errors of this share of the object's usual attenuation.
 _LEAST_SIZE = 0.3
 # Every window takes up this share of the others, however well the scan is sampled.
-_LEAK = E("LEAK", 0.003)
+_LEAK = 0.003
 # The model's error, as a share of the attenuation, is a power of two times the first and at most the second.
-LEAST_ERROR, _MOST_ERROR = E("LEAST", 4e-4), 0.3
+LEAST_ERROR, _MOST_ERROR = 4e-4, 0.3
+# Student's degrees of freedom, for sizing that error.
+_FREEDOM = 8
 
 
 class WindowErrors:
@@ -39,9 +39,7 @@ class WindowErrors:
         self._shared = sizes[:, :, None] * sizes[:, None] * shape
         # A readout that takes something away where other windows lie shows their spectra as streaks.
         taken = windows.overlaps.clamp_max(0)
-        leaks = (E("NEG", 2) * taken.square() + _LEAK**2 / count) @ (
-            values[:, :, None] * values[:, None]
-        ).flatten(1)
+        leaks = (2 * taken.square() + _LEAK**2 / count) @ (values[:, :, None] * values[:, None]).flatten(1)
         streaks = torch.stack([taken @ values, windows.sorted_noise.expand(count, -1)], 1)
         self._own = leaks.view_as(self._shared) + streaks.mT @ streaks + torch.diag_embed(variances)
         self.root = cache(self._root)
@@ -82,8 +80,7 @@ class WindowErrors:
             root = torch.linalg.cholesky(whitened.mT @ whitened + torch.eye(len(entries) + 1))
             *own, squares = root.diagonal(dim1=1, dim2=2).square().unbind(1)
             # Heavy tails, so that a material which is still missing in a few windows does not pass for an error.
-            nu = E("NUE", 8)
-            misfit = (nu + freedom) * ((squares - 1) / nu).log1p()
+            misfit = (_FREEDOM + freedom) * ((squares - 1) / _FREEDOM).log1p()
             return float((misfit + sum(part.log() for part in own) + self.volume(error)[:count]).sum())
 
         power = round(math.log2(start / LEAST_ERROR))

@@ -6,7 +6,6 @@ shares of a window's attenuation. Tensors are float64 on the CPU: K windows, N s
 """
 
 import math
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -21,15 +20,14 @@ from adjust_torch.solvers.joint.naming.errors import WindowErrors
 from adjust_torch.tensors import inverted
 
 Entries = tuple[int, ...]
-E = lambda k, v: float(os.environ.get(k, v))
 # A window holds at most so many entries, or else all of the set.
 _FEW = 3
 # Student's degrees of freedom: a window that no set explains loses its weight.
-_FREEDOM = E("NU", 30.0)
+_FREEDOM = 30.0
 # An entry's share is log-uniform from this up to about 1. The ridge says that it is not far beyond.
 _LEAST_SHARE, _RIDGE = 0.01, 0.5
 # How nearly the entries' volumes add up to that of a window without pores.
-_FILL_ERROR = E("FILL", 0.025)
+_FILL_ERROR = 0.025
 # The content of a known region is right to this share.
 _KNOWN_TO = 0.005
 _MOST_AXES, _FREQUENCY_STEPS = 48, 10
@@ -90,7 +88,7 @@ class Likelihood:
         )
         self._constant = float(errors.volume(error)[:count] @ self.weights)
         # A density that happens to fill one window fills all that are like it, so that counts only once.
-        self._once = (E("ONCE", 2) / errors.alike[:count] / self.weights).clamp_max(1)
+        self._once = (2 / errors.alike[:count] / self.weights).clamp_max(1)
         both = torch.cat([spectra.values[..., None], spectra.slopes], -1)
         whitened, further = (
             torch.linalg.solve_triangular(self._root, both[:count], upper=False),
@@ -233,7 +231,7 @@ class Likelihood:
             variance = ((inverse * volume).sum(1) * volume).sum(0) * scale + (doubt * amounts).square().sum(0)
             width = (variance + _FILL_ERROR**2).sqrt().float()
             beyond = ((volume * amounts).sum(0) - 1).float() / width
-            room = 0.1 + 0.9 * ndtr(E("SLACK", 1) - beyond)
+            room = 0.1 + 0.9 * ndtr(1 - beyond)
             full = (-beyond.square() / 2).exp() * math.sqrt(2 / math.pi) / width
             cost -= 2 * (room.log() + self._once * (0.5 + full / room).log())
         return cost, amounts, scale

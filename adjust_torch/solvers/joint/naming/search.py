@@ -2,7 +2,6 @@
 
 import logging
 import math
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -18,7 +17,6 @@ from adjust_torch.solvers.joint.naming.unknowns import Unknowns
 from adjust_torch.solvers.joint.naming.windows import Windows
 
 _LOG = logging.getLogger(__name__)
-E = lambda k, v: float(os.environ.get(k, v))
 # Rounds of taking out the beam hardening anew, and moves of the set within one.
 _MOST_ROUNDS, _MOVES_IN_A_ROUND = 10, 4
 # A round in which the nuisance parameters gain less than this is the last.
@@ -62,7 +60,7 @@ class Search:
 
     def cost(self, fit: Fit) -> float:
         """With a price on each entry, since it is the best of so many tries."""
-        listed, price = self.candidates.listed, 2 * math.log(self.candidates.listed) + E("PRICE", 4)
+        listed, price = self.candidates.listed, 2 * math.log(self.candidates.listed) + 4
         outsiders = sum(entry >= listed and entry != self.candidates.tissue for entry in fit.entries)
         return fit.cost + price * len(fit.entries) + OUTSIDER * outsiders
 

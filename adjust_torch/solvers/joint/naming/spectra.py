@@ -3,7 +3,6 @@
 Beam hardening is taken out ray by ray, as the entries found so far would cause it.
 """
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -21,7 +20,7 @@ from adjust_torch.solvers.joint.naming.windows import Windows
 from adjust_torch.tensors import solved
 
 # A ray's line integrals differ from those through the windows' means by this share of their usual size.
-_TEXTURE = float(os.environ.get("TEXTURE", 0.5))
+_TEXTURE = 0.5
 _RAY_STEPS = 2
 _RAYS_FOR_SLOPES = 4000
 # Where a value is not measured, what the windows' means predict for it is right to this share at best.

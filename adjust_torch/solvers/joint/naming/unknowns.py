@@ -18,6 +18,8 @@ from adjust_torch.physics.scanner.slopes import error_directions, share_slopes
 
 # A table's gain is the exponential of a polynomial over the channels; these are its terms' deviations.
 GAIN_TERMS = (0.15, 0.08, 0.05, 0.03)
+# However clearly the data favour the absence of a flaw, it keeps this chance.
+_LEAST_DOUBT = 0.1
 
 
 @dataclass(frozen=True)
@@ -124,7 +126,9 @@ class Unknowns:
             gain = torch.linalg.solve(within(basis, covariance), basis.T @ covariance).T
             shift, removed = gain @ (basis.T @ point), gain @ basis.T @ covariance
             # The flaw may be there all the same, with the odds that were found.
-            doubt += (removed + shift.outer(shift)) * max(1 / (1 + np.exp(min(-least[0] / 2, 9))), DOUBT)
+            doubt += (removed + shift.outer(shift)) * max(
+                1 / (1 + np.exp(min(-least[0] / 2, 9))), _LEAST_DOUBT
+            )
             point, covariance = point - shift, covariance - removed
             free = free - free @ basis @ torch.linalg.solve(within(basis, free), basis.T @ free)
         values, vectors = torch.linalg.eigh(free)
@@ -141,11 +145,6 @@ class Unknowns:
         relative = self.directions / design.layout.filled(design.deviations)[:, None]
         bases = (torch.linalg.svd(relative[group], full_matrices=False) for group in groups)
         return [basis.Vh[basis.S > 1e-6].T for basis in bases if (basis.S > 1e-6).any()]
-
-
-import os
-
-DOUBT = float(os.environ.get("DOUBT", 0.1))
 
 
 def _given(scanner: Scanner, held: Sequence[str]) -> Tensor:

@@ -4,7 +4,6 @@ A window is the part of a tile whose attenuation lies in one band. That gathers 
 grains, but nothing depends on its being uniform.
 """
 
-import os
 from dataclasses import dataclass
 from typing import Self
 
@@ -17,7 +16,7 @@ from adjust_torch.projectors import Projector
 from adjust_torch.projectors.fbp import apply_filter, field_of_view, ramp_response, ray_shares, row_shares
 from adjust_torch.solvers.joint.naming.sample import Sample
 
-_TILES = float(os.environ.get("TILES", 25))
+_TILES = 25
 # Borders of the bands, as multiples of the object's usual attenuation. Below the first lies air.
 _BANDS = (0.12, 0.6, 0.94, 1.04, 1.15, 1.35, 1.7, 2.5, 4.0, 8.0, 16.0)
 # Bands are at least this many deviations of a voxel wide, or they would sort the noise.
