@@ -15,6 +15,7 @@ MOVED = {
     "cli.simulated": "cli._released",
     "io.alignment": "preprocessing.opposite_rays",
     "io.angles": "io.scan.angles",
+    "io.atomic": "storage",
     "io.attenuation": "io.scan.attenuation",
     "io.axes": "io.scan.axes",
     "io.channels": "io.scan.channels",

@@ -131,10 +131,10 @@ def _matched(
         return part.masked_fill(bad.reshape(shape)[:, slices], torch.nan).contiguous().numpy()
 
     matching = Matching.of(sample_of(read, shape), unit.zero, align)
-    values, mask, gaps = matching.mended(read, range(shape[1]), shape[1])
-    mended = torch.from_numpy(values).view_as(images).to(images.device)
+    values, mask, gaps = matching.corrected(read, range(shape[1]), shape[1])
+    corrected = torch.from_numpy(values).view_as(images).to(images.device)
     # Whatever was not corrected keeps its double precision.
-    images = images.where(mended == images.float(), mended)
+    images = images.where(corrected == images.float(), corrected)
     return images, torch.from_numpy(mask).view_as(images) if mask.any() else None, matching, gaps
 
 

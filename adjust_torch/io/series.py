@@ -86,7 +86,7 @@ def arrange(files: Sequence[Path]) -> Series:
     largest = max(families.values(), key=len)
     if len(families) == 1:
         return _arranged(files)
-    if len(largest) >= 0.75 * len(files) and len(largest) > 3 and _strays(families, largest):
+    if len(largest) >= 0.75 * len(files) and len(largest) > 3 and _are_unrelated(families, largest):
         series = _arranged(largest)
         strays = [file.name for file in files if file not in set(largest)]
         series.warnings.append(
@@ -128,7 +128,7 @@ def missing_number(files: Sequence[Path]) -> int | None:
     return None
 
 
-def _strays(families: dict[str, list[Path]], largest: list[Path]) -> bool:
+def _are_unrelated(families: dict[str, list[Path]], largest: list[Path]) -> bool:
     """Whether the others lack the largest family's numbers, rather than carry on from them."""
     most = max(pattern.count("*") for pattern, family in families.items() if family is largest)
     return all(family is largest or pattern.count("*") < most for pattern, family in families.items())

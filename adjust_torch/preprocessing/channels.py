@@ -234,6 +234,6 @@ def _band(scan: Statement, run: Examination, rows: range, views: NDArray[np.intp
             np.nan,
             values,
         )
-        if run.corrections.norms.is_noisy
+        if run.corrections.typical.is_noisy
         else values
     )

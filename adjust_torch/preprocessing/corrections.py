@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from adjust_torch.preprocessing.exposures import Block, Exposures, Floats, Views
 from adjust_torch.preprocessing.faults import Fault, filled, ignoring_nan, mark, pixel_faults
-from adjust_torch.preprocessing.gaps import Norms, exact_air, gap_pixels
+from adjust_torch.preprocessing.gaps import TypicalValues, exact_air, gap_pixels
 from adjust_torch.preprocessing.stripes import Drift, polynomials, single_stripes
 from adjust_torch.preprocessing.zingers import ZingerTest
 
@@ -36,7 +36,7 @@ class Corrections:
 
     exposures: Exposures
     views: int
-    norms: Norms
+    typical: TypicalValues
     zingers: ZingerTest
     follows_flats: bool = False
     flux: Floats | None = None
@@ -99,14 +99,14 @@ class Corrections:
         """(C, rows, 1, detectors) from the judged views, as they were read."""
         signal, values = self.exposures.signal, with_nan(sample)
         with ignoring_nan():
-            is_gap = gap_pixels(values, sample.open_beam if signal == "counts" else None, self.norms)
+            is_gap = gap_pixels(values, sample.open_beam if signal == "counts" else None, self.typical)
         # In a faint channel all readings but the zeros may be ones.
         is_gap &= ~(sample.faults == Fault.ZERO).any(2, keepdims=True)
         faults = sample.faults
         if is_gap.any():
             faults = np.where(is_gap, np.uint8(Fault.STUCK), faults)
         found = pixel_faults(sample.attenuation, faults, is_physical=signal != "attenuation")
-        if not self.norms.is_noisy:
+        if not self.typical.is_noisy:
             found[exact_air(values)] = 0
         mark(found, is_gap, Fault.STUCK)
         return found
@@ -125,7 +125,7 @@ class Corrections:
             is_bad = is_bad | ~is_live
         if is_bad.any():
             open_beam = filled(np.where(is_bad, np.float32(0), open_beam), is_bad)
-            open_beam = np.where(is_bad.all(3, keepdims=True), self.norms.open_beam, open_beam)
+            open_beam = np.where(is_bad.all(3, keepdims=True), self.typical.open_beam, open_beam)
         if self.flux is not None:
             open_beam = open_beam * np.exp(-self.flux).mean(1).reshape(-1, 1, 1, 1)
         return open_beam

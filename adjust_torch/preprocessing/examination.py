@@ -12,8 +12,8 @@ from adjust_torch.preprocessing.corrections import Corrections
 from adjust_torch.preprocessing.extent import fitted_grid
 from adjust_torch.preprocessing.faults import FEWEST_VIEWS, ignoring_nan
 from adjust_torch.preprocessing.flux import Air, find_air, find_flux
-from adjust_torch.preprocessing.height import heightened
-from adjust_torch.preprocessing.motion import following, sideways_motion, steadied
+from adjust_torch.preprocessing.height import with_added_slices
+from adjust_torch.preprocessing.motion import following, sideways_motion, without_motion
 from adjust_torch.preprocessing.observations import Observations
 from adjust_torch.preprocessing.plausibility import Look
 from adjust_torch.preprocessing.rotation_axis import aligned, tilted
@@ -52,7 +52,7 @@ def examine(scan: Statement) -> Examination:
         clearest = min(range(len(sample.rows)), key=lambda k: (-is_clear[k], abs(sample.rows[k] - central)))
         motion = sideways_motion(scan, sample.sinograms, observations) if geometry.is_circular else None
         if motion is not None:
-            sample = replace(sample, sinograms=steadied(sample.sinograms, motion))
+            sample = replace(sample, sinograms=without_motion(sample.sinograms, motion))
         doubts = [sample.saturated] if sample.saturated else signal_warnings(scan.exposures)
         observations.warnings += doubts
         # On another orbit the object may come and go, and so it may in a cone's outer rows.
@@ -91,7 +91,7 @@ def examine(scan: Statement) -> Examination:
             geometry = tilted(geometry, tilt)
             geometry = geometry if motion is None else following(geometry, motion)
         if is_readable and not doubts:
-            geometry = heightened(geometry, scan, sample, corrections, observations)
+            geometry = with_added_slices(geometry, scan, sample, corrections, observations)
         levels = np.nanquantile(sample.judged[:, clearest], np.linspace(0.01, 0.99, 50), (1, 2)).T
     is_turned = geometry.views >= 4 * FEWEST_VIEWS and np.ptp(geometry.angles) > 0.9 * np.pi
     if is_turned and geometry.is_circular and (scan.rings or is_trusted):

@@ -21,7 +21,7 @@ _NARROWEST_RUN = 3
 
 
 @dataclass(frozen=True)
-class Norms:
+class TypicalValues:
     """What is usual in a scan, learnt once so that all its parts are judged alike. Arrays are (C, 1, 1, 1).
 
     Attributes:
@@ -36,7 +36,7 @@ class Norms:
     open_beam: Floats
 
 
-def find_norms(values: Floats, open_beam: Floats | None, are_counts: bool) -> Norms:
+def typical_values(values: Floats, open_beam: Floats | None, are_counts: bool) -> TypicalValues:
     """From the log attenuation of some rows and views."""
     low, high = _extremes(values)
     is_live = high > low
@@ -59,14 +59,14 @@ def find_norms(values: Floats, open_beam: Floats | None, are_counts: bool) -> No
 
     beam = np.where(is_live, np.float32(1) if open_beam is None else open_beam[:, :, :1], np.nan)
     typical = np.nan_to_num(np.nanmedian(beam, (1, 3), keepdims=True), nan=1)
-    return Norms(bool(has_noisy_air.mean() > 0.5), lowest, contrast, typical)
+    return TypicalValues(bool(has_noisy_air.mean() > 0.5), lowest, contrast, typical)
 
 
-def gap_pixels(values: Floats, open_beam: Floats | None, norms: Norms) -> NDArray[np.bool_]:
+def gap_pixels(values: Floats, open_beam: Floats | None, typical: TypicalValues) -> NDArray[np.bool_]:
     """(C, rows, 1, detectors) True in a gap. `open_beam` is what counts were divided by."""
     low, high = _extremes(values)
     is_constant = (low == high) & (np.isfinite(values).sum(2, keepdims=True) >= FEWEST_VIEWS)
-    if norms.is_noisy or not is_constant.any():
+    if typical.is_noisy or not is_constant.any():
         return is_constant
 
     recorded = low if open_beam is None else low - np.log(open_beam)
@@ -78,8 +78,8 @@ def gap_pixels(values: Floats, open_beam: Floats | None, norms: Norms) -> NDArra
     ends = np.where(np.concatenate([continues, edge], 3), last, columns)
     final = np.minimum.accumulate(ends[..., ::-1], 3)[..., ::-1]
 
-    margin = _ALIKE * norms.contrast
-    is_air = ((first == 0) | (final == last)) & (low <= norms.lowest + margin) & (low > -np.log(2))
+    margin = _ALIKE * typical.contrast
+    is_air = ((first == 0) | (final == last)) & (low <= typical.lowest + margin) & (low > -np.log(2))
     is_gap = (final - first + 1 >= _NARROWEST_RUN) & ~is_air & (margin > 0)
     for inside, beside in ((first, first - 1), (final, final + 1)):
         value, place = np.take_along_axis(low, inside, 3), beside.clip(0, last)

@@ -25,7 +25,7 @@ _STEEPEST_RAY = 0.3
 _VIEWS, _COLUMNS, _DEPTHS = 256, 15, 9
 
 
-def heightened(
+def with_added_slices(
     geometry: Geometry,
     scan: Statement,
     sample: SampledRows,

@@ -40,7 +40,7 @@ def sideways_motion(scan: Statement, sinograms: Floats, observations: Observatio
     return None if used is None else np.sign(fits[used][0]) * motions[used]
 
 
-def steadied(sinograms: Floats, columns: Floats) -> Floats:
+def without_motion(sinograms: Floats, columns: Floats) -> Floats:
     """Without that motion. Only what examines a scan sees these interpolated values."""
     from scipy.ndimage import map_coordinates
 

@@ -98,14 +98,14 @@ def resampled(values: Floats, own: Geometry, rows: range, other: Geometry) -> Fl
 
     places = []
     for axis, wanted in ((0, np.array(rows)[:, None, None]), (1, np.arange(other.detector_shape[-1]))):
-        (start, pitch), (other_start, other_pitch) = (_ruler(one, axis) for one in (own, other))
+        (start, pitch), (other_start, other_pitch) = (_centre_and_pitch(one, axis) for one in (own, other))
         places.append(start + (wanted - other_start) * other_pitch / pitch)
     places[0] = places[0] - rows.start if own.ndim == 3 else 0 * places[0]
     grid = np.broadcast_arrays(places[0].clip(0, len(rows) - 1), np.arange(own.views)[:, None], places[1])
     return np.asarray(map_coordinates(_bridged(values), grid, order=1, cval=np.nan))
 
 
-def _ruler(geometry: Geometry, axis: int) -> tuple[Floats, float]:
+def _centre_and_pitch(geometry: Geometry, axis: int) -> tuple[Floats, float]:
     """Along rows or columns: (views, 1) the pixel that sees the grid's centre, and a pixel's size there."""
     count = (1, *geometry.detector_shape)[-2:][axis]
     shadow = geometry.frames.shadows(np.zeros((1, 3)))[axis]

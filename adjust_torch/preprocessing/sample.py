@@ -13,7 +13,7 @@ from adjust_torch.preprocessing.corrections import Corrections, judged_views, wi
 from adjust_torch.preprocessing.exposure_faults import find_lost_views
 from adjust_torch.preprocessing.exposures import Block, Exposures, Floats
 from adjust_torch.preprocessing.faults import Fault, filled
-from adjust_torch.preprocessing.gaps import find_norms
+from adjust_torch.preprocessing.gaps import typical_values
 from adjust_torch.preprocessing.observations import Observations, listed
 from adjust_torch.preprocessing.statement import Statement
 from adjust_torch.preprocessing.stripes import Drift, polynomials
@@ -88,15 +88,17 @@ def take_sample(scan: Statement, observations: Observations) -> tuple[SampledRow
     if scan.flux != "flat" and (block.faults == Fault.HOT).mean() > 0.02:
         exposures = replace(exposures, brightness=_brightness(exposures, in_file, judged))
         block = exposures.read(in_file, judged)
-    norms = find_norms(with_nan(block), block.open_beam, exposures.signal == "counts")
+    typical = typical_values(with_nan(block), block.open_beam, exposures.signal == "counts")
     turns = np.abs(np.diff(np.exp(1j * scan.geometry.angles), prepend=0))[min(1, views - 1) :]
     # A stage that steps aside moves the traces further.
     pixel = scan.geometry.detector_spacings[-1] / scan.geometry.magnification
     turns += (
         max((np.ptp(path) for path in scan.motions.values()), default=0) / pixel * 2 / block.faults.shape[3]
     )
-    zingers = ZingerTest.of(with_nan(block), block.open_beam, norms.contrast, float(np.quantile(turns, 0.9)))
-    corrections = Corrections(exposures, views, norms, zingers, rings=scan.rings)
+    zingers = ZingerTest.of(
+        with_nan(block), block.open_beam, typical.contrast, float(np.quantile(turns, 0.9))
+    )
+    corrections = Corrections(exposures, views, typical, zingers, rings=scan.rings)
     is_live = (corrections.pixel_faults(block) == 0) & (block.faults == 0).any(2, keepdims=True)
     if exposures.flat_times is not None:
         ratios = np.where(is_live, exposures.flat_ratios(in_file), np.nan)

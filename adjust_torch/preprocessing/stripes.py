@@ -33,7 +33,7 @@ def single_stripes(values: Floats, centre: float | None) -> Floats:
     """
     with ignoring_nan():
         quarters = np.concatenate([_profile(part) for part in np.array_split(values, 4, 2)], 2)
-    heights, nearby, is_round = _lasting(quarters, centre)
+    heights, nearby, is_round = _stripe_heights(quarters, centre)
     if (count := len(values)) > 1:
         beside = np.pad(nearby, [(1, 1), (0, 0), (0, 0), (0, 0)], "reflect")
         is_round &= np.maximum(beside[:-2], beside[2:]) > nearby / 10
@@ -43,7 +43,7 @@ def single_stripes(values: Floats, centre: float | None) -> Floats:
     # The object's own detail mostly cancels between channels. A stripe stays, against both neighbours.
     levels, found = np.abs(quarters).mean((2, 3), keepdims=True) + 1e-9, []
     for others in ([2, *range(count - 1)], [*range(1, count), count - 3]):
-        excess, _, is_round = _lasting(quarters - levels / levels[others] * quarters[others], centre)
+        excess, _, is_round = _stripe_heights(quarters - levels / levels[others] * quarters[others], centre)
         found.append(excess * ~is_round)
     return np.where((heights == 0) & (found[0] * found[1] > 0), sum(found) / 2, heights)
 
@@ -166,7 +166,7 @@ def _terms(values: Floats) -> Floats:
     return polynomials(values.shape[2]).T @ whole / np.float32(values.shape[2])
 
 
-def _lasting(quarters: Floats, centre: float | None) -> tuple[Floats, Floats, NDArray[np.bool_]]:
+def _stripe_heights(quarters: Floats, centre: float | None) -> tuple[Floats, Floats, NDArray[np.bool_]]:
     """What stands out in the mean views of the scan's quarters.
 
     Returns (C, rows, 1, detectors) its height; the size of any lasting detail within a column; and whether

@@ -11,11 +11,11 @@ import tifffile
 import torch
 
 import adjust_torch as adj
-from adjust_torch.io.atomic import atomic_path, write_text
 from adjust_torch.io.checkpoints import fingerprint, load_checkpoint, save_checkpoint
 from adjust_torch.io.results import load_geometry, load_provenance, load_result, save_result
 from adjust_torch.io.results_export import file_name_part, save_csv, save_tiff
 from adjust_torch.solvers import Confidence
+from adjust_torch.storage import atomic_path, write_text
 
 CPU = torch.device("cpu")
 CONE = adj.ConeBeam((2, 3, 4), [0.0, 1.0], (3, 5), 50, 20, pixel_size=(0.5, 0.25, 0.125))

@@ -1,8 +1,6 @@
 """Bins that are shifted, unequally sharp or partly missing, and bins that are fine."""
 
-import os
 import re
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -61,10 +59,8 @@ def test_a_clean_series_keeps_every_value(tmp_path, noise):
     assert not mismatch(images[:, 8:24, 4:20]).any()  # One edge, with its rim of gadolinium.
 
 
-def test_the_measured_vials_keep_every_value():
-    if "ADJUST_REFERENCE_DATA" not in os.environ:
-        pytest.skip("ADJUST_REFERENCE_DATA is not set")
-    files = sorted(Path(os.environ["ADJUST_REFERENCE_DATA"]).glob("vials_photon_counting/*.tif"))
+def test_the_measured_vials_keep_every_value(reference_data):
+    files = sorted(reference_data.glob("vials_photon_counting/*.tif"))
     read = adj.open_images(files).read()
     np.testing.assert_array_equal(read.sinograms, [tifffile.imread(file) for file in files])
 

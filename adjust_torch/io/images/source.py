@@ -108,7 +108,7 @@ class ImageSource:
             "Choose some slices with data.slices=[start,stop].",
         )
         unit, matching = self._examined
-        values, bad, gaps = matching.mended(self._stored, chosen, self._whole[1])
+        values, bad, gaps = matching.corrected(self._stored, chosen, self._whole[1])
         geometry = self._grid.with_slices(chosen)
         return Images(
             sinograms=torch.from_numpy(values.reshape(-1, *geometry.shape)),

@@ -115,7 +115,7 @@ def likelier_mistakes(
     if linear.evidence + rival.log_odds - _ODDS > own:
         return logs.exp()
     # A free spectrum takes a bright flat field for photons that pass no slab, in every channel.
-    unseen = float((_stopped(fit.scanner, mean) - _stopped(scanner, mean)).min())
+    unseen = float((_absorbed_share(fit.scanner, mean) - _absorbed_share(scanner, mean)).min())
     return (
         torch.cat([torch.ones_like(logs[1:]), logs.new_tensor([1 / (1 - unseen)])])
         if unseen > _UNSEEN
@@ -123,7 +123,7 @@ def likelier_mistakes(
     )
 
 
-def _stopped(scanner: ScannerModel, mean: MeanPixel) -> Tensor:
+def _absorbed_share(scanner: ScannerModel, mean: MeanPixel) -> Tensor:
     """(C,) share of the signal at energies that every slab stops."""
     response, depths = scanner.response, mean.slabs.depths
     is_stopped = (depths[:, depths.any(0)] > _OPAQUE).all(1)

@@ -33,7 +33,7 @@ from adjust_torch.physics.scanner.pixel_fit import (
     settled_pixels,
     usual_spread,
 )
-from adjust_torch.physics.scanner.record import Model, doubts_of, notes_of
+from adjust_torch.physics.scanner.record import Model, notes_of, warnings_of
 from adjust_torch.physics.scanner.record import SlabCalibration as SlabCalibration
 from adjust_torch.physics.scanner.shared_fit import MeanPixel, SharedFit
 from adjust_torch.physics.scanner.slabs import Slabs, SlabScan
@@ -174,7 +174,7 @@ def _record(
         notes_of(fit.allowance, steady_background(fitted)),
     )
     mistakes = likelier_mistakes(scanner, mean, fit.allowance, shared)
-    return replace(record, warnings=doubts_of(record, scan, mean.data.variance[:, 1:, 0], mistakes))
+    return replace(record, warnings=warnings_of(record, scan, mean.data.variance[:, 1:, 0], mistakes))
 
 
 def _start(scanner: ScannerModel, scan: SlabScan) -> Tensor:

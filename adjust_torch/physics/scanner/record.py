@@ -56,7 +56,7 @@ class SlabCalibration(Generic[Model]):
         return self.scanner
 
 
-def doubts_of(
+def warnings_of(
     record: SlabCalibration, scan: SlabScan, variance: Tensor, mistakes: Tensor | None
 ) -> list[str]:
     """The warnings.
@@ -65,48 +65,48 @@ def doubts_of(
         variance: (C, S) of the mean pixel; infinite where no pixel has a usable count.
         mistakes: from `likelier_mistakes`.
     """
-    doubts, slabs, is_lost = [], record.slabs, variance.isinf()
+    found, slabs, is_lost = [], record.slabs, variance.isinf()
     for slab in record.outliers:
         measured, modelled = record.measured[:, slab], record.measured[:, slab] - record.residual[:, slab]
         factor = float(measured @ modelled / modelled.square().sum().clamp_min(1e-12))
-        doubts.append(
+        found.append(
             f"Slab {slab + 1} (slabs[{slab}]: {slabs.describe(slab)}) is an outlier and was "
             f"left out: it attenuates {factor:.2f} times as much as the others predict. "
             "Check its thickness and material."
         )
     if record.misfit > _POOR_FIT + 2 * float(variance.nan_to_num(posinf=0).mean().sqrt()):
-        doubts.append(
+        found.append(
             f"The scanner misses the slabs by {record.misfit:.1%} of their counts, so do not trust it. "
             "Check the slabs' order, densities and unit (mm), the thresholds, the voltage and the "
             "flat's exposure."
         )
     elif mistakes is not None:
-        doubts.append(_mistake(slabs, mistakes))
+        found.append(_mistake(slabs, mistakes))
     if is_lost.all(1).any():
-        doubts.append(
+        found.append(
             f"Channel {_listed(is_lost.all(1), 0)} (counted from 0) is dead, stuck or masked behind every "
             "slab, and was not calibrated. Add thinner slabs, or leave it out here and in scans "
             "(data.channels)."
         )
     if (is_missing := is_lost.all(0) & ~scan.bad.all(0).all(1).cpu()).any():
-        doubts.append(
+        found.append(
             f"Slab {_listed(is_missing, 1)} has no usable count in any channel, and was left out. "
             "Check that exposure, or give the number of frames in its mean."
         )
     if slabs.distinct < _FEWEST_SLABS or len(slabs.names) < 2:
-        doubts.append(
+        found.append(
             f"{slabs.distinct} different slabs of {', '.join(slabs.names)} are too few to fix the "
             "scanner, so much of it still rests on the datasheet. Use a dozen or more, of a plastic and a "
             "metal, and some foils."
         )
     if count := int(record.is_broken.sum()):
-        doubts.append(
+        found.append(
             f"{count} pixels are dead, hot or masked, and got a neighbour's response. Mask them in scans."
         )
     is_silent = scan.is_silent.cpu()[:, ~scan.is_broken]
     if count := int(is_silent[~is_silent.all(1)].any(0).sum()):
-        doubts.append(f"In {count} of the pixels a channel is dead or stuck. Mask them in scans.")
-    return doubts
+        found.append(f"In {count} of the pixels a channel is dead or stuck. Mask them in scans.")
+    return found
 
 
 def notes_of(allowance: Allowance, background: Tensor) -> list[str]:

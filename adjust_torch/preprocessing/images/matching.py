@@ -1,4 +1,4 @@
-"""What is wrong with a series of images, found once on a sample and mended in any range of its slices."""
+"""What is wrong with a series of images, found once on a sample and corrected in any range of its slices."""
 
 import math
 from collections.abc import Callable
@@ -38,7 +38,7 @@ _WHOLE = 0.04
 _AT_FLOOR = 0.003
 
 
-class Mended(NamedTuple):
+class MatchedImages(NamedTuple):
     """(C, slices, rows, columns) values, which are vacuum where `mask` is true."""
 
     values: Values
@@ -121,7 +121,7 @@ class Matching:
             "Distrust any thin rim of an agent along an edge, or reconstruct all with one kernel."
         ] * bool(self.mismatch[:, TAILS].any() or (self.is_floored and self._blurs[:, 1:].any()))
 
-    def mended(self, read: ReadSlices, wanted: range, slices: int) -> Mended:
+    def corrected(self, read: ReadSlices, wanted: range, slices: int) -> MatchedImages:
         """The `wanted` ones of all `slices`. They come out the same in whatever ranges they are asked for."""
         reach = int(np.abs(self.mismatch[:, 0]).max() + 4 * self._blurs[:, 0].max() ** 0.5) + 4
         reach *= bool(self.mismatch.any())
@@ -142,7 +142,7 @@ class Matching:
         mask = ~np.isfinite(values)
         gaps = missing.gaps(values, self.zero, self.levels) if mask.any() else []
         values[mask] = self.zero
-        return Mended(values, mask, gaps)
+        return MatchedImages(values, mask, gaps)
 
     @property
     def _blurs(self) -> Numbers:
