@@ -5,8 +5,8 @@ from a datasheet and its water. Run with `python -m experiments.vials FOLDER`, w
 bin1..bin8 as TIFF and mass_attenuation.csv, from github.com/francescobrun/mr-bmd.
 """
 
-import argparse
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,16 +19,21 @@ from adjust_torch.images import reconstruct_images
 from adjust_torch.io.images import open_images
 from adjust_torch.io.spectra import read_dictionary
 from adjust_torch.physics.materials import DENSITY_UNIT, MM_PER_CM
-from benchmarks.common import markdown_table
+from experiments.pages import kept, put_table, study_parser
 
 BIN_EDGES = [21, 26, 33, 37, 42, 47, 50, 57, 70]
 # The 1/mm that a value of 1 stands for in the files.
 UNIT = 1 / 0.453
+PIXEL_MM = 0.0453
 # Row and column of each vial's centre, and the radius within which it is averaged.
-VIALS, RADIUS = {"I": (315, 133), "Ba": (455, 197), "Gd": (520, 340)}, 45
+VIALS, RADIUS = {"I": (317, 133), "Ba": (453, 173), "Gd": (517, 296)}, 45
 CANDIDATES = ["H2O", "bone", "Ag", "Sn", "I", "Xe", "Ba", "Ce", "Sm", "Gd", "Dy", "Yb", "Ta", "W", "Au", "Bi"]
-# The files do not state the tube's settings. The voltage is that of the highest bin; these are guesses.
-FILTERS_MM = (1.0, 3.0, 5.0)
+# The files do not state the tube's settings. The voltage is that of the highest bin; the filters are guesses.
+MODELS = {
+    "The authors' table, given": (None, []),
+    **{f"{mm:g} mm Al, 16 candidates": (mm, CANDIDATES) for mm in (1.0, 3.0, 5.0)},
+    "3 mm Al, Ag to Yb": (3.0, ["H2O", "bone", "47..70"]),
+}
 # A layer that attenuates well above the noise, and hardly hardens the beam.
 WATER_MM = 5.0
 
@@ -61,46 +66,47 @@ def scanner_from_water(table: adj.Dictionary, aluminium: float) -> adj.Scanner:
     return datasheet.calibrated(counts[:, None], [{"H2O@1": WATER_MM}], flat=flat)
 
 
-def concentrations(
-    images: torch.Tensor, table: adj.Dictionary, coarseness: int
-) -> dict[str, tuple[float, float]]:
-    """For each vial's agent: g/ml from the solver, and from least squares on the vial's mean."""
-    result = unmixed(images, table, coarseness)
+def solved(images: torch.Tensor, table: adj.Dictionary, coarseness: int, model: str) -> adj.Result:
+    """With one of the `MODELS`."""
+    aluminium, candidates = MODELS[model]
+    if aluminium is None:
+        return unmixed(images, table, coarseness, materials=table.names)
+    return unmixed(images, scanner_from_water(table, aluminium).dictionary(candidates), coarseness)
+
+
+def row(images: torch.Tensor, table: adj.Dictionary, coarseness: int, model: str) -> list[str]:
+    """The names, the grade, and how far each vial is from `least_squares`."""
+    result = solved(images, table, coarseness, model)
+    print(*result.warnings, *result.cautions, sep="\n", flush=True)
+    differences = [
+        f"{one.mean / direct - 1:+.0%} ± {one.error / direct:.0%}"
+        if (one := result.regions[name].get(name))
+        else "missed"
+        for name, direct in least_squares(images, table).items()
+    ]
+    return [", ".join(result.materials), result.grade, *differences]
+
+
+def least_squares(images: torch.Tensor, table: adj.Dictionary) -> dict[str, float]:
+    """For each vial, the g/ml of its agent that the table gives for its mean."""
     return {
-        name: (
-            result.regions[name][name].mean,
-            nnls(table.spectra.T.numpy(), images[:, mask].mean(1).numpy())[0][table.index(name)],
-        )
+        name: nnls(table.spectra.T.numpy(), images[:, mask].mean(1).numpy())[0][table.index(name)]
         for name, mask in vial_masks(images.shape[-1]).items()
     }
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+def main(argv: list[str] | None = None) -> None:
+    parser = study_parser(__doc__, "vials")
     parser.add_argument("folder", type=Path)
     parser.add_argument("--coarseness", type=int, default=3, choices=(1, 2, 3, 5, 6))
-    arguments = parser.parse_args()
+    arguments, rows = parser.parse_args(argv), []
     warnings.simplefilter("ignore", adj.AdjustWarning)
     images, table = load(arguments.folder)
-    found = concentrations(images, table, arguments.coarseness)
-    rows = [
-        ["The authors' table", "given", *(f"{ours / direct - 1:+.0%}" for ours, direct in found.values())]
-    ]
-    for aluminium, candidates in [*((mm, CANDIDATES) for mm in FILTERS_MM), (3.0, ["H2O", "bone", "47..70"])]:
-        dictionary = scanner_from_water(table, aluminium).dictionary(candidates)
-        result = unmixed(images, dictionary, arguments.coarseness)
-        cells = [
-            f"{one.mean / direct - 1:+.0%} ± {one.error / direct:.0%}"
-            if (one := result.regions[name].get(name))
-            else "missed"
-            for name, (_, direct) in found.items()
-        ]
-        rows.append(
-            [f"{aluminium:g} mm Al, {len(dictionary)} candidates", ", ".join(result.materials), *cells]
-        )
-        print(*result.warnings, sep="\n")
-    columns = [f"{name}, {1000 * direct:.1f} mg/ml" for name, (_, direct) in found.items()]
-    print(markdown_table(["Model", "Named", *columns], rows))
+    for name in MODELS:
+        run = partial(row, images, table, arguments.coarseness, name)
+        rows.append([name, *kept(arguments.cells, f"{name} {arguments.coarseness}", run, arguments.redo)])
+    columns = [f"{name}, {1000 * direct:.1f} mg/ml" for name, direct in least_squares(images, table).items()]
+    print(put_table(arguments.docs / "scanner.md", "vials", ["Model", "Named", "Grade", *columns], rows))
 
 
 if __name__ == "__main__":

@@ -1,37 +1,40 @@
-"""Voltages that take turns from view to view, beside matched views of the same dose.
+"""Voltages that take turns from view to view, beside matched views of the same dose, for docs/results.md."""
 
-Run with `python -m experiments.voltage_switching`; further words are overrides, as for `adjust_torch.run`.
-"""
-
-import sys
+from functools import partial
 
 from adjust_torch.cli.config import compose_config
 from adjust_torch.cli.stages import load, solve
-from benchmarks.common import markdown_table
+from experiments.pages import kept, put_table, study_parser
+
+MATERIALS = ("water", "bone", "iodine")
 
 
-def main() -> None:
-    words = ["+experiment=voltage_switching", *sys.argv[1:]]
+def row(*words: str) -> list[str]:
+    """Each material's rms error in mg/ml, and the grade."""
     config = compose_config(*words)
+    inputs = load(config)
+    result, phantom = solve(config, inputs), inputs.phantom
+    maps = dict(zip(result.materials, result.maps.cpu(), strict=True))
+    truth = dict(zip(phantom.materials, phantom.area_fractions(result.maps.shape[1:]), strict=True))
+    densities = {substance.name: substance.density for substance in phantom.substances}
+    errors = [
+        densities[name] * (maps.get(name, 0) - truth[name]).square().mean().sqrt() for name in MATERIALS
+    ]
+    return [*(f"{1000 * error:.3g}" for error in errors), result.grade]
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = study_parser(__doc__, "voltage_switching")
+    parser.add_argument("overrides", nargs="*", help="as for adjust_torch.run")
+    arguments = parser.parse_args(argv)
+    words = ["+experiment=voltage_switching", *arguments.overrides]
+    config, rows = compose_config(*words), []
     views = config["views"] // len(config["spectrum"]["tubes"])
-    rows = []
-    for name, more in (("Matched", [f"views={views}", "data.switching=false"]), ("Switching", [])):
-        config = compose_config(*words, *more)
-        inputs = load(config)
-        result = solve(config, inputs)
-        maps = dict(zip(result.materials, result.maps.cpu(), strict=True))
-        truth = dict(
-            zip(inputs.true_materials, inputs.phantom.area_fractions(result.maps.shape[1:]), strict=True)
-        )
-        densities = {substance.name: substance.density for substance in inputs.phantom.substances}
-        errors = [
-            1000 * densities[material] * (maps.get(material, 0) - true).square().mean().sqrt()
-            for material, true in truth.items()
-        ]
-        fit = "fits" if result.verdict.fits else result.verdict.cause
-        rows.append([name, ", ".join(result.materials), *(f"{error:.3g}" for error in errors), fit])
-    print("Rms errors in mg/ml.\n")
-    print(markdown_table(["Views", "Named", *(material.capitalize() for material in truth), "Verdict"], rows))
+    for name, more in (("Matched", [f"views={views}", "data.switching=false"]), ("Taking turns", [])):
+        key = " ".join([name, *arguments.overrides])
+        rows.append([name, *kept(arguments.cells, key, partial(row, *words, *more), arguments.redo)])
+    header = ["Views", *(name.capitalize() for name in MATERIALS), "Grade"]
+    print(put_table(arguments.docs / "results.md", "switching", header, rows))
 
 
 if __name__ == "__main__":

@@ -49,6 +49,7 @@ plugins:
 
 nav:
   - index.md
+  - gallery.md
   - Tutorials:
       - tutorials/first-scan.md
       - tutorials/calibration.md
@@ -74,7 +75,6 @@ nav:
       - baselines.md
   - Measurements:
       - results.md
-      - studies.md
       - performance.md
   - Reference:
       - reference/solving.md

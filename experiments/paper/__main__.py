@@ -6,12 +6,12 @@ from fnmatch import fnmatch
 from pathlib import Path
 
 from adjust_torch.errors import InputError, did_you_mean
+from experiments.pages import DOCS
 from experiments.paper.authors_thorax import authors_folder
 from experiments.paper.cases import CASES, SOLVERS, Case
 from experiments.paper.cells import Runner
 from experiments.paper.page import write_page
 
-_PAGE = Path(__file__).resolve().parents[2] / "docs" / "results.md"
 _QUICK_OVERRIDES, _QUICK_CAP = ["size=32", "views=20"], 10
 
 
@@ -29,7 +29,7 @@ def main(argv: list[str] | None = None) -> None:
     for case in [] if arguments.page_only else cases:
         _run_case(Runner(case, folder, overrides, cap), arguments.solvers, arguments.redo)
     # Only the paper's own protocol belongs in the manual.
-    page = arguments.page or (folder / "results.md" if overrides else _PAGE)
+    page = arguments.page or (folder / "results.md" if overrides else DOCS / "results.md")
     write_page(page, folder)
     print(f"The cells are in {folder} and the tables in {page}.")
 

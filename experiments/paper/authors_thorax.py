@@ -5,15 +5,16 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from adjust_torch.cli.simulated import simulated_geometry
 from numpy.typing import NDArray
 
 from adjust_torch.cli.config import Config
-from adjust_torch.cli.inputs import Inputs
+from adjust_torch.cli.stages import configured_job
 from adjust_torch.errors import InputError
 from adjust_torch.phantoms import make_phantom
 from adjust_torch.phantoms.shapes import Coordinates
 from adjust_torch.physics import Dictionary
+from adjust_torch.pipeline.inputs import Inputs
+from adjust_torch.pipeline.simulated import simulated_geometry
 from adjust_torch.projectors import Projector
 from adjust_torch.simulation import simulate
 
@@ -55,7 +56,8 @@ def authors_inputs(config: Config, folder: Path) -> Inputs:
         (_Picture(np.isin(picture, greys[list(levels)])), {name: 1.0})
         for name, levels in zip(phantom.materials, _LEVELS, strict=True)
     ]
-    phantom, geometry = replace(phantom, regions=regions), simulated_geometry(config)
+    phantom, setting = replace(phantom, regions=regions), configured_job(config).scan
+    geometry = simulated_geometry(setting.orbit, setting.size, setting.views)
     first, last = config["detector"]["energies"]
     energies = np.linspace(first, last, spectra.shape[1])
     dictionary = Dictionary(spectra[: len(_LEVELS)], phantom.materials, energies, unit="cm^2/g")

@@ -19,7 +19,6 @@ class Case:
     """One scan and the solvers that are run on it.
 
     Attributes:
-        study: the table that it appears in.
         words: what `python -m adjust_torch.run` would be given.
         published: by solver; the paper's "ADJUST" is "aapm".
         authors_data: whether the authors' own phantom and tables replace ours.
@@ -28,7 +27,6 @@ class Case:
 
     name: str
     title: str
-    study: str
     words: str
     published: dict[str, Figures] = field(default_factory=dict)
     solvers: tuple[str, ...] = MAIN
@@ -70,8 +68,7 @@ def _compared(phantom: str, figures: list[Figures], ten_bins: bool) -> Case:
     published = dict(zip(("aapm", *BLIND, *ONE_STEP), figures, strict=False))
     return Case(
         name=f"ten_bins_{phantom}" if ten_bins else phantom,
-        title=_TITLES[phantom],
-        study="ten_bins" if ten_bins else "comparison",
+        title=_TITLES[phantom] + ", ten bins" * ten_bins,
         words=_words("ten_bins" if ten_bins else phantom, phantom),
         published=published,
         solvers=tuple(solver for solver in SOLVERS if solver in MAIN or solver in published),
@@ -85,7 +82,6 @@ def _all_cases() -> list[Case]:
         Case(  # The paper does not state Mory's dose, and the methods without a prior depend on it.
             "mory_high_dose",
             "Mory, high dose",
-            "comparison",
             "+experiment=mory noise=paper noise.photons=4.5e6",
             dict(zip(("aapm", *BLIND), _COMPARISON["mory"], strict=False)),
             MAIN + BLIND,
@@ -96,20 +92,19 @@ def _all_cases() -> list[Case]:
         for phantom, figures in by_phantom.items():
             name, title = f"{pattern}_{phantom}", f"{_TITLES[phantom]}, {pattern.replace('_', ' ')}"
             words, quick = _words(pattern, phantom), name == "sparse_channels_disks"
-            cases.append(Case(name, title, "limited", words, {"aapm": figures}, quick=quick))
+            cases.append(Case(name, title, words, {"aapm": figures}, quick=quick))
     for phantom, by_percent in _NOISE.items():
         for percent, figures in by_percent.items():
-            name, title = f"noise_{percent}_{phantom}", f"{_TITLES[phantom]}, {percent}%"
+            name, title = f"noise_{percent}_{phantom}", f"{_TITLES[phantom]}, {percent}% noise"
             words, quick = (
                 f"{_words('noise', phantom)} noise.gaussian_percent={percent}",
                 name == "noise_1_thorax",
             )
-            cases.append(Case(name, title, "noise", words, {"aapm": figures}, quick=quick))
+            cases.append(Case(name, title, words, {"aapm": figures}, quick=quick))
     cases += [
         Case(
             "thorax_authors",
-            "The authors' phantom and tables",
-            "thorax",
+            "Thorax, the authors' files",
             _words("thorax", "thorax"),
             {"aapm": _COMPARISON["thorax"][0]},
             authors_data=True,
@@ -117,15 +112,13 @@ def _all_cases() -> list[Case]:
         ),
         Case(
             "thorax_shapes",
-            "Shapes, with partly filled pixels",
-            "thorax",
+            "Thorax, as shapes",
             "+experiment=thorax phantom.pixelated=false",
         ),
-        Case("mixed_disks", "Mixed Disks", "mixed", "+experiment=mixed_disks", {}, MAIN + BLIND, quick=True),
+        Case("mixed_disks", "Mixed Disks", "+experiment=mixed_disks", {}, MAIN + BLIND, quick=True),
         Case(
             "shepp_logan_3d",
             "Shepp-Logan 3D",
-            "volume",
             "+experiment=shepp_logan_3d",
             {"aapm": (26.67, 0.9763)},
             quick=True,
@@ -134,7 +127,7 @@ def _all_cases() -> list[Case]:
     sweep = OmegaConf.load(CONFIG_DIR / "experiment" / "rho.yaml").hydra.sweeper.params["solver.rho"]
     for index, rho in enumerate(sweep.split(",")):
         words = f"+experiment=rho solver.rho={rho} solver.check_every=1"
-        cases.append(Case(f"rho_{rho}", f"ρ = {rho}", "rho", words, solvers=("aapm",), quick=index < 2))
+        cases.append(Case(f"rho_{rho}", f"Shepp-Logan, ρ = {rho}", words, solvers=("aapm",), quick=index < 2))
     return cases
 
 

@@ -14,14 +14,15 @@ from torch import Tensor
 
 from adjust_torch.cli import stages
 from adjust_torch.cli.config import Config, compose_config
-from adjust_torch.cli.inputs import Inputs
 from adjust_torch.devices import resolve_device
 from adjust_torch.errors import InputError
 from adjust_torch.evaluation import metrics
 from adjust_torch.io.checkpoints import fingerprint, load_checkpoint, save_checkpoint
+from adjust_torch.pipeline.inputs import Inputs
 from adjust_torch.solvers import Result, State, Status
 from adjust_torch.storage import write_text
 from benchmarks.common import hardware
+from experiments.pages import read_outcome
 from experiments.paper.authors_thorax import authors_folder, authors_inputs
 from experiments.paper.cases import Case
 
@@ -33,13 +34,7 @@ def cell_path(folder: Path, case: Case, solver: str) -> Path:
 
 
 def read_cell(folder: Path, case: Case, solver: str) -> Cell | None:
-    path = cell_path(folder, case, solver)
-    try:
-        return json.loads(path.read_text(encoding="utf-8"))
-    except FileNotFoundError:
-        return None
-    except ValueError:
-        raise InputError(f"{path} is damaged. Delete it, and its cell will be run again.") from None
+    return read_outcome(cell_path(folder, case, solver))
 
 
 @dataclass
@@ -83,7 +78,8 @@ class Runner:
             "mixture_error": _mixture_error(result.maps.cpu(), inputs.truth, scores.matching),
             "materials": result.materials,
             "missed": [name for name in inputs.true_materials if name not in found],
-            "warnings": result.warnings,
+            "grade": result.grade,
+            "warnings": result.warnings + result.cautions,
             "iterations": int(result.history["iteration"][-1]),
             "stop_reason": result.stop_reason,
             "history": {name: result.history[name] for name in ("iteration", "residual")},

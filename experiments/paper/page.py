@@ -1,108 +1,102 @@
-"""The tables of results, written between the markers of a Markdown page."""
+"""The results page. Its tables are made from a CSV file beside it, which holds every cell's figures."""
 
-import re
+import csv
 from collections.abc import Iterator
+from math import inf
 from pathlib import Path
 
-from adjust_torch.errors import InputError
-from adjust_torch.storage import atomic_path, write_text
-from benchmarks.common import markdown_table
-from experiments.paper.cases import CASES, Case, Figures
+from adjust_torch.io.results_export import save_csv
+from adjust_torch.storage import write_bytes, write_text
+from experiments.pages import markers, put_table
+from experiments.paper.cases import CASES, MAIN, Case, Figures
 from experiments.paper.cells import Cell, read_cell
 
-_HEADER = ("Case", "Solver", "Published", "Here", "Iterations", "CPU s", "Notes")
-_LABELS = {
-    "adjust": "**default**",
-    "aapm": "AAPM",
-    "nnls": "NNLS",
-    "ru": "RU",
-    "ur": "UR",
-    "cjoint": "cJoint",
+Record = dict[str, str]
+FIELDS = ("case", "solver", "psnr", "ssim", "ceiling", "iterations", "cpu_seconds", "notes", "hardware")
+_LABELS = {"adjust": "default", "aapm": "AAPM", "nnls": "NNLS", "ru": "RU", "ur": "UR", "cjoint": "cJoint"}
+_HEADERS = {
+    "adjust": ("Case", "Ceiling", "Published", "Default", "AAPM", "NNLS", "CPU s: default, AAPM", "Notes"),
+    "others": ("Case", "Solver", "Published", "Here", "CPU s", "Notes"),
 }
-_RHO_FIGURE = "rho.png"
 _NOT_RUN = "not run"
-_MEASURED_ON = "Measured on: "
-_BLOCK = re.compile(r"(<!-- table (\w+) -->\n)(.*?)(<!-- end -->)", re.DOTALL)
 
 
 def write_page(page: Path, folder: Path) -> None:
-    """Fill in the page's tables from the cells in `folder`. A row without a cell stays as it is."""
-    if page.exists():
-        text = page.read_text(encoding="utf-8")
-    else:
-        studies = dict.fromkeys(case.study for case in CASES)
-        text = "\n".join(f"## {study}\n\n<!-- table {study} -->\n<!-- end -->\n" for study in studies)
-    if not _BLOCK.search(text):
-        raise InputError(f"{page} has no markers for the tables. Give --page a new file.")
-    text = _BLOCK.sub(lambda block: block[1] + _table(block[2], block[3], folder) + block[4], text)
-    write_text(page, text, overwrite=True)
-    _draw_rho_study(page.with_name(_RHO_FIGURE), folder)
+    """Take in the cells in `folder`. The figures of any other cell stay as they are."""
+    if not page.exists():
+        write_text(page, "\n\n".join("".join(markers(name)) for name in _HEADERS) + "\n")
+    records = read_records(page.with_suffix(".csv"))
+    keys = [(case, solver) for case in CASES for solver in case.solvers]
+    for case, solver in keys:
+        if cell := read_cell(folder, case, solver):
+            records[case.name, solver] = _record(case, solver, cell)
+    compared = [case for case in CASES if set(MAIN) <= set(case.solvers)]
+    rows = [_main_row(case, {one: records.get((case.name, one)) for one in MAIN}) for case in compared]
+    put_table(page, "adjust", _HEADERS["adjust"], rows)
+    others = [(case, solver) for case, solver in keys if case not in compared or solver not in MAIN]
+    rows = [_other_row(case, solver, records.get((case.name, solver))) for case, solver in others]
+    put_table(page, "others", _HEADERS["others"], rows)
+    listed = [records[case.name, solver] for case, solver in keys if (case.name, solver) in records]
+    save_csv(page.with_suffix(".csv"), [FIELDS, *([one[name] for name in FIELDS] for one in listed)], True)
+    _draw_rho_study(page.with_name("rho.png"), folder)
 
 
-def _table(study: str, earlier: str, folder: Path) -> str:
-    lines = earlier.splitlines()
-    old_rows = [[entry.strip() for entry in line[1:-1].split("|")] for line in lines if line.startswith("|")]
-    kept = {tuple(row[:2]): row for row in old_rows if row[3] != _NOT_RUN}
-    rows, machines = [], set()
-    for case in (case for case in CASES if case.study == study):
-        cells = {solver: read_cell(folder, case, solver) for solver in case.solvers}
-        present = [cell for cell in cells.values() if cell]
-        machines |= {cell["hardware"] for cell in present}
-        if study != "rho":
-            ceiling = _pair(present[0]["ceiling"]) if present else _NOT_RUN
-            row = [case.title, "*ceiling*", "", ceiling, "", "", ""]
-            rows.append(row if present else kept.get(tuple(row[:2]), row))
-        for solver, cell in cells.items():
-            row = _row(case, solver, cell)
-            if cell is None and tuple(row[:2]) in kept:
-                row = kept[row[0], row[1]]
-                captions = [line for line in lines if line.startswith(_MEASURED_ON)]
-                machines |= {name for line in captions for name in line[len(_MEASURED_ON) : -1].split("; ")}
-            rows.append(row)
-    caption = f"\n{_MEASURED_ON}{'; '.join(sorted(machines))}.\n" if machines else ""
-    if study == "rho" and machines:
-        caption += f"\n![Relative residual against iteration for each value of rho]({_RHO_FIGURE})\n"
-    return f"\n{markdown_table(_HEADER, rows)}\n{caption}\n"
+def read_records(path: Path) -> dict[tuple[str, str], Record]:
+    lines = path.read_text(encoding="utf-8-sig").splitlines() if path.exists() else []
+    return {(record["case"], record["solver"]): record for record in csv.DictReader(lines)}
 
 
-def _row(case: Case, solver: str, cell: Cell | None) -> list[str]:
-    published = _pair(case.published[solver]) if solver in case.published else ""
-    start = [case.title, _LABELS.get(solver, solver.title()), published]
-    if cell is None:
-        return [*start, _NOT_RUN, "", "", ""]
-    iterations = str(cell["iterations"])
-    if cell["stop_reason"] == "callback":
-        iterations += f" of {cell['options']['max_iterations']}" * ("max_iterations" in cell["options"])
+def _record(case: Case, solver: str, cell: Cell) -> Record:
+    figures = f"{cell['psnr']:.2f}", f"{cell['ssim']:.4f}", _pair(cell["ceiling"]), str(cell["iterations"])
     seconds = f"{cell['cpu_seconds']:.{0 if cell['cpu_seconds'] >= 10 else 1}f}"
-    if cell["threads"] > 1:
-        seconds += f" on {cell['threads']} threads"
-    notes = "; ".join(_notes(case, solver, cell))
-    return [*start, _pair((cell["psnr"], cell["ssim"])), iterations, seconds, notes]
+    values = (case.name, solver, *figures, seconds, ", ".join(_notes(solver, cell)), cell["hardware"])
+    return dict(zip(FIELDS, values, strict=True))
 
 
-def _notes(case: Case, solver: str, cell: Cell) -> Iterator[str]:
-    if (published := case.published.get("aapm" if solver == "adjust" else solver)) is not None:
-        pairs = zip(
-            ("PSNR", "SSIM"), (round(cell["psnr"], 2), round(cell["ssim"], 4)), published, strict=True
-        )
-        if short := [measure for measure, reached, wanted in pairs if reached < wanted]:
-            yield f"below the published {' and '.join(short)}"
+def _notes(solver: str, cell: Cell) -> Iterator[str]:
+    if cell["stop_reason"] == "callback":
+        yield f"paused at {cell['iterations']}"
     if (error := cell["mixture_error"]) is not None:
-        yield f"mixtures within {error:.3f} of 1/2"
+        yield f"±{error:.3f}"
     if cell["missed"]:
-        yield f"does not name {', '.join(cell['missed'])}"
-    if solver == "adjust" and cell["warnings"]:
-        yield "warns"
+        yield f"misses {' '.join(cell['missed'])}"
+    if solver == "adjust" and cell["grade"] != "green":
+        yield cell["grade"]
 
 
-def _pair(figures: Figures) -> str:
-    return f"{figures[0]:.2f} / {figures[1]:.4f}"
+def _main_row(case: Case, records: dict[str, Record | None]) -> list[str]:
+    present, published = {name: one for name, one in records.items() if one}, case.published.get("aapm")
+    return [
+        case.title,
+        next((one["ceiling"] for one in present.values()), ""),
+        _pair(published),
+        *(_scores(records[solver], None if solver == "nnls" else published) for solver in MAIN),
+        ", ".join(present[solver]["cpu_seconds"] if solver in present else "-" for solver in MAIN[:2]),
+        "; ".join(f"{_LABELS[solver]} {one['notes']}" for solver, one in present.items() if one["notes"]),
+    ]
+
+
+def _other_row(case: Case, solver: str, record: Record | None) -> list[str]:
+    published = case.published.get(solver)
+    start = [case.title, _LABELS.get(solver, solver.title()), _pair(published), _scores(record, published)]
+    return [*start, *(record[name] if record else "" for name in ("cpu_seconds", "notes"))]
+
+
+def _scores(record: Record | None, published: Figures | None) -> str:
+    """With a dagger on each figure that is below the published one."""
+    if record is None:
+        return _NOT_RUN
+    pairs = zip((record["psnr"], record["ssim"]), published or (-inf, -inf), strict=True)
+    return "/".join(reached + "†" * (float(reached) < wanted) for reached, wanted in pairs)
+
+
+def _pair(figures: Figures | None) -> str:
+    return "" if figures is None else f"{figures[0]:.2f}/{figures[1]:.4f}"
 
 
 def _draw_rho_study(path: Path, folder: Path) -> None:
-    cells = {case.title: read_cell(folder, case, "aapm") for case in CASES if case.study == "rho"}
+    cells = {case.title: read_cell(folder, case, "aapm") for case in CASES if case.name.startswith("rho")}
     if histories := {title: cell["history"] for title, cell in cells.items() if cell}:
         from adjust_torch.evaluation.figures import convergence_figure, png
 
-        with atomic_path(path, overwrite=True) as temporary:
-            temporary.write_bytes(png(convergence_figure(histories)))
+        write_bytes(path, png(convergence_figure(histories)), overwrite=True)
