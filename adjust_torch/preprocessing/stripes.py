@@ -83,7 +83,9 @@ class Drift:
             return None
         examples = _terms(fine[:, None])[:, 0]
         sizes = _spread(np.linalg.norm(examples, axis=1))
-        noise = _spread(np.nan_to_num(np.diff(fine, axis=1)).reshape(len(fine), -1)) / np.sqrt(2)
+        steps = np.nan_to_num(np.diff(fine, axis=1)) / np.sqrt(2)
+        # A faint part of the object can pass for air. It crosses a pixel in few views, which the rms shows.
+        noise = np.maximum(_spread(steps.reshape(len(fine), -1)), _spread(steps.std(1)))
 
         def exceeds(variance: float, least: float) -> bool:
             """All channels together, or any one, beyond what so few pixels give by chance."""

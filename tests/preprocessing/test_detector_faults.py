@@ -102,6 +102,18 @@ def test_the_air_of_a_simulation_without_noise_is_not_saturated(path):
     assert (scan.mask, scan.warnings) == (None, [])
 
 
+@pytest.mark.parametrize("noise", [0, 1e-4])
+def test_a_faint_part_beside_a_dense_one_is_not_air_with_stripes(path, noise):
+    angles, maps = np.arange(40) * np.pi / 40, np.zeros((2, 48, 48), np.float32)
+    maps[0, 10:30, 10:20] = maps[1, 20:36, 26:36] = 1
+    lengths = adj.Projector(adj.ParallelBeam((48, 48), angles, 48))(maps).numpy()
+    sinograms = np.tensordot([[0.02, 0.3], [0.01, 0.2], [0.005, 0.1]], lengths, 1)
+    np.savez(path, sinograms=np.random.default_rng(0).normal(sinograms, noise), angles=angles)
+    scan = read_scan(path)
+    assert scan.warnings == scan.suspects == []
+    np.testing.assert_allclose(scan.sinograms, sinograms, atol=1e-3)
+
+
 def test_single_drifting_pixels_are_masked(path):
     truth = attenuation([(2 * at, 2 * radius, mu / 2) for at, radius, mu in BODY], columns=192)
     drift = np.zeros((5, 1, 192))
