@@ -1,13 +1,18 @@
 """The one conversion from what users pass to floating-point tensors."""
 
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from adjust_torch.devices import suits_cpu_kernel
 from adjust_torch.errors import InputError
+from adjust_torch.threads import run_in_shares
+
+_MATRICES_FOR_A_THREAD = 1 << 14
 
 
 def as_float_tensor(values: Any, name: str) -> Tensor:
@@ -39,8 +44,22 @@ def split_mask(values: Any, fill: float = 0) -> tuple[Any, Tensor | None]:
     return values.filled(fill), torch.from_numpy(np.ma.getmaskarray(values).copy())
 
 
-def solved(matrices: Tensor, vectors: Tensor) -> Tensor:
-    """(M, ...) solutions for (M, M, ...) positive definite matrices, eliminated as in `inverted`."""
+def solved(matrices: Tensor, vectors: Tensor, ridges: Tensor | None = None) -> Tensor:
+    """(M, ...) solutions for (M, M, ...) positive definite matrices, eliminated as in `inverted`.
+
+    `ridges`, which broadcast to the vectors, are added to the diagonals. The elimination has the precision of
+    the matrices, and the solutions that of the vectors.
+    """
+    size = len(vectors)
+    if suits_cpu_kernel(vectors, ridges) and suits_cpu_kernel(matrices.expand(size, *vectors.shape)):
+        matrices = matrices if matrices[0, 0].numel() == 1 else matrices.expand(size, *vectors.shape)
+        added = vectors.new_empty(0, 0) if ridges is None else ridges.expand_as(vectors).flatten(1)
+        solutions = vectors.new_empty(vectors.shape)
+        in_batches("solve", matrices.reshape(size, size, -1), added, vectors.flatten(1), solutions.flatten(1))
+        return solutions
+    if ridges is not None:
+        identity = torch.eye(size, dtype=matrices.dtype, device=matrices.device)
+        matrices = matrices + identity[(..., *[None] * (vectors.ndim - 1))] * ridges
     rows, table = [], torch.cat([matrices.expand(-1, -1, *vectors.shape[1:]), vectors[:, None]], 1)
     while len(table):
         rows.append(table[0, 1:] / table[0, 0].clamp_min(torch.finfo(table.dtype).tiny ** 0.5))
@@ -48,7 +67,7 @@ def solved(matrices: Tensor, vectors: Tensor) -> Tensor:
     solution = vectors[:0]
     for row in reversed(rows):
         solution = torch.cat([(row[-1] - (row[:-1] * solution).sum(0))[None], solution])
-    return solution
+    return solution.to(vectors.dtype)
 
 
 def inverted(matrices: Tensor) -> tuple[Tensor, Tensor]:
@@ -57,6 +76,10 @@ def inverted(matrices: Tensor) -> tuple[Tensor, Tensor]:
     With the batch last, each step of the elimination is one operation on all of them. For many small
     matrices that is far quicker than LAPACK, and it never waits for a device.
     """
+    if matrices.ndim > 2 and suits_cpu_kernel(matrices):
+        inverses, pivots = matrices.new_empty(matrices.shape), matrices.new_empty(matrices.shape[1:])
+        in_batches("invert", matrices.flatten(2), inverses.flatten(2), pivots.flatten(1))
+        return inverses, pivots.log_().sum(0)
     logs = matrices.new_zeros(matrices.shape[2:])
     for index in range(len(matrices)):
         pivot = matrices[index, index].clamp_min(torch.finfo(matrices.dtype).tiny ** 0.5)
@@ -64,3 +87,11 @@ def inverted(matrices: Tensor) -> tuple[Tensor, Tensor]:
         matrices = torch.addcmul(matrices, matrices[:, index, None], row, value=-1)
         matrices[index], matrices[:, index], matrices[index, index] = row, row, -1 / pivot
     return -matrices, logs
+
+
+def in_batches(kernel: str, *tensors: Tensor) -> None:
+    """Run a kernel of `devices.matrices_cpu`. The tensors that it writes are contiguous, and come last."""
+    from adjust_torch.devices import matrices_cpu  # numba is slow to import.
+
+    task = partial(getattr(matrices_cpu, kernel), *(one.detach().contiguous().numpy() for one in tensors))
+    run_in_shares(task, tensors[-1].shape[-1], _MATRICES_FOR_A_THREAD)

@@ -37,6 +37,12 @@ def run_in_threads(task: Callable[[int], None], count: int, most: int | None = N
         helper.result()
 
 
+def run_in_shares(task: Callable[[int, int], None], count: int, fewest: int = 1) -> None:
+    """Call `task(first, stop)` for even shares of range(count), one a thread, of at least `fewest` each."""
+    shares = max(min(torch.get_num_threads(), count // max(fewest, 1)), 1)
+    run_in_threads(lambda share: task(count * share // shares, count * (share + 1) // shares), shares)
+
+
 @contextmanager
 def without_spinning() -> Iterator[None]:
     """Make PyTorch's idle threads sleep, unless the environment says how they wait. Also a decorator.

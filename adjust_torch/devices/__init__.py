@@ -13,7 +13,7 @@ from adjust_torch.devices.kernels import (
     triton_fault,
     warn_of_slow_path,
 )
-from adjust_torch.devices.work import batch_values, free_bytes, full_precision
+from adjust_torch.devices.work import batch_values, free_bytes, full_precision, suits_cpu_kernel
 
 __all__ = [
     "ALL_REGISTERS",
@@ -28,6 +28,7 @@ __all__ = [
     "is_interpreted",
     "launch",
     "resolve_device",
+    "suits_cpu_kernel",
     "triton_fault",
     "warn_of_slow_path",
 ]

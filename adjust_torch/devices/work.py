@@ -9,6 +9,8 @@ import torch
 
 # A GPU needs millions of values to fill it, where a CPU wants its temporaries to stay in cache.
 _GPU_BATCHES = 32
+# Fewer values do not repay loading a compiled kernel.
+_FEWEST_COMPILED = 1 << 14
 
 _lock, _restore = threading.Lock(), ExitStack()
 _users = 0
@@ -17,6 +19,21 @@ _users = 0
 def batch_values(on_cpu: int, device: torch.device) -> int:
     """How many values to take at once on `device`, given the number that suits a CPU."""
     return on_cpu if device.type == "cpu" else on_cpu * _GPU_BATCHES
+
+
+def suits_cpu_kernel(*tensors: torch.Tensor | None) -> bool:
+    """Whether a CPU kernel that has no derivative may take these tensors, and the first is worth it."""
+    given = [tensor for tensor in tensors if tensor is not None]
+    if torch.compiler.is_compiling() or given[0].numel() < _FEWEST_COMPILED:
+        return False
+    dtype, is_recording = given[0].dtype, torch.is_grad_enabled()
+    return (
+        dtype in (torch.float32, torch.float64)
+        and all(type(t) is torch.Tensor and t.is_cpu and t.dtype == dtype for t in given)
+        and not (is_recording and any(tensor.requires_grad for tensor in given))
+        and not torch._C._are_functorch_transforms_active()
+        and torch.autograd.forward_ad._current_level < 0
+    )
 
 
 def free_bytes(device: torch.device) -> int | None:

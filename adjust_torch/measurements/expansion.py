@@ -11,11 +11,12 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from adjust_torch.devices import suits_cpu_kernel
 from adjust_torch.measurements.bulk import effective_spectra
 from adjust_torch.measurements.measurements import Measurements, Piece
 from adjust_torch.physics.forward import linear_model
 from adjust_torch.physics.model import SpectralModel
-from adjust_torch.tensors import solved
+from adjust_torch.tensors import in_batches, solved
 
 # A ray with no usable channel keeps this share of a typical ray's weight, which holds it where it is.
 _LEAST_WEIGHT = 1e-4
@@ -43,6 +44,14 @@ def normal_equations(slopes: Tensor, weights: Tensor, residual: Tensor) -> tuple
     if slopes.ndim == 2:
         products = (slopes[:, None] * slopes[:, :, None]).permute(1, 2, 0)
         return torch.tensordot(products, weights, 1), torch.tensordot(slopes.T, weights * residual, 1)
+    if suits_cpu_kernel(slopes, weights, residual) and slopes[:, 0].shape == weights.shape == residual.shape:
+        curvature, pull = (
+            slopes.new_empty(slopes.shape[1], *slopes.shape[1:]),
+            slopes.new_empty(slopes.shape[1:]),
+        )
+        given = (slopes.flatten(2), weights.flatten(1), residual.flatten(1))
+        in_batches("normal_equations", *given, curvature.flatten(2), pull.flatten(1))
+        return curvature, pull
     weighted = slopes * weights[:, None]
     curvature = torch.stack([(weighted * one[:, None]).sum(0) for one in slopes.unbind(1)])
     return curvature, (weighted * residual[:, None]).sum(0)

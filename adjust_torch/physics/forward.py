@@ -8,14 +8,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from adjust_torch.devices import can_fuse, fused_or_plain
+from adjust_torch.devices import can_fuse, fused_or_plain, suits_cpu_kernel
 from adjust_torch.errors import InputError
 
 # Rays are taken in chunks of about this many values of the (energies, rays) intermediate.
 _CHUNK_VALUES = 1 << 19
 # Keeps products of a transmission clear of slow subnormal numbers. What is cut off is darker than any count.
 _DARKEST = {torch.float32: 50.0, torch.float64: 600.0}
-# With fewer rays for each response, most threads of the GPU's kernel would idle.
+# With fewer rays for each response, the kernels are no quicker than tensor operations.
 _FEWEST_VIEWS = 8
 # A fit may try negative scatter or pile-up. They never take more than this share of a signal.
 _MOST_TAKEN = 0.8
@@ -130,20 +130,26 @@ class Beam:
     def _sums(
         self, lines: Tensor, fine_spectra: Tensor, factors: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
-        """`relative_transmission` and then `detect`; on a GPU, in one launch."""
+        """`relative_transmission` and then `detect`; outside autograd, in one kernel."""
 
         def plain() -> tuple[Tensor, Tensor]:
             least, transmission = relative_transmission(lines, fine_spectra)
             return least, self.detect(transmission, factors)
 
         def fused() -> tuple[Tensor, Tensor]:
-            from adjust_torch.physics.forward_triton import detected_sums
+            if lines.is_cpu:
+                from adjust_torch.physics.forward_cpu import detected_sums
+            else:
+                from adjust_torch.physics.forward_triton import detected_sums
 
             given = torch.ones_like(fine_spectra[:1]) if factors is None else factors
             return detected_sums(lines, fine_spectra, self.response, given, _DARKEST[lines.dtype])
 
-        suits = lines.dtype == torch.float32 and (self.response.ndim == 2 or lines.shape[-2] >= _FEWEST_VIEWS)
-        if not suits or not can_fuse(lines, fine_spectra, self.response, factors):
+        suits = self.response.ndim == 2 or lines.shape[-2] >= _FEWEST_VIEWS
+        tensors = (lines, fine_spectra, self.response, factors)
+        if suits and suits_cpu_kernel(*tensors):
+            return fused()
+        if not suits or lines.dtype != torch.float32 or not can_fuse(*tensors):
             return plain()
         name = "the polychromatic sums" + " per pixel" * (self.response.ndim > 2)
         return fused_or_plain(name, lines.device, fused, plain)

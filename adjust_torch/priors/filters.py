@@ -3,9 +3,14 @@
 import torch
 from torch import Tensor
 
+from adjust_torch.devices import suits_cpu_kernel
+from adjust_torch.priors.filters_cpu import filtered
+
 
 def blur(maps: Tensor, ndim: int, width: int) -> Tensor:
     """A box filter of odd `width` along the last `ndim` axes, with the borders repeated."""
+    if suits_cpu_kernel(maps):
+        return filtered(maps, ndim, [1] * width)
     for axis in range(-ndim, 0):
         padded, side = _padded(maps, axis, width // 2), maps.shape[axis]
         maps = padded.narrow(axis, 0, side).clone()
@@ -16,6 +21,8 @@ def blur(maps: Tensor, ndim: int, width: int) -> Tensor:
 
 def soften(maps: Tensor, ndim: int) -> Tensor:
     """The binomial filter (1, 2, 1) / 4 along the last `ndim` axes, with the borders repeated."""
+    if suits_cpu_kernel(maps):
+        return filtered(maps, ndim, [1, 2, 1])
     for axis in range(-ndim, 0):
         padded, side = _padded(maps, axis, 1), maps.shape[axis]
         maps = (padded.narrow(axis, 0, side) + padded.narrow(axis, 2, side)).add_(maps, alpha=2)

@@ -4,20 +4,17 @@ from typing import Any
 
 import numpy as np
 import torch
-from numba import types
 from numpy.typing import NDArray
 from torch import Tensor
 
 from adjust_torch.devices.compilation import compiled
+from adjust_torch.devices.vectors import WIDTH, aligned, filled, load, maximum, sqrt, store
 from adjust_torch.threads import run_in_threads
-
-# Numba's types are casts inside compiled code, which its annotations do not say.
-uint64: Any = types.uint64
 
 Array = NDArray[Any]
 
-# Between the lines of a buffer. Lines a power of two apart would compete for the same places in the cache.
-_PADDING = 24
+# Between the lines of a buffer, for the last vector of one and the zero before the next.
+_PADDING = WIDTH
 
 
 def smooth_on_cpu(maps: Tensor, flux: Tensor, radius: Tensor, steps: int) -> tuple[Tensor, Tensor]:
@@ -43,7 +40,7 @@ def kernel_arguments(maps: Tensor, flux: Tensor, radius: Tensor, steps: int) -> 
     return source, before, limits, constants
 
 
-@compiled(fastmath=True)
+@compiled
 def ascend(
     source: Array,
     before: Array,
@@ -59,89 +56,84 @@ def ascend(
     All steps go through the lines together, each one slice (in 2D one line) behind the step before it.
     So memory is crossed once, and the extrapolated flux is needed only for the lines in between.
     """
-    rate, zero, inertias = constants[0], constants[1], constants[2:]
-    ndim, _, slices, rows, cols = before.shape
+    rate, inertias = constants[0], constants[2:]
+    ndim, count, slices, rows, cols = before.shape
+    down_by, inwards_by, is_taped, order = cols, rows * cols, len(tape) > 0, (3 - ndim, 4 - ndim, 2)
+    if ndim == 3 and slices < rows and not is_taped:  # Then fewer lines are under way at a time.
+        slices, rows, down_by, inwards_by, order = rows, slices, inwards_by, down_by, (1, 0, 2)
     lines, lag, steps = slices * rows, rows if ndim == 3 else 1, len(inertias)
-    ring, volume, width = (steps + 1) * lag + 1, lines * cols, uint64(cols)
-    pitch = cols + _PADDING
-    # Flat arrays and unsigned offsets: a view of each line would cost as much as the work on it.
-    image, start, limit = result[index].reshape(-1), source[index].reshape(-1), limits[index].reshape(-1)
-    old_flux, flux, recorded = before.reshape(-1), after.reshape(-1), tape.reshape(-1)
-    ahead, moved = np.empty(ring * ndim * pitch, before.dtype), np.empty((ndim + 1) * pitch, before.dtype)
-    shrink = uint64(ndim * pitch)  # The last line of `moved`.
+    volume, pitch, ring = lines * cols, -(-cols // WIDTH) * WIDTH + _PADDING, (steps + 1) * lag + 1
+    # For each line under way: the extrapolated flux along each axis, the flux, the image clamped at zero, the
+    # maps and the radius. Each has zeros before it, and so has the last slot, which stands for the border.
+    flux, image, start, limit, size = 3 * pitch, 6 * pitch, 7 * pitch, 8 * pitch, 9 * pitch
+    work, border = aligned(np.zeros((ring + 1) * size + 2 * WIDTH, source.dtype)), ring * size + _PADDING
+    down, right = pitch, 2 * pitch
     for front in range(lines + steps * lag):
-        for axis in range(ndim if front < lines else 0):
-            at = uint64((axis * len(source) + index) * volume + front * cols)
-            _copy(ahead, uint64((front % ring * ndim + axis) * pitch), old_flux, at, width)
-            _copy(flux, at, old_flux, at, width)
+        if front < lines:
+            own = front % ring * size + _PADDING
+            at = index * volume + front // rows * inwards_by + front % rows * down_by
+            for x in range(0, cols, WIDTH):
+                left = cols - x
+                store(work, own + start + x, left, load(source, at + x, left))
+                store(work, own + limit + x, left, load(limits, at + x, left))
+                for axis in range(ndim):
+                    value = load(before, axis * count * volume + at + x, left)
+                    store(work, own + order[axis] * pitch + x, left, value)
+                    store(work, own + flux + order[axis] * pitch + x, left, value)
         for step in range(steps + 1):
             line = front - step * lag
             if 0 <= line < lines:
-                _add_divergence(image, start, ahead, line, ring, ndim, rows, cols)
+                own = line % ring * size + _PADDING
+                at = index * volume + line // rows * inwards_by + line % rows * down_by
+                above = (line - 1) % ring * size + _PADDING if line % rows else border
+                behind = (line - rows) % ring * size + _PADDING if line >= rows else border
+                for x in range(0, cols, WIDTH):
+                    here, left = own + x, cols - x
+                    value = load(work, here + start, WIDTH) + load(work, here + down, WIDTH)
+                    value += load(work, here + right, WIDTH) - load(work, here + right - 1, WIDTH)
+                    value -= load(work, above + down + x, WIDTH)
+                    if ndim == 3:
+                        value += load(work, here, WIDTH) - load(work, behind + x, WIDTH)
+                    if step == steps:
+                        store(result, at + x, left, value)
+                        for axis in range(ndim):
+                            kept = load(work, here + flux + order[axis] * pitch, WIDTH)
+                            store(after, axis * count * volume + at + x, left, kept)
+                        continue
+                    store(work, here + image, WIDTH, maximum(value, 0))
+                    if is_taped:
+                        store(tape, (step * (ndim + 1) + ndim) * volume + line * cols + x, left, value)
+                work[own + image + cols] = work[own + image + cols - 1]
             line -= lag
             if step == steps or not 0 <= line < lines:
                 continue
-            here, slot = uint64(line * cols), line % ring * ndim * pitch
-            for axis in range(ndim):
-                old, new, count = uint64(slot + axis * pitch), uint64(axis * pitch), width
-                if axis == ndim - 1:
-                    beside, count = here + uint64(1), uint64(cols - 1)
-                    moved[new + count] = zero
-                elif axis == ndim - 2:
-                    beside = here + uint64(cols if (line + 1) % rows else 0)
-                else:
-                    beside = here + uint64(rows * cols if line + rows < lines else 0)
-                for x in range(count):
-                    rise = max(image[beside + x], zero) - max(image[here + x], zero)
-                    moved[new + x] = ahead[old + x] + rate * rise
-            if len(tape):
-                for axis in range(ndim):
-                    at = uint64((step * (ndim + 1) + axis) * volume) + here
-                    _copy(recorded, at, moved, uint64(axis * pitch), width)
-                _copy(recorded, uint64((step * (ndim + 1) + ndim) * volume) + here, image, here, width)
-            second, third, has_third = uint64(pitch), uint64((ndim - 1) * pitch), ndim == 3
-            for x in range(width):
-                squared = moved[x] * moved[x] + moved[second + x] * moved[second + x]
-                last = moved[third + x]
-                squared += last * last if has_third else zero
-                moved[shrink + x] = limit[here + x] / max(np.sqrt(squared), limit[here + x])
-            # The last step leaves the flux itself in `ahead`, for the final image.
-            inertia = inertias[step] if step + 1 < steps else zero
-            for axis in range(ndim):
-                old, new = uint64(slot + axis * pitch), uint64(axis * pitch)
-                at = uint64((axis * len(source) + index) * volume) + here
-                for x in range(width):
-                    value = moved[new + x] * moved[shrink + x]
-                    ahead[old + x] = value + inertia * (value - flux[at + x])
-                    flux[at + x] = value
+            own = line % ring * size + _PADDING
+            below = (line + 1) % ring * size + _PADDING if (line + 1) % rows else own
+            beyond = (line + rows) % ring * size + _PADDING if line + rows < lines else own
+            # The last step leaves the flux itself as the extrapolated one, for the final image.
+            inertia = inertias[step] if step + 1 < steps else constants[1]
+            for x in range(0, cols, WIDTH):
+                here, left = own + x, cols - x
+                middle, radius = load(work, here + image, WIDTH), load(work, here + limit, WIDTH)
+                dx = load(work, here + right, WIDTH) + rate * (load(work, here + image + 1, WIDTH) - middle)
+                dy = load(work, here + down, WIDTH) + rate * (load(work, below + image + x, WIDTH) - middle)
+                dz = filled(work, 0)
+                if ndim == 3:
+                    dz = load(work, here, WIDTH) + rate * (load(work, beyond + image + x, WIDTH) - middle)
+                if is_taped:
+                    at = (step * (ndim + 1) + ndim - 1) * volume + line * cols + x
+                    store(tape, at, left, dx)
+                    store(tape, at - volume, left, dy)
+                    if ndim == 3:
+                        store(tape, at - 2 * volume, left, dz)
+                shrink = radius / maximum(sqrt(dx * dx + dy * dy + dz * dz), radius)
+                _advance(work, here + right, flux, left, dx * shrink, inertia)
+                _advance(work, here + down, flux, left, dy * shrink, inertia)
+                if ndim == 3:
+                    _advance(work, here, flux, left, dz * shrink, inertia)
 
 
 @compiled(inline="always")
-def _copy(target: Array, to: Any, source: Array, at: Any, count: Any) -> None:
-    for x in range(count):
-        target[to + x] = source[at + x]
-
-
-@compiled(inline="always")
-def _add_divergence(
-    image: Array, start: Array, flux: Array, line: int, ring: int, ndim: int, rows: int, cols: int
-) -> None:
-    """On one `line` of a flat volume. `flux` is a flat ring of (lines, axes, columns)."""
-    here, width, slot = uint64(line * cols), uint64(cols), line % ring * ndim
-    pitch = cols + _PADDING
-    down, right = uint64((slot + ndim - 2) * pitch), uint64((slot + ndim - 1) * pitch)
-    for x in range(width):
-        image[here + x] = start[here + x] + flux[down + x] + flux[right + x]
-    second = here + uint64(1)
-    for x in range(uint64(cols - 1)):
-        image[second + x] -= flux[right + x]
-    if line % rows:
-        above = uint64(((line - 1) % ring * ndim + ndim - 2) * pitch)
-        for x in range(width):
-            image[here + x] -= flux[above + x]
-    if ndim == 3:
-        inwards, before = uint64(slot * pitch), uint64((line - rows) % ring * ndim * pitch)
-        for x in range(width):
-            image[here + x] += flux[inwards + x]
-        for x in range(width if line >= rows else uint64(0)):
-            image[here + x] -= flux[before + x]
+def _advance(work: Array, at: int, to_flux: int, count: int, flux: Any, inertia: float) -> None:
+    store(work, at, count, flux + inertia * (flux - load(work, at + to_flux, WIDTH)))
+    store(work, at + to_flux, count, flux)

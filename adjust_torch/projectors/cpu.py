@@ -6,6 +6,8 @@ number of threads.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
+from functools import lru_cache
 from threading import Event
 from typing import Any
 
@@ -14,12 +16,14 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from adjust_torch.geometry import ConeBeam, Geometry
+from adjust_torch.geometry import ConeBeam, Geometry, VectorGeometry
 from adjust_torch.projectors import kernels
+from adjust_torch.projectors.cone import band_depth, walk_cone, walking_order
 from adjust_torch.projectors.lanes import (
     FEWEST_LANES,
     MOST_LANES,
     MOST_MAPS,
+    MOST_STEPS,
     aligned_zeros,
     lanes_for,
     steps_for,
@@ -37,9 +41,10 @@ class CpuBackend:
     """Joseph's projector and its exact adjoint, for every geometry, in float32 or float64."""
 
     def __init__(self, geometry: Geometry) -> None:
-        is_level = geometry.ndim == 2 or (geometry.is_circular and not has_steep_rays(geometry))
+        circle, rise = _as_circle(geometry)
+        is_level = geometry.ndim == 2 or (circle.is_circular and not has_steep_rays(circle))
         self._geometry = geometry
-        self._rays = _LevelRays(geometry) if is_level else ObliqueRays(geometry)
+        self._rays = _LevelRays(circle, rise) if is_level else ObliqueRays(geometry)
 
     def forward(self, maps: Tensor) -> Tensor:
         return self._rays.forward(maps)
@@ -48,11 +53,29 @@ class CpuBackend:
         return self._rays.adjoint(sinograms)
 
 
+def _as_circle(geometry: Geometry) -> tuple[Geometry, float]:
+    """A slab of a cone lies off the source's plane. Its `ConeBeam` and that height, if it is one."""
+    if isinstance(geometry, VectorGeometry) and geometry.beam == "cone":
+        rise = -float(geometry.frames.source[0, 2])
+        centred = geometry.with_volume_at(z=-rise)
+        if rise and isinstance(centred, VectorGeometry) and (circle := centred.simplified()).is_circular:
+            error = np.abs(circle.frames.table(3) - centred.vectors).max()
+            if error < 1e-9 * np.abs(centred.vectors).max():
+                return circle, rise
+    return geometry, 0.0
+
+
+@lru_cache(maxsize=8)
+def _traced(geometry: Geometry, turns: int) -> Rays | None:
+    found = orbits(geometry, turns)
+    return None if found is None else trace(geometry, found)
+
+
 class _LevelRays:
     """For scans whose detector columns each follow one ray in the plane, which is then set up only once."""
 
-    def __init__(self, geometry: Geometry) -> None:
-        self._geometry = geometry
+    def __init__(self, geometry: Geometry, rise: float) -> None:
+        self._geometry, self._rise = geometry, rise
         self._is_cone = isinstance(geometry, ConeBeam)
         # Parallel rays stay in their plane, so the slices of such a volume are just more maps.
         self._row_weights = row_weights(geometry) if geometry.ndim == 3 and not self._is_cone else None
@@ -80,7 +103,10 @@ class _LevelRays:
 
     def _run(self, action: Callable[["_Group", int], None], maps: Array, sinograms: Array) -> None:
         chunks = [slice(first, first + MOST_MAPS) for first in range(0, len(maps), MOST_MAPS)]
-        groups = [_Group(self._geometry, self._rays(len(maps[c])), maps[c], sinograms[c]) for c in chunks]
+        groups = [
+            _Group(self._geometry, self._rise, self._rays(len(maps[c])), maps[c], sinograms[c])
+            for c in chunks
+        ]
         threads = torch.get_num_threads()
         if len(groups) >= 4 * threads:
             run_in_threads(lambda index: action(groups[index], 1), len(groups))
@@ -95,22 +121,33 @@ class _LevelRays:
             if lanes_for(maps) * turns > MOST_LANES:
                 continue
             if turns not in self._rays_by_turns:
-                found = orbits(self._geometry, turns)
-                self._rays_by_turns[turns] = None if found is None else trace(self._geometry, found)
+                self._rays_by_turns[turns] = _traced(_one_plane(self._geometry), turns)
             if (rays := self._rays_by_turns[turns]) is not None:
                 return rays
         raise AssertionError("one turn always exists")
 
 
+def _one_plane(geometry: Geometry) -> Geometry:
+    """With the same rays in the plane. It is the same for all slabs of a scan, which so share their table."""
+    if geometry.ndim == 2:
+        return geometry
+    sizes = {"detector_spacing": geometry.detector_spacings[-1], "pixel_size": geometry.pixel_sizes}
+    plane = replace(
+        geometry, shape=(1, *geometry.shape[1:]), detectors=(1, geometry.detector_shape[1]), **sizes
+    )
+    return replace(plane, detector_offset=(0.0, geometry.detector_offsets[1]))
+
+
 class _Group:
     """Maps (count, slices, rows, cols) and sinograms (count, detector_rows, places) that share a pass."""
 
-    def __init__(self, geometry: Geometry, rays: Rays, maps: Array, sinograms: Array) -> None:
-        self.geometry, self.rays, self.maps, self.sinograms = geometry, rays, maps, sinograms
-        self.turns = rays.places.shape[1]
-        self.map_lanes = lanes_for(len(maps))
+    def __init__(self, geometry: Geometry, rise: float, rays: Rays, maps: Array, sinograms: Array) -> None:
+        self.geometry, self.rise, self.rays, self.maps, self.sinograms = geometry, rise, rays, maps, sinograms
+        self.turns, self.is_cone = rays.places.shape[1], isinstance(geometry, ConeBeam)
+        # A cone's vectors run through the slices, so its lanes need not fill one.
+        self.map_lanes = len(maps) if self.is_cone and self.turns == 4 else lanes_for(len(maps))
         self.lanes = max(self.map_lanes * self.turns, FEWEST_LANES)
-        self.steps = steps_for(self.lanes)
+        self.steps = MOST_STEPS if self.is_cone else steps_for(self.lanes)
 
     def project(self, parts: int) -> None:
         pixels = aligned_zeros((self.maps[0].size, self.map_lanes), self.maps.dtype)
@@ -207,7 +244,7 @@ class _Group:
         return [bands] if len(self._split()) > 1 or len(bands) < 2 else [bands[::2], bands[1::2]]
 
     def _band(self, by_rows: bool) -> Array:
-        depth = self.maps.shape[1] + 2 if isinstance(self.geometry, ConeBeam) else 1
+        depth = band_depth(self.maps.shape[1], self.lanes) if self.is_cone else 1
         shape = (self.steps, self.maps.shape[-1 if by_rows else -2] + 2, depth, self.lanes)
         return aligned_zeros(shape, self.maps.dtype)
 
@@ -216,10 +253,11 @@ class _Group:
 
     def _walk(self, band: Array, values: Array, rays: slice, top: int, forward: bool) -> None:
         arguments = (band, values, self.rays.table[rays], top, forward, (0,) * self.lanes)
-        if isinstance(self.geometry, ConeBeam):
-            thickness = self.geometry.pixel_sizes[0]
-            heights = self.geometry.detector_positions(0) / thickness
-            kernels.walk_cone(*arguments, self.rays.reach[rays], heights, thickness)
+        if self.is_cone:
+            slices, thickness = self.maps.shape[1], self.geometry.pixel_sizes[0]
+            heights, level = self.geometry.detector_positions(0), (slices + 1) / 2 - self.rise / thickness
+            order = walking_order(self.rays.table[rays], top + self.steps // 2)
+            walk_cone(*arguments, order, self.rays.reach[rays], heights / thickness, level, slices, thickness)
         else:
             kernels.walk_plane(*arguments)
 

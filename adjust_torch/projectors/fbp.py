@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from adjust_torch.devices import suits_cpu_kernel
 from adjust_torch.geometry import Geometry, ParallelBeam
 from adjust_torch.geometry.frames import Array, centred, unit
 from adjust_torch.projectors.coverage import (
@@ -24,6 +25,7 @@ from adjust_torch.projectors.coverage import scanned_share as scanned_share
 Adjoint = Callable[[Tensor], Tensor]
 
 _RAYS_PER_SLICE = 2.5
+_FILTERED_AT_ONCE = 1 << 17
 _SERIES_TOLERANCE, _MOST_HARMONICS = 1e-3, 12
 
 
@@ -72,8 +74,28 @@ def ramp_response(detectors: int) -> Tensor:
 def apply_filter(sinograms: Tensor, response: Tensor) -> Tensor:
     """Filter along the detector, padded with zeros to twice its width. `response` is (..., detectors + 1)."""
     detectors = sinograms.shape[-1]
+    if suits_cpu_kernel(sinograms, response) and sinograms.ndim >= response.ndim:
+        if (response == response[..., :1]).all():  # As for images, which have no ramp to undo.
+            return sinograms * response[..., :1]
+        if torch.broadcast_shapes(sinograms.shape[:-1], response.shape[:-1]) == sinograms.shape[:-1]:
+            return _filtered_in_cache(sinograms, response.expand(*sinograms.shape[:-1], -1))
     spectrum = torch.fft.rfft(sinograms, 2 * detectors) * response
     filtered: Tensor = torch.fft.irfft(spectrum, 2 * detectors)[..., :detectors]
+    return filtered
+
+
+def _filtered_in_cache(sinograms: Tensor, response: Tensor, filtered: Tensor | None = None) -> Tensor:
+    """A few lines at a time, for a `response` that has one for each."""
+    filtered = sinograms.new_empty(sinograms.shape) if filtered is None else filtered
+    detectors, step = sinograms.shape[-1], _FILTERED_AT_ONCE * torch.get_num_threads() // sinograms[0].numel()
+    if sinograms.ndim > 2 and not step:
+        for parts in zip(sinograms, response, filtered, strict=True):
+            _filtered_in_cache(*parts)
+        return filtered
+    step = max(step, 1) if sinograms.ndim > 1 else detectors + 1
+    for lines, gains, out in zip(*(one.split(step) for one in (sinograms, response, filtered)), strict=True):
+        spectrum = torch.fft.rfft(lines, 2 * detectors).mul_(gains)
+        out.copy_(torch.fft.irfft(spectrum, 2 * detectors)[..., :detectors])
     return filtered
 
 

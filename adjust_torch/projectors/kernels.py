@@ -2,10 +2,9 @@
 
 A band is a few consecutive rows (or columns) of up to 32 maps, small enough to stay in cache while all
 rays cross it. It is laid out (steps, across + 2, depth, lanes), with a border of zeros. Depth is 1 in the
-plane and slices + 2 for a cone.
+plane and at least slices + 2 for a cone.
 """
 
-import math
 from typing import Any
 
 from numba import uint64
@@ -55,7 +54,7 @@ def exchange_band(
         inner = (width - 2, per_column, depth * band_lanes)
         if abs(per_step) < abs(per_column):
             outer, inner = inner, outer
-        for z in range(depth - 2 * border):
+        for z in range(len(pixels) // per_slice):
             for line in range(outer[0]):
                 inside = (depth + z + border) * band_lanes + turn * len(lanes) + line * outer[2]
                 place = origin + top * per_step + z * per_slice + line * outer[1]
@@ -99,44 +98,3 @@ def walk_plane(band: Array, values: Array, rays: Array, top: int, forward: bool,
                 sum_along(band, values, index, ray.length, count, path, lanes)
             else:
                 spread_along(band, values, index, ray.length, count, path, lanes)
-
-
-@compiled
-def walk_cone(
-    band: Array,
-    values: Array,
-    rays: Array,
-    top: int,
-    forward: bool,
-    lanes: Lanes,
-    reach: Array,
-    heights: Array,
-    thickness: float,
-) -> None:
-    """As `walk_plane`, for the column of rays above each in-plane ray.
-
-    `heights` (detector_rows,) is where each meets the detector, in slices of the given `thickness`.
-    """
-    steps, width, depth, _ = band.shape
-    ceiling = (depth - 1) * ONE - 1
-    for index in range(len(rays)):
-        ray = rays[index]
-        entry, end = max(ray.first, top), min(ray.last, top + steps)
-        if end <= entry:
-            continue
-        for row in range(len(heights)):
-            climb = heights[row] * reach[index, 1]
-            z_start = round((heights[row] * reach[index, 0] + (depth - 1) / 2) * ONE)
-            z_slope = round(climb * ONE)
-            first, last = entry, end
-            while first < last and not 0 <= z_start + first * z_slope <= ceiling:
-                first += 1
-            while first < last and not 0 <= z_start + (last - 1) * z_slope <= ceiling:
-                last -= 1
-            across = ray.start + first * ray.slope + (first - top) * width * ONE
-            path = (z_start + first * z_slope, z_slope, across, ray.slope + width * ONE, depth)
-            length = math.sqrt(ray.length**2 + (climb * thickness) ** 2)
-            if forward:
-                sum_along(band, values, index * len(heights) + row, length, last - first, path, lanes)
-            else:
-                spread_along(band, values, index * len(heights) + row, length, last - first, path, lanes)

@@ -1,0 +1,93 @@
+"""The compiled CPU kernels, against SciPy, LAPACK and the tensor operations that autograd uses."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import ndimage
+
+from adjust_torch import ConeBeam, Projector
+from adjust_torch.devices import work
+from adjust_torch.geometry.slabs import cropped
+from adjust_torch.measurements.expansion import normal_equations
+from adjust_torch.physics.forward import Beam
+from adjust_torch.priors.filters import blur, soften
+from adjust_torch.priors.total_variation import smooth, smooth_with_tensors
+from adjust_torch.projectors.fbp import apply_filter
+from adjust_torch.projectors.oblique import ObliqueRays
+from adjust_torch.tensors import inverted, solved
+
+
+@pytest.fixture(autouse=True)
+def _for_any_size(monkeypatch):
+    monkeypatch.setattr(work, "_FEWEST_COMPILED", 1)
+    torch.manual_seed(0)
+
+
+@pytest.mark.parametrize(
+    ("shape", "ndim"), [((3, 37), 1), ((2, 3, 16), 2), ((2, 7, 9, 21), 3), ((1, 2, 1), 3)]
+)
+def test_filters(shape, ndim):
+    maps, axes = torch.rand(shape), tuple(range(-ndim, 0))
+    for width in (3, 9):
+        expected = ndimage.uniform_filter(maps.numpy(), width, mode="nearest", axes=axes)
+        np.testing.assert_allclose(blur(maps, ndim, width), expected, rtol=1e-5)
+    torch.testing.assert_close(soften(maps, ndim), soften(maps.clone().requires_grad_(), ndim))
+
+
+@pytest.mark.parametrize("grid", [(5, 16), (1, 1), (3, 4, 37), (9, 1, 2)])
+def test_total_variation_with_a_radius_for_each_voxel(grid):
+    maps, radius = torch.randn(2, *grid), torch.rand(2, *grid) + 0.01
+    flux = smooth_with_tensors(maps.flip(0), torch.zeros(len(grid), 2, *grid), radius, 2)[1]
+    torch.testing.assert_close(smooth(maps, flux, radius, 6), smooth_with_tensors(maps, flux, radius, 6))
+
+
+def test_small_systems():
+    slopes, weights, residual = torch.randn(7, 5, 3, 11), torch.rand(7, 3, 11) + 1, torch.randn(7, 3, 11)
+    curvature, pull = normal_equations(slopes, weights, residual)
+    torch.testing.assert_close(curvature, torch.einsum("cm...,c...,cn...->mn...", slopes, weights, slopes))
+    torch.testing.assert_close(pull, torch.einsum("cm...,c...->m...", slopes, weights * residual))
+    curvature, ridges = curvature.double(), torch.rand_like(pull)
+    each = curvature.permute(2, 3, 0, 1)
+    for matrices, own in ((curvature, each), (curvature[..., :1, :1], each[0, 0])):
+        expected = torch.linalg.solve(own + ridges.movedim(0, -1).diag_embed(), pull.movedim(0, -1).double())
+        torch.testing.assert_close(solved(matrices, pull, ridges), expected.movedim(-1, 0).float())
+    inverses, logs = inverted(curvature)
+    torch.testing.assert_close((inverses.permute(2, 3, 0, 1), logs), (each.inverse(), each.logdet()))
+
+
+@pytest.mark.parametrize("pixels", [(), (19,), (2, 19)])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_polychromatic_sums(pixels, dtype):
+    response = torch.rand(*pixels, 3, 12, dtype=dtype).triu(2)
+    spectra, lines = torch.rand(7, 12, dtype=dtype), 30 * torch.rand(7, 2, 9, 19, dtype=dtype) ** 4
+    beam, close = Beam(response), 100 * torch.finfo(dtype).eps
+    expected = beam.hardened(lines.clone().requires_grad_(), spectra)
+    torch.testing.assert_close(beam.hardened(lines, spectra), expected, rtol=close, atol=close)
+    torch.testing.assert_close(beam.attenuation(lines, spectra), expected[0], rtol=close, atol=close)
+
+
+@pytest.mark.parametrize("is_flat", [False, True])
+def test_the_filter_along_the_detector(is_flat, monkeypatch):
+    monkeypatch.setattr("adjust_torch.projectors.fbp._FILTERED_AT_ONCE", 30)
+    sinograms, response = (
+        torch.randn(3, 4, 5, 12),
+        torch.rand(3, 1, 5, 1 if is_flat else 13).expand(-1, -1, -1, 13),
+    )
+    expected = np.fft.irfft(np.fft.rfft(sinograms.numpy(), 24) * response.numpy())[..., :12]
+    np.testing.assert_allclose(apply_filter(sinograms, response), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("slices", "rows"), [(range(20), range(30)), (range(13, 17), range(19, 30)), (range(2, 9), range(8, 11))]
+)
+@pytest.mark.parametrize("maps", [1, 5])
+def test_a_wide_cone_and_its_slabs_have_the_rays_that_are_walked_one_by_one(slices, rows, maps):
+    angles, sizes = np.arange(8) * np.pi / 4, {"source_origin": 45, "origin_detector": 10}
+    geometry = cropped(ConeBeam((20, 36, 36), angles, (30, 41), **sizes), slices, rows)
+    projector, reference = Projector(geometry), ObliqueRays(geometry)
+    images, sinograms = torch.rand(maps, *geometry.shape), torch.rand(maps, *geometry.sinogram_shape)
+    torch.testing.assert_close(projector(images), reference.forward(images), rtol=1e-5, atol=1e-4)
+    found, expected = projector.T(sinograms), reference.adjoint(sinograms)
+    torch.testing.assert_close(found, expected, rtol=1e-5, atol=1e-4)
+    is_far_from_rays = blur(expected, 2, 3) == 0
+    assert not found[is_far_from_rays].any()
