@@ -6,6 +6,7 @@ data only through an M x M Gram matrix and one product with Y + U, so only the M
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -32,6 +33,7 @@ class AlternatingOptions(SolverOptions):
         change_tolerance: stop once the norms of an iteration's changes to both blocks sum to less.
     """
 
+    needs_count: ClassVar[bool] = True
     rho: float = 0.01
     inner_steps: int = 5
     residual_tolerance: float = 1e-4

@@ -43,6 +43,7 @@ class TwoStepOptions(ReconstructionOptions):
         starts: random starts of the factorisation, of which the best is kept.
     """
 
+    needs_count: ClassVar[bool] = True
     scale_free: ClassVar[bool] = True
     max_iterations: int = 130
     als_iterations: int = 30
