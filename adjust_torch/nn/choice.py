@@ -1,6 +1,7 @@
 """The default solver's choice of materials as an operator, so that `torch.compile` need not look inside."""
 
 import json
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -41,7 +42,7 @@ def entries_of(
                 continue
             photons, mask = (None if part is None else part[index % len(part)] for part in scans[1:])
             problem = checked_problem(scan, projector, dictionary, count, photons, mask)
-            settings = {
+            settings: dict[str, Any] = {
                 "polychromatic": dictionary.response is not None,
                 "bound": bound,
                 "is_thorough": False,

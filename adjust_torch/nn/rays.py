@@ -8,16 +8,14 @@ import torch
 from torch import Tensor
 
 from adjust_torch.errors import InputError
-from adjust_torch.measurements.expansion import normal_equations
-from adjust_torch.measurements.measurements import bridged
+from adjust_torch.measurements.expansion import ray_step
+from adjust_torch.measurements.measurements import Piece, bridged
 from adjust_torch.measurements.noise import NoiseModel
 from adjust_torch.nn.estimates import noise_variance
 from adjust_torch.physics.model import SpectralModel
 from adjust_torch.physics.noise import ZERO_COUNT
-from adjust_torch.tensors import as_float_tensor, solved
+from adjust_torch.tensors import as_float_tensor
 
-# A ray with no usable channel keeps this share of a typical ray's weight, which holds it where it is.
-_LEAST_WEIGHT = 1e-4
 # Beyond this many e-folds from the open beam, no count tells anything more.
 _DARKEST = 30.0
 
@@ -88,15 +86,12 @@ class RayTerm:
     """The misfit of a batch: Poisson's if the photons are known, else least squares.
 
     Attributes:
-        models: of each scan.
-        sinograms, usable: (B, C, *rays) log attenuation, and 0 where it is masked, else 1.
+        models, pieces: of each scan.
         typical, least: (B, C) float64 variance of a typical measurement, and of one through air.
     """
 
     models: Sequence[SpectralModel]
-    sinograms: Tensor
-    usable: Tensor
-    noise: NoiseModel
+    pieces: Sequence[Piece]
     typical: Tensor
     least: Tensor
 
@@ -113,27 +108,41 @@ class RayTerm:
 
         if photons is None:
             variance = noise_variance(sinograms, mask) if variance is None else variance
-            noise = NoiseModel(
-                variance.to(sinograms)[(..., *[None] * (sinograms.ndim - 2))], sinograms.new_zeros(())
-            )
+            pieces = _pieces(scans, variance.to(sinograms)[(..., *[None] * (sinograms.ndim - 2))], growth=0)
             variance = variance / usable.flatten(2).mean(2).double().clamp_min(1e-12)
-            return cls(models, sinograms, usable, noise, variance, variance)
+            return cls(models, pieces, variance, variance)
         counts = photons * sinograms.clamp(-_DARKEST, _DARKEST).neg().exp()
-        noise = NoiseModel(1 / photons, sinograms.new_ones(()))
-        return cls(models, sinograms, usable, noise, mean(1 / (counts + 1)), mean(1 / photons))
+        return cls(models, _pieces(scans, 1 / photons, growth=1), mean(1 / (counts + 1)), mean(1 / photons))
 
-    def expanded(self, line_integrals: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
-        """The quadratic that stands for the misfit near (B, M, *rays) line integrals.
+    def expanded(self, line_integrals: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
+        """The solver's quadratic that stands for the misfit near (B, M, *rays) line integrals.
 
-        `precision` (B, M, M) is the inverse covariance of a typical ray's line integrals.
+        `root` (B, M, M) is the float64 Cholesky factor of a typical ray's covariance.
 
         Returns:
             Its (B, M, *rays) minimum and its (M, M, B, *rays) float64 curvature.
         """
-        pairs = [model.with_slopes(lines) for model, lines in zip(self.models, line_integrals, strict=True)]
-        fitted, slopes = (torch.stack(parts) for parts in zip(*pairs, strict=True))
-        weights, residual = self.noise.scoring(self.sinograms, fitted)
-        by_channel = (values.movedim(0, 1).double() for values in (weights * self.usable, residual))
-        curvature, pull = normal_equations(slopes.movedim(0, 2).double(), *by_channel)
-        curvature = curvature + _LEAST_WEIGHT * precision.movedim(0, 2)[(..., *[None] * (fitted.ndim - 2))]
-        return line_integrals + solved(curvature, pull).movedim(0, 1).to(line_integrals), curvature
+        found = [ray_step(*scan) for scan in zip(self.models, root, self.pieces, line_integrals, strict=True)]
+        step, curvature = (
+            torch.stack([one.step for one in found]),
+            torch.stack([one.curvature for one in found]),
+        )
+        inverse = torch.linalg.inv_ex(root).inverse
+        return (
+            line_integrals + torch.einsum("sma,sa...->sm...", root.to(step), step),
+            torch.einsum("sam,sab...,sbn->mns...", inverse, curvature.double(), inverse),
+        )
+
+
+def _pieces(scans: Scans, open_beam: Tensor, growth: float) -> list[Piece]:
+    """Each scan whole, with its `NoiseModel`."""
+    sinograms, _, mask = scans
+    return [
+        Piece(
+            slice(None),
+            scan,
+            NoiseModel(open_beam[index % len(open_beam)], scan.new_full((), growth)),
+            None if mask is None else mask[index],
+        )
+        for index, scan in enumerate(sinograms)
+    ]

@@ -61,11 +61,11 @@ class Setting:
         target, typical = unmix(sinograms, spectra, term.typical)
         shared = _SHARED * unmix(sinograms, spectra, term.least)[1]
         is_absent = typical.diagonal(dim1=1, dim2=2) == 0
-        precision = torch.linalg.inv_ex(typical + torch.diag_embed(is_absent.to(typical))).inverse
+        root = torch.linalg.cholesky_ex(typical + torch.diag_embed(is_absent.to(typical))).L
         # Hardening misleads the linear model, also about the amplitudes, which then stay fixed.
         for _ in range(_START_EXPANSIONS if term.models[0].energies else 0):
             guess = self._iteration(target, typical, typical)[0]
-            target = term.expanded(self.projector(guess.start().maps * guess.scale), precision)[0]
+            target = term.expanded(self.projector(guess.start().maps * guess.scale), root)[0]
         iteration, smoothness = self._iteration(target, typical, shared)
 
         def start() -> Iterate:
@@ -74,7 +74,7 @@ class Setting:
 
         def round_of(count: int, denoise: Denoiser) -> Step:
             def step(old: Iterate) -> Iterate:
-                target, curvature = term.expanded(self.projector(old.maps * iteration.scale), precision)
+                target, curvature = term.expanded(self.projector(old.maps * iteration.scale), root)
                 return _repeated(iteration.around(target, curvature), count, denoise)(old)
 
             return step

@@ -8,6 +8,7 @@ from torch.autograd import gradcheck, gradgradcheck
 
 import adjust_torch as adj
 from adjust_torch.nn import LearnableDictionary
+from adjust_torch.solvers.joint.maps.fit import stride_for
 from benchmarks.layer import peak_bytes
 
 PROJECTOR = adj.Projector(adj.ParallelBeam((4, 5), np.linspace(0.1, np.pi, 5, endpoint=False), 6))
@@ -66,31 +67,35 @@ def slopes(layer, sinograms, **arguments):
 
 def with_long_steps(layer):
     """On a grid this small they converge far sooner, and the implicit gradient is that of the limit."""
-    nn.init.constant_(layer.log_step, 2.5)
+    nn.init.constant_(layer.log_step, np.log(0.1 / stride_for(PROJECTOR.geometry)))
     return layer
+
+
+def check_along_two_directions(layer, sinograms, atol):
+    """On a failure gradcheck works out the whole Jacobian. The materials are held, as in the gradient."""
+    weights = torch.randn(2, 2, 4, 5, dtype=torch.float64)
+    entries, directions = layer.identify(sinograms), torch.randn(*sinograms.shape, 2, dtype=torch.float64)
+    assert gradcheck(
+        lambda amounts: (layer(sinograms.detach() + directions @ amounts, entries) * weights).sum(),
+        torch.zeros(2, dtype=torch.float64, requires_grad=True),
+        fast_mode=True,
+        eps=5e-8,  # As far as its usual step along a unit direction.
+        atol=atol,
+        rtol=1e-4,
+        check_undefined_grad=False,
+    )
 
 
 @pytest.mark.parametrize("kind", ["clean", "noisy", "random"])
 def test_gradcheck_unrolled(kind, tiny):
     layer = adj.ADJUSTLayer(PROJECTOR, tiny, 2, 5)
-    assert gradcheck(layer, scans(tiny, kind), fast_mode=True, atol=1e-7, rtol=1e-4)
+    check_along_two_directions(layer, scans(tiny, kind), atol=1e-7)
 
 
 @pytest.mark.parametrize("kind", ["noisy", "random"])
 def test_gradcheck_implicit(kind, tiny):
     layer = with_long_steps(adj.ADJUSTLayer(PROJECTOR, tiny, 2, 120, mode="implicit"))
-    sinograms = scans(tiny, kind)
-    # Along two directions: on a failure gradcheck would work out all 300, which takes many minutes.
-    directions = torch.randn(*sinograms.shape, 2, dtype=torch.float64)
-    amounts = torch.zeros(2, dtype=torch.float64, requires_grad=True)
-    assert gradcheck(
-        lambda amounts: layer(sinograms.detach() + directions @ amounts),
-        amounts,
-        fast_mode=True,
-        atol=1e-6,
-        rtol=1e-4,
-        check_undefined_grad=False,
-    )
+    check_along_two_directions(layer, scans(tiny, kind), atol=1e-6)
 
 
 def test_gradcheck_of_the_whole_jacobian(tiny):
@@ -137,7 +142,7 @@ def test_modes_agree_at_convergence(options, tiny):
         layer = adj.ADJUSTLayer(PROJECTOR, tiny, None, 100, materials=["a", "c"], mode=mode, **options)
         maps = with_long_steps(layer)(sinograms)
         results.append((maps, *torch.autograd.grad(maps.square().sum(), sinograms)))
-    # The modes differ by what has not converged, which shrinks 250 times in 100 steps: 9e-6 is left here.
+    # The modes differ by what has not converged.
     torch.testing.assert_close(*results, atol=2e-5, rtol=0)
 
 

@@ -104,14 +104,14 @@ def test_stated_noise_sets_the_smoothing(projector, dictionary, batch):
 @pytest.mark.parametrize("mode", ["unrolled", "implicit"])
 def test_batch_items_do_not_affect_each_other(mode, projector, dictionary, batch):
     layer = adj.ADJUSTLayer(projector, dictionary, 3, 6, mode=mode).double()
-    sinograms = batch.sinograms[:2].double()
-    sinograms[1] = 1e-2 * sinograms[1] + torch.randn(sinograms[1].shape, generator=torch.Generator())
-    together, alone = sinograms.requires_grad_(), sinograms[:1].detach().requires_grad_()
-    first, only = layer(together)[0], layer(alone)[0]
-    torch.testing.assert_close(first, only)
-    (first.square().sum() + only.square().sum()).backward()
-    torch.testing.assert_close(together.grad[0], alone.grad[0])
-    assert alone.grad.any() and not together.grad[1].any()
+    usual, odd = batch.sinograms[:2].double(), batch.sinograms[:2].double()
+    odd[1] = 1e-2 * odd[1] + torch.randn(odd[1].shape, generator=torch.Generator())
+    first, second = (layer(sinograms.requires_grad_())[0] for sinograms in (usual, odd))
+    torch.testing.assert_close(second, layer(usual[:1])[0])
+    (first.square().sum() + second.square().sum()).backward()
+    # Batches of one size round alike, so both take the same side at a kink of the constraints.
+    torch.testing.assert_close(odd.grad[0], usual.grad[0], atol=1e-12, rtol=0)
+    assert odd.grad[0].any() and not odd.grad[1].any()
 
 
 @pytest.mark.parametrize(
