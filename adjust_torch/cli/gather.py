@@ -117,7 +117,7 @@ def _read_run(path: Path, folder: Path) -> _Run:
         summary = json.loads(path.read_text(encoding="utf-8"))
         pairs = [word.lstrip("+").partition("=") for word in summary["overrides"]]
         name = path.parent.relative_to(folder).as_posix()
-        settings = {key: value.strip("'") for key, _, value in pairs}
+        settings = {key: value.strip("'").replace("\\:", ":") for key, _, value in pairs}
         if path.name == FAILURE:
             return _Run(name, settings, failure=summary["failure"])
         return _Run(

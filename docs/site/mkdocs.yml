@@ -54,6 +54,7 @@ nav:
       - tutorials/first-scan.md
       - tutorials/calibration.md
       - tutorials/warnings.md
+      - tutorials/own-method.md
       - tutorials/training.md
   - Using it:
       - your-scan.md
@@ -74,6 +75,7 @@ nav:
       - mathematics.md
       - baselines.md
   - Measurements:
+      - benchmark.md
       - results.md
       - performance.md
   - Reference:
