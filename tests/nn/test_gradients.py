@@ -65,9 +65,9 @@ def slopes(layer, sinograms, **arguments):
     return torch.tensor(pairs).T
 
 
-def with_long_steps(layer):
+def with_long_steps(layer, stride=0.1):
     """On a grid this small they converge far sooner, and the implicit gradient is that of the limit."""
-    nn.init.constant_(layer.log_step, np.log(0.1 / stride_for(PROJECTOR.geometry)))
+    nn.init.constant_(layer.log_step, np.log(stride / stride_for(PROJECTOR.geometry)))
     return layer
 
 
@@ -104,11 +104,11 @@ def test_gradcheck_of_the_whole_jacobian(tiny):
     assert gradcheck(layer, scans(few_channels, "noisy")[:1].detach().requires_grad_())
 
 
-@pytest.mark.parametrize(("mode", "iterations"), [("unrolled", 5), ("checkpoint", 5), ("implicit", 100)])
+@pytest.mark.parametrize(("mode", "iterations"), [("unrolled", 5), ("checkpoint", 5), ("implicit", 200)])
 def test_gradients_of_step_weight_dictionary_and_prior(mode, iterations, tiny):
     layer = adj.ADJUSTLayer(PROJECTOR, LearnableDictionary(tiny), 2, iterations, prior=Blur(), **MODES[mode])
     found, expected = slopes(
-        with_long_steps(layer.double()), scans(tiny, "noisy"), entries=torch.tensor([[0, 2], [1, 2]])
+        with_long_steps(layer.double(), 0.05), scans(tiny, "noisy"), entries=torch.tensor([[0, 2], [1, 2]])
     )
     assert len(found) == 5 and expected.abs().min() > 1e-5
     torch.testing.assert_close(found, expected, atol=1e-6, rtol=1e-4)
