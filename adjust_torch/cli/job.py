@@ -68,17 +68,8 @@ def run_job(config: Config, overrides: Sequence[str] = ()) -> Summary | None:
                 with watching(is_first) as bar:
                     bar.tolerance = method.options.get("tolerance") or 0.0
                     if is_first and (expected := forecast(inputs, method, place)):
-                        _prepare_for(
-                            expected,
-                            bar,
-                            partial(
-                                write_preview,
-                                folder,
-                                geometry=inputs.projector.geometry,
-                                request=request,
-                                scan=label.scan,
-                            ),
-                        )
+                        write = partial(write_preview, folder, inputs.projector.geometry, request, label.scan)
+                        _prepare_for(expected, bar, write)
                     with supervised(method.solver, is_first) as supervision:
                         solved = solve(inputs, method, place, supervision)
             ranks.wait()

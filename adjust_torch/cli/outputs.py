@@ -84,7 +84,7 @@ def write_outputs(
         raise WriteError(f"{error} {advice}") from None
 
 
-def write_preview(folder: Path, result: Result, geometry: Geometry, request: Request, scan: str) -> str:
+def write_preview(folder: Path, geometry: Geometry, request: Request, scan: str, result: Result) -> str:
     """The quick maps of a long run, as a figure and as TIFF. Returns a line that says where."""
     from adjust_torch.evaluation import figures, overview
 

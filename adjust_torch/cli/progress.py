@@ -131,12 +131,13 @@ class Bar(Watcher):
             return status.max_iterations
         if status.change < self.tolerance:
             return status.iteration
-        least = min([status.change, *(change for _, change in self._changes[-1:])])
-        self._changes.append((status.iteration, least))
-        iteration, change = self._changes[(len(self._changes) - 1) // 3]
-        if change <= least:
-            return status.max_iterations
-        power = math.log(change / least) / math.log(status.iteration / iteration)
+        self._changes.append((status.iteration, status.change))
+        # Of two reports, since every second one follows a revision of the solver's model.
+        now, least = min(self._changes[-2:], key=lambda pair: pair[1])
+        then, earlier = self._changes[(len(self._changes) - 1) // 2]
+        if earlier <= least or least > min(change for _, change in self._changes):
+            return status.max_iterations  # It has stalled, and nothing tells for how long.
+        power = math.log(earlier / least) / math.log(now / then)
         growth = min(math.log(least / self.tolerance) / power, 20)
         return min(math.floor(status.iteration * math.exp(growth)) + 1, status.max_iterations)
 

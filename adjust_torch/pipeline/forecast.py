@@ -30,7 +30,7 @@ from adjust_torch.solvers import Status, reconstruct
 _LARGE_RAYS = 1 << 20
 # From this many seconds on, a preview is worth its own time.
 _LONG_SECONDS = 30
-_USUAL_MAPS, _FEWEST_ITERATIONS = 4, 30
+_USUAL_MAPS, _FEWEST_ITERATIONS, _USUAL_ITERATIONS = 4, 15, 40
 # All that a solve does but iterate costs about as much as so many iterations, and reads the scan so often.
 _SETTING_UP, _READINGS = 12, 3
 _PROBE_SHAPE, _PROBE_ITERATIONS = (16, 96, 96), 10
@@ -55,16 +55,15 @@ class Forecast:
 
     @property
     def seconds(self) -> float:
-        return self.fixed + self.step * math.sqrt(math.prod(self.iterations))
+        return self.fixed + self.step * min(_USUAL_ITERATIONS, self.iterations[1])
 
     @property
     def is_long(self) -> bool:
         return self.seconds >= _LONG_SECONDS
 
     def __str__(self) -> str:
-        text = f"Expect about {self.memory / GB:.2g} GB of memory" + f" for {self.parts} parts in turn" * (
-            self.parts > 1
-        )
+        text = f"Expect about {self.memory / GB:.2g} GB of memory"
+        text += f" for {self.parts} parts in turn" if self.parts > 1 else ""
         if not self.step:
             return f"{text}."
         least, most = (_duration(self.fixed + self.step * count) for count in self.iterations)
