@@ -166,7 +166,8 @@ def test_a_scanner_with_zeros_in_an_array_is_refused(tmp_path):
 
 def test_damaged_parts_are_done_again(tmp_path):
     store, cores = Store(tmp_path, {}), [range(first, first + 4) for first in (0, 4, 8)]
-    store.begin({"weight": torch.ones(())}, (2, 12, 8, 8))
+    store.begin({"maps": 2}, (12, 8, 8))
+    store.save("settings", {"weight": torch.ones(())})
     for core in cores:
         store.write("maps", torch.ones(2, 4, 8, 8), core.start)
         store.finish(core, {})

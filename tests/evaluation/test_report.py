@@ -192,6 +192,7 @@ def test_numbers_have_three_digits():
     assert list(map(three_digits, [0.99889, 0.99999, 7874.2, 0.0])) == ["0.999", "1", "7870", "0"]
     pairs = [(9.8765, 0.123), (1234.5, 250), (-0.00001, 0.01), (1, 1e-12), (0.5, 0), (2, float("inf"))]
     texts = ["9.88 ± 0.12", "1230 ± 250", "0.000 ± 0.010", "1.00000 ± 0.00001", "0.5", "2 ± ∞"]
+    assert with_error(3.01, 9.97) == "3 ± 10"
     assert [with_error(*pair) for pair in pairs] == texts
 
 
