@@ -146,6 +146,12 @@ class Measurements:
         part._hold(sinograms, photons, mask)
         return part
 
+    def with_values(self, sinograms: Tensor, mask: Tensor) -> "Measurements":
+        """The same rays with the same noise."""
+        twin = copy.copy(self)
+        twin.sinograms, twin.mask = sinograms, mask
+        return twin
+
     def pieces(self, multiple: int = 1, energies: int = 0) -> Iterator[Piece]:
         """All of the scan, in lengths that are a `multiple`, and shorter if each ray gets many `energies`."""
         values = self.sinograms[0, 0].numel() * max(len(self.sinograms), energies)

@@ -11,10 +11,14 @@ from enum import IntEnum
 import numpy as np
 from numpy.typing import NDArray
 
+from adjust_torch.physics.noise import ZERO_COUNT
+
 _NEIGHBOURS = 9
 # A pixel this many times darker or brighter than its neighbours in the open beam is not trusted.
 _GAIN_LIMIT = 5.0
 FEWEST_VIEWS = 8
+# Beside a pixel with fewer photons than this, one with none is no surprise.
+_DARK_COUNT = 20
 
 
 class Fault(IntEnum):
@@ -138,3 +142,16 @@ def local_median(values: NDArray[np.float32], width: int = _NEIGHBOURS) -> NDArr
     from scipy.ndimage import median_filter
 
     return median_filter(values, width, mode="mirror", axes=[-1])
+
+
+def count_zeros(attenuation: NDArray[np.float32], faults: NDArray[np.uint8], photons: NDArray) -> None:
+    """In place: a run of zeros that ends at a dark value is measured. Left out, it would brighten its rays."""
+    if not (is_zero := faults == Fault.ZERO).any():
+        return
+    is_dark = (faults == 0) & (photons * np.exp(-attenuation) < _DARK_COUNT)
+    here, last = np.arange(faults.shape[-1]), faults.shape[-1] - 1
+    before = np.maximum.accumulate(np.where(is_zero, 0, here), -1)
+    after = np.minimum.accumulate(np.where(is_zero, last, here)[..., ::-1], -1)[..., ::-1]
+    is_zero &= np.take_along_axis(is_dark, before, -1) | np.take_along_axis(is_dark, after, -1)
+    np.copyto(attenuation, np.log(photons / ZERO_COUNT), where=is_zero)
+    faults[is_zero] = 0

@@ -22,7 +22,7 @@ from adjust_torch.io.scan.gather import Paths, gather, name_of
 from adjust_torch.io.scan.options import DataOptions, make_options
 from adjust_torch.io.scan.runs import describe_runs
 from adjust_torch.preprocessing.channels import ExaminedScan, examine_channels
-from adjust_torch.preprocessing.faults import Fault, describe_faults, filled
+from adjust_torch.preprocessing.faults import Fault, count_zeros, describe_faults, filled
 from adjust_torch.preprocessing.observations import Observations
 
 _WORRYING_MASKED_SHARE = 0.2
@@ -149,6 +149,8 @@ class ScanSource:
             slice(self.rows[chosen_rows[0]], self.rows[chosen_rows[-1]] + 1),
             slice(chosen_views.start, chosen_views.stop, chosen_views.step),
         )
+        if open_beam is not None and self._whole.counts_photons:
+            count_zeros(attenuation, faults, open_beam)
         mask = faults != 0
         if mask.all() and mask.size == np.prod(self.shape):
             raise InputError(

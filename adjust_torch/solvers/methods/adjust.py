@@ -11,7 +11,7 @@ from adjust_torch.problem import Problem
 from adjust_torch.progress import watcher
 from adjust_torch.result import Result
 from adjust_torch.solvers.joint.maps.descent import REVISE_EVERY, Descent, WholeScan
-from adjust_torch.solvers.joint.maps.fit import MapFit, amplitudes, started
+from adjust_torch.solvers.joint.maps.fit import MapFit, amplitudes, completed, started
 from adjust_torch.solvers.joint.stages import NamingOptions, named_materials, result_of
 from adjust_torch.solvers.monitor import Monitor
 from adjust_torch.verdict.judgement import judged
@@ -50,7 +50,7 @@ def solve(problem: Problem, options: Options, monitor: Monitor) -> Result:
     data = Measurements(problem)
     materials = named_materials(problem, data, options, monitor)
     reduction, bound = Reduction.of(data, materials.model(data.sinograms)), materials.choices.sum_bound
-    target = reduction.line_integrals(data, None, weigh_rays=False).target
+    target = reduction.line_integrals(completed(data, problem.projector), None, weigh_rays=False).target
     maps = started(data, reduction, problem.projector, target, materials.bulk, bound)
     watcher().preview(quick := result_of(materials, maps, problem.n_materials, {}, ""))
     prior = UserPrior.of(options.prior, quick.folding(), maps)

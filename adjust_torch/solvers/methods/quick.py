@@ -7,7 +7,7 @@ from adjust_torch.measurements.measurements import Measurements
 from adjust_torch.problem import Problem
 from adjust_torch.result import Result
 from adjust_torch.solvers.joint.maps.descent import WholeScan
-from adjust_torch.solvers.joint.maps.fit import started
+from adjust_torch.solvers.joint.maps.fit import completed, started
 from adjust_torch.solvers.joint.stages import NamingOptions, named_materials, result_of
 from adjust_torch.solvers.monitor import Monitor
 from adjust_torch.verdict.judgement import judged
@@ -22,7 +22,7 @@ def solve(problem: Problem, options: Options, monitor: Monitor) -> Result:
     data = Measurements(problem)
     materials = named_materials(problem, data, options, monitor)
     reduction = Reduction.of(data, materials.model(data.sinograms))
-    target = reduction.line_integrals(data, None, weigh_rays=False).target
+    target = reduction.line_integrals(completed(data, problem.projector), None, weigh_rays=False).target
     maps = started(data, reduction, problem.projector, target, materials.bulk, materials.choices.sum_bound)
     del target
     lengths = problem.projector(maps)

@@ -31,6 +31,19 @@ _LEAST_SCALE = 25.0
 _EVEN_ENOUGH = 4.0
 
 
+def completed(data: Measurements, projector: Projector) -> Measurements:
+    """For the start alone: views that a channel lacks, as projections of what its other views show."""
+    if data.mask is None or not projector.has_rays:
+        return data
+    lacking = data.mask.all(-1, keepdim=True)
+    lacking = lacking & ~lacking.all(-2, keepdim=True)
+    if not lacking.any():
+        return data
+    values = torch.cat([piece.attenuation for piece in data.pieces()], 1)
+    values = torch.where(lacking, projector(projector.fbp(values, data.mask)), values)
+    return data.with_values(values, data.mask & ~lacking)
+
+
 def started(
     data: Measurements,
     reduction: Reduction,

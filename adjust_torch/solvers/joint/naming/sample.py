@@ -15,8 +15,8 @@ from adjust_torch.priors.filters import blur
 from adjust_torch.projectors import Projector
 
 _MOST_RAYS, _MOST_COLUMNS = 80_000, 160
-# A value that is this many times noisier than its channel's typical one begins to lose its weight.
-_NOISY = 9.0
+# A value loses weight if it has this many times the usual variance, and an error above this share of itself.
+_NOISY, _ROUGH = 9.0, 0.1
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,8 @@ class Sample:
         attenuation, variance = (values / trust.clamp_min(1e-9) for values in sums)
         variance = variance / (trust * math.prod(kernel)).clamp_min(1)
         typical = data.variance.to(variance).view(-1, *[1] * (variance.ndim - 1)) / math.prod(kernel)
-        trust = (trust > 0) * (_NOISY * typical / variance).nan_to_num(0).clamp_max(1)
+        tolerated = _NOISY * typical + (_ROUGH * attenuation).square()
+        trust = (trust > 0) * (tolerated / variance).nan_to_num(0).clamp_max(1)
         return cls(coarse, attenuation, variance, trust, steps)
 
     def coarse_mask(self, mask: Tensor) -> Tensor:

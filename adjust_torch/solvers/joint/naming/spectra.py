@@ -24,7 +24,8 @@ _TEXTURE = 0.5
 _RAY_STEPS = 2
 _RAYS_FOR_SLOPES = 4000
 # Where a value is not measured, what the windows' means predict for it is right to this share at best.
-_PREDICTED = 0.02
+# What lies where a channel sees nothing is known only to the second.
+_PREDICTED, _UNSEEN = 0.02, 0.5
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,9 @@ def window_spectra(
     stand_in = (left.square() - noise).sum(1).relu() / trust.square().sum(1).clamp_min(1e-9)
     noise += (stand_in[:, None] + (_PREDICTED * straight).square()) * (1 - trust).square()
     variances = readouts.square() @ noise.T
+    # Rays starve behind the same dense grain in every view, so there the guess's errors add up.
+    for rays in straight, linear_model(lengths - guess, spectra[rows]).flatten(1):
+        variances += (_UNSEEN * (seen * (readouts @ rays.T) - readouts @ (rays * trust).T)).square()
     if sample.projector.has_rays and amounts is not None and measured.shape[-1] > 1:
         by_pixel = readouts.view(-1, *measured.shape[1:]).sum(-2).flatten(1).square().sum(1, keepdim=True)
         variances += by_pixel * _ring_variance(left.view_as(measured), noise, spectra[rows])
