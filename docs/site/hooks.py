@@ -1,4 +1,4 @@
-"""What the site adds to the pages: the README as its first one, and equations that need no script."""
+"""What the site adds: the README as its first one, a style sheet, and equations that need no script."""
 
 import html
 import re
@@ -18,6 +18,9 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     # The repository's other files are not on the site, so a link to one is left as text.
     readme = re.sub(r"\[([^\]]*)\]\((?!docs/|#|\w+:)[^)]*\)", r"\1", readme).replace("](docs/", "](")
     files.append(File.generated(config, "index.md", content=readme))
+    files.append(
+        File.generated(config, "tables.css", abs_src_path=str(Path(__file__).with_name("tables.css")))
+    )
     return files
 
 

@@ -10,6 +10,7 @@ validation:
   anchors: warn
   unrecognized_links: warn
 hooks: [hooks.py]
+extra_css: [tables.css]
 
 theme:
   name: material
