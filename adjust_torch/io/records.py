@@ -12,6 +12,8 @@ from adjust_torch.io.tables.cells import sheet_rows
 from adjust_torch.io.text import read_text
 
 Rows = list[tuple[int, list[str]]]
+# A comment, a fence or a rule. "#3" is a name, and "#REF!" a spreadsheet's error that must not hide its row.
+_NO_RECORD = re.compile(r"#(?!\d|N/A|[A-Z/0]+[!?])|```|[-:=]+$")
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ def read_records(path: Path, known: Mapping[str, str], needed: Sequence[str]) ->
         raise InputError(f"{path} has two columns for {twice[0]!r}. Remove or rename one.")
     for line, cells in rows[1:]:
         first = next(filter(None, cells))
-        if cells == header or re.match(r"#(?!\d)|```|[-:=]+$", first):
+        if cells == header or _NO_RECORD.match(first):
             continue
         if any(cells[len(keys) :]):
             raise InputError(f"{path}, line {line}: there are more cells than headings. Put text in quotes.")

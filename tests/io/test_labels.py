@@ -113,6 +113,7 @@ def test_lists_of_names(tmp_path, text):
         ("1,tumour\n1,heart\n", "label 1 twice"),
         ("1,tumour\nheart\n", "line 2"),
         ("label,name\n1.5,tumour\n", "whole numbers"),
+        ("label,name\n1,tumour\n#REF!,heart\n", "whole numbers"),
         ("7,tumour\n", "none of the labels"),
     ],
 )
