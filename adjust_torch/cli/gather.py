@@ -36,6 +36,7 @@ class _Run:
     materials: str = ""
     warnings: int | str = ""
     history: dict[str, list[float]] = field(default_factory=dict)
+    grade: str = ""
     failure: str = ""
 
     def label(self, keys: Sequence[str]) -> str:
@@ -52,11 +53,11 @@ def gather(folder: Path) -> str:
     )
     varied = [key for key in keys if len({run.settings.get(key) for run in runs}) > 1]
     measures = [name for name in _MEASURES if any(name in run.measures for run in runs)]
-    rows: list[list[Any]] = [["run", *varied, *measures, "warnings", "materials"]]
+    rows: list[list[Any]] = [["run", *varied, *measures, "warnings", "materials", "grade"]]
     for run in runs:
         settings = [run.settings.get(key, "") for key in varied]
         values = [run.measures.get(name, "") for name in measures]
-        rows.append([run.name, *settings, *values, run.warnings, run.materials])
+        rows.append([run.name, *settings, *values, run.warnings, run.materials, run.grade])
     failures = [f"Job {run.name} failed: {run.failure}\n" for run in runs if run.failure]
     reasons = [[reason] * bool(failures) for reason in ("failure", *(run.failure for run in runs))]
     save_csv(
@@ -127,6 +128,7 @@ def _read_run(path: Path, folder: Path) -> _Run:
             ", ".join(summary["materials"]),
             len(summary["warnings"]),
             summary["history"],
+            summary.get("grade", ""),
         )
 
 

@@ -20,7 +20,7 @@ def test_each_job_has_its_folder_and_a_repeat_skips_the_finished(command, tiny, 
     written = Path("out/1/result.h5").stat().st_mtime_ns  # The failure of job 0 did not stop job 1.
     refused, solved = rows_of("out")
     assert refused["n_materials"] == "9" and "more than the 4 entries" in refused["failure"]
-    assert solved["psnr"] and not solved["failure"]
+    assert solved["psnr"] and solved["grade"] in ("amber", "red") and not solved["failure"]
     Path("out/2").mkdir()
     gather.main(["out"])
     assert f"Job 0 failed: {refused['failure']}\nNot finished: 2." in capsys.readouterr().out
