@@ -19,9 +19,10 @@ _RAYS_FOR_A_THREAD = 4096
 
 
 def detected_sums(
-    lines: Tensor, fine_spectra: Tensor, response: Tensor, factors: Tensor, darkest: float
+    line_integrals: Tensor, fine_spectra: Tensor, response: Tensor, factors: Tensor, darkest: float
 ) -> tuple[Tensor, Tensor]:
     """Each ray's least attenuation, and its (C, K, *rays) sums for (K, E) `factors`. See `Beam.response`."""
+    lines = line_integrals
     rays, (channels, energies), count = lines.shape[1:], response.shape[-2:], len(factors)
     is_shared = response.ndim == 2
     width = lines[0].numel() if is_shared else rays[-1]

@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,7 +22,7 @@ from adjust_torch.pipeline.settings import Method
 from adjust_torch.progress import Watcher, watched_by
 from adjust_torch.projectors import Projector
 from adjust_torch.scaling.budget import _LIBRARIES, _PER_HELD_VALUE, _solver_bytes
-from adjust_torch.scaling.parts import Part, share_of_views, slab, slabs
+from adjust_torch.scaling.parts import Part, share_of_views, slab
 from adjust_torch.solvers import Status, reconstruct
 
 # A scan with fewer rays is solved before a forecast would be of use.
@@ -81,10 +80,11 @@ def forecast(inputs: Inputs, method: Method, place: Workplace) -> Forecast | Non
     weighs = method.solver == "adjust" and (dictionary.response is not None or inputs.mask is not None)
     budget, parts = place.budget(geometry, dictionary.channels), [share_of_views(geometry, 0, 1)]
     if inputs.source is not None and geometry.ndim == 3:
-        fits, depth = partial(budget.fits, maps=maps, weigh_rays=weighs), geometry.shape[0]
-        parts = slabs(geometry, range(depth), budget.slab or depth, ranks.size, fits)
+        parts = budget.overlapping(range(geometry.shape[0]), ranks.size, maps, weighs) or parts
     memory = _LIBRARIES + _PER_HELD_VALUE * inputs.sinograms.numel()
     memory += max(_solver_bytes(*_size(part, geometry), maps, weighs) for part in parts)
+    if inputs.source is not None:  # Where slabs do not fit, the state is on the disk.
+        memory = min(memory, _LIBRARIES + budget.available)
     if method.solver not in ("adjust", "quick"):
         return Forecast(memory, len(parts))
     most = checked_options(method).max_iterations if method.solver == "adjust" else 0

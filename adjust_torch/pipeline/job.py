@@ -91,4 +91,4 @@ def _check_split(budget: Budget, solver: str, maps: int | None) -> None:
         )
     if budget.slab is not None and budget.geometry.ndim == 2:
         raise InputError("slab divides a volume, but this scan has one slice. Set slab=null.")
-    budget.require_parts(maps or 1)
+    budget.portions(maps or 1, weigh_rays=False)

@@ -45,21 +45,52 @@ def filtered_back_projection(
         return images.view(*sinograms.shape[: -geometry.ndim], *geometry.shape)
     if is_on_its_side(geometry):
         geometry, sinograms = upright(geometry), sinograms.transpose(-1, -3)
-    weights = (ray_shares(geometry), row_shares(geometry), _slant(geometry))
-    weighted = sinograms * math.prod(torch.from_numpy(weight).to(sinograms) for weight in weights)
-    # The filter spreads a view beyond the short side of a shifted detector, and voxels there need that too.
-    before, after = missing_columns(geometry)
-    if before or after:
-        weighted = torch.nn.functional.pad(weighted, (before, after))
-        wider = (*geometry.detector_shape[:-1], weighted.shape[-1])
-        geometry = geometry.with_detector(wider, start=(0, -before)[3 - geometry.ndim :])
-    filtered = apply_filter(weighted, _ramp_of(geometry).to(sinograms))
-    filtered = filtered * torch.from_numpy(_spread(geometry)).to(sinograms)
-    if geometry.beam == "fan":
-        return _back_project_fan(filtered, geometry, adjoint_of(geometry))
-    if geometry.ndim == 3:
-        return _back_project_volume(filtered, geometry, adjoint_of)
-    return adjoint_of(geometry)(filtered)
+    filtering = Filtering(geometry)
+    adjoint, rows = adjoint_of(filtering.geometry), range(math.prod(filtering.geometry.detector_shape[:-1]))
+    filtered = filtering(lambda _: sinograms, rows)
+    return _back_project_fan(filtered, filtering.geometry, adjoint) if geometry.beam == "fan" else adjoint(filtered)
+
+
+class Filtering:
+    """All that comes before the back projection, for any run of detector rows.
+
+    Attributes:
+        geometry: whose adjoint is to follow. Its rows are so dense that all slices get the same share of rays.
+    """
+
+    def __init__(self, geometry: Geometry) -> None:
+        self._scanned, self._shares = geometry, (ray_shares(geometry), row_shares(geometry))
+        # The filter spreads a view beyond the short side of a shifted detector, and voxels there need that too.
+        self._padding = before, after = missing_columns(geometry)
+        if before or after:
+            wider = (*geometry.detector_shape[:-1], geometry.detector_shape[-1] + before + after)
+            geometry = geometry.with_detector(wider, start=(0, -before)[3 - geometry.ndim :])
+        self._widened = self.geometry = geometry
+        self._density = _density(geometry)
+        if self._density > 1:
+            rows, detectors = geometry.detector_shape
+            self.geometry = geometry.with_detector((rows * self._density, detectors), step=(1 / self._density, 1))
+
+    def __call__(self, read: Callable[[range], Tensor], rows: range) -> Tensor:
+        """Those `rows` of `geometry`. `read` gives a run of the scan's own rows."""
+        density, count = self._density, math.prod(self._scanned.detector_shape[:-1])
+        reach = int(density > 1)
+        own = range(max(rows.start // density - reach, 0), min(-(-rows.stop // density) + reach, count))
+        sinograms, place, (by_ray, by_row) = read(own), slice(own.start, own.stop), self._shares
+        weights = (by_ray, by_row[place] if by_row.ndim == 3 else by_row, _slant(self._scanned, place))
+        weighted = sinograms * math.prod(torch.from_numpy(weight).to(sinograms) for weight in weights)
+        del sinograms
+        if any(self._padding):
+            weighted = torch.nn.functional.pad(weighted, self._padding)
+        filtered = apply_filter(weighted, _ramp_of(self._widened).to(weighted))
+        del weighted
+        filtered = filtered * torch.from_numpy(_spread(self._widened, place) / density).to(filtered)
+        if density == 1:
+            return filtered
+        planes = filtered.flatten(-2).reshape(-1, 1, len(own), math.prod(filtered.shape[-2:]))
+        planes = torch.nn.functional.interpolate(planes, scale_factor=(density, 1), mode="bilinear")
+        dense = planes.view(*filtered.shape[:-3], -1, *filtered.shape[-2:])
+        return dense.narrow(-3, rows.start - own.start * density, len(rows))
 
 
 def ramp_response(detectors: int) -> Tensor:
@@ -110,7 +141,7 @@ def _ramp_of(geometry: Geometry) -> Tensor:
     return torch.fft.rfft(torch.fft.irfft(ramp) / torch.from_numpy(np.sinc(angles / np.pi) ** 2)).real
 
 
-def _typical_rays(geometry: Geometry) -> Array:
+def _typical_rays(geometry: Geometry, rows: slice) -> Array:
     """([detector_rows,] views, detectors, xyz) from the source to each pixel; one view if all are alike."""
     frames = geometry.frames
     rays = frames.centre - frames.source
@@ -123,20 +154,20 @@ def _typical_rays(geometry: Geometry) -> Array:
         frames = frames[:1]
     rays = frames.column_centres(centred(geometry.detector_shape[-1])) - frames.source[:, None]
     if geometry.ndim == 3:
-        rays = rays + centred(geometry.detector_shape[0])[:, None, None, None] * frames.up[:, None]
+        rays = rays + centred(geometry.detector_shape[0])[rows, None, None, None] * frames.up[:, None]
     return rays
 
 
-def _slant(geometry: Geometry) -> Array:
+def _slant(geometry: Geometry, rows: slice) -> Array:
     """Cosine of each ray's angle with the beam's middle, broadcastable to the sinogram."""
     if geometry.beam == "parallel":
         return np.ones(1)
-    elevation = np.arcsin(np.clip(unit(_typical_rays(geometry)) @ geometry.orbit.axis, -1, 1))
+    elevation = np.arcsin(np.clip(unit(_typical_rays(geometry, rows)) @ geometry.orbit.axis, -1, 1))
     cosines: Array = np.cos(fan_of(geometry)[0]) * np.cos(elevation - geometry.orbit.tilt)
     return cosines
 
 
-def _spread(geometry: Geometry) -> Array:
+def _spread(geometry: Geometry, rows: slice) -> Array:
     """Undoes the density of rays per voxel that the adjoint includes; broadcastable to the sinogram."""
     frames, orbit, voxel = geometry.frames, geometry.orbit, math.prod(geometry.pixel_sizes)
     if geometry.ndim == 2:
@@ -147,7 +178,7 @@ def _spread(geometry: Geometry) -> Array:
         return np.full(1, height * np.cos(orbit.tilt) / voxel)
     radius = np.abs(orbit.in_plane(frames.source - orbit.pivot)).mean()
     spread: Array = (
-        geometry.detector_spacings[0] * radius / voxel / np.linalg.norm(_typical_rays(geometry), axis=-1)
+        geometry.detector_spacings[0] * radius / voxel / np.linalg.norm(_typical_rays(geometry, rows), axis=-1)
     )
     return spread
 
@@ -179,18 +210,12 @@ def _back_project_fan(filtered: Tensor, geometry: Geometry, adjoint: Adjoint) ->
     return image / torch.from_numpy(root).to(filtered)
 
 
-def _back_project_volume(
-    filtered: Tensor, geometry: Geometry, adjoint_of: Callable[[Geometry], Adjoint]
-) -> Tensor:
-    """Back project from detector rows so dense that all slices get the same share of rays."""
-    (rows, detectors), row_spacing = geometry.detector_shape, geometry.detector_spacings[0]
-    slices_per_ray = (
-        row_spacing / geometry.magnification / geometry.pixel_sizes[2 - np.abs(geometry.orbit.axis).argmax()]
-    )
+def _density(geometry: Geometry) -> int:
+    """How many rows to back project from for each of the detector's."""
+    if geometry.ndim == 2:
+        return 1
+    thickness = geometry.pixel_sizes[2 - np.abs(geometry.orbit.axis).argmax()]
+    slices_per_ray = geometry.detector_spacings[0] / geometry.magnification / thickness
     if isinstance(geometry, ParallelBeam) and math.isclose(slices_per_ray, 1):
-        return adjoint_of(geometry)(filtered)
-    factor = math.ceil(_RAYS_PER_SLICE * slices_per_ray)
-    dense = geometry.with_detector((rows * factor, detectors), step=(1 / factor, 1))
-    planes = filtered.reshape(-1, 1, rows, geometry.views * detectors)
-    planes = torch.nn.functional.interpolate(planes / factor, scale_factor=(factor, 1), mode="bilinear")
-    return adjoint_of(dense)(planes.reshape(*filtered.shape[:-3], *dense.sinogram_shape))
+        return 1
+    return math.ceil(_RAYS_PER_SLICE * slices_per_ray)

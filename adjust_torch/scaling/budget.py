@@ -1,8 +1,10 @@
 """The memory model: whether a job fits in one piece, and how much of it a process may take on at a time."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import torch
 
@@ -10,8 +12,7 @@ from adjust_torch.devices import free_bytes
 from adjust_torch.errors import InputError
 from adjust_torch.geometry import Geometry
 from adjust_torch.io.limits import GB, free_memory
-from adjust_torch.measurements.grid import is_stack
-from adjust_torch.scaling.parts import Part, share_of_views, slab
+from adjust_torch.scaling.parts import HALO, Part, is_divisible, share_of_views, slabs
 from adjust_torch.scaling.ranks import ranks_on_this_machine
 
 # What Python, torch and the other libraries take of `memory_gb`.
@@ -24,13 +25,29 @@ _PER_HELD_VALUE, _PER_READ_VALUE = 12, 48
 _READING_SHARE, _BLOCK_VALUES = 0.12, (1 << 18, 1 << 25)
 # Assumed while the number of materials is still to be estimated.
 _USUAL_MATERIALS = 6
-_TRIED_SLABS = 16
+# In a pass, bytes for a ray whatever the maps; and per map for what a projector takes or gives, and for a
+# voxel that is being made.
+_PER_JUDGED_RAY, _PER_PROJECTED, _PER_MADE_VOXEL = 64, 16, 28
+# A pass holds two things, such as rows and the slices that they cross. They get these shares of the memory.
+_FIRST, _SECOND = 0.55, 0.4
+# Slabs that hold each slice more often than this take longer than a descent whose state is on the disk.
+_MOST_OVERLAP = 2.0
 # Of a GPU's memory, this share is left for the projector's tables of rays and for fragmentation.
 _GPU_SHARE = 0.2
 
 
 class TooLarge(InputError):
     """The job does not fit in memory in one piece."""
+
+
+class Portions(NamedTuple):
+    """The most that a pass holds at a time: when it works on them, when it projects, and a tile's voxels."""
+
+    rows: int
+    slices: int
+    projected_rows: int
+    projected_slices: int
+    tile: int
 
 
 @dataclass(frozen=True)
@@ -71,30 +88,49 @@ class Budget:
         values = self.channels * self._size(part)[1]
         return self._needed(part, maps, False) + _PER_HELD_VALUE * values <= self.available
 
-    def require(self, parts: Iterable[Part], maps: int, weigh_rays: bool) -> None:
-        """Refuses unless each of them fits."""
-        needed = max((self._needed(part, maps, weigh_rays) for part in parts), default=0)
+    def overlapping(
+        self, slices: Sequence[int], ranks: int, maps: int, weigh_rays: bool, thickest: int = 1 << 30
+    ) -> list[Part] | None:
+        """Slabs in which to solve those slices one after the other. None if they fit badly or not at all."""
+        fits = partial(self.fits, maps=maps, weigh_rays=weigh_rays)
+        thickest = min(thickest, self.slab or thickest, len(slices))
+        parts = slabs(self.geometry, slices, thickest, ranks, fits)
+        is_wasteful = sum(len(part.slices) for part in parts) > _MOST_OVERLAP * max(len(slices), self.geometry.shape[0])
+        return None if is_wasteful or not all(map(fits, parts)) else parts
+
+    def portions(self, maps: int, weigh_rays: bool, thickest: int = 1 << 30) -> Portions:
+        """Refuses a job of which not even one row and one slice fit."""
+        geometry, reading = self.geometry, self._reading
+        room, thickest = min(self.available - reading, 1e18), min(thickest, self.slab or thickest)
+        if not is_divisible(geometry):
+            self.require_part(share_of_views(geometry, 0, 1), maps, weigh_rays)
+            return Portions(*[1 << 30] * 5)
+        (depth, height, width), rays = geometry.shape, math.prod(geometry.sinogram_shape[1:])
+        row = rays * (maps * (_PER_RAY + _PER_WEIGHT * (maps + 1) * weigh_rays) + _PER_JUDGED_RAY)
+        # The narrowest tile is three halos wide.
+        strip, plane = _PER_VOXEL * maps * width * min(height, 3 * HALO), maps * height * width
+        needed = max(row / (_FIRST + _SECOND), strip * min(depth, 2 * HALO + 1) / _FIRST)
+        self._refuse_above(max(needed, _PER_MADE_VOXEL * plane / _SECOND) + reading, maps)
+        slices = _FIRST * room / strip
+        counts = (
+            (_FIRST + _SECOND) * room / row,
+            min(_SECOND * room / (_PER_MADE_VOXEL * plane), slices - 2 * HALO * (slices < depth)),
+            _FIRST * room / (_PER_PROJECTED * maps * rays),
+            _SECOND * room / (_PER_PROJECTED * plane),
+        )
+        tile = int(_FIRST * room / (_PER_VOXEL * maps))
+        return Portions._make([*(max(int(min(count, thickest)), 1) for count in counts), tile])
+
+    def require_part(self, part: Part, maps: int, weigh_rays: bool) -> None:
+        self._refuse_above(self._needed(part, maps, weigh_rays), maps)
+
+    def _refuse_above(self, needed: float, maps: int) -> None:
         if needed > self.available:
-            advice = (
-                "a smaller grid or fewer views"
-                if self.geometry.ndim == 2
-                else "smaller slices or fewer views"
-            )
-            if self.geometry.ndim == 3 and not is_stack(self.geometry):
-                level = "; geometry.tilt=0 levels them" * (self.geometry.beam == "parallel")
-                advice += f" (a slab holds all the slices that its sloping rays cross{level})"
             raise InputError(
                 f"Even in parts, the arrays for {_counted(maps)} of {self.geometry.shape} need about "
-                f"{needed / GB:.3g} GB, but {self.limit}. Use {advice}, or set memory_gb higher."
+                f"{needed / GB:.3g} GB, but {self.limit}. Use smaller slices or fewer views, or set memory_gb "
+                "higher."
             )
-
-    def require_parts(self, maps: int) -> None:
-        """Refuses a job of which not even the thinnest slabs fit, without planning all of them."""
-        geometry, parts = self.geometry, [share_of_views(self.geometry, 0, 1)]
-        if geometry.ndim == 3 and not self.fits(parts[0], maps, False):
-            slices = range(geometry.shape[0])
-            parts = [slab(geometry, range(at, at + 1)) for at in slices[:: len(slices) // _TRIED_SLABS + 1]]
-        self.require(parts, maps, False)
 
     def _size(self, part: Part) -> tuple[int, int]:
         """Voxels and rays. Ranks that share the views hold all of them while they set up."""
@@ -104,8 +140,12 @@ class Budget:
         return voxels, len(part.rows) * views * geometry.detector_shape[-1]
 
     def _needed(self, part: Part, maps: int, weigh_rays: bool) -> int:
+        return _solver_bytes(*self._size(part), maps, weigh_rays) + self._reading
+
+    @property
+    def _reading(self) -> int:
         block = max(self.block_values, self.channels * self.geometry.detector_shape[-1])
-        return _solver_bytes(*self._size(part), maps, weigh_rays) + _PER_READ_VALUE * min(block, self._values)
+        return _PER_READ_VALUE * min(block, self._values)
 
     @property
     def _values(self) -> int:

@@ -7,12 +7,10 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import groupby, pairwise
 
-import numpy as np
-from numpy.typing import NDArray
-
-from adjust_torch.geometry import Geometry
+from adjust_torch.geometry import Geometry, ImageGrid
 from adjust_torch.geometry.slabs import Sight, cropped
 from adjust_torch.measurements.grid import is_stack
+from adjust_torch.projectors.coverage import is_on_its_side
 
 # Slices that a slab solves beyond each end and then discards, so that the prior sees across the cut.
 HALO = 8
@@ -50,6 +48,8 @@ class Part:
         return as_slice(self.rows), as_slice(self.views)
 
     def geometry(self, whole: Geometry) -> Geometry:
+        if isinstance(whole, ImageGrid):
+            return ImageGrid((len(self.slices), *whole.shape[1:]), whole.pixel_sizes)
         is_cut = (len(self.slices), len(self.rows)) != (whole.shape[0], detector_rows(whole))
         return (cropped(whole, self.slices, self.rows) if is_cut else whole).subset(as_slice(self.views))
 
@@ -58,20 +58,30 @@ def detector_rows(geometry: Geometry) -> int:
     return math.prod(geometry.detector_shape[:-1])
 
 
+def is_layered(geometry: Geometry) -> bool:
+    """Whether each detector row stands for its own slice and no other, as in a stack of scans or of images."""
+    return is_stack(geometry) or (isinstance(geometry, ImageGrid) and geometry.ndim == 3)
+
+
+def is_divisible(geometry: Geometry) -> bool:
+    """Whether it has detector rows that can be filtered one by one."""
+    return geometry.ndim == 3 and not is_on_its_side(geometry)
+
+
 def slab(geometry: Geometry, core: range, halo: int = HALO) -> Part:
     """All the rays that see the `core` and its halo; there may be none.
 
     Rays that slope also cross slices beyond the halo. Those are seen from too few directions to come out
     right, but they take up what lies along the rays there, which would else fall on the core.
     """
-    if halo > _LEAST_HALO and not is_stack(geometry):
+    if halo > _LEAST_HALO and not is_layered(geometry):
         # Those slices also serve as most of the halo. At an end of the grid none is needed.
         crossed, end = slab(geometry, core, halo=0).slices, geometry.shape[0]
         below = core.start - crossed.start if crossed.start > 0 else halo
         above = crossed.stop - core.stop if crossed.stop < end else halo
         halo = max(halo - min(below, above), _LEAST_HALO)
     wanted = range(max(core.start - halo, 0), min(core.stop + halo, geometry.shape[0]))
-    if is_stack(geometry):
+    if is_layered(geometry):
         return Part(wanted, core, range(geometry.views), wanted)
     rows, seeing = _sight(geometry).rays_through(wanted)
     if not rows:
@@ -87,55 +97,43 @@ def slabs(
     thickest: int,
     ranks: int,
     fits: Callable[[Part], bool] = lambda part: True,
-    halo: int | None = None,
 ) -> list[Part]:
     """Slabs whose cores cover the rising `slices`, but for those that no ray sees.
 
     They are as even as `ranks` can share them. If those do not all fit, each is as thick as it can be,
     which in a cone is the thinner the farther it lies from the source's plane.
     """
-    runs = [[at for _, at in run] for _, run in groupby(enumerate(slices), lambda pair: pair[1] - pair[0])]
-    spans, total = [range(run[0], run[-1] + 1) for run in runs], sum(map(len, runs))
-
-    def around(core: range) -> Part:
-        return slab(geometry, core) if halo is None else slab(geometry, core, halo=halo)
+    runs = spans(slices)
+    total = sum(map(len, runs))
 
     def even(least: int) -> list[Part]:
         count = ranks * math.ceil(least / ranks)
-        cores = (core for span in spans for core in divided(span, math.ceil(count * len(span) / total)))
-        return [around(core) for core in cores if core]
+        cores = (core for span in runs for core in divided(span, math.ceil(count * len(span) / total)))
+        return [slab(geometry, core) for core in cores if core]
 
     def fullest(span: range) -> Iterator[Part]:
         while span:
             sizes = range(1, min(len(span), thickest, max(total // ranks, 1)) + 1)
-            size = max(bisect(sizes, False, key=lambda size, span=span: not fits(around(span[:size]))), 1)  # type: ignore[misc]
-            yield around(span[:size])
+            size = max(bisect(sizes, False, key=lambda size, span=span: not fits(slab(geometry, span[:size]))), 1)  # type: ignore[misc]
+            yield slab(geometry, span[:size])
             span = span[size:]
 
     if not all(map(fits, parts := even(math.ceil(total / thickest)))):
-        uneven = [part for span in spans for part in fullest(span)]
+        uneven = [part for span in runs for part in fullest(span)]
         parts = parts if all(map(fits, parts := even(len(uneven)))) else uneven
     return [part for part in parts if part.rows]
 
 
-def with_counted_lines(geometry: Geometry, parts: list[Part]) -> Iterator[tuple[Part, NDArray[np.bool_]]]:
-    """Each part with the (rows, views) of its detector lines that no earlier one has.
+def band(geometry: Geometry, rows: range) -> Part:
+    """All views of some detector rows, for work on the rays alone."""
+    slices = rows if is_layered(geometry) else range(geometry.shape[0])
+    return Part(rows, slices, range(geometry.views), slices)
 
-    The outermost parts also get the lines that miss the grid, so that all of the scan counts once.
-    """
-    is_left = np.ones((detector_rows(geometry), geometry.views), bool)
 
-    def widened(own: range, others: list[range], count: int) -> range:
-        first, stop = min(one.start for one in others), max(one.stop for one in others)
-        return range(0 if own.start == first else own.start, count if own.stop == stop else own.stop)
-
-    for part in parts:
-        rows = widened(part.rows, [one.rows for one in parts], len(is_left))
-        part = replace(
-            part, rows=rows, views=widened(part.views, [one.views for one in parts], geometry.views)
-        )
-        yield part, is_left[part.lines].copy()
-        is_left[part.lines] = False
+def spans(indices: Iterable[int]) -> list[range]:
+    """The unbroken runs of rising `indices`."""
+    runs = [[at for _, at in run] for _, run in groupby(enumerate(indices), lambda pair: pair[1] - pair[0])]
+    return [range(run[0], run[-1] + 1) for run in runs]
 
 
 def share_of_views(geometry: Geometry, rank: int, ranks: int) -> Part:

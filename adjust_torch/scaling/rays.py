@@ -6,9 +6,8 @@ import torch
 from torch import Tensor
 
 from adjust_torch.measurements.expansion import LineIntegrals, Reduction
-from adjust_torch.measurements.grid import is_stack
 from adjust_torch.measurements.measurements import Measurements
-from adjust_torch.scaling.parts import Part, as_slice
+from adjust_torch.scaling.parts import Part, as_slice, is_layered
 from adjust_torch.scaling.ranks import Ranks
 from adjust_torch.scaling.source import Source
 
@@ -47,15 +46,24 @@ class PartOfScan:
         return self.peers.sum(values.sum(-2, keepdim=True)) / self.source.geometry.views
 
     def residual(self, lengths: Tensor, target: Tensor) -> Tensor:
-        """Of the attenuation that the line integrals stand for; the channels themselves are not at hand."""
+        return ratio(self.peers.sum(self.residual_squares(lengths, target)))
+
+    def residual_squares(self, lengths: Tensor, target: Tensor) -> Tensor:
+        """Of the misfit and the data, in the attenuation that the line integrals stand for."""
         # Only in a stack do some of the rays belong to the core alone.
-        rays = (slice(None), self.part.inner) if is_stack(self.source.geometry) else ()
+        rays = (slice(None), self.part.inner) if is_layered(self.source.geometry) else ()
         metric = torch.linalg.qr(self.reduction.spectra.T).R
-        return self._ratio(metric @ (lengths - target)[rays].flatten(1), metric @ target[rays].flatten(1))
+        return squares(metric @ (lengths - target)[rays].flatten(1), metric @ target[rays].flatten(1))
 
     def change(self, step: Tensor, maps: Tensor) -> Tensor:
-        return self._ratio(step[:, self.part.inner], maps[:, self.part.inner])
+        return ratio(self.peers.sum(squares(step[:, self.part.inner], maps[:, self.part.inner])))
 
-    def _ratio(self, above: Tensor, below: Tensor) -> Tensor:
-        squares = self.peers.sum(torch.stack([above.square().sum(), below.square().sum()]))
-        return (squares[0] / squares[1].clamp_min(1e-30)).sqrt()
+
+def squares(above: Tensor, below: Tensor) -> Tensor:
+    """Their two sums, which add up over the parts of a scan."""
+    return torch.stack([above.square().sum(), below.square().sum()])
+
+
+def ratio(sums: Tensor) -> Tensor:
+    """Of two norms, from their `squares`."""
+    return (sums[0] / sums[1].clamp_min(1e-30)).sqrt()

@@ -4,10 +4,12 @@ Whatever the solver takes from the data as a whole is settled once: the noise an
 the amplitudes by the pass that makes the quick maps, and the number of iterations by the first slabs.
 """
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,26 +20,26 @@ from adjust_torch.errors import InputError
 from adjust_torch.evaluation.misfit import Misfit
 from adjust_torch.io.checkpoints import dictionary_inputs, fingerprint
 from adjust_torch.measurements.expansion import Reduction
-from adjust_torch.measurements.grid import is_stack
-from adjust_torch.measurements.measurements import Measurements
 from adjust_torch.physics import Dictionary
 from adjust_torch.priors.user_prior import UserPrior
-from adjust_torch.problem import Problem
 from adjust_torch.progress import tracked, watcher
 from adjust_torch.projectors import Projector
 from adjust_torch.scaling.assessment import Assessor
 from adjust_torch.scaling.budget import Budget
-from adjust_torch.scaling.parts import HALO, Part, divided, share_of_views, slab, slabs, with_counted_lines
+from adjust_torch.scaling.parts import HALO, Part, divided, is_divisible, is_layered, share_of_views, slab
+from adjust_torch.scaling.passes import Passes
 from adjust_torch.scaling.ranks import Ranks
 from adjust_torch.scaling.rays import PartOfScan
 from adjust_torch.scaling.source import Source
+from adjust_torch.scaling.start import START, make_quick_maps
 from adjust_torch.scaling.store import Store
 from adjust_torch.scaling.supervision import Supervision
 from adjust_torch.scaling.survey import Survey, survey
+from adjust_torch.scaling.sweeps import STAGES, Sweeps
 from adjust_torch.scaling.views import AllViews, FitOfOwnViews
 from adjust_torch.solvers import Result, State, Status
 from adjust_torch.solvers.joint.maps.descent import Descent
-from adjust_torch.solvers.joint.maps.fit import MapFit, amplitudes, started
+from adjust_torch.solvers.joint.maps.fit import MapFit
 from adjust_torch.solvers.joint.naming.materials import Materials
 from adjust_torch.solvers.joint.stages import NEEDS_PHOTONS, NamingOptions, named_materials, result_of
 from adjust_torch.solvers.methods.adjust import Options, descend
@@ -45,6 +47,9 @@ from adjust_torch.solvers.monitor import Monitor
 
 _HISTORY = ("iteration", "residual", "change")
 _STOPS = ("max_iterations", "converged", "callback")
+_SPLITS = ("slices", "views", "passes")
+# The projector's norm is found on at most so many voxels, and each takes so many bytes.
+_NORM_VOXELS, _PER_NORM_VOXEL = 1 << 22, 64
 # `residuals` samples a volume in so many slabs, each at most so thick.
 _SAMPLED_SLABS, _SAMPLED_SLICES = 8, 4
 
@@ -71,16 +76,16 @@ class SolveInParts:
     ) -> None:
         self._source, self._options, self._ranks, self._backend = source, options, ranks, backend
         self._geometry = geometry = source.geometry
-        count, unit = (geometry.shape[0], "slices") if is_stack(geometry) else (geometry.views, "views")
+        count, unit = (geometry.shape[0], "slices") if is_layered(geometry) else (geometry.views, "views")
         if count < ranks.size:
             raise InputError(f"{ranks.size} ranks cannot share {count} {unit}. Start at most {count}.")
         share = share_of_views(geometry, ranks.rank, ranks.size)
-        if is_stack(geometry):
+        if is_layered(geometry):
             share = slab(geometry, divided(range(count), ranks.size)[ranks.rank], halo=0)
 
         found = survey(source, share, ranks, dictionary, n_materials, backend, known, bool(options.calibrate))
         self._sample, self._by_line, self.masked = found.sample, found.by_line, found.masked
-        self._materials = _for_the_whole_scan(ranks.on_first(partial(_named, found.coarse, options)), found)
+        self._materials = _for_the_whole_scan(ranks.on_first(partial(_named, found, options)), found)
         self._count, self._wanted = len(self._materials.coefficients), n_materials
         self._named = result_of(self._materials, torch.zeros(self._count, 0), n_materials, {}, "")
         identity = fingerprint(
@@ -93,61 +98,45 @@ class SolveInParts:
         )
         self.store = Store(folder, identity)
         self._reduction = Reduction.of(self._sample, self._materials.model(self._sample.sinograms))
-        self._assessor = Assessor(
-            source, self._sample, self._reduction, self.store, self._named, regions, backend, ranks.device
-        )
+        self._regions = regions
 
     @torch.no_grad()
     def run(self, supervision: Supervision) -> None:
         """Solve what is not yet in the store, and assess the whole."""
         self._supervision = supervision
-        ranks, store, say = self._ranks, self.store, self._supervision.say
+        ranks, store, options = self._ranks, self.store, self._options
         budget = supervision.budget or Budget(self._geometry, self._source.channels, np.inf, "")
         self._budget = replace(budget, available=float(ranks.min(torch.tensor(float(budget.available)))))
-        if (saved := ranks.on_first(self._saved_settings)) is None:
-            self._peaks = self._start()
+        passes = self._passes(weigh_rays=False)
+        if ranks.on_first(self._saved_settings) is None:
+            ranks.on_first(self._begin)
         else:
-            say(f"Resuming from {store.folder}.")
-            self._peaks = saved["peaks"].to(ranks.device)
-        if isinstance(self._options, Options):
-            self._descend(self._options)
-        self._assess()
-
-    def _descend(self, options: Options) -> None:
-        ranks, say = self._ranks, self._supervision.say
-        done, iterations = ranks.on_first(self._progress)
-        if not done:
-            watcher().preview(self._stored())
-        rounds = self._rounds(done)
-        for number, parts in enumerate(tracked("solving", rounds), start=1):
-            if parts[0].is_slab:
-                cores = ", ".join(f"{part.core.start} to {part.core.stop - 1}" for part in parts[:4])
-                say(f"Round {number} of {len(rounds)}: slices {cores}{', ...' * (len(parts) > 4)}.")
-            if ranks.rank < len(parts):
-                iterations = self._solve(parts[ranks.rank], iterations, options)
-            ranks.wait()
+            supervision.say(f"Resuming from {store.folder}.")
+        descends = isinstance(options, Options)
+        self._peaks = make_quick_maps(passes, self._rays, self._materials, self._write, keeps=descends)
+        if isinstance(options, Options):
+            self._descend(options)
+        self._assessor = Assessor(
+            self._source, self._sample, self._reduction, store, self._named, self._regions, passes
+        )
+        self._assessor.assess()
 
     def result(self) -> tuple[Result, Misfit]:
         """Once `run` has returned. What is as large as the grid is mapped from the store."""
         result, options = self._stored(), self._options
-        details = {"split": "slices" if self._is_in_slabs else "views", "ranks": self._ranks.size}
+        details: dict[str, Any] = result.details | {"ranks": self._ranks.size}
         if not isinstance(options, Options):
-            details |= {"is_quick": True, "slabs": self._assessed}
-            result, misfit = self._assessor.judged(
-                replace(result, details=result.details | details), self._assessed
-            )
+            details |= {"is_quick": True, "split": "passes", "slabs": len(self.store.shelf().runs(START))}
+            result, misfit = self._assessor.judged(replace(result, details=details))
             return replace(result, history={"iteration": [1], "residual": [misfit.relative]}), misfit
         records = list(self.store.finished().values())
         leader = max(records, key=lambda record: int(record["is_leader"]))
-        details |= {"split": "slices" if leader["is_slab"] else "views", "slabs": len(records)}
+        details |= {"split": _SPLITS[int(leader["split"])], "slabs": int(leader.get("slabs", len(records)))}
         details |= {"tv_weight": options.weight, "bytes_per_iteration": float(leader["traffic"])}
-        history = {name: leader[name].tolist() for name in _HISTORY} | {
-            "iteration": leader["iteration"].int().tolist()
-        }
-        result = replace(
-            result, history=history, stop_reason=_STOPS[int(leader["stop"])], details=result.details | details
-        )
-        return self._assessor.judged(result, self._assessed)
+        history = {name: leader[name].tolist() for name in _HISTORY}
+        history["iteration"] = leader["iteration"].int().tolist()
+        stop_reason = _STOPS[int(leader["stop"])]
+        return self._assessor.judged(replace(result, history=history, stop_reason=stop_reason, details=details))
 
     def residuals(self) -> Iterator[tuple[slice, Projector, Tensor]]:
         """As `Assessor.residual`, for a few thin slabs through the regions, if the budget holds them."""
@@ -183,77 +172,105 @@ class SolveInParts:
         tissue = None if self._named.tissue is None else self.store.mapped("tissue")[0]
         return replace(self._named, maps=self.store.maps(), tissue=tissue, stop_reason="converged")
 
-    def _start(self) -> Tensor:
-        """Begin the store with the quick maps, and find their amplitudes."""
-        ranks, materials, shown = self._ranks, self._materials, len(self._named.materials)
-        counts = {
-            "maps": shown,
-            "deviations": shown,
-            "shortfall": self._count,
-            "tissue": int(self._named.tissue is not None),
-        }
-        counts["start"] = self._count * isinstance(self._options, Options)
-        parts, peaks = self._parts(set(), weigh_rays=False), self._reduction.spectra.new_zeros(self._count)
-        ranks.on_first(partial(self.store.begin, counts, self._geometry.shape))
-        for part in tracked("making the quick maps", parts[ranks.rank :: ranks.size]):
-            projector, rays = (
-                self._projector(part),
-                PartOfScan(self._source, self._sample, self._reduction, part, ranks),
-            )
-            target = rays.line_integrals(None, weigh_rays=False).target
-            target = projector.joined(target, -2) if isinstance(projector, AllViews) else target
-            maps = started(
-                self._sample, self._reduction, projector, target, materials.bulk, materials.choices.sum_bound
-            )
-            del target
-            peaks = peaks.maximum(amplitudes(maps[:, part.inner]))
-            if part.is_slab or ranks.rank == 0:
-                self.store.write("start", maps[: counts["start"], part.inner], part.core.start)
-                self._write(maps, part)
-        peaks = ranks.max(peaks)
-        ranks.on_first(partial(self.store.save, "settings", {"peaks": peaks.cpu()}))
-        return peaks
+    def _begin(self) -> None:
+        shown, has_tissue = len(self._named.materials), self._named.tissue is not None
+        counts = {"maps": shown, "deviations": shown, "shortfall": self._count, "tissue": int(has_tissue)}
+        self.store.begin(counts, self._geometry.shape)
+        self.store.save("settings", {"maps": torch.tensor(self._count)})
 
-    def _write(self, maps: Tensor, part: Part) -> None:
-        core = result_of(self._materials, maps[:, part.inner], self._wanted, {}, "")
-        self.store.write("maps", core.maps, part.core.start)
+    def _passes(self, weigh_rays: bool) -> Passes:
+        portions = self._budget.portions(self._count, weigh_rays, self._thickest(weigh_rays))
+        shelf, is_interrupted = self.store.shelf(self._ranks.device), self._supervision.is_interrupted
+        return Passes(self._geometry, self._backend, shelf, self._ranks, portions, is_interrupted)
+
+    def _thickest(self, weigh_rays: bool) -> int:
+        return int(self._ranks.min(torch.tensor(self._supervision.thickest(self._count, weigh_rays))))
+
+    def _rays(self, part: Part, reduction: Reduction | None = None, peers: Ranks | None = None) -> PartOfScan:
+        peers = peers or Ranks(self._ranks.device)
+        return PartOfScan(self._source, self._sample, reduction or self._reduction, part, peers)
+
+    def _write(self, maps: Tensor, slices: range) -> None:
+        core = result_of(self._materials, maps, self._wanted, {}, "")
+        self.store.write("maps", core.maps, slices.start)
         if core.tissue is not None:
-            self.store.write("tissue", core.tissue[None], part.core.start)
+            self.store.write("tissue", core.tissue[None], slices.start)
 
-    def _parts(self, done: set[int], weigh_rays: bool, halo: int | None = None) -> list[Part]:
-        """Those that are left. Ranks share the views, which is exact, unless slabs are free or needed."""
-        geometry, ranks, count = self._geometry, self._ranks, self._count
-        thickest = int(ranks.min(torch.tensor(self._supervision.thickest(count, weigh_rays))))
-        thickest = min(thickest, self._budget.slab or thickest)
-        fits = partial(self._budget.fits, maps=count, weigh_rays=weigh_rays)
-        left = [index for index in range(geometry.shape[0]) if index not in done]
-        is_whole = not done and thickest >= len(left) and fits(share_of_views(geometry, 0, 1))
-        if geometry.ndim == 3 and (is_stack(geometry) or not is_whole):
-            # What the solver's halo would take is free for the core.
-            parts = slabs(
-                geometry,
-                left,
-                min(thickest, len(left) or 1) + 2 * (halo is not None) * HALO,
-                ranks.size,
-                fits,
-                halo,
-            )
-        else:
-            parts = [share_of_views(geometry, rank, ranks.size) for rank in range(ranks.size) if left]
-        self._budget.require(parts, count, weigh_rays)
-        return parts
-
-    def _rounds(self, done: set[int]) -> list[list[Part]]:
-        """The parts that are left, one for each rank at a time."""
-        size, parts = self._ranks.size, self._parts(done, self._fit().weighs_rays)
-        if not done and len(parts) < size:
-            raise InputError(f"{size} ranks cannot share {len(parts)} slabs. Start at most {len(parts)}.")
+    def _descend(self, options: Options) -> None:
+        ranks, say = self._ranks, self._supervision.say
+        done, iterations = ranks.on_first(self._progress)
+        if not done:
+            watcher().preview(self._stored())
+        if (parts := self._parts(done)) is None:
+            self._sweep(options)
+            return
+        if not done and len(parts) < ranks.size:
+            raise InputError(f"{ranks.size} ranks cannot share {len(parts)} slabs. Start at most {len(parts)}.")
         # The first round decides for all the others, so it takes the slabs that hold the most.
         parts.sort(key=lambda part: -self._content(part))
-        return [
-            sorted(parts[first : first + size], key=lambda part: part.core.start)
-            for first in range(0, len(parts), size)
+        rounds = [
+            sorted(parts[first : first + ranks.size], key=lambda part: part.core.start)
+            for first in range(0, len(parts), ranks.size)
         ]
+        for number, parts in enumerate(tracked("solving", rounds), start=1):
+            if parts[0].is_slab:
+                cores = ", ".join(f"{part.core.start} to {part.core.stop - 1}" for part in parts[:4])
+                say(f"Round {number} of {len(rounds)}: slices {cores}{', ...' * (len(parts) > 4)}.")
+            if ranks.rank < len(parts):
+                iterations = self._solve(parts[ranks.rank], iterations, options)
+            ranks.wait()
+
+    def _parts(self, done: set[int]) -> list[Part] | None:
+        """Those that are left; None for sweeps. Ranks share the views unless slabs are free or needed."""
+        geometry, ranks, budget, weigh_rays = self._geometry, self._ranks, self._budget, self._fit().weighs_rays
+        left, whole = [at for at in range(geometry.shape[0]) if at not in done], share_of_views(geometry, 0, 1)
+        if not left:
+            return []
+        if ranks.on_first(lambda: any(self.store.shelf().folder.glob(STAGES))):
+            return None
+        thickest = min(thickest := self._thickest(weigh_rays), budget.slab or thickest)
+        is_whole = not done and thickest >= len(left) and budget.fits(whole, self._count, weigh_rays)
+        if is_divisible(geometry) and (is_layered(geometry) or not is_whole):
+            return budget.overlapping(left, ranks.size, self._count, weigh_rays, thickest)
+        budget.require_part(whole, self._count, weigh_rays)
+        return [share_of_views(geometry, rank, ranks.size) for rank in range(ranks.size)]
+
+    def _sweep(self, options: Options) -> None:
+        """All slices at once, with the state on the disk."""
+        ranks, store, fit = self._ranks, self.store, self._fit()
+        passes, prior = self._passes(fit.weighs_rays), self._prior(options, fit)
+        self._supervision.say(f"Solving all slices together, with the solver's state in {store.folder}.")
+        iteration = replace(fit, projector=self._middle()).iteration(fit.scale)
+        sweeps: Any = Sweeps(passes, self._rays, iteration, fit, options.weight, prior)
+        monitor = Monitor(self._supervision.checkpointer(lambda status: None, store.folder.parent, ranks))
+        stop_reason = descend(sweeps, options, monitor)
+        runs = divided(slices := range(self._geometry.shape[0]), -(-len(slices) // passes.portions.slices))
+        for run in runs[ranks.rank :: ranks.size]:
+            self._write(sweeps.maps(run), run)
+        ranks.wait()
+        if ranks.rank == 0:
+            for core in store.finished():  # Slabs from a run that had more memory.
+                store.forget(core)
+            self._finish(slices, monitor, stop_reason, "passes", is_leader=True, traffic=0, slabs=len(runs))
+            passes.shelf.remove(STAGES)
+        ranks.wait()
+
+    def _middle(self) -> Projector:
+        """Of the scan's middle slices, which has about the norm of the whole and is enough to find it."""
+        geometry, (depth, *plane) = self._geometry, self._geometry.shape
+        count = max(min(self._budget.available / _PER_NORM_VOXEL, _NORM_VOXELS) // math.prod(plane), 2 * HALO)
+        if count >= depth:
+            return Projector(geometry, self._backend)
+        core = range(first := int(depth - count) // 2, first + int(count))
+        part = replace(slab(geometry, core, halo=0), slices=core, views=range(geometry.views))
+        return Projector(part.geometry(geometry), self._backend)
+
+    def _prior(self, options: Options, fit: MapFit) -> UserPrior | None:
+        return UserPrior.of(options.prior, self._named.folding(), fit.scale)
+
+    def _finish(self, core: range, monitor: Monitor, stop_reason: str, split: str, **facts: float) -> None:
+        record = monitor.history | facts | {"stop": _STOPS.index(stop_reason), "split": _SPLITS.index(split)}
+        self.store.finish(core, {k: torch.tensor(v, dtype=torch.float64) for k, v in record.items()})
 
     def _content(self, part: Part) -> float:
         """The mean attenuation of the rays through a slab's core."""
@@ -276,9 +293,9 @@ class SolveInParts:
 
         check = self._supervision.checkpointer(save, self.store.folder.parent, peers)
         monitor = Monitor(lambda status: check(status) or not is_leader, self.store.load_state(part, peers))
-        rays = PartOfScan(self._source, self._sample, fit.reduction, part, peers)
-        start = monitor.resume or (self.store.read("start", part.slices, peers.device), None)
-        prior = UserPrior.of(options.prior, self._named.folding(), fit.scale)
+        rays = self._rays(part, fit.reduction, peers)
+        start = monitor.resume or (self.store.shelf(peers.device).get(START, "values", part.slices), None)
+        prior = self._prior(options, fit)
         descent = Descent(rays, fit, start, options.weight, prior)
         del start
         monitor.resume, first, exchanged = None, monitor.iteration, peers.exchanged
@@ -286,30 +303,12 @@ class SolveInParts:
         traffic = (peers.exchanged - exchanged) / max(monitor.iteration - first, 1)
 
         if part.is_slab or peers.rank == 0:
-            facts = {"is_leader": is_leader, "is_slab": part.is_slab, "stop": _STOPS.index(stop_reason)}
-            record = monitor.history | facts | {"traffic": traffic}
-            self._write(descent.maps, part)
-            self.store.finish(part.core, {k: torch.tensor(v, dtype=torch.float64) for k, v in record.items()})
+            self._write(descent.maps[:, part.inner], part.core)
+            split = "slices" if part.is_slab else "views"
+            self._finish(part.core, monitor, stop_reason, split, is_leader=is_leader, traffic=traffic)
         peers.wait()
         self.store.drop_states(part)
         return monitor.iteration
-
-    def _assess(self) -> None:
-        """A slab's halo is not needed for this, and all views must be on one rank."""
-        geometry, ranks = self._geometry, self._ranks
-        parts = self._parts(set(), weigh_rays=False, halo=0)
-        parts = parts if parts[0].is_slab else [share_of_views(geometry, 0, 1)]
-        fullest, self._is_in_slabs = int(np.argmax([self._content(part) for part in parts])), parts[0].is_slab
-        numbered = list(enumerate(with_counted_lines(geometry, parts)))
-        for number, (part, counted) in tracked("testing the fit", numbered[ranks.rank :: ranks.size]):
-            if self._supervision.is_interrupted():
-                folder = self.store.folder.parent
-                raise KeyboardInterrupt(
-                    f"The maps are saved. To finish, repeat the command with output_dir={folder}"
-                )
-            self._assessor.assess(number, part, counted, number == fullest)
-        self._assessed = len(parts)
-        ranks.wait()
 
     def _projector(self, part: Part) -> Projector:
         if part.is_slab or self._ranks.size == 1:
@@ -323,8 +322,8 @@ class SolveInParts:
         return replace(fit, projector=projector or whole)
 
 
-def _named(coarse: Problem, options: NamingOptions) -> Materials:
-    return named_materials(coarse, Measurements(coarse), options, Monitor())
+def _named(found: Survey, options: NamingOptions) -> Materials:
+    return named_materials(found.coarse, found.coarse_measurements(), options, Monitor())
 
 
 def _for_the_whole_scan(materials: Materials, found: Survey) -> Materials:

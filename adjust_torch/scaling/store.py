@@ -14,11 +14,12 @@ from adjust_torch.errors import InputError, WriteError
 from adjust_torch.io.checkpoints import Fingerprint, load_checkpoint, save_checkpoint
 from adjust_torch.scaling.parts import Part
 from adjust_torch.scaling.ranks import Ranks
+from adjust_torch.scaling.shelf import Shelf
 from adjust_torch.solvers import State
 from adjust_torch.storage import checksum, writing
 
 _CPU = torch.device("cpu")
-_ARRAYS = dict.fromkeys(("start", "maps", "tissue", "deviations", "shortfall", "noise"), np.float32) | {
+_ARRAYS = dict.fromkeys(("maps", "tissue", "deviations", "shortfall", "noise"), np.float32) | {
     "labels": np.int16
 }
 
@@ -43,6 +44,8 @@ class Store:
                 np.load(self.folder / f"{name}.npy", mmap_mode="r")
         except (OSError, ValueError, EOFError):
             return None
+        if not self.shelf().is_sound():
+            return None
         for path in self.folder.glob("*.h5"):
             if not self._is_sound(path.stem):
                 path.unlink()
@@ -53,12 +56,16 @@ class Store:
         with writing(self.folder):
             for path in self.folder.glob("*.h5"):
                 path.unlink()
+            self.shelf().remove()
             self.folder.mkdir(parents=True, exist_ok=True)
             for name, dtype in _ARRAYS.items():
                 np.lib.format.open_memmap(
                     path := self.folder / f"{name}.npy", "w+", dtype, (counts.get(name, 1), *shape)
                 )
                 _reserve(path)
+
+    def shelf(self, device: torch.device = _CPU) -> Shelf:
+        return Shelf(self.folder / "passes", device)
 
     def save(self, name: str, record: State) -> None:
         save_checkpoint(self.folder / f"{name}.h5", record, self.identity)
@@ -91,6 +98,9 @@ class Store:
     def finish(self, core: range, record: State) -> None:
         """Note that the maps of these slices are written."""
         self.save(f"done_{core.start}_{core.stop}", record | {"checksum": self._checksum(core)})
+
+    def forget(self, core: range) -> None:
+        (self.folder / f"done_{core.start}_{core.stop}.h5").unlink()
 
     def finished(self) -> dict[range, State]:
         names = {_core(path.stem): path.stem for path in self.folder.glob("done_*.h5")}
@@ -131,8 +141,8 @@ class Store:
 
     def _checksum(self, core: range) -> Tensor:
         total = 0
-        for image in np.load(self.folder / "maps.npy", mmap_mode="r"):
-            total = checksum(image[core.start : core.stop], total)
+        for row in range(len(self.maps())):  # Mapped anew for each, so that its pages leave again.
+            total = checksum(self.maps()[row, core.start : core.stop].numpy(), total)
         return torch.tensor(total)
 
     def _state(self, part: Part, iteration: int | str) -> Path:

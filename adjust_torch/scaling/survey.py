@@ -10,21 +10,25 @@ import torch
 from torch import Tensor
 
 from adjust_torch.errors import InputError
-from adjust_torch.geometry import Geometry
+from adjust_torch.geometry import Geometry, ImageGrid
 from adjust_torch.geometry.frames import centred
+from adjust_torch.measurements import image_noise
 from adjust_torch.measurements.measurements import Measurements, sampled_lines
+from adjust_torch.measurements.noise import NoiseModel
 from adjust_torch.physics import Dictionary
 from adjust_torch.physics.scanner import Scanner
 from adjust_torch.preprocessing.faults import filled
 from adjust_torch.problem import Problem, checked_problem
 from adjust_torch.projectors import Projector
-from adjust_torch.scaling.parts import Part, as_slice, detector_rows
+from adjust_torch.scaling.parts import Part, as_slice, detector_rows, divided
 from adjust_torch.scaling.ranks import Ranks
 from adjust_torch.scaling.source import RayBlock, Source
 from adjust_torch.solvers.joint.naming.sample import coarse_geometry, coarse_steps
 
 # A coarse ray is masked if more than this share of the rays behind it are.
 _MOST_MASKED = 0.25
+# Of images, so many slices on either side of the middle ones show what the object is like.
+_SPREAD_SLICES = 4
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,7 @@ class Survey:
     masked: how many measurements of the scan are.
     checksums: of each field of the blocks, however the scan was divided.
     by_line: (detector_rows, views) sum of the attenuation.
+    pooled: how many values of the scan each coarse one stands for.
     scanner: the dictionary's, on the whole detector.
     """
 
@@ -46,6 +51,16 @@ class Survey:
     checksums: dict[str, int]
     by_line: Tensor
     scanner: Scanner | None
+    pooled: int
+
+    def coarse_measurements(self) -> Measurements:
+        """Coarse images are too sharp to show their own noise, so they get that of the fine ones."""
+        if not self.sample.is_image:
+            return Measurements(self.coarse)
+        data = self.sample.of_part(self.coarse.sinograms, None, self.coarse.mask)
+        data.noise = NoiseModel(data.noise.open_beam / self.pooled, data.noise.growth)
+        data.variance = data.variance / self.pooled
+        return data
 
 
 def survey(
@@ -85,6 +100,8 @@ def survey(
         )
 
     projector, sampled = Projector(coarse.geometry, backend), lines.gathered(ranks)
+    if not projector.has_rays:
+        sampled = _sampled_slices(source, device)
     sample = Measurements(Problem(sampled.sinograms, projector, dictionary, None, *sampled[1:]))
     sample.peak = peak.double().to(device)
     if sample.has_few_counts and coarse.is_pooled:  # Their logarithms cannot be averaged as they are.
@@ -109,7 +126,21 @@ def survey(
         dict(zip(RayBlock._fields, checksums, strict=True)),
         ranks.sum(by_line),
         scanner,
+        math.prod(coarse.kernel),
     )
+
+
+def _sampled_slices(source: Source, device: torch.device) -> RayBlock:
+    """A few from all over a volume, around the run in its middle from which the noise of images is judged."""
+    depth, *plane = source.geometry.shape
+    middle = min(max(image_noise._MOST_VOXELS // math.prod(plane), 1 + image_noise._SLICES_THAT_SHARE_NOISE), depth)
+    first = (depth - middle) // 2
+    below = [run[len(run) // 2] for run in divided(range(first), _SPREAD_SLICES) if run]
+    chosen = [*below, *range(first, first + middle), *(depth - 1 - at for at in below[::-1])]
+    blocks = [source.read(slice(at, at + 1), slice(None)) for at in chosen]
+    masks = [torch.zeros_like(one.sinograms, dtype=torch.bool) if one.mask is None else one.mask for one in blocks]
+    images, mask = (torch.cat(parts, 1).to(device) for parts in ([one.sinograms for one in blocks], masks))
+    return RayBlock(images, None, mask if mask.any() else None)
 
 
 def _unbiased(block: RayBlock, sample: Measurements) -> RayBlock:
@@ -182,6 +213,8 @@ class _Lines:
 class _Coarse:
     def __init__(self, geometry: Geometry, channels: int) -> None:
         self.steps = coarse_steps(geometry)
+        # Of views, some are picked; but the rows of images are averaged like their columns.
+        self.kernel = (self.steps[0], self.steps[1] if isinstance(geometry, ImageGrid) else 1, self.steps[2])
         self.is_pooled = self.steps[::2] != (1, 1)
         self.geometry = coarse_geometry(geometry, self.steps)
         self._shape = (channels, detector_rows(self.geometry), *self.geometry.sinogram_shape[-2:])
@@ -190,7 +223,7 @@ class _Coarse:
         self._sums: dict[str, Tensor] = {}
 
     def add(self, block: RayBlock, rows: range, views: range) -> None:
-        step = self.steps[1]
+        step = self.steps[1] // self.kernel[1]
         first = -views.start % step
         if first >= len(views):
             return
@@ -200,12 +233,12 @@ class _Coarse:
         if block.mask is not None:
             fields["mask"] = block.mask[kept].float()
             sinograms = torch.from_numpy(filled(sinograms.numpy(), block.mask[kept].numpy()))
-        place = slice((views.start + first) // step, math.ceil(views.stop / step))
-        self._pool(self._counts[:, :, place], torch.ones_like(sinograms[:1]), rows)
+        views = views[first::step]
+        self._pool(self._counts, torch.ones_like(sinograms[:1]), rows, views)
         for name, values in (fields | {"sinograms": sinograms}).items():
             if name not in self._sums:
                 self._sums[name] = torch.zeros(self._shape)
-            self._pool(self._sums[name][:, :, place], values, rows)
+            self._pool(self._sums[name], values, rows, views)
 
     def gathered(self, ranks: Ranks, sample: Measurements) -> RayBlock:
         """With the axes of the coarse geometry's sinograms."""
@@ -232,10 +265,12 @@ class _Coarse:
         total = self._sums.pop(name) if name in self._sums else torch.zeros(self._shape)
         return ranks.sum(total).to(counts.device).div_(counts)
 
-    def _pool(self, total: Tensor, values: Tensor, rows: range) -> None:
-        row_step, _, column_step = self.steps
+    def _pool(self, total: Tensor, values: Tensor, rows: range, views: range) -> None:
+        row_step, view_step, column_step = self.steps
         pooled = torch.nn.functional.avg_pool2d(values, (1, column_step), ceil_mode=True, divisor_override=1)
-        total.index_add_(1, torch.arange(rows.start, rows.stop) // row_step, pooled)
+        by_view = pooled.new_zeros(*pooled.shape[:2], *total.shape[2:])
+        by_view.index_add_(2, torch.tensor(views) // view_step, pooled)
+        total.index_add_(1, torch.tensor(rows) // row_step, by_view)
 
 
 def _coarse_mask(mask: Tensor, name: str, fine: Geometry, coarse: Geometry) -> Tensor:

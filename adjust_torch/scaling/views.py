@@ -1,16 +1,12 @@
 """Fan and cone beam on several ranks: each holds all of the maps, and projects only its own views."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
 from torch import Tensor
 
 from adjust_torch.geometry import Geometry
 from adjust_torch.projectors import Projector
-from adjust_torch.projectors.fbp import filtered_back_projection
 from adjust_torch.scaling.parts import divided
 from adjust_torch.scaling.ranks import Ranks
 from adjust_torch.solvers.joint.maps.fit import MapFit
@@ -36,38 +32,16 @@ class AllViews(Projector):
         self._ranks = ranks
         views = divided(range(geometry.views), ranks.size)[ranks.rank]
         self.views = slice(views.start, views.stop)
-        # Of a few views that were picked out, a rank may get none.
-        self.own = OwnViews(geometry.subset(self.views), backend, ranks) if views else None
+        self.own = OwnViews(geometry.subset(self.views), backend, ranks)
 
     def __call__(self, maps: Any) -> Tensor:
         leading = maps.shape[: -self.geometry.ndim]
         whole = maps.new_zeros(*leading, *self.geometry.sinogram_shape)
-        if self.own is not None:
-            whole[..., self.views, :] = self.own(maps)
+        whole[..., self.views, :] = self.own(maps)
         return self._ranks.sum(whole)
 
     def adjoint(self, sinograms: Any) -> Tensor:
-        if self.own is None:
-            leading = sinograms.shape[: -self.geometry.ndim]
-            return self._ranks.sum(sinograms.new_zeros(*leading, *self.geometry.shape))
         return self.own.T(sinograms[..., self.views, :])
-
-    def fbp(self, sinograms: Any, mask: Tensor | None = None) -> Tensor:
-        return filtered_back_projection(sinograms, self.geometry, lambda other: self._for(other).T, mask)
-
-    def subset(self, views: slice | Sequence[int] | NDArray[Any]) -> "AllViews":
-        return self._for(self.geometry.subset(views))
-
-    def joined(self, values: Tensor, axis: int) -> Tensor:
-        """`values` of all views along `axis`, from those of each rank's own."""
-        shape = np.array(values.shape)
-        shape[axis] = self.geometry.views
-        whole = values.new_zeros(shape.tolist())
-        whole.narrow(axis, self.views.start, values.shape[axis]).copy_(values)
-        return self._ranks.sum(whole)
-
-    def _for(self, geometry: Geometry) -> "AllViews":
-        return AllViews(geometry, self.backend, self._ranks)
 
 
 @dataclass(frozen=True)
@@ -79,7 +53,6 @@ class FitOfOwnViews(MapFit):
 
     @classmethod
     def within(cls, whole: MapFit, projector: AllViews) -> "FitOfOwnViews":
-        assert projector.own is not None
         shared = {field.name: getattr(whole, field.name) for field in fields(MapFit)}
         shared["projector"] = projector.own
         return cls(**shared, whole=whole, own_views=projector.views)

@@ -13,12 +13,16 @@ from adjust_torch.scaling.ranks import Ranks
 from adjust_torch.scaling.solve import SolveInParts, Supervision
 from adjust_torch.scaling.source import RayBlock, Source
 from adjust_torch.simulation import simulate
-from adjust_torch.solvers.methods.adjust import Options
+from adjust_torch.solvers import solver_options
 
 TURN = np.linspace(0, 2 * np.pi, 25, endpoint=False)
 DISTANCES = {"source_origin": 60, "origin_detector": 0, "pixel_size": 0.01, "detector_spacing": 0.01}
 GEOMETRIES = {
     "stack": ParallelBeam((40, 12, 12), TURN / 2, (40, 14), pixel_size=0.01, detector_spacing=0.01),
+    "shifted stack": ParallelBeam(
+        (32, 40, 12), TURN, (40, 30), pixel_size=0.01, detector_spacing=(0.008, 0.01), detector_offset=(0, 0.06)
+    ),
+    "mouse": ParallelBeam((28, 16, 16), TURN / 2, (28, 16), pixel_size=2, detector_spacing=2),
     "cone": ConeBeam((8, 12, 12), TURN, (10, 16), **DISTANCES | {"source_origin": 0.5}),
     "tall cone": ConeBeam((36, 12, 12), TURN, (48, 18), **DISTANCES | {"source_origin": 0.5}),
     "helix": ConeBeam(
@@ -70,8 +74,11 @@ class Case:
             own = Scanner.from_response(torch.eye(10).repeat_interleave(2, 1) + 0.1, fine, uncertainty=0)
             table = Dictionary.from_materials(["V", "Cr", "Mn", "Fe"], fine).scaled(0.05)
             self.dictionary = table.seen_by(own.with_pixels(filter=0.05 * slope))
+        if name == "mouse":
+            counting = Scanner.from_datasheet(np.linspace(20, 100, 11), 100, {"Al": 2}, uncertainty=0)
+            self.dictionary = counting.dictionary(["water", "fat", "bone", "I", "Au"])
         noise = noise or {"noise": "paper", "photons": 1e5}
-        scan = simulate(make_phantom("shepp_logan_3d"), self.geometry, self.dictionary, **noise)
+        scan = simulate(make_phantom("mouse" if name == "mouse" else "shepp_logan_3d"), self.geometry, self.dictionary, **noise)
         self.sinograms, self.photons, self.mask = scan.sinograms, scan.photons, None
         if dead_pixels:  # In one corner, so that most parts have none.
             self.mask = torch.zeros_like(self.sinograms, dtype=torch.bool)
@@ -98,7 +105,7 @@ class Case:
             self.sinograms, Projector(self.geometry), self.dictionary, n_materials, **known, **options
         )
 
-    def in_parts(self, ranks=1, slab=40, supervision=None, n_materials=3, regions=None, **options):
+    def in_parts(self, ranks=1, slab=40, supervision=None, n_materials=3, regions=None, solver="adjust", **options):
         """The result and its misfit."""
         barrier, table = threading.Barrier(ranks), {}
 
@@ -109,7 +116,7 @@ class Case:
                     self.source(rank),
                     self.dictionary,
                     n_materials,
-                    Options(**options),
+                    solver_options(solver, **options),
                     group,
                     self.folder,
                     regions=regions,

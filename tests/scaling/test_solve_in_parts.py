@@ -1,12 +1,13 @@
+import itertools
 from functools import partial
 
 import pytest
 import torch
 
-from adjust_torch import Dictionary, InputError, Projector
+from adjust_torch import Dictionary, InputError, Projector, measure
 from adjust_torch.evaluation.misfit import misfit
 from adjust_torch.scaling import parts
-from adjust_torch.scaling.solve import SolveInParts
+from adjust_torch.scaling.budget import Budget, Portions
 
 pytestmark = pytest.mark.filterwarnings("ignore::adjust_torch.errors.AdjustWarning")
 
@@ -39,38 +40,97 @@ def test_ranks_match_one_process(case, difference, name, ranks, scan):
     torch.testing.assert_close(unexplained.by_channel, expected.by_channel, rtol=1e-4, atol=0)
 
 
-@pytest.mark.parametrize(
-    ("name", "ranks", "slab", "iterations", "scan"),
-    [
-        ("tall cone", 2, 9, 20, NOISY),
-        ("helix", 1, 12, 15, COUNTED),
-        ("tall cone", 1, 18, 30, COUNTED | {"scanner": True}),
-    ],
-)
-def test_overlapping_slabs_of_sloping_rays_match_the_whole(
-    case, difference, name, ranks, slab, iterations, scan
-):
-    problem, rod = case(name, **scan), torch.zeros(36, 12, 12, dtype=torch.bool)
-    rod[8:30, 4:8, 4:8] = True
-    options = {
-        "max_iterations": iterations,
-        "tv_weight": 0.7,
-        "materials": ["V", "Cr", "Mn"],
-        "regions": {"rod": rod},
-    }
-    whole = problem.whole(**options)
-    result, unexplained = problem.in_parts(ranks, slab=slab, **options)
-    assert result.details["slabs"] == 36 // slab and difference(result.maps, whole.maps) < 3e-3
-    assert (result.maps - whole.maps).abs().mean((0, 2, 3)).max() < 1e-3  # In no slice is there a seam.
-    expected = misfit(result, problem.sinograms, Projector(problem.geometry))
-    torch.testing.assert_close(unexplained.by_channel, expected.by_channel, rtol=1e-4, atol=0)
-    assert result.verdict.cause == whole.verdict.cause and torch.equal(
-        result.region_labels, whole.region_labels
-    )
-    assert difference(result.deviations, whole.deviations) < (0.3 if name == "helix" else 0.1)
+def assert_same_verdict(result, whole, difference, close):
+    assert result.verdict.cause == whole.verdict.cause and result.warnings == whole.warnings
+    assert result.verdict.spatial_misfit == pytest.approx(whole.verdict.spatial_misfit, rel=0.2, abs=1e-3)
+    assert torch.equal(result.region_labels, whole.region_labels)
+    assert difference(result.deviations, whole.deviations) < close
+    assert difference(result.uncertainty.shortfall, whole.uncertainty.shortfall) < 10 * close
     for material, estimate in whole.regions["rod"].items():
         assert result.regions["rod"][material].mean == pytest.approx(estimate.mean, abs=1e-3)
-        assert result.regions["rod"][material].noise == pytest.approx(estimate.noise, rel=0.3)
+        assert result.regions["rod"][material].error == pytest.approx(estimate.error, rel=0.1)
+
+
+def with_rod(problem):
+    rod = torch.zeros(problem.geometry.shape, dtype=torch.bool)
+    rod[8:30, 4:8, 4:8] = True
+    return {"materials": ["V", "Cr", "Mn"], "regions": {"rod": rod}}
+
+
+@pytest.mark.parametrize(
+    ("name", "ranks", "slab", "split", "scan"),
+    [
+        ("tall cone", 2, 18, "slices", NOISY),
+        ("tall cone", 2, 7, "passes", COUNTED | {"scanner": True}),
+        ("helix", 1, 12, "passes", COUNTED | {"dead_pixels": True}),
+        ("stack", 1, 7, "passes", NOISY | {"wide_bins": True}),
+    ],
+)
+def test_slabs_match_the_whole(case, difference, name, ranks, slab, split, scan):
+    problem = case(name, **scan)
+    options = with_rod(problem) | {"max_iterations": 15, "tolerance": 0}
+    whole = problem.whole(**options)
+    result, unexplained = problem.in_parts(ranks, slab=slab, **options)
+    # Only overlapping slabs take steps of their own.
+    close = 3e-3 if split == "slices" else 3e-4
+    assert result.details["split"] == split and difference(result.maps, whole.maps) < close
+    assert (result.maps - whole.maps).abs().mean((0, 2, 3)).max() < close / 3  # In no slice is there a seam.
+    assert result.history["change"] == pytest.approx(whole.history["change"], rel=30 * close)
+    expected = misfit(result, problem.sinograms, Projector(problem.geometry), problem.mask)
+    torch.testing.assert_close(unexplained.by_channel, expected.by_channel, rtol=1e-4, atol=0)
+    assert_same_verdict(result, whole, difference, 0.01)
+    assert not list(problem.folder.glob("passes/step*"))
+
+
+@pytest.mark.parametrize(
+    ("name", "ranks", "scan"),
+    [("tall cone", 2, COUNTED | {"scanner": True}), ("helix", 1, NOISY), ("shifted stack", 1, COUNTED)],
+)
+def test_quick_maps_in_passes_and_tiles_match_the_whole(case, difference, monkeypatch, name, ranks, scan):
+    problem = case(name, **scan)
+    monkeypatch.setattr(Budget, "portions", lambda *_: Portions(7, 9, 5, 11, tile=1))
+    options = with_rod(problem) | {"solver": "quick", "hold": ["scatter"] * ("scanner" in scan)}
+    whole, result = problem.whole(**options), problem.in_parts(ranks, **options)[0]
+    assert result.details["is_quick"] and difference(result.maps, whole.maps) < 3e-4
+    assert_same_verdict(result, whole, difference, 0.01)
+
+
+@pytest.mark.parametrize("slab", [20, 7])
+def test_a_prior_of_the_user_and_light_tissue_in_slabs(case, difference, slab):
+    problem = case("mouse", photons=1e5, noise="poisson")
+    options = {"materials": ["water", "bone", "I"], "max_iterations": 6, "prior": lambda maps: 0.99 * maps}
+    whole, result = problem.whole(**options), problem.in_parts(slab=slab, **options)[0]
+    assert difference(result.maps, whole.maps) < 1e-3 and difference(result.tissue, whole.tissue) < 1e-2
+    assert difference(whole.maps, problem.whole(**options | {"prior": None}).maps) > 5e-3
+    box = {"box": torch.ones(problem.geometry.shape, dtype=torch.bool)}
+    found, expected = (measure(one, box)["box"]["I"] for one in (result, whole))
+    assert (found.mean, found.error) == pytest.approx((expected.mean, expected.error), rel=0.05)
+
+
+def test_a_wrong_axis_is_told_from_other_misfits_in_thin_slabs(case):
+    problem = case("tall cone", **COUNTED)
+    problem.sinograms = problem.sinograms.roll(2, -1)
+    options = {"solver": "quick", "materials": ["V", "Cr", "Mn"]}
+    assert problem.in_parts(slab=6, **options)[0].verdict.cause == problem.whole(**options).verdict.cause == "geometry"
+
+
+def test_passes_go_on_from_any_moment_and_start_anew_if_damaged(case, difference):
+    problem, asked = case("tall cone"), itertools.count(1)
+    options = {"max_iterations": 3, "materials": ["V", "Cr", "Mn"]}
+    stops = {"is_interrupted": lambda: next(asked) % 29 == 0}
+    for attempt, slab in enumerate(itertools.cycle([9, 7])):
+        try:
+            result, _ = problem.in_parts(slab=slab, supervision=stops, **options)
+            break
+        except KeyboardInterrupt:
+            assert attempt < 12
+    assert attempt > 3 and difference(result.maps, problem.whole(**options).maps) < 3e-4
+    with next(problem.folder.glob("passes/start/*/*.npy")).open("r+b") as file:
+        file.seek(-4, 2)
+        file.write(b"torn")
+    lines = []
+    problem.in_parts(slab=18, supervision={"say": lines.append}, **options)
+    assert not any("Resuming" in line for line in lines)
 
 
 def test_parts_lift_the_bound_as_one_piece_does(case, difference):
@@ -93,13 +153,10 @@ def test_slabs_leave_no_seam_but_would_without_their_halo(case, monkeypatch, tmp
     assert (problem.in_parts(slab=14, **options)[0].maps - whole).abs().max() > 0.02
 
 
-@pytest.mark.parametrize(("name", "axis", "reach"), [("stack", 1, 20 + parts.HALO), ("cone", 2, 12)])
-def test_a_rank_reads_only_its_share_and_never_much_at_once(case, monkeypatch, name, axis, reach):
-    problem = case(name)
-    monkeypatch.setattr(SolveInParts, "_assess", lambda self: None)  # Shared views are assessed on one rank.
-    monkeypatch.setattr(SolveInParts, "result", lambda self: None)
+def test_a_rank_reads_only_its_share_and_never_much_at_once(case):
+    problem = case("stack")
     problem.in_parts(2, max_iterations=1)
-    assert max(read[axis].stop for read in problem.reads if read[0] == 0) == reach
+    assert max(rows.stop for rank, rows, _ in problem.reads if rank == 0) == 20 + parts.HALO
     lines = [(rows.stop - rows.start) * (views.stop - views.start) for _, rows, views in problem.reads]
     assert max(lines) <= problem.sinograms[0, ..., 0].numel() / 5
 

@@ -1,0 +1,54 @@
+"""The quick maps of a scan in parts: one pass over its rays, a filtered back projection, and the unmixing."""
+
+import copy
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from adjust_torch.projectors.fbp import field_of_view
+from adjust_torch.scaling.parts import HALO, as_slice, band
+from adjust_torch.scaling.passes import Given, Made, Passes, Tile
+from adjust_torch.scaling.rays import PartOfScan
+from adjust_torch.solvers.joint.maps.fit import amplitudes, started
+from adjust_torch.solvers.joint.naming.materials import Materials
+
+START = "start"
+# The unmixing looks farther than a step of the descent.
+_HALO = HALO + 4
+
+
+def make_quick_maps(
+    passes: Passes,
+    rays_of: Callable[..., PartOfScan],
+    materials: Materials,
+    write: Callable[[Tensor, range], None],
+    keeps: bool,
+) -> Tensor:
+    """Hands each slab to `write`, and `keeps` it on the shelf if so told. Returns the maps' `amplitudes`."""
+    geometry, whole = passes.geometry, rays_of(band(passes.geometry, range(1)))
+    inside = None if whole.sample.is_cut_off else field_of_view(geometry)
+    # A tile gets its own part of the field of view.
+    data = copy.copy(whole.sample)
+    data.is_cut_off = True
+
+    def line_integrals(rows: range) -> Made:
+        return {"values": rays_of(band(geometry, rows)).line_integrals(None, weigh_rays=False).target}, {}
+
+    def unmixed(tile: Tile) -> Made:
+        images = passes.shelf.get("images", "values", tile.slices, tile.rows)
+        if inside is not None:
+            images *= inside[as_slice(tile.slices), tile.rows].to(images.device)
+        settings = (materials.bulk, materials.choices.sum_bound)
+        return {"values": started(data, whole.reduction, Given(geometry), images, *settings)}, {}
+
+    def slab(core: range) -> Made:
+        arrays, _ = passes.tiled(core, _HALO, unmixed)
+        write(arrays["values"], core)
+        return arrays if keeps else {}, {"peaks": amplitudes(arrays["values"])}
+
+    passes.over_rows("rays", "reducing the channels", line_integrals)
+    passes.fbp("images", "back projecting", passes.reader("rays"))
+    passes.drop("rays")
+    passes.over_slices(START, "making the quick maps", slab, replaces="images", halo=_HALO)
+    return torch.amax(passes.shelf.stacked(START, "peaks"), 0).to(passes.ranks.device)
