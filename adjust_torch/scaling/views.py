@@ -57,6 +57,10 @@ class FitOfOwnViews(MapFit):
         shared["projector"] = projector.own
         return cls(**shared, whole=whole, own_views=projector.views)
 
+    @property
+    def whitening(self) -> Tensor:
+        return self.whole.whitening
+
     def iteration(self, like: Tensor) -> Iteration:
         iteration = self.whole.iteration(like)
         return replace(
