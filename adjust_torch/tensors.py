@@ -51,7 +51,12 @@ def solved(matrices: Tensor, vectors: Tensor, ridges: Tensor | None = None) -> T
     the matrices, and the solutions that of the vectors.
     """
     size = len(vectors)
-    if suits_cpu_kernel(vectors, ridges) and suits_cpu_kernel(matrices.expand(size, *vectors.shape)):
+    given = [
+        vectors,
+        matrices.expand(size, *vectors.shape),
+        *([] if ridges is None else [ridges.expand_as(vectors)]),
+    ]
+    if all(map(suits_cpu_kernel, given)):
         matrices = matrices if matrices[0, 0].numel() == 1 else matrices.expand(size, *vectors.shape)
         added = vectors.new_empty(0, 0) if ridges is None else ridges.expand_as(vectors).flatten(1)
         solutions = vectors.new_empty(vectors.shape)

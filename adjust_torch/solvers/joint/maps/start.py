@@ -34,13 +34,14 @@ def quick_maps(images: Tensor, precision: Tensor, units: Tensor, bulk: int, has_
     # What the filter leaves of the noise. That of a back projection lies mostly in the detail which it removes.
     gain = 30 * _WIDTH ** (ndim - 2 + has_rays)
     pull, curvature = (
-        mix(gain * whitening.T, components, ndim),
+        # In single precision, its rounding would decide between spectra that are alike.
+        mix((gain * axes * strengths.relu().sqrt()).to(images.device), components.double(), ndim),
         gain * precision.view(len(units), *along),
     )
     expected = torch.where(_likeliest(whitening.cpu().double(), bulk), 1, _EXPECTED).view(along).to(images)
     # Each material is expected in about the amount that was found nearby, which drives absent ones to zero.
     for round_ in range(_ROUNDS):
-        maps = solved(curvature, pull, ridges=expected.pow(-2))
+        maps = solved(curvature, pull, ridges=expected.pow(-2)).to(images)
         expected = blur(soften(maps, ndim), ndim, _WIDTH).relu_().lerp_(maps.relu(), 0.3)
         expected = (expected if round_ < _ROUNDS - 3 else expected * (maps > 0)) + _ABSENT
     return maps.relu_() * units.view(along).to(images)
