@@ -22,7 +22,7 @@ from adjust_torch.solvers import Result, reconstruct, solver_names
 from adjust_torch.tensors import as_float_tensor, split_mask
 
 # Hardening is worked out on a few slices of about this many pixels a side.
-_COARSE_SIDE, _SLICES = 64, 8
+_COARSE_SIDE, SAMPLED_SLICES = 64, 8
 # A thinner layer of water, in mm, hardens no beam that gets through air.
 _THINNEST = 0.1
 # Images whose spectrum is within this factor of water's are of a light material, which has no such density.
@@ -30,12 +30,16 @@ _LIKE_WATER, _DENSITIES = 1.3, (0.02, 4.0)
 
 
 class Prepared(NamedTuple):
-    """(C, *shape) images in 1/mm, and the dictionary as the beam inside the object sees it."""
+    """(C, *shape) images in 1/mm, and the dictionary as the beam inside the object sees it.
+
+    `water` is the (C, 1, ...) factor that images in HU have got after their unit's own conversion.
+    """
 
     images: Tensor
     dictionary: Dictionary
     notes: list[str]
     warnings: list[str]
+    water: Tensor | None = None
 
 
 def reconstruct_images(
@@ -61,7 +65,8 @@ def reconstruct_images(
         align: measure and correct a shift, and unequal sharpness, between the bins.
         n_materials, options: as in `reconstruct`, such as `regions` and `materials`.
 
-    What was assumed and corrected is in `result.details["notes"]`.
+    What was assumed and corrected is in `result.details["notes"]`. For images that do not fit in memory, give
+    `open_images` to `reconstruct_scan`.
     """
     images, hidden = split_mask(images)
     images = as_float_tensor(images, "images").detach()
@@ -173,7 +178,7 @@ def prepared(
         return Prepared(values, dictionary, notes, [])
     water = water.to(values).view(-1, *[1] * (values.ndim - 1))
     if unit.is_hounsfield:
-        return Prepared(values * water, dictionary, notes, [])
+        return Prepared(values * water, dictionary, notes, [], water)
     return Prepared(values, dictionary, notes, _unit_warnings(values, water) if dictionary.unit else [])
 
 
@@ -186,7 +191,7 @@ def mean_chord(density: Tensor, pixel_sizes: tuple[float, ...]) -> float:
 
     slices = density.reshape(-1, *density.shape[-2:])
     factor = math.ceil(min(slices.shape[1:]) / _COARSE_SIDE)
-    slices = slices[:: math.ceil(len(slices) / _SLICES)].nan_to_num(0, 0, 0).cpu().double()
+    slices = slices[:: math.ceil(len(slices) / SAMPLED_SLICES)].nan_to_num(0, 0, 0).cpu().double()
     coarse = torch.nn.functional.avg_pool2d(slices, factor).relu().numpy()
     height, width = (size * factor for size in pixel_sizes[-2:])
     rows, cols = (np.arange(1 - side, side) for side in coarse.shape[1:])

@@ -131,7 +131,10 @@ def _one_plane(geometry: Geometry) -> Geometry:
     """With the same rays in the plane. It is the same for all slabs of a scan, which so share their table."""
     if geometry.ndim == 2:
         return geometry
-    sizes: dict[str, Any] = {"detector_spacing": geometry.detector_spacings[-1], "pixel_size": geometry.pixel_sizes}
+    sizes: dict[str, Any] = {
+        "detector_spacing": geometry.detector_spacings[-1],
+        "pixel_size": geometry.pixel_sizes,
+    }
     plane = replace(
         geometry, shape=(1, *geometry.shape[1:]), detectors=(1, geometry.detector_shape[1]), **sizes
     )

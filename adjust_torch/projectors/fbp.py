@@ -48,19 +48,23 @@ def filtered_back_projection(
     filtering = Filtering(geometry)
     adjoint, rows = adjoint_of(filtering.geometry), range(math.prod(filtering.geometry.detector_shape[:-1]))
     filtered = filtering(lambda _: sinograms, rows)
-    return _back_project_fan(filtered, filtering.geometry, adjoint) if geometry.beam == "fan" else adjoint(filtered)
+    return (
+        _back_project_fan(filtered, filtering.geometry, adjoint)
+        if geometry.beam == "fan"
+        else adjoint(filtered)
+    )
 
 
 class Filtering:
     """All that comes before the back projection, for any run of detector rows.
 
     Attributes:
-        geometry: whose adjoint is to follow. Its rows are so dense that all slices get the same share of rays.
+        geometry: whose adjoint is to follow. Its rows are so dense that all slices get equally many rays.
     """
 
     def __init__(self, geometry: Geometry) -> None:
         self._scanned, self._shares = geometry, (ray_shares(geometry), row_shares(geometry))
-        # The filter spreads a view beyond the short side of a shifted detector, and voxels there need that too.
+        # The filter spreads a view beyond the short side of a shifted detector, and voxels there need that.
         self._padding = before, after = missing_columns(geometry)
         if before or after:
             wider = (*geometry.detector_shape[:-1], geometry.detector_shape[-1] + before + after)
@@ -69,7 +73,9 @@ class Filtering:
         self._density = _density(geometry)
         if self._density > 1:
             rows, detectors = geometry.detector_shape
-            self.geometry = geometry.with_detector((rows * self._density, detectors), step=(1 / self._density, 1))
+            self.geometry = geometry.with_detector(
+                (rows * self._density, detectors), step=(1 / self._density, 1)
+            )
 
     def __call__(self, read: Callable[[range], Tensor], rows: range) -> Tensor:
         """Those `rows` of `geometry`. `read` gives a run of the scan's own rows."""
@@ -178,7 +184,10 @@ def _spread(geometry: Geometry, rows: slice) -> Array:
         return np.full(1, height * np.cos(orbit.tilt) / voxel)
     radius = np.abs(orbit.in_plane(frames.source - orbit.pivot)).mean()
     spread: Array = (
-        geometry.detector_spacings[0] * radius / voxel / np.linalg.norm(_typical_rays(geometry, rows), axis=-1)
+        geometry.detector_spacings[0]
+        * radius
+        / voxel
+        / np.linalg.norm(_typical_rays(geometry, rows), axis=-1)
     )
     return spread
 

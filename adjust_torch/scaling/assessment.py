@@ -78,7 +78,10 @@ class Assessor:
         """Once it is assessed. The misfit by ray is a mean over the detector rows."""
         stacked, mapped, found = self.passes.shelf.stacked, self.store.mapped, self._findings()
         sums = {name: stacked("errors", name).sum(0).double() for name in _OF_VOXELS}
-        sums |= {"moments": stacked("coarse", "moments").sum(0), "inconsistent": self._unexplained(found.spatial)}
+        sums |= {
+            "moments": stacked("coarse", "moments").sum(0),
+            "inconsistent": self._unexplained(found.spatial),
+        }
         found = replace(found, spatial=replace(found.spatial, **sums))
         result = replace(result, deviations=mapped("deviations"), region_labels=mapped("labels")[0])
         by_ray = reduce(add, (one["by_ray"] for one in self.passes.shelf.sums("residual")))
@@ -127,7 +130,11 @@ class Assessor:
 
     def _of_rays(self, rows: range) -> Made:
         whole, get = self.source.geometry, self.passes.shelf.get
-        part, lengths, (rod, paths) = band(whole, rows), get("lengths", "values", rows), get("paths", "values", rows)
+        part, lengths, (rod, paths) = (
+            band(whole, rows),
+            get("lengths", "values", rows),
+            get("paths", "values", rows),
+        )
         geometry, own = part.geometry(whole), torch.ones_like(lengths[0, ..., :1])
         pooling = Pooling(geometry, lengths, len(rows) / detector_rows(whole))
         reduction = replace(self.reduction, model=self.reduction.model.of_rows(as_slice(rows)))
@@ -145,7 +152,10 @@ class Assessor:
         found = Findings(cells, sums).to_state() | {"squares": data.squares, "by_ray": data.by_ray}
         arrays = {"steps": residual.steps, "level": residual.level[None]}
         step = math.isqrt(math.prod(whole.sinogram_shape) // _RAYS_FOR_THE_NOISE) | 1
-        some = (slice(-rows.start % step, None, step),) * (whole.ndim - 2) + (slice(None), slice(None, None, step))
+        some = (slice(-rows.start % step, None, step),) * (whole.ndim - 2) + (
+            slice(None),
+            slice(None, None, step),
+        )
         found["scatter"] = torch.stack([residual.missed[some], residual.noise[some]])
         if self.sample.is_image:
             return arrays, found
@@ -159,7 +169,12 @@ class Assessor:
     def _of_voxels(self, fullest: int, slices: range) -> Made:
         named, store, whole, get = self.named, self.store, self.source.geometry, self.passes.shelf.get
         shortfall, gathered = get("shortfall", "values", slices), get("noise", "values", slices)
-        layers = Part(slices if isinstance(whole, ImageGrid) else range(detector_rows(whole)), slices, range(whole.views), slices)
+        layers = Part(
+            slices if isinstance(whole, ImageGrid) else range(detector_rows(whole)),
+            slices,
+            range(whole.views),
+            slices,
+        )
         coarse = Coarse(Projector(layers.geometry(whole)), shortfall)
         noise = coarse.refined((gathered[:1] / gathered[1].clamp_min(1e-30)).relu().sqrt())[0]
         sums = self._violations(get("coarse", "values", slices), coarse.pooled(shortfall), slices)
@@ -168,10 +183,14 @@ class Assessor:
         spread = deviations(named, self._precision, noise, coarse.projector.has_rays)
         images = {"deviations": spread, "noise": noise[None]}
         if self.regions is not None:
-            images["labels"] = labels_of([mask[as_slice(slices)] for mask in self.regions.values()], noise)[None]
+            images["labels"] = labels_of([mask[as_slice(slices)] for mask in self.regions.values()], noise)[
+                None
+            ]
         elif fullest in slices:
             used = slice(len(named.used_maps))
-            images["labels"] = uniform_regions(store.read("maps", slices, noise.device)[used], spread[used])[None]
+            images["labels"] = uniform_regions(store.read("maps", slices, noise.device)[used], spread[used])[
+                None
+            ]
         for name, values in images.items():
             store.write(name, values, slices.start)
         return {}, sums
@@ -207,12 +226,19 @@ class Assessor:
             return image * inside[as_slice(slices)].to(image.device)
 
         def compared(step: int, rows: range) -> Made:
-            (missed, trust), explained = left(step, rows), passes.shelf.get(f"explained_{step}", "values", rows)
+            (missed, trust), explained = (
+                left(step, rows),
+                passes.shelf.get(f"explained_{step}", "values", rows),
+            )
             both = torch.cat([missed[None], explained]).double() * trust
             return {}, {"products": (both * both[1]).flatten(1).sum(1)}
 
         for step in range(2):
-            passes.fbp(f"explaining_{step}", "looking for the misfit's cause", lambda rows, step=step: left(step, rows)[:1])
+            passes.fbp(
+                f"explaining_{step}",
+                "looking for the misfit's cause",
+                lambda rows, step=step: left(step, rows)[:1],
+            )
             passes.project(f"explained_{step}", "", partial(seen, step))
             passes.over_rows(f"gain_{step}", "", partial(compared, step))
         passes.drop("explaining_0", "explaining_1", "explained_0", "explained_1")
@@ -225,7 +251,9 @@ class Assessor:
     def _unexplained(self, sums: SpatialSums) -> Tensor:
         if not self._is_explained(sums):
             return 0 * sums.missed
-        return (self.passes.shelf.stacked("residual", "smoothed").sum() - self._gain(0)[1] - self._gain(1)[1]).relu()
+        return (
+            self.passes.shelf.stacked("residual", "smoothed").sum() - self._gain(0)[1] - self._gain(1)[1]
+        ).relu()
 
     def _findings(self) -> Findings:
         found = reduce(add, map(Findings.from_state, self.passes.shelf.sums("residual")))
@@ -253,12 +281,14 @@ class Assessor:
         return torch.tensordot(self.reduction.spectra.mean(1), maps, 1)
 
     def _maps(self, slices: range) -> Tensor:
-        maps, tissue = (self.store.read(name, slices, self.passes.ranks.device) for name in ("maps", "tissue"))
+        maps, tissue = (
+            self.store.read(name, slices, self.passes.ranks.device) for name in ("maps", "tissue")
+        )
         return replace(self.named, maps=maps, tissue=tissue[0] if len(tissue) else None).modelled_maps()
 
 
 def _smoothed(residual: Residual, geometry: Geometry) -> Tensor:
-    """(2, ...) the residual without the grid's error, and the trust in each ray, as `spatial_sums` has them."""
+    """(2, ...) the residual less the grid's error, and each ray's trust, as `spatial_sums` has them."""
     per_voxel = geometry.pixel_sizes[-1] * geometry.magnification / geometry.detector_spacings[-1]
     width = 2 * round(max(spatial._SMOOTHED_VOXELS * per_voxel - 1, 2) / 2) + 1
     usual = residual.noise.flatten()[:: residual.noise.numel() // 50_000 | 1].median()

@@ -95,7 +95,9 @@ class Budget:
         fits = partial(self.fits, maps=maps, weigh_rays=weigh_rays)
         thickest = min(thickest, self.slab or thickest, len(slices))
         parts = slabs(self.geometry, slices, thickest, ranks, fits)
-        is_wasteful = sum(len(part.slices) for part in parts) > _MOST_OVERLAP * max(len(slices), self.geometry.shape[0])
+        is_wasteful = sum(len(part.slices) for part in parts) > _MOST_OVERLAP * max(
+            len(slices), self.geometry.shape[0]
+        )
         return None if is_wasteful or not all(map(fits, parts)) else parts
 
     def portions(self, maps: int, weigh_rays: bool, thickest: int = 1 << 30) -> Portions:
@@ -128,8 +130,8 @@ class Budget:
         if needed > self.available:
             raise InputError(
                 f"Even in parts, the arrays for {_counted(maps)} of {self.geometry.shape} need about "
-                f"{needed / GB:.3g} GB, but {self.limit}. Use smaller slices or fewer views, or set memory_gb "
-                "higher."
+                f"{needed / GB:.3g} GB, but {self.limit}. Use smaller slices or fewer views, or set "
+                "memory_gb higher."
             )
 
     def _size(self, part: Part) -> tuple[int, int]:

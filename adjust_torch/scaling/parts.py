@@ -3,7 +3,7 @@
 import math
 from bisect import bisect
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 from itertools import groupby, pairwise
 
@@ -59,7 +59,7 @@ def detector_rows(geometry: Geometry) -> int:
 
 
 def is_layered(geometry: Geometry) -> bool:
-    """Whether each detector row stands for its own slice and no other, as in a stack of scans or of images."""
+    """Whether each detector row stands for its own slice and no other, in a stack of scans or of images."""
     return is_stack(geometry) or (isinstance(geometry, ImageGrid) and geometry.ndim == 3)
 
 
@@ -114,7 +114,9 @@ def slabs(
     def fullest(span: range) -> Iterator[Part]:
         while span:
             sizes = range(1, min(len(span), thickest, max(total // ranks, 1)) + 1)
-            size = max(bisect(sizes, False, key=lambda size, span=span: not fits(slab(geometry, span[:size]))), 1)  # type: ignore[misc]
+            size = max(
+                bisect(sizes, False, key=lambda size, span=span: not fits(slab(geometry, span[:size]))), 1
+            )  # type: ignore[misc]
             yield slab(geometry, span[:size])
             span = span[size:]
 

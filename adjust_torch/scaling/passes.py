@@ -80,7 +80,7 @@ class Passes:
         self._each(stage, title, self.geometry.shape[0], self.portions.slices, work, replaces, halo)
 
     def tiled(self, core: range, halo: int, work: Callable[[Tile], Made]) -> Made:
-        """What `work` makes of the `core`, when it needs a `halo` of voxels around each. The sums are added."""
+        """What `work` makes of the `core`, when it needs a `halo` of voxels around each. Sums are added."""
         (depth, height, *width), arrays, sums = self.geometry.shape, {}, {}
         slices = _widened(core, halo, depth)
         most = max(self.portions.tile // (len(slices) * math.prod(width)), 2 * halo + 1)
@@ -136,7 +136,9 @@ class Passes:
         ranks, shelf, is_stopped = self.ranks, self.shelf, False
         left = ranks.on_first(partial(shelf.left, stage, count))
         pieces = ranks.size * math.ceil(len(left) / (most * ranks.size)) if is_divisible(self.geometry) else 1
-        runs = [run for span in spans(left) for run in divided(span, math.ceil(pieces * len(span) / len(left)))]
+        runs = [
+            run for span in spans(left) for run in divided(span, math.ceil(pieces * len(span) / len(left)))
+        ]
         own = [run for run in runs if run][ranks.rank :: ranks.size]
         for run in tracked(title, own) if title and own else own:
             if is_stopped := self.is_interrupted():
@@ -146,7 +148,9 @@ class Passes:
                 shelf.drop(replaces, shelf.left(stage, count), halo)
         if ranks.max(torch.tensor(int(is_stopped))):
             folder = shelf.folder.parents[1]
-            raise KeyboardInterrupt(f"Saved all that is done. To resume, repeat the command with output_dir={folder}")
+            raise KeyboardInterrupt(
+                f"Saved all that is done. To resume, repeat the command with output_dir={folder}"
+            )
         self.drop(*[replaces] * bool(replaces))
 
     def _projected(self, geometry: Geometry, read: Read, rows: range) -> Tensor:
@@ -168,7 +172,9 @@ class Passes:
             return Projector(geometry, self.backend).T(read(range(detector_rows(geometry))))
         if is_layered(geometry):
             runs = _runs(slices, self.portions.projected_rows)
-            return torch.cat([self._projector(geometry, run, run, range(geometry.views)).T(read(run)) for run in runs], 1)
+            return torch.cat(
+                [self._projector(geometry, run, run, range(geometry.views)).T(read(run)) for run in runs], 1
+            )
         like, (seeing, views) = read(range(1)), _rays_through(geometry, slices)
         total = like.new_zeros(len(like), len(slices), *geometry.shape[1:])
         for rows in _runs(seeing, self.portions.projected_rows):
@@ -185,7 +191,9 @@ class Passes:
 def _rays_through(geometry: Geometry, slices: range) -> tuple[range, range]:
     """Rows and views. A circle keeps all its views, whose symmetry saves more than a few of them cost."""
     rows, views = _sight(geometry).rays_through(slices)
-    return rows, range(views[0], views[-1] + 1) if rows and not geometry.is_circular else range(geometry.views)
+    return rows, range(views[0], views[-1] + 1) if rows and not geometry.is_circular else range(
+        geometry.views
+    )
 
 
 def _runs(whole: range, most: int) -> list[range]:

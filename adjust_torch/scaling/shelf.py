@@ -1,6 +1,5 @@
 """What one pass over a scan leaves on the disk for the next: a folder for each run of rows or slices."""
 
-import os
 import shutil
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -36,7 +35,7 @@ class Shelf:
                 values = np.ascontiguousarray(tensor.numpy(force=True))
                 np.save(partial / f"{name}.{checksum(values)}.npy", values)
             np.savez(partial / _SUMS, **{name: one.numpy(force=True) for name, one in sums.items()})
-            os.rename(partial, final)
+            partial.rename(final)
 
     def get(self, stage: str, name: str, run: range, across: slice = slice(None)) -> Tensor:
         """Any `run` of an array, and of that the part `across` its third axis."""
@@ -44,9 +43,13 @@ class Shelf:
         for own in self.runs(stage):
             if shared := range(max(own.start, run.start), min(own.stop, run.stop)):
                 if (path := next(self._path(stage, own).glob(f"{name}.*.npy"), None)) is None:
-                    raise InputError(f"Files are missing from {self.folder}. Delete its parent to start anew.")
+                    raise InputError(
+                        f"Files are missing from {self.folder}. Delete its parent to start anew."
+                    )
                 values = np.load(path, mmap_mode="r")
-                pieces.append(values[:, slice(None) if shared == own else as_slice(shared, own.start), across])
+                pieces.append(
+                    values[:, slice(None) if shared == own else as_slice(shared, own.start), across]
+                )
         return torch.from_numpy(np.concatenate(pieces, 1)).to(self.device)
 
     def sums(self, stage: str) -> Iterator[dict[str, Tensor]]:

@@ -136,7 +136,9 @@ class SolveInParts:
         history = {name: leader[name].tolist() for name in _HISTORY}
         history["iteration"] = leader["iteration"].int().tolist()
         stop_reason = _STOPS[int(leader["stop"])]
-        return self._assessor.judged(replace(result, history=history, stop_reason=stop_reason, details=details))
+        return self._assessor.judged(
+            replace(result, history=history, stop_reason=stop_reason, details=details)
+        )
 
     def residuals(self) -> Iterator[tuple[slice, Projector, Tensor]]:
         """As `Assessor.residual`, for a few thin slabs through the regions, if the budget holds them."""
@@ -205,7 +207,9 @@ class SolveInParts:
             self._sweep(options)
             return
         if not done and len(parts) < ranks.size:
-            raise InputError(f"{ranks.size} ranks cannot share {len(parts)} slabs. Start at most {len(parts)}.")
+            raise InputError(
+                f"{ranks.size} ranks cannot share {len(parts)} slabs. Start at most {len(parts)}."
+            )
         # The first round decides for all the others, so it takes the slabs that hold the most.
         parts.sort(key=lambda part: -self._content(part))
         rounds = [
@@ -222,8 +226,16 @@ class SolveInParts:
 
     def _parts(self, done: set[int]) -> list[Part] | None:
         """Those that are left; None for sweeps. Ranks share the views unless slabs are free or needed."""
-        geometry, ranks, budget, weigh_rays = self._geometry, self._ranks, self._budget, self._fit().weighs_rays
-        left, whole = [at for at in range(geometry.shape[0]) if at not in done], share_of_views(geometry, 0, 1)
+        geometry, ranks, budget, weigh_rays = (
+            self._geometry,
+            self._ranks,
+            self._budget,
+            self._fit().weighs_rays,
+        )
+        left, whole = (
+            [at for at in range(geometry.shape[0]) if at not in done],
+            share_of_views(geometry, 0, 1),
+        )
         if not left:
             return []
         if ranks.on_first(lambda: any(self.store.shelf().folder.glob(STAGES))):

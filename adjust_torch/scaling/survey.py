@@ -133,12 +133,16 @@ def survey(
 def _sampled_slices(source: Source, device: torch.device) -> RayBlock:
     """A few from all over a volume, around the run in its middle from which the noise of images is judged."""
     depth, *plane = source.geometry.shape
-    middle = min(max(image_noise._MOST_VOXELS // math.prod(plane), 1 + image_noise._SLICES_THAT_SHARE_NOISE), depth)
+    middle = min(
+        max(image_noise._MOST_VOXELS // math.prod(plane), 1 + image_noise._SLICES_THAT_SHARE_NOISE), depth
+    )
     first = (depth - middle) // 2
     below = [run[len(run) // 2] for run in divided(range(first), _SPREAD_SLICES) if run]
     chosen = [*below, *range(first, first + middle), *(depth - 1 - at for at in below[::-1])]
     blocks = [source.read(slice(at, at + 1), slice(None)) for at in chosen]
-    masks = [torch.zeros_like(one.sinograms, dtype=torch.bool) if one.mask is None else one.mask for one in blocks]
+    masks = [
+        torch.zeros_like(one.sinograms, dtype=torch.bool) if one.mask is None else one.mask for one in blocks
+    ]
     images, mask = (torch.cat(parts, 1).to(device) for parts in ([one.sinograms for one in blocks], masks))
     return RayBlock(images, None, mask if mask.any() else None)
 

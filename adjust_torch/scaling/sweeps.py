@@ -1,8 +1,8 @@
 """The descent with its state on the disk, for a scan whose overlapping slabs would not fit in memory.
 
 A step has two halves, with a projection before each. The first treats each detector row by itself, and the
-second looks only a few voxels far. Both are the `Descent` of a whole scan, on some rows or on a tile, with the
-other half left out. So the steps are those of a solve in one piece.
+second looks only a few voxels far. Both are the `Descent` of a whole scan, on some rows or on a tile, with
+the other half left out. So the steps are those of a solve in one piece.
 """
 
 from collections.abc import Callable
@@ -45,7 +45,13 @@ class Sweeps:
         weight: float,
         prior: UserPrior | None,
     ) -> None:
-        self._passes, self._rays_of, self._fit, self._weight, self._prior = passes, rays_of, fit, weight, prior
+        self._passes, self._rays_of, self._fit, self._weight, self._prior = (
+            passes,
+            rays_of,
+            fit,
+            weight,
+            prior,
+        )
         self._scale, self._iteration, self._done = fit.scale.view(-1, 1, 1, 1), iteration, 0
         self._unused = torch.zeros_like(self._scale)
 
@@ -95,7 +101,9 @@ class Sweeps:
         kept = ("dual", "rings", *(("slack", "slack_ahead", "anchor") if weighs else ("target",)))
         start: Any = (lengths * self._scale, None)
         if iteration > 1:
-            start = dict.fromkeys(_STATE, self._unused) | {name: get(f"{last}_rays", name, rows) for name in kept}
+            start = dict.fromkeys(_STATE, self._unused) | {
+                name: get(f"{last}_rays", name, rows) for name in kept
+            }
             start |= {"maps": lengths, "ahead": get(f"{last}_lengths", "values", rows).lerp_(lengths, 2.0)}
             rays.stored = start.pop("target", None)
         projector = Given(part.geometry(self._passes.geometry))
@@ -117,10 +125,16 @@ class Sweeps:
             start = (get(START, "values"), None)
         else:
             stored = {name: get(f"step_{iteration - 1}_voxels", name) for name in _OF_VOXELS}
-            start = dict.fromkeys(_STATE, self._unused) | stored | {"flux": stored.pop("flux").unflatten(0, (3, -1))}
+            start = (
+                dict.fromkeys(_STATE, self._unused)
+                | stored
+                | {"flux": stored.pop("flux").unflatten(0, (3, -1))}
+            )
             del stored
         projector = _WithoutRays(self._passes.geometry)
-        half = _like(self._iteration, _VoxelHalf, projector=projector, pull=get(f"step_{iteration}_pull", "values"))
+        half = _like(
+            self._iteration, _VoxelHalf, projector=projector, pull=get(f"step_{iteration}_pull", "values")
+        )
         fit = _like(self._fit, _FitOfHalf, projector=projector, half=half)
         rays: Any = _Voxels(tile, self._unused)
         descent = Descent(rays, fit, start, self._weight, self._prior)
@@ -155,7 +169,9 @@ class _RayHalf(Iteration):
     def step(self, old: Iterate, denoise: Denoiser | None) -> Iterate:
         return self.plain_step(old, None)
 
-    def _frugal_move(self, old: Iterate, dual: Tensor, denoise: Denoiser | None) -> tuple[Tensor, Tensor, Tensor]:
+    def _frugal_move(
+        self, old: Iterate, dual: Tensor, denoise: Denoiser | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
         return old.maps, old.flux, old.surplus
 
 
@@ -187,7 +203,11 @@ class _Rows:
     target: Tensor = torch.empty(0)
 
     def line_integrals(self, anchor: Tensor | None, weigh_rays: bool) -> LineIntegrals:
-        found = self.rays.line_integrals(anchor, weigh_rays) if self.stored is None else LineIntegrals(self.stored)
+        found = (
+            self.rays.line_integrals(anchor, weigh_rays)
+            if self.stored is None
+            else LineIntegrals(self.stored)
+        )
         self.stored, self.target = None, found.target
         return found
 

@@ -20,7 +20,12 @@ DISTANCES = {"source_origin": 60, "origin_detector": 0, "pixel_size": 0.01, "det
 GEOMETRIES = {
     "stack": ParallelBeam((40, 12, 12), TURN / 2, (40, 14), pixel_size=0.01, detector_spacing=0.01),
     "shifted stack": ParallelBeam(
-        (32, 40, 12), TURN, (40, 30), pixel_size=0.01, detector_spacing=(0.008, 0.01), detector_offset=(0, 0.06)
+        (32, 40, 12),
+        TURN,
+        (40, 30),
+        pixel_size=0.01,
+        detector_spacing=(0.008, 0.01),
+        detector_offset=(0, 0.06),
     ),
     "mouse": ParallelBeam((28, 16, 16), TURN / 2, (28, 16), pixel_size=2, detector_spacing=2),
     "cone": ConeBeam((8, 12, 12), TURN, (10, 16), **DISTANCES | {"source_origin": 0.5}),
@@ -78,7 +83,12 @@ class Case:
             counting = Scanner.from_datasheet(np.linspace(20, 100, 11), 100, {"Al": 2}, uncertainty=0)
             self.dictionary = counting.dictionary(["water", "fat", "bone", "I", "Au"])
         noise = noise or {"noise": "paper", "photons": 1e5}
-        scan = simulate(make_phantom("mouse" if name == "mouse" else "shepp_logan_3d"), self.geometry, self.dictionary, **noise)
+        scan = simulate(
+            make_phantom("mouse" if name == "mouse" else "shepp_logan_3d"),
+            self.geometry,
+            self.dictionary,
+            **noise,
+        )
         self.sinograms, self.photons, self.mask = scan.sinograms, scan.photons, None
         if dead_pixels:  # In one corner, so that most parts have none.
             self.mask = torch.zeros_like(self.sinograms, dtype=torch.bool)
@@ -105,7 +115,9 @@ class Case:
             self.sinograms, Projector(self.geometry), self.dictionary, n_materials, **known, **options
         )
 
-    def in_parts(self, ranks=1, slab=40, supervision=None, n_materials=3, regions=None, solver="adjust", **options):
+    def in_parts(
+        self, ranks=1, slab=40, supervision=None, n_materials=3, regions=None, solver="adjust", **options
+    ):
         """The result and its misfit."""
         barrier, table = threading.Barrier(ranks), {}
 

@@ -16,7 +16,6 @@ from adjust_torch.cli.stages import load
 from adjust_torch.io.results import load_result
 from adjust_torch.pipeline.job import Workplace
 from adjust_torch.scaling import budget
-from adjust_torch.scaling.parts import slabs
 from adjust_torch.scaling.ranks import Ranks
 
 SIMULATED = ["+experiment=shepp_logan_3d", "size=12", "views=12", "detector.channels=30", "spectrum=none"]
@@ -163,22 +162,19 @@ def test_another_solver_does_not_discard_an_unfinished_run(in_process, tmp_path)
     assert (folder / "settings.h5").exists()
 
 
-def test_slabs_are_as_thick_as_the_budget_allows_or_the_job_is_refused():
+def test_slabs_are_as_thick_as_the_budget_allows_and_passes_need_less():
     size = ((512,) * 3, np.linspace(0, 2 * np.pi, 400), (512, 512))
     stack, cone = ParallelBeam(*size), ConeBeam(*size, source_origin=4000, origin_detector=0)
 
     def cores(geometry, gigabytes, weigh_rays=False):
-        limit = budget.Budget(geometry, 100, gigabytes * 1e9, "")
-        limit.require_parts(3)
-        parts = slabs(geometry, range(512), 512, 1, lambda part: limit.fits(part, 3, weigh_rays))
-        limit.require(parts, 3, weigh_rays)
-        assert [index for part in parts for index in part.core] == list(range(512))
-        return [len(part.core) for part in parts]
+        parts = budget.Budget(geometry, 100, gigabytes * 1e9, "").overlapping(range(512), 1, 3, weigh_rays)
+        assert parts is None or [index for part in parts for index in part.core] == list(range(512))
+        return parts and [len(part.core) for part in parts]
 
     assert len(cores(stack, 8, weigh_rays=True)) > len(cores(stack, 8)) > len(cores(stack, 100)) == 1
-    in_cone = cores(cone, 12)
-    assert in_cone[len(in_cone) // 2] > 1.3 * in_cone[2]
+    in_cone = cores(cone, 20)
+    assert in_cone[len(in_cone) // 2] > in_cone[1]
+    assert cores(stack, 1) is cores(cone, 4) is None
+    assert budget.Budget(cone, 100, 1e9, "").portions(3, weigh_rays=True).slices > 1
     with pytest.raises(InputError, match="Use smaller slices or fewer views, or"):
-        cores(stack, 1)
-    with pytest.raises(InputError, match="sloping rays"):
-        cores(cone, 4)
+        budget.Budget(cone, 100, 1e8, "").portions(3, weigh_rays=True)

@@ -111,7 +111,11 @@ def test_a_wrong_axis_is_told_from_other_misfits_in_thin_slabs(case):
     problem = case("tall cone", **COUNTED)
     problem.sinograms = problem.sinograms.roll(2, -1)
     options = {"solver": "quick", "materials": ["V", "Cr", "Mn"]}
-    assert problem.in_parts(slab=6, **options)[0].verdict.cause == problem.whole(**options).verdict.cause == "geometry"
+    assert (
+        problem.in_parts(slab=6, **options)[0].verdict.cause
+        == problem.whole(**options).verdict.cause
+        == "geometry"
+    )
 
 
 def test_passes_go_on_from_any_moment_and_start_anew_if_damaged(case, difference):
