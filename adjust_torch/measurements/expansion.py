@@ -5,6 +5,7 @@ the linear model that is exact. Otherwise it is a step of Fisher scoring, whose 
 Poisson's likelihood. The naming, the start, the descent, the verdict and the layer all take this one step.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -12,7 +13,7 @@ import torch
 from torch import Tensor
 
 from adjust_torch.devices import suits_cpu_kernel
-from adjust_torch.measurements.bulk import effective_spectra
+from adjust_torch.measurements.bulk import bulk_material, effective_spectra
 from adjust_torch.measurements.measurements import Measurements, Piece
 from adjust_torch.physics.forward import linear_model
 from adjust_torch.physics.model import SpectralModel
@@ -24,6 +25,8 @@ _LEAST_WEIGHT = 1e-4
 _BEYOND_NOISE, _MOST_NEGATIVE = 3.0, 0.03
 # Beam hardening misleads the first guess the more, the denser the object: one more step for so many e-folds.
 _E_FOLDS_A_STEP = 2.5
+# It leaves that guess off by about this share, and each step takes nine tenths of that away.
+_HARDENING = 0.01
 # A map whose noise is this many times its size is held back, by at most this share of its own curvature.
 _LOOSE, _MOST_INERTIA = 3.0, 0.01
 
@@ -103,18 +106,20 @@ class Reduction:
         spectra: (M, C) as the beam inside the object sees them.
         typical: (M, M) covariance of a typical ray's line integrals; finite even for spectra that are alike.
         root: its Cholesky factor.
-        guess_steps: that the rays take on their own, before the last.
+        misfits: in deviations, what beam hardening may leave of a first guess and of each step before the last.
         longest: (M,) the line integral of each material that would explain the densest ray alone.
         damping: (M,) added to the curvature of each line integral; `typical` includes it.
+        bulk: the material that is most like the object.
     """
 
     model: SpectralModel
     spectra: Tensor
     typical: Tensor
     root: Tensor
-    guess_steps: int
+    misfits: Tensor
     longest: Tensor
     damping: Tensor
+    bulk: int
 
     @classmethod
     def of(cls, data: Measurements, model: SpectralModel) -> Self:
@@ -124,8 +129,10 @@ class Reduction:
         longest = (densest / curvature.diagonal().clamp_min(1e-300)).sqrt()
         damping = (3 * longest).pow(-2)
         typical = torch.linalg.inv_ex(curvature + damping.diag()).inverse
-        steps = min(int(data.peak.max() / _E_FOLDS_A_STEP) + (data.mask is not None), 4)
-        return cls(model, spectra, typical, torch.linalg.cholesky_ex(typical).L, steps, longest, damping)
+        misfit = max(_HARDENING * float(densest.sqrt()) * bool(model.energies), 1.0)
+        steps = int(data.peak.max() / _E_FOLDS_A_STEP) + (data.mask is not None) + int(math.log10(misfit))
+        misfits = (misfit / 10 ** torch.arange(min(steps, 4) + 1, device=longest.device)).clamp_min(1)
+        return cls(model, spectra, typical, torch.linalg.cholesky_ex(typical).L, misfits, longest, damping, bulk_material(data, spectra))
 
     def near(self, sizes: Tensor) -> Self:
         """For expansions around maps. Noise of (M,) `sizes` in the line integrals would be as large as the maps.
@@ -174,12 +181,14 @@ class Reduction:
 
     def _guess(self, data: Measurements, model: SpectralModel, piece: Piece) -> Tensor:
         """Line integrals near enough for one more step, which do not follow the noise far."""
-        ridge = (0.1 * self.longest).pow(-2)
-        covariance = torch.linalg.inv_ex(torch.linalg.inv_ex(self.typical).inverse + ridge.diag()).inverse
+        # What the channels cannot share out goes to the bulk, or each ray would harden as no real one does.
+        ridges = self.misfits[:, None].square() * (0.1 * self.longest).pow(-2)
+        ridges[:, self.bulk] = self.damping[self.bulk]
+        covariance = torch.linalg.inv_ex(torch.linalg.inv_ex(self.typical).inverse + ridges[0].diag()).inverse
         lengths = self._unmixed(data, piece.level, covariance)
         # Far below zero the softest photons would take over.
         lowest = (-0.02 * self.longest).to(lengths).view(-1, *[1] * (lengths.ndim - 1))
-        for _ in range(self.guess_steps):
+        for ridge in ridges[1:]:
             step = ray_step(model, self.root, piece, lengths.maximum(lowest), self._whitened(ridge)).step
             lengths = lengths.maximum(lowest) + torch.tensordot(self.root.to(step), step, 1)
         return lengths.maximum(lowest)

@@ -15,6 +15,8 @@ from adjust_torch.physics.tissue import is_soft, lacks_light_tissue, light_tissu
 _ELEMENTS = range(12, 93)
 # In ml for each gram of a compound whose density is not known, from bone mineral to fat.
 _USUAL_VOLUME, _VOLUME_DOUBT = 0.7, 0.4
+# An edge shows in a bin that has this share of its photons below it.
+_BELOW_AN_EDGE = 0.05
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,9 @@ class Candidates:
                 (1 / max(d, 0.5), 0) if d else (_USUAL_VOLUME, _VOLUME_DOUBT) for d in dictionary.densities
             ]
             volumes = torch.tensor(rows, dtype=torch.float64).T
+            # An element may be a metal, or an ion that takes up no room.
+            is_element = torch.tensor([bool(one) and len(one.elements) == 1 for one in dictionary.materials])
+            volumes[:, is_element] = volumes[0, is_element] / 2
         elif bound:
             volumes[0] = 1 / bound
         return cls(dictionary, listed, tissue, volumes)
@@ -88,13 +93,17 @@ class Candidates:
         A compound does not compete with its own elements. Nor does one without an edge compete with an
         element without one: in such bins every compound looks like a blend of those.
         """
-        own, other, kev = (
-            *(self.dictionary.materials[row] for row in (entry, outsider)),
-            self.dictionary.energies,
-        )
-        assert own is not None and other is not None and kev is not None
-        shows_an_edge = max(self.edge(entry), self.edge(outsider)) > float(kev.min())
-        return other.elements[0] not in own.elements and (len(own.elements) == 1 or shows_an_edge)
+        own, other = (self.dictionary.materials[row] for row in (entry, outsider))
+        assert own is not None and other is not None
+        has_edge = self.shows_an_edge(entry) or self.shows_an_edge(outsider)
+        return other.elements[0] not in own.elements and (len(own.elements) == 1 or has_edge)
+
+    def shows_an_edge(self, entry: int) -> bool:
+        """Whether some channel has photons below it. An entry of unknown composition may."""
+        kev, response = self.dictionary.energies, self.dictionary.response
+        if response is not None and (fine := self.dictionary.fine_energies) is not None:
+            kev = fine[(response.cumsum(1) > _BELOW_AN_EDGE * response.sum(1, keepdim=True)).any(0)]
+        return kev is None or not self.edge(entry) < float(kev.min())
 
 
 @cache

@@ -20,8 +20,9 @@ _NO_RIVAL = 1e9
 _ODDS_OF_A_COMPOUND = 0.02
 # Two entries with spectra this nearly parallel, whose ratio varies by less than this, may be one material.
 _NEARLY_PARALLEL, _FIXED_RATIO = 0.99, 0.05
-# Grains that fill this share of some window show their density.
-_RESOLVED = 0.6
+# Grains that fill this share of some window show their density. Finer ones all have the same error, from
+# pixels that average across them, so only the second share of their evidence counts.
+_RESOLVED, _SHARED_EVIDENCE = 0.6, 0.1
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ def assess(search: Search, optimum: Optimum, requested: int | None) -> Names:
     margins = [(one, search.cost(one) - search.cost(fit)) for one in [*optimum.neighbours, *foreign]]
     warnings, cautions, confidence, needless = [], [], [], []
     for entry in own:
-        rivals, need = _rivals(search, optimum, entry, margins)
+        rivals, need = _rivals(search, fit, entry, margins)
         twins = [other for other in rivals if rivals[other] < _CERTAIN]
         runner_up = next((other for other in rivals if other < candidates.listed), None)
         if listed := [name(other) for other in twins if other not in candidates.outsiders]:
@@ -77,10 +78,10 @@ def assess(search: Search, optimum: Optimum, requested: int | None) -> Names:
 
 
 def _rivals(
-    search: Search, optimum: Optimum, entry: int, margins: list[tuple[Fit, float]]
+    search: Search, fit: Fit, entry: int, margins: list[tuple[Fit, float]]
 ) -> tuple[dict[int, float], float]:
     """The margin over each entry that could take this one's place, nearest first; and over doing without."""
-    fit, candidates, rivals, need = optimum.fit, search.candidates, {}, math.inf
+    candidates, rivals, need = search.candidates, {}, math.inf
     for other, margin in margins:
         if entry in other.entries:
             continue
@@ -89,26 +90,23 @@ def _rivals(
             continue
         rival = min(newcomers, key=lambda one: abs(candidates.edge(one) - candidates.edge(entry)))
         if rival not in candidates.outsiders or candidates.stands_against(rival, entry):
-            if _is_a_matter_of_density(search, optimum, entry, other):
-                margin = min(margin, _CERTAIN / 2)
+            if _is_a_matter_of_density(search, fit, entry, other, rival):
+                margin *= _SHARED_EVIDENCE
             rivals[rival] = min(rivals.get(rival, math.inf), max(margin, 0))
     return dict(sorted(rivals.items(), key=lambda item: item[1])), need
 
 
-def _is_a_matter_of_density(search: Search, optimum: Optimum, entry: int, other: Fit) -> bool:
-    """Whether only the size of an entry's grains could tell it from the `other` set, and they are too fine.
+def _is_a_matter_of_density(search: Search, fit: Fit, entry: int, other: Fit, rival: int) -> bool:
+    """Whether only the size of an entry's grains could tell it from a rival, and they are too fine.
 
     Without an edge in the bins, a mineral looks like a heavier one in its host, or like more of a lighter one.
     """
-    fit, errors, volumes = optimum.fit, optimum.likelihood.errors, search.candidates.volumes[0]
-    if not search.polychromatic or len(other.entries) != len(fit.entries):
-        return False
-    atoms, rows = errors.spectra.table * errors.whitening, list(other.entries)
-    rival = (set(rows) - set(fit.entries)).pop()
-    is_alike = is_a_blend(atoms[entry], atoms[rows]) or is_a_blend(atoms[rival], atoms[list(fit.entries)])
-    is_resolved = fit.amounts[:, fit.entries.index(entry)].max() * volumes[entry] > _RESOLVED
-    overflows = other.amounts[:, rows.index(rival)].max() * volumes[rival] > 1
-    return is_alike and not (is_resolved or overflows)
+    fill, rivals_fill = (
+        one.amounts[:, one.entries.index(row)].max() * search.candidates.volumes[0, row]
+        for one, row in ((fit, entry), (other, rival))
+    )
+    has_edge = search.candidates.shows_an_edge(entry) or search.candidates.shows_an_edge(rival)
+    return search.polychromatic and not (has_edge or fill > _RESOLVED or rivals_fill > 1)
 
 
 def _among_the_elements(search: Search, optimum: Optimum) -> tuple[list[Fit], Fit | None]:
