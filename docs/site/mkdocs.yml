@@ -54,6 +54,7 @@ nav:
   - Tutorials:
       - tutorials/first-scan.md
       - tutorials/calibration.md
+      - tutorials/study.md
       - tutorials/warnings.md
       - tutorials/own-method.md
       - tutorials/training.md
