@@ -10,6 +10,7 @@ from adjust_torch.devices.kernels import (
     has_triton,
     is_interpreted,
     launch,
+    launch_programs,
     triton_fault,
     warn_of_slow_path,
 )
@@ -27,6 +28,7 @@ __all__ = [
     "has_triton",
     "is_interpreted",
     "launch",
+    "launch_programs",
     "resolve_device",
     "suits_cpu_kernel",
     "triton_fault",

@@ -116,9 +116,14 @@ def launch(kernel: Any, items: int, block: int, *arguments: Any, groups: int = 1
         return
     if is_interpreted():
         block = min(1 << (items - 1).bit_length(), INTERPRETED_BLOCK)
+    launch_programs(kernel, -(-items // block) * groups, *arguments, **constants, BLOCK=block)
+
+
+def launch_programs(kernel: Any, programs: int, *arguments: Any, **constants: Any) -> None:
+    """Run so many programs, on the device of the first argument."""
     first: Tensor = arguments[0]
     with torch.cuda.device(first.device if first.is_cuda else -1):
-        kernel[(-(-items // block) * groups,)](*arguments, **constants, **OPTIONS, BLOCK=block)
+        kernel[(programs,)](*arguments, **constants, **OPTIONS)
 
 
 def give_triton_a_cache() -> None:

@@ -213,22 +213,3 @@ def _walk(
                     if forward:
                         for lane in range(maps):
                             sinograms[lane, row, view, column] = value[lane]
-
-
-@compiled
-def tabulate(
-    beams: Beams, starts: Array, slopes: Array, spans: Array, lengths: Array, bits: int, part: int, parts: int
-) -> None:
-    """Fill in every `parts`-th view of a `ray_table.RayTable`."""
-    rows, views, columns = spans.shape
-    for row in range(rows):
-        for view in range(part, views, parts):
-            for column in range(columns):
-                point, heading = _line(beams, view, row, column)
-                axis, ray = _fastest_axis(heading), (row, view, column)
-                start, slope, inner, rise, first, last, length = _ray(beams, point, heading, axis)
-                if first >= last:
-                    start = slope = inner = rise = first = last = 0
-                starts[-1][ray], slopes[-1][ray] = inner, rise
-                starts[0][ray], slopes[0][ray] = start, slope
-                spans[ray], lengths[ray] = axis | first << 2 | last << (2 + bits), length * (first < last)

@@ -1,31 +1,34 @@
 """The Triton back end: the CPU projector's weights on a GPU, with all maps in one launch each way."""
 
 import math
-import threading
-from collections import OrderedDict
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from adjust_torch.devices import first_line, is_interpreted, launch, triton_fault
+from adjust_torch.devices import first_line, is_interpreted, launch, launch_programs, triton_fault
 from adjust_torch.errors import InputError
 from adjust_torch.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
 from adjust_torch.projectors.cpu import CpuBackend, row_weights
 from adjust_torch.projectors.lanes import lanes_for
-from adjust_torch.projectors.ray_table import STEP_BITS, RayTable
+from adjust_torch.projectors.triton_table import NUMBERS, Kind, Table
 
-# Eight maps of float32 fill one sector of a GPU's cache.
-_MOST_LANES = 8
-_THREADS = 128
+_LOAD_BYTES, _WARP, _PACKING_BLOCK = 16, 32, 256
 _SAME_AS_CPU = 1e-4
-# Tables beyond the last two are dropped once they take this much in all.
-_CACHED_BYTES = 2**29
-
-_tables: OrderedDict[tuple["TritonBackend", torch.dtype, torch.device], RayTable] = OrderedDict()
-_tables_lock = threading.Lock()
+# The tile of a program, with a thread for each ray or voxel.
+_FORWARD = {
+    Kind.FLAT: {"ROWS": 1, "VIEWS": 4, "COLUMNS": 32, "GROUP": 8, "UNROLL": 4},
+    Kind.UPRIGHT: {"ROWS": 32, "VIEWS": 2, "COLUMNS": 4, "GROUP": 16, "UNROLL": 2},
+    Kind.OBLIQUE: {"ROWS": 32, "VIEWS": 2, "COLUMNS": 4, "GROUP": 16, "UNROLL": 2},
+}
+_BACK = {
+    Kind.FLAT: {"SLICES": 1, "ROWS": 4, "COLS": 8, "REPEATS": 2, "GROUP": 8},
+    Kind.UPRIGHT: {"SLICES": 8, "ROWS": 4, "COLS": 4, "REPEATS": 4, "GROUP": 16},
+    Kind.OBLIQUE: {"SLICES": 8, "ROWS": 2, "COLS": 2, "REPEATS": 1, "GROUP": 16},
+}
 
 
 class TritonBackend:
@@ -46,7 +49,9 @@ class TritonBackend:
             geometry = Geometry.from_dict(geometry.to_dict() | sizes | {"shape": geometry.shape[1:]})
         self._geometry = geometry
         self._grid = (1, *geometry.shape)[-3:]
+        self._scan = (1, *geometry.sinogram_shape)[-3:]
         self._is_curved = geometry.frames.radius is not None
+        self._uploads: dict[tuple[torch.dtype, torch.device], tuple[Tensor, Tensor]] = {}
 
     def forward(self, maps: Tensor) -> Tensor:
         self._require(maps.device)
@@ -58,77 +63,133 @@ class TritonBackend:
 
     def fault(self, device: torch.device) -> str | None:
         """Why this back end cannot be used on `device`, if it cannot. The first call checks the kernels."""
-        if max(self._grid) >= 2**STEP_BITS or math.prod(self._grid) >= 2**30:
+        if self._places >= 2**31 - _PACKING_BLOCK:
             return f"the grid {self._shape} is too large for its indices"
         if is_interpreted():
             return triton_fault(device)
-        return triton_fault(device) or disagreement(device, self._geometry.ndim, self._is_curved)
+        return triton_fault(device) or disagreement(
+            device, self._table.kind, self._geometry.frames.is_divergent, self._is_curved
+        )
 
     def project(self, maps: Tensor) -> Tensor:
         """`forward` without the checks."""
-        from adjust_torch.projectors.triton_kernels import forward_kernel
+        from adjust_torch.projectors.triton_kernels import forward_kernel, pack_maps_kernel
 
-        voxels = maps.view(-1, math.prod(self._grid)).T.contiguous()
-        table, count = self._table(maps), voxels.shape[1]
-        sinograms, rays = maps.new_empty(len(maps), *self._sinogram_shape), table.spans.numel()
-        pack, lanes = math.gcd(count, 16 // maps.element_size()), min(lanes_for(count), _MOST_LANES)
-        arguments = (voxels, *table[:4], sinograms, rays, count // pack, *self._grid)
-        constants = {"IS_SOLID": self._geometry.ndim == 3, "PACK": pack, "LANES": lanes}
-        # Each thread takes one pack of maps, and has at least as many rays as a warp has threads.
-        block = max(_THREADS * pack // lanes, 32)
-        launch(forward_kernel, rays, block, *arguments, groups=-(-count // lanes), **constants)
+        count, kind = maps.numel() // math.prod(self._grid), self._table.kind
+        packed, (columns, _) = _packed(maps, count, self._places), self._uploaded(maps)
+        packs, _, pack = packed.shape
+        arguments = (maps, packed, count, *self._grid)
+        launch(
+            pack_maps_kernel,
+            self._places,
+            _PACKING_BLOCK,
+            *arguments,
+            groups=packs,
+            KIND=int(kind),
+            PACK=pack,
+        )
+
+        sinograms, tile = maps.new_empty(len(maps), *self._sinogram_shape), _tile(_FORWARD[kind])
+        sides = (tile["ROWS"], tile["VIEWS"], tile["COLUMNS"])
+        arguments = (packed, columns, sinograms, count, *self._grid, *self._scan)
+        constants = self._constants | tile | {"PACK": pack, "num_warps": math.prod(sides) // _WARP}
+        launch_programs(forward_kernel, packs * _tiles(self._scan, sides), *arguments, **constants)
         return sinograms
 
     def spread(self, sinograms: Tensor) -> Tensor:
         """`adjoint` without the checks."""
-        from adjust_torch.projectors.triton_kernels import adjoint_kernel
+        from adjust_torch.projectors.triton_kernels import adjoint_kernel, pack_rays_kernel
 
-        table, geometry = self._table(sinograms), self._geometry
-        maps, rays = sinograms.new_empty(len(sinograms), *self._shape), table.spans.numel()
-        count = sinograms.numel() // rays
-        lanes = min(lanes_for(count), _MOST_LANES)
-        scan = (geometry.views, *(1, *geometry.detector_shape)[-2:])
-        arguments = (sinograms, *table, maps, rays, count, *self._grid, *scan)
-        constants = {"IS_SOLID": geometry.ndim == 3, "IS_CURVED": self._is_curved, "LANES": lanes}
+        rays, kind = math.prod(self._scan), self._table.kind
+        count, (columns, views) = sinograms.numel() // rays, self._uploaded(sinograms)
+        packed, sizes = _packed(sinograms, count, rays), (count, *self._grid, *self._scan)
+        packs, _, pack = packed.shape
+        constants = self._constants | {"PACK": pack}
         launch(
-            adjoint_kernel,
-            math.prod(self._grid),
-            _THREADS,
-            *arguments,
-            groups=-(-count // lanes),
+            pack_rays_kernel,
+            rays,
+            _PACKING_BLOCK,
+            sinograms,
+            columns,
+            packed,
+            *sizes,
+            groups=packs,
             **constants,
         )
+
+        maps, tile = sinograms.new_empty(len(sinograms), *self._shape), _tile(_BACK[kind])
+        sides = [tile["SLICES"], tile["ROWS"], tile["COLS"]]
+        constants |= {"IS_CURVED": self._is_curved, "num_warps": math.prod(sides) // _WARP}
+        if kind == Kind.FLAT:
+            tile["REPEATS"] = math.gcd(packs, tile["REPEATS"])
+            packs //= tile["REPEATS"]
+        else:
+            tile["REPEATS"] = min(lanes_for(-(-self._grid[0] // sides[0])), tile["REPEATS"])
+            sides[0] *= tile["REPEATS"]
+        programs = packs * _tiles(self._grid, sides)
+        launch_programs(adjoint_kernel, programs, packed, columns, views, maps, *sizes, **constants, **tile)
         return maps
 
     def _require(self, device: torch.device) -> None:
         if fault := self.fault(device):
             raise InputError(f"backend='triton' cannot project on {device}: {fault}. Use backend='auto'.")
 
-    def _table(self, like: Tensor) -> RayTable:
-        key = (self, like.dtype, like.device)
-        with _tables_lock:
-            if key not in _tables:
-                _tables[key] = RayTable.of(self._geometry, like.dtype, like.device)
-                while len(_tables) > 2 and sum(table.nbytes for table in _tables.values()) > _CACHED_BYTES:
-                    if (device := next(iter(_tables))[2]).type == "cuda":
-                        torch.cuda.synchronize(device)  # Another stream may still be reading it.
-                    _tables.popitem(last=False)
-            _tables.move_to_end(key)
-            return _tables[key]
+    @cached_property
+    def _table(self) -> Table:
+        return Table.of(self._geometry)
+
+    @cached_property
+    def _constants(self) -> dict[str, int]:
+        kind = self._table.kind
+        # Only oblique rays are set up in the kernels. The others share one compiled form.
+        is_divergent = kind == Kind.OBLIQUE and self._geometry.frames.is_divergent
+        return {"KIND": int(kind), "NUMBERS": NUMBERS[kind], "IS_DIVERGENT": is_divergent}
+
+    @cached_property
+    def _places(self) -> int:
+        """Of one pack of maps; see `pack_maps_kernel`."""
+        return math.prod(side + 3 for side in self._geometry.shape) * (2 if self._geometry.ndim == 2 else 1)
+
+    def _uploaded(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        if (key := (like.dtype, like.device)) not in self._uploads:
+            columns, views = map(torch.from_numpy, self._table[1:])
+            # Of two threads' uploads the first stays, since its kernels may be running.
+            self._uploads.setdefault(key, (columns.to(like), views.to(like.device)))
+        return self._uploads[key]
+
+
+def _packed(like: Tensor, maps: int, places: int) -> Tensor:
+    pack = min(lanes_for(maps), _LOAD_BYTES // like.element_size())
+    return like.new_empty(-(-maps // pack), places, pack)
+
+
+def _tile(usual: dict[str, int]) -> dict[str, int]:
+    """The interpreter pays for each operation of each program, so it is given few and large programs."""
+    return usual | {
+        name: 8
+        for name in ("VIEWS", "COLUMNS", "ROWS", "COLS")
+        if is_interpreted() and 1 < usual.get(name, 0) < 8
+    }
+
+
+def _tiles(shape: Sequence[int], tile: Sequence[int]) -> int:
+    return math.prod(-(-side // each) for side, each in zip(shape, tile, strict=True))
 
 
 @cache
-def disagreement(device: torch.device, ndim: int, is_curved: bool) -> str | None:
+def disagreement(device: torch.device, kind: Kind, is_divergent: bool, is_curved: bool) -> str | None:
     """How one kind of kernel fails, or differs from the CPU, on a tiny lopsided scan; None if it agrees."""
     angles = np.linspace(0.1, 5.0, 4)
     geometry: Geometry = FanBeam((13, 11), angles, 37, 30, 10, detector_spacing=0.7, detector_offset=1.0)
-    if ndim == 3:
-        cone = ConeBeam((5, 7, 6), angles, (9, 11), 30, 10, detector_offset=(0.4, 1.0))
-        geometry = replace(cone, pixel_size=(0.7, 1.0, 1.1)).with_axis_tilt(forwards=0.6)
+    if kind != Kind.FLAT:
+        scan = ((35, 7, 6), angles, (29, 11))
+        geometry = ConeBeam(*scan, 30, 10) if is_divergent else ParallelBeam(*scan)
+        geometry = replace(geometry, pixel_size=(0.7, 1.0, 1.1), detector_offset=(0.4, 1.0))
+        geometry = geometry.with_axis_tilt(forwards=0.6) if kind == Kind.OBLIQUE else geometry
     geometry = geometry.curved() if is_curved else geometry
     trial, reference = TritonBackend(geometry), CpuBackend(geometry)
     generator = torch.Generator().manual_seed(0)
-    maps = torch.rand(_MOST_LANES, *geometry.shape, generator=generator, dtype=torch.float32, device="cpu")
+    maps = torch.rand(8, *geometry.shape, generator=generator, dtype=torch.float32, device="cpu")
     sinograms = reference.forward(maps)
     for name, function, source, expected in (
         ("forward", trial.project, maps, sinograms),
