@@ -1,7 +1,8 @@
 """What the benchmark times of whole jobs: Disks, a counting scan in a cone, and a training step."""
 
+import warnings
 from collections.abc import Callable
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,18 +21,16 @@ from benchmarks.projectors_cases import COUNTING, DISKS, Case
 _WIDTH_MM, _PHOTONS = 40.0, 1e6
 _MATERIALS, _MG_PER_ML = ["H2O", "Ca", "I", "Gd"], [10, 20]
 _RAYS_AT_ONCE = 1 << 20
-# Enough to compile every kernel that a large scan needs.
-_WARM_UP_SIZE = 16
 
 
 def time_job(case: Case, device: torch.device, rounds: int) -> tuple[Timing, str]:
     """The seconds of a warm call, and what came out, which shows a fast wrong answer for what it is."""
     if is_long := case.job == COUNTING:
-        counting_scan(
-            replace(case, size=min(case.size, _WARM_UP_SIZE), views=min(case.views, 2 * _WARM_UP_SIZE)),
-            device,
-        )()
-    job = (counting_scan if is_long else reconstruction if case.job == DISKS else training_step)(case, device)
+        job: Callable[..., str] = counting_scan(case, device)
+        with warnings.catch_warnings(action="ignore"):
+            job(max_iterations=2)  # Compiles the kernels.
+    else:
+        job = (reconstruction if case.job == DISKS else training_step)(case, device)
     outcomes: list[str] = []
     call = {"": lambda: outcomes.append(job())}
     return interleaved(call, 1 if is_long else rounds, device, warm_up=not is_long)[""], outcomes[-1]
@@ -44,7 +43,7 @@ def reconstruction(case: Case, device: torch.device) -> Callable[[], str]:
     return lambda: " ".join(sorted(adj.reconstruct(sinograms, projector, dictionary, len(truth)).materials))
 
 
-def counting_scan(case: Case, device: torch.device) -> Callable[[], str]:
+def counting_scan(case: Case, device: torch.device) -> Callable[..., str]:
     """Rods in water, in five bins of a known scanner. The materials are given."""
     size, pixel = case.size, _WIDTH_MM / case.size
     angles = np.linspace(0, 2 * np.pi, case.views, endpoint=False)
@@ -61,12 +60,13 @@ def counting_scan(case: Case, device: torch.device) -> Callable[[], str]:
     truth = (phantom.area_fractions((size, size)) * densities).to(device)
     sinograms = _counted(projector(truth[:, None].repeat(1, size, 1, 1)), dictionary, photons)
 
-    def solve() -> str:
-        result = adj.reconstruct(
-            sinograms, projector, dictionary, solver=case.solver, photons=photons, materials=_MATERIALS
-        )
+    def solve(**options: int) -> str:
+        fresh = adj.Projector(projector.geometry)  # Its norm is part of a first solve.
+        known: dict[str, Any] = {"photons": photons, "materials": _MATERIALS, **options}
+        result = adj.reconstruct(sinograms, fresh, dictionary, solver=case.solver, **known)
         error = result.maps[result.materials.index("I"), size // 2] - truth[_MATERIALS.index("I")]
-        return f"iodine in the middle slice: {1000 * float(error.square().mean().sqrt()):.2g} mg/ml rms"
+        rms, steps = 1000 * float(error.square().mean().sqrt()), result.history["iteration"][-1]
+        return f"iodine in the middle slice: {rms:.2g} mg/ml rms at step {steps:.0f}"
 
     return solve
 

@@ -45,7 +45,7 @@ def _entries_per_ray(geometry: Geometry) -> int:
 
 
 def _rows(beams: Beams, rays: Tensor, ndim: int) -> tuple[Tensor, Tensor, Tensor]:
-    """For each ray its number of entries, and all their columns and weights. The grid is before the source."""
+    """Each ray's number of entries, and all their columns and weights. The source must face the grid."""
     sources, pixels, up, shape, sizes = (torch.from_numpy(values).to(rays.device) for values in beams[:5])
     row, view, column = torch.unravel_index(rays, (beams.rows, *pixels.shape[:2]))
     point = pixels[view, column] + row[:, None] * up[view]

@@ -25,7 +25,7 @@ ALL_REGISTERS = {"maxnreg": 255}
 # Triton 3.10 no longer joins a product and a sum unless it is asked to.
 OPTIONS = {"enable_fp_fusion": True}
 
-# A miscompiled kernel is far off. Rounding is not, even where it moves a value across a kink.
+# A miscompiled kernel is far off. Rounding is not, unless it moves many values across a kink.
 _SAME_RESULT = 1e-2
 
 Tensors = TypeVar("Tensors", bound=Tensor | tuple[Tensor, ...])
@@ -57,12 +57,19 @@ def can_fuse(*tensors: Tensor | None) -> bool:
 
 
 def fused_or_plain(
-    name: str, device: torch.device, fused: Callable[[], Tensors], plain: Callable[[], Tensors]
+    name: str,
+    device: torch.device,
+    fused: Callable[[], Tensors],
+    plain: Callable[[], Tensors],
+    trial: tuple[Callable[[], Tensors], Callable[[], Tensors]] | None = None,
 ) -> Tensors:
     """The result of `fused`, which launches Triton's kernels, or of `plain` where those cannot be trusted.
 
-    The first call for each `name` runs both and compares them, so neither may change its inputs.
+    The first call for each `name` runs both and compares them, so neither may change its inputs. Where
+    rounding alone can set them far apart, `trial` is the two on other inputs, and is compared instead.
     """
+    if trial is not None and (name, device) not in _is_sound and has_triton(device):
+        fused_or_plain(name, device, *trial)
     if not has_triton(device) or _is_sound.get((name, device)) is False:
         return plain()
     if (name, device) in _is_sound:

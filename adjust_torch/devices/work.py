@@ -7,8 +7,9 @@ from typing import Any
 
 import torch
 
-# A GPU needs millions of values to fill it, where a CPU wants its temporaries to stay in cache.
-_GPU_BATCHES = 32
+# A CPU wants its temporaries to stay in cache. A GPU idles between launches unless each has millions of
+# values, so it takes one of a CPU's batches for so many bytes of its memory, within these numbers.
+_BYTES_PER_BATCH, _FEWEST_BATCHES, _MOST_BATCHES = 2**28, 32, 256
 # Fewer values do not repay loading a compiled kernel.
 _FEWEST_COMPILED = 1 << 14
 
@@ -18,7 +19,11 @@ _users = 0
 
 def batch_values(on_cpu: int, device: torch.device) -> int:
     """How many values to take at once on `device`, given the number that suits a CPU."""
-    return on_cpu if device.type == "cpu" else on_cpu * _GPU_BATCHES
+    if device.type == "cpu":
+        return on_cpu
+    is_known = device.type == "cuda" and torch.cuda.is_available()
+    memory = torch.cuda.get_device_properties(device).total_memory if is_known else 0
+    return on_cpu * min(max(memory // _BYTES_PER_BATCH, _FEWEST_BATCHES), _MOST_BATCHES)
 
 
 def suits_cpu_kernel(*tensors: torch.Tensor | None) -> bool:

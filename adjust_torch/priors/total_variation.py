@@ -1,5 +1,6 @@
 """The proximal step of total variation, by accelerated ascent on its dual (Beck and Teboulle 2009)."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -70,16 +71,24 @@ def _gradient_on_cuda(*arguments: Any) -> tuple[Tensor, ...]:
     *tensors, steps = arguments
     device, ndim = tensors[0].device, len(tensors[1])
 
-    def fused() -> tuple[Tensor, ...]:
+    def fused(inputs: Callable[[], Any]) -> tuple[Tensor, ...]:
         from adjust_torch.priors import total_variation_triton
 
-        return total_variation_triton.gradient(*arguments)
+        return total_variation_triton.gradient(*inputs())
 
-    def plain() -> tuple[Tensor, ...]:
-        on_host = [*(tensor.cpu() for tensor in tensors), steps]
+    def plain(inputs: Callable[[], Any]) -> tuple[Tensor, ...]:
+        on_host: list[Any] = [*(tensor.cpu() for tensor in inputs()[:-1]), steps]
         return tuple(tensor.to(device) for tensor in gradient_on_cpu(*on_host))
 
-    return fused_or_plain(f"the gradient of total variation in {ndim}D", device, fused, plain)
+    def random() -> list[Any]:
+        """Real maps are zero over whole regions, where the gradient jumps with the last bit."""
+        generator = torch.Generator().manual_seed(0)
+        maps = torch.rand(3, 2, *[9] * ndim, generator=generator, device="cpu").to(tensors[2])
+        of_flux, flux = (gradient(values, ndim) for values in maps[:2])
+        return [maps[1], of_flux, maps[2] - 0.2, 0.1 * flux, 0.01 + 0.1 * maps[0], steps]
+
+    real, trial = ((partial(fused, inputs), partial(plain, inputs)) for inputs in (lambda: arguments, random))
+    return fused_or_plain(f"the gradient of total variation in {ndim}D", device, *real, trial)
 
 
 def _save(ctx: Any, inputs: tuple[Tensor, Tensor, Tensor, int], output: tuple[Tensor, Tensor]) -> None:

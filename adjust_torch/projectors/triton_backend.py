@@ -18,17 +18,9 @@ from adjust_torch.projectors.triton_table import NUMBERS, Kind, Table
 
 _LOAD_BYTES, _WARP, _PACKING_BLOCK = 16, 32, 256
 _SAME_AS_CPU = 1e-4
-# The tile of a program, with a thread for each ray or voxel.
-_FORWARD = {
-    Kind.FLAT: {"ROWS": 1, "VIEWS": 4, "COLUMNS": 32, "GROUP": 8, "UNROLL": 4},
-    Kind.UPRIGHT: {"ROWS": 32, "VIEWS": 2, "COLUMNS": 4, "GROUP": 16, "UNROLL": 2},
-    Kind.OBLIQUE: {"ROWS": 32, "VIEWS": 2, "COLUMNS": 4, "GROUP": 16, "UNROLL": 2},
-}
-_BACK = {
-    Kind.FLAT: {"SLICES": 1, "ROWS": 4, "COLS": 8, "REPEATS": 2, "GROUP": 8},
-    Kind.UPRIGHT: {"SLICES": 8, "ROWS": 4, "COLS": 4, "REPEATS": 4, "GROUP": 16},
-    Kind.OBLIQUE: {"SLICES": 8, "ROWS": 2, "COLS": 2, "REPEATS": 1, "GROUP": 16},
-}
+INTERPRETED_SIDE = 16
+# These and the tiles below were the fastest on an H200. More repeats run out of registers.
+_MOST_REPEATS = 8
 
 
 class TritonBackend:
@@ -89,11 +81,11 @@ class TritonBackend:
             PACK=pack,
         )
 
-        sinograms, tile = maps.new_empty(len(maps), *self._sinogram_shape), _tile(_FORWARD[kind])
-        sides = (tile["ROWS"], tile["VIEWS"], tile["COLUMNS"])
+        sinograms, tile = maps.new_empty(len(maps), *self._sinogram_shape), _ray_tile(self._scan[0])
         arguments = (packed, columns, sinograms, count, *self._grid, *self._scan)
-        constants = self._constants | tile | {"PACK": pack, "num_warps": math.prod(sides) // _WARP}
-        launch_programs(forward_kernel, packs * _tiles(self._scan, sides), *arguments, **constants)
+        constants = dict(zip(("ROWS", "VIEWS", "COLUMNS"), tile, strict=True), PACK=pack, **self._constants)
+        programs, warps = packs * _tiles(self._scan, tile), min(math.prod(tile) // _WARP, 8)
+        launch_programs(forward_kernel, programs, *arguments, num_warps=warps, **constants)
         return sinograms
 
     def spread(self, sinograms: Tensor) -> Tensor:
@@ -117,17 +109,17 @@ class TritonBackend:
             **constants,
         )
 
-        maps, tile = sinograms.new_empty(len(sinograms), *self._shape), _tile(_BACK[kind])
-        sides = [tile["SLICES"], tile["ROWS"], tile["COLS"]]
-        constants |= {"IS_CURVED": self._is_curved, "num_warps": math.prod(sides) // _WARP}
+        maps = sinograms.new_empty(len(sinograms), *self._shape)
+        slices, rows, cols, repeats = tile = _voxel_tile(kind, self._grid[0], packs)
+        constants |= dict(zip(("SLICES", "ROWS", "COLS", "REPEATS"), tile, strict=True))
         if kind == Kind.FLAT:
-            tile["REPEATS"] = math.gcd(packs, tile["REPEATS"])
-            packs //= tile["REPEATS"]
+            programs = packs // repeats * _tiles(self._grid, (slices, rows, cols))
         else:
-            tile["REPEATS"] = min(lanes_for(-(-self._grid[0] // sides[0])), tile["REPEATS"])
-            sides[0] *= tile["REPEATS"]
-        programs = packs * _tiles(self._grid, sides)
-        launch_programs(adjoint_kernel, programs, packed, columns, views, maps, *sizes, **constants, **tile)
+            programs = packs * _tiles(self._grid, (slices * repeats, rows, cols))
+        arguments = (packed, columns, views, maps, *sizes)
+        launch_programs(
+            adjoint_kernel, programs, *arguments, IS_CURVED=self._is_curved, num_warps=1, **constants
+        )
         return maps
 
     def _require(self, device: torch.device) -> None:
@@ -163,13 +155,28 @@ def _packed(like: Tensor, maps: int, places: int) -> Tensor:
     return like.new_empty(-(-maps // pack), places, pack)
 
 
-def _tile(usual: dict[str, int]) -> dict[str, int]:
-    """The interpreter pays for each operation of each program, so it is given few and large programs."""
-    return usual | {
-        name: 8
-        for name in ("VIEWS", "COLUMNS", "ROWS", "COLS")
-        if is_interpreted() and 1 < usual.get(name, 0) < 8
-    }
+def _ray_tile(detector_rows: int) -> tuple[int, int, int]:
+    """The detector rows, views and columns of a program that projects. The interpreter's are larger."""
+    rows = min(lanes_for(detector_rows), _WARP)
+    if is_interpreted():
+        return rows, 4, INTERPRETED_SIDE
+    return (1, 4, 8) if rows == 1 else (rows, 2, 4 * _WARP // max(rows, 8))
+
+
+def _voxel_tile(kind: Kind, slices: int, packs: int) -> tuple[int, int, int, int]:
+    """The slices, rows and columns of a program that projects back, and its repeats.
+
+    It is one warp, which agrees on the length of its loops without a barrier.
+    """
+    if kind == Kind.UPRIGHT:
+        repeats = min(max(lanes_for(slices) // 8, 1), _MOST_REPEATS)
+        depth = min(lanes_for(slices) // repeats, _WARP)
+    else:
+        depth, repeats = min(lanes_for(slices), 8), math.gcd(packs, 4) if kind == Kind.FLAT else 1
+    if is_interpreted():
+        return depth, INTERPRETED_SIDE, INTERPRETED_SIDE, repeats
+    rows = 1 << ((_WARP // depth).bit_length() - 1) // 2
+    return depth, rows, _WARP // depth // rows, repeats
 
 
 def _tiles(shape: Sequence[int], tile: Sequence[int]) -> int:

@@ -3,13 +3,14 @@
 Going forward, a thread walks a ray. Going back, it owns a few voxels and gathers, view by view, the rays that
 pass them. Nothing is added atomically, so the sums are repeatable.
 
-The cache's bandwidth bounds both. So the input is first packed, with PACK maps side by side for one load of 16
-bytes and then z or the detector's rows, along which neighbouring threads lie.
+Both live on the cache's bandwidth. So the input is first packed, with PACK maps side by side for one load
+of 16 bytes and then z or the detector's rows, along which neighbouring threads lie.
 """
 
-# Triton reads annotations as instructions, so the kernels' arguments go without.
-# ruff: noqa: ANN001, ANN201, ANN202
-# mypy: allow-untyped-defs, allow-incomplete-defs
+# Triton reads annotations as instructions, so the kernels' arguments go without. It also compiles what
+# follows a return, unless that is in an else.
+# ruff: noqa: ANN001, ANN201, ANN202, RET505
+# mypy: allow-untyped-defs, allow-incomplete-defs, disable-error-code="assignment, misc"
 
 import triton
 import triton.language as tl
@@ -21,6 +22,8 @@ TIE, VIEW_NUMBERS = tl.constexpr(rays.TIE), tl.constexpr(triton_table.VIEW_NUMBE
 # Shadows are found in float32. They only choose which rays to look at, so they may be a little too wide.
 MARGIN = tl.constexpr(0.02)
 FAR = tl.constexpr(1e9)
+# Programs are started in strips of so many tiles.
+GROUP = tl.constexpr(16)
 # Sizes only count and index here. Left alone, Triton would compile anew for each that is 1 or divides by 16.
 SIZES = ["maps", "slices", "rows", "cols", "detector_rows", "views", "detectors"]
 
@@ -51,10 +54,10 @@ def pack_maps_kernel(
 def forward_kernel(
     packed_at, columns_at, sinograms_at, maps, slices, rows, cols, detector_rows, views, detectors,
     KIND: tl.constexpr, NUMBERS: tl.constexpr, IS_DIVERGENT: tl.constexpr, PACK: tl.constexpr,
-    ROWS: tl.constexpr, VIEWS: tl.constexpr, COLUMNS: tl.constexpr, GROUP: tl.constexpr, UNROLL: tl.constexpr,
+    ROWS: tl.constexpr, VIEWS: tl.constexpr, COLUMNS: tl.constexpr,
 ):  # fmt: skip
     """A program walks one pack along a tile of rays, which cross nearly the same voxels."""
-    tile = _tile(tl.cdiv(views, VIEWS), tl.cdiv(detectors, COLUMNS), tl.cdiv(detector_rows, ROWS), GROUP)
+    tile = _tile(tl.cdiv(views, VIEWS), tl.cdiv(detectors, COLUMNS), tl.cdiv(detector_rows, ROWS))
     thread, pack = tl.arange(0, ROWS * VIEWS * COLUMNS), tile[3]
     view, column = tile[0] * VIEWS + thread // (ROWS * COLUMNS), tile[1] * COLUMNS + thread // ROWS % COLUMNS
     row = tile[2] * ROWS + thread % ROWS
@@ -82,7 +85,7 @@ def forward_kernel(
     total = tl.zeros((ROWS * VIEWS * COLUMNS, PACK), sinograms_at.dtype.element_ty)
     # Outside its own range, a ray reads the zeros around the grid.
     begin, end = tl.min(tl.where(is_hit, first, 2**30)), tl.max(tl.where(is_hit, last, -(2**29)))
-    for shared_step in tl.range(begin, end, loop_unroll_factor=UNROLL):
+    for shared_step in tl.range(begin, end, loop_unroll_factor=4):
         step = tl.minimum(tl.maximum(shared_step, -1 - steps // 2), steps - steps // 2)
         k = tl.cast(shared_step, height.dtype)
         outer, share = _locate(tl.fma(k, slope, start), outer_side)
@@ -129,13 +132,12 @@ def adjoint_kernel(
     packed_at, columns_at, views_at, maps_at, maps, slices, rows, cols, detector_rows, views, detectors,
     KIND: tl.constexpr, NUMBERS: tl.constexpr, IS_DIVERGENT: tl.constexpr, IS_CURVED: tl.constexpr,
     PACK: tl.constexpr, SLICES: tl.constexpr, ROWS: tl.constexpr, COLS: tl.constexpr, REPEATS: tl.constexpr,
-    GROUP: tl.constexpr,
 ):  # fmt: skip
     """A program fills a tile of voxels. A thread uses what it works out in the plane REPEATS times: for so
     many packs of a 2D scan, or slices of an upright one.
     """
     layers = 1 if KIND == FLAT else tl.cdiv(slices, SLICES * REPEATS)
-    tile = _tile(tl.cdiv(rows, ROWS), tl.cdiv(cols, COLS), layers, GROUP)
+    tile = _tile(tl.cdiv(rows, ROWS), tl.cdiv(cols, COLS), layers)
     thread, lane = tl.arange(0, SLICES * ROWS * COLS), tl.arange(0, PACK)[None, :]
     y, x = tile[0] * ROWS + thread // (SLICES * COLS), tile[1] * COLS + thread // SLICES % COLS
     z, pack = tile[2] * SLICES * REPEATS + thread % SLICES, tile[3] * (REPEATS if KIND == FLAT else 1)
@@ -218,7 +220,8 @@ def _add_column(totals, rays_at, line_at, weight, k, z, detector_rows, SLICES: t
     for above in range(count):
         sums = ()
         for repeat in tl.static_range(len(totals)):
-            share = weight * _hat(tl.fma(heights[repeat] + above, spacing, level) - (z + repeat * SLICES))
+            distance = tl.fma(heights[repeat] + above, spacing, level) - (z + repeat * SLICES)
+            share = tl.maximum(weight - weight * tl.abs(distance), 0.0)
             sums += (totals[repeat] + share[:, None] * tl.load(firsts_at[repeat] + above * rays_at.shape[1]),)
         totals = sums
     return totals
@@ -234,8 +237,8 @@ def _oblique_weight(numbers, height, voxel, IS_DIVERGENT: tl.constexpr):
 
 
 @triton.jit
-def _tile(down, across, layers, GROUP: tl.constexpr):
-    """This program's three indices and its pack. Programs that run together lie in a square, and share more."""
+def _tile(down, across, layers):
+    """This program's three indices and its pack. Programs that run together lie close together."""
     program = tl.program_id(0)
     first, second = tl.swizzle2d(program // across % down, program % across, down, across, GROUP)
     layer = program // (down * across)

@@ -1,8 +1,8 @@
 """A scan as the GPU kernels read it: a few numbers for each detector column of each view, none for each ray.
 
 Places are in voxels and detector rows, counted from the index `side // 2`, where floats are finest. A ray
-steps along the axis that it crosses fastest. At step k it lies at `start + k * slope` on the outer axis beside
-that one, and likewise on the inner one; see `oblique.AXES`.
+steps along the axis that it crosses fastest. At step k it lies at `start + k * slope` on the outer axis
+beside that one, and likewise on the inner one; see `oblique.AXES`.
 """
 
 from enum import IntEnum

@@ -51,8 +51,8 @@ def gpu(request):
 @pytest.mark.parametrize("backend", ["auto", "astra", "tomosipo"])
 @pytest.mark.parametrize("name", GEOMETRIES)
 def test_projections_and_gradients_agree_with_the_cpu(gpu, name, backend):
-    if backend == "tomosipo":
-        pytest.importorskip("tomosipo")
+    if backend != "auto":
+        pytest.importorskip(backend)
     reference, projector = adj.Projector(GEOMETRIES[name]), adj.Projector(GEOMETRIES[name], backend)
     maps = blobs(GEOMETRIES[name])
     on_gpu = maps.to(gpu).requires_grad_()
@@ -76,6 +76,31 @@ def test_tritons_adjoint_is_exact_and_repeatable(gpu, name):
     )
     assert float((projector(x) * y).sum()) == pytest.approx(float((x * projector.T(y)).sum()), abs=1e-9)
     assert torch.equal(projector.T(y.float()), projector.T(y.float()))
+
+
+@pytest.mark.parametrize("maps", [1, 2, 5])
+@pytest.mark.parametrize("roll", [0.0, 0.02])
+def test_tall_volumes_equal_the_cpu_on_rough_data(gpu, roll, maps):
+    """These take the widest tiles, and cut the last of them short."""
+    cone = adj.ConeBeam((300, 21, 18), ANGLES[::3], (270, 33), 400, 100, detector_spacing=(1.3, 1.0))
+    projector = adj.Projector(cone.with_detector_tilt(roll=roll).helical(40.0))
+    x, y = (uniform(maps, *shape) - 0.5 for shape in (projector.domain_shape, projector.range_shape))
+    assert relative_error(projector(x.to(gpu)), projector(x)) < 5e-5
+    assert relative_error(projector.T(y.to(gpu)), projector.T(y)) < 5e-5
+
+
+@pytest.mark.filterwarnings("error::adjust_torch.AdjustWarning")
+def test_a_training_step_keeps_its_kernels_and_has_the_cpus_gradient(monkeypatch, gpu):
+    monkeypatch.setattr(kernels, "_is_sound", {})
+    geometry = adj.ParallelBeam((64, 64), np.linspace(0, np.pi, 60, endpoint=False), 64)
+    dictionary = adj.Dictionary.from_materials(["As", "Rb", "Zr"], np.linspace(10, 30, 16))
+    sinograms, truth, _ = adj.nn.RandomObjects(geometry, dictionary, 3, 1, gaussian_percent=5)[0]
+    gradients = []
+    for device in (gpu, "cpu"):
+        layer, given = adj.ADJUSTLayer(adj.Projector(geometry), dictionary), sinograms[None].to(device)
+        loss = (layer.to(device)(given.requires_grad_())[0] - truth.to(device)).square().sum()
+        gradients += torch.autograd.grad(loss, given)
+    assert relative_error(*gradients) < 0.02
 
 
 def test_side_streams_and_threads_give_the_same_sinograms(gpu):

@@ -5,9 +5,11 @@ step sizes from the data. The tensors here claim to be on a GPU in the same way,
 """
 
 import traceback
+from collections import Counter
 from contextlib import contextmanager
 from itertools import chain, pairwise
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -43,6 +45,14 @@ READS = SCALARS | {
     *(aten._unique2, aten.bincount, aten._linalg_check_errors, aten._linalg_eigh, aten._linalg_svd),
     *(aten.linalg_lstsq, aten.linalg_pinv),
 }
+
+
+class Wait(NamedTuple):
+    """An upload blocks only until the GPU's queue is empty. Anything else brings a result to the host."""
+
+    place: str
+    is_upload: bool
+    is_in_the_iteration: bool
 
 
 class OnGpu(torch.Tensor):
@@ -85,8 +95,12 @@ def run_under_cudas_rules(function, args, kwargs, waits):
     else:
         must_wait = reads_gpu and family in READS
     if must_wait:
-        ours = [frame for frame in traceback.extract_stack() if frame.filename.startswith(PACKAGE)]
-        waits.append(f"{Path(ours[-1].filename).name}: {ours[-1].line}" if ours else str(function))
+        ours = [
+            frame for frame, _ in traceback.walk_stack(None) if frame.f_code.co_filename.startswith(PACKAGE)
+        ]
+        place = f"{Path(ours[0].f_code.co_filename).name}:{ours[0].f_lineno}" if ours else str(function)
+        is_upload = writes_gpu and family not in READS and (on_host or not reads_gpu)
+        waits.append(Wait(place, bool(is_upload), any(frame.f_code.co_name == "descend" for frame in ours)))
 
     plain_args, plain_kwargs = tree_map_only(OnGpu, lambda tensor: tensor.held, (args, kwargs))
     result = function(*plain_args, **plain_kwargs | ({"device": CPU} if kwargs.get("device") else {}))
@@ -216,10 +230,10 @@ def test_an_aapm_iteration_needs_no_values_at_all(scan):
 def test_loops_wait_only_at_checks_and_keep_to_one_device(pretend_gpu, scan, solver, options):
     settings = options | {"check_every": 1, "max_iterations": 2}
     _, [after_one_iteration] = solve_watching_the_loop(pretend_gpu, scan, solver, **settings)
-    # The default solver revises its coefficients every tenth iteration, which may wait too.
-    settings = options | {"check_every": 10, "max_iterations": 19}
-    result, [after_nine] = solve_watching_the_loop(pretend_gpu, scan, solver, **settings)
-    assert after_nine == after_one_iteration
+    # The default solver weighs its prior anew in the sixth step. Only its expansion, every tenth, may wait.
+    settings = options | {"check_every": 5, "max_iterations": 10}
+    result, [after_five] = solve_watching_the_loop(pretend_gpu, scan, solver, **settings)
+    assert after_five == after_one_iteration
     assert result.maps.is_cuda and result.spectra.is_cuda and result.coefficients.is_cuda
     torch.testing.assert_close(
         result.maps.held, adj.reconstruct(*scan, 3, solver, **settings).maps, atol=1e-3, rtol=0
@@ -275,6 +289,18 @@ def test_counting_scans_keep_to_one_device(pretend_gpu, counting_scan, solve):
 
 
 @pytest.mark.filterwarnings("ignore::adjust_torch.AdjustWarning")
+def test_a_counting_solve_waits_a_bounded_number_of_times(pretend_gpu, counting_scan):
+    """With naming, the scanner's refinement and the verdict. It makes 168 reads and 193 uploads."""
+    sinograms, photons, projector, dictionary = counting_scan
+    with pretend_gpu() as waits:
+        adj.reconstruct(sinograms.to(GPU), projector, dictionary, photons=photons.to(GPU), max_iterations=1)
+    outside = [wait for wait in waits if not wait.is_in_the_iteration]
+    reads, uploads = (Counter(wait.place for wait in outside if wait.is_upload == up) for up in (False, True))
+    assert 0 < reads.total() <= 200, reads.most_common(5)
+    assert 0 < uploads.total() <= 230, uploads.most_common(5)
+
+
+@pytest.mark.filterwarnings("ignore::adjust_torch.AdjustWarning")
 def test_a_solve_asks_for_the_fused_kernels(monkeypatch, counting_scan):
     pytest.importorskip("triton")
     asked = set()
@@ -283,7 +309,9 @@ def test_a_solve_asks_for_the_fused_kernels(monkeypatch, counting_scan):
         monkeypatch.setattr(
             module, "fused_or_plain", lambda name, _, fused, plain: asked.add(name) or plain()
         )
-    named_blind(*counting_scan)
+    sinograms, photons, projector, dictionary = counting_scan
+    known = {"photons": photons, "mask": torch.arange(20) == 7, "materials": list(dictionary.names)}
+    adj.reconstruct(sinograms, projector, dictionary, max_iterations=1, **known)
     assert {"the polychromatic sums", "the step with weighted rays"} <= asked
 
 

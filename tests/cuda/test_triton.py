@@ -1,8 +1,9 @@
-"""The Triton kernels without a GPU: run in the interpreter, compiled, and counted."""
+"""The Triton kernels without a GPU: run in the interpreter, and compiled."""
 
 import json
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -11,9 +12,9 @@ import torch
 import adjust_torch as adj
 from adjust_torch.diagnostics.kernels import GEOMETRIES, TOLERANCE, checks
 from adjust_torch.projectors import triton_backend
-from benchmarks.projectors_cases import Case
+from adjust_torch.projectors.triton_table import Kind, Table
 
-pytest.importorskip("triton")
+triton = pytest.importorskip("triton")
 
 # The constraints have tests of their own.
 NAMES = [name for name in checks() if not name.startswith("constraint")]
@@ -21,19 +22,32 @@ NAMES = [name for name in checks() if not name.startswith("constraint")]
 INTERPRET = """
 import json, sys, torch, adjust_torch as adj
 from adjust_torch.devices import kernels
-from adjust_torch.projectors.triton_backend import disagreement
 from adjust_torch.diagnostics.kernels import CPU, checks, uniform
+from adjust_torch.priors import total_variation
+from adjust_torch.projectors import triton_backend
 
 found = {name: checks()[name](CPU) for name in sys.argv[1:]}
-found["self-check"] = disagreement(CPU, 2, False)
+found["self-check"] = triton_backend.disagreement(CPU, triton_backend.Kind.FLAT, True, False)
 
-# Several programs each way, two groups of maps, and a source so near that some voxels lie behind it.
-kernels.INTERPRETED_BLOCK = 32
-near = adj.VectorGeometry((7, 6), [[3.6, -1, -2, 6, 1.1, 0.9], [1, 9, 0, -4, -0.5, 0]], 19, beam="fan")
-W, x, y = adj.Projector(near, "triton"), uniform(9, 7, 6).double(), uniform(9, 2, 19).double()
-sinograms = W(x)
-found["blocks"] = float((sinograms - adj.Projector(near)(x)).abs().max())
-found["adjoint"] = abs(float((sinograms * y).sum() - (x * W.T(y)).sum()))
+# Maps that are zero but for rounding sit on the kink of the prior's gradient.
+maps, flux = torch.zeros(2, 6, 7), 1e-9 * total_variation.gradient(uniform(2, 6, 7), 2)
+total_variation._gradient_on_cuda(uniform(2, 6, 7), flux, maps, flux, maps + 1e-9, 6)
+found["kinks"] = kernels._is_sound["the gradient of total variation in 2D", CPU]
+
+# Several programs each way, several packs of maps, and a source so near that some voxels lie behind it.
+kernels.INTERPRETED_BLOCK, triton_backend.INTERPRETED_SIDE = 128, 4
+flat = [[3.6, -1, -2, 6, 1.1, 0.9], [1, 9, 0, -4, -0.5, 0]]
+upright, oblique = ([[3.6, -1, 0, -2, 6, 0, 1.1, 0.9, 0, 0, lean, -0.3]] for lean in (0, 0.1))
+for maps, near in (
+    (7, adj.VectorGeometry((7, 6), flat, 19, beam="fan")),
+    (3, adj.VectorGeometry((11, 4, 6), upright, (4, 19), beam="cone", pixel_size=(0.3, 1, 1))),
+    (1, adj.VectorGeometry((3, 4, 6), oblique, (4, 19), beam="cone")),
+):
+    W, reference = adj.Projector(near, "triton"), adj.Projector(near)
+    x, y = (uniform(maps, *shape).double() - 0.5 for shape in (W.domain_shape, W.range_shape))
+    sinograms, kind = W(x), triton_backend.Table.of(near).kind.name
+    found[kind] = float((sinograms - reference(x)).norm() / reference(x).norm())
+    found[f"{kind} adjoint"] = abs(float((sinograms * y).sum() - (x * W.T(y)).sum()))
 print(json.dumps(found))
 """
 
@@ -51,16 +65,30 @@ def test_kernels_equal_the_cpu(interpreted, name):
     assert interpreted[name] < TOLERANCE
 
 
-def test_the_adjoint_is_exact_across_programs(interpreted):
-    assert interpreted["blocks"] < 1e-12 and interpreted["adjoint"] < 1e-10
+@pytest.mark.parametrize("kind", [kind.name for kind in Kind])
+def test_the_adjoint_is_exact_across_programs(interpreted, kind):
+    # The CPU rounds a ray's slope to 24 bits.
+    assert interpreted[kind] < 1e-6 and interpreted[f"{kind} adjoint"] < 1e-12
+
+
+def test_only_tilted_and_steep_scans_need_the_slow_kernel():
+    cone = GEOMETRIES["cone"]
+    upright = [cone, cone.helical(9.0), cone.curved(), cone.with_detector_tilt(yaw=0.1).with_volume_at(z=2)]
+    oblique = [cone.with_detector_tilt(roll=1e-3), replace(cone, pixel_size=(0.1, 1, 1))]
+    assert {Table.of(geometry).kind for geometry in upright} == {Kind.UPRIGHT}
+    assert {Table.of(geometry).kind for geometry in oblique} == {Kind.OBLIQUE}
+
+
+def test_rounding_at_a_kink_does_not_fail_a_self_check(interpreted):
+    assert interpreted["kinks"]
 
 
 def test_the_self_check_passes_sound_kernels_and_no_others(interpreted, monkeypatch):
     assert interpreted["self-check"] is None
     check, cpu = triton_backend.disagreement.__wrapped__, torch.device("cpu")
-    assert "forward projection fails" in check(cpu, 2, False)  # There is no GPU to launch on.
+    assert "forward projection fails" in check(cpu, Kind.FLAT, True, False)  # There is no GPU to launch on.
     monkeypatch.setattr(triton_backend.TritonBackend, "project", lambda self, maps: torch.zeros(()))
-    assert "differs from the CPU's by 1.0e+00" in check(cpu, 2, False)
+    assert "differs from the CPU's by 1.0e+00" in check(cpu, Kind.FLAT, True, False)
 
 
 def test_cpu_tensors_need_the_interpreter():
@@ -68,12 +96,21 @@ def test_cpu_tensors_need_the_interpreter():
         adj.Projector(GEOMETRIES["fan"], "triton")(torch.ones(GEOMETRIES["fan"].shape))
 
 
-@pytest.mark.parametrize(("beam", "capability"), [("fan", 80), ("cone", 90)])
-def test_a_step_takes_twenty_launches_and_no_wait_and_its_projector_does_not_spill(beam, capability):
-    from benchmarks.gpu_evidence import one_iteration
+@pytest.mark.parametrize(("name", "capability"), [("fan", 80), ("cone", 90), ("laminography", 90)])
+def test_the_projector_compiles_to_wide_loads(monkeypatch, name, capability):
+    codes = []
 
-    tally = one_iteration(Case(beam, 16, 4, 8), is_fused=True, is_weighted=True)
-    assert tally.launches <= 20 and not tally.waits
-    pytest.importorskip("triton", minversion="3.9")  # Older compilers spill a few bytes.
-    projections = [launch for launch in tally.kernels if "projectors" in launch.kernel.fn.__module__]
-    assert [launch.usage(capability)[1] for launch in projections] == [0, 0]
+    def compile_instead(kernel, *arguments, grid, warmup, **named):
+        kinds = ["*fp32" if isinstance(value, torch.Tensor) else "i32" for value in arguments]
+        constants = {key: named.pop(key) for key in kernel.arg_names[len(kinds) :]}
+        signature = dict(zip(kernel.arg_names, kinds + ["constexpr"] * len(constants), strict=True))
+        aligned = {(index,): [["tt.divisibility", 16]] for index, kind in enumerate(kinds) if kind != "i32"}
+        if not kernel.__name__.startswith("pack"):
+            source = triton.compiler.ASTSource(kernel, signature, constants, aligned)
+            target = triton.backends.compiler.GPUTarget("cuda", capability, 32)
+            codes.append(triton.compile(source, target, named).asm["ptx"])
+
+    monkeypatch.setattr(triton.JITFunction, "run", compile_instead)
+    backend = triton_backend.TritonBackend(GEOMETRIES[name])
+    backend.spread(backend.project(torch.zeros(4, *GEOMETRIES[name].shape)))
+    assert ["ld.global.v4" in code for code in codes] == [True, True]
