@@ -129,13 +129,13 @@ class Bar(Watcher):
         """Where the change will meet the tolerance, if it goes on falling as a power of the iteration."""
         if not (self.tolerance and status.change) or self._done:  # Later slabs take as many as the first.
             return status.max_iterations
-        if status.change < self.tolerance:
-            return status.iteration
         self._changes.append((status.iteration, status.change))
+        if status.change < self.tolerance:  # The solver does not stop at its first report.
+            return min(status.iteration * (1 if self._changes[1:] else 2), status.max_iterations)
         # Of two reports, since every second one follows a revision of the solver's model.
         now, least = min(self._changes[-2:], key=lambda pair: pair[1])
         then, earlier = self._changes[(len(self._changes) - 1) // 2]
-        if earlier <= least or least > min(change for _, change in self._changes):
+        if earlier <= least or least > min(change for _, change in self._changes) or least < self.tolerance:
             return status.max_iterations  # It has stalled, and nothing tells for how long.
         power = math.log(earlier / least) / math.log(now / then)
         growth = min(math.log(least / self.tolerance) / power, 20)

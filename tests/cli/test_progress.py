@@ -45,6 +45,12 @@ def test_a_solve_is_expected_to_end_where_its_change_meets_the_tolerance(bar):
     assert "about 00:41 left, iteration 20" in bar.line()
 
 
+@pytest.mark.parametrize(("changes", "stage"), [([1e-4], "solving"), ([1e-4, 1e-4], "testing the fit")])
+def test_the_test_of_fit_follows_the_last_iteration(bar, changes, stage):
+    iterate(bar, changes)
+    assert stage in bar.line()
+
+
 @pytest.mark.parametrize("changes", [[None] * 5, [1e-1, 1e-2, 1.1e-3, 1.2e-3, 1.3e-3]], ids=["none", "stall"])
 def test_a_solve_that_shows_no_end_gets_its_longest_time(bar, changes):
     iterate(bar, changes)
