@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+import xraylib
 
 import adjust_torch as adj
 from adjust_torch.evaluation.region_spectra import region_spectra
@@ -91,3 +92,13 @@ def test_slabs_give_what_the_whole_volume_gives(misnamed):
     pieces = region_spectra(result, [part(slice(0, 2)), part(slice(2, 3))])[1]
     np.testing.assert_allclose([pieces.measured, pieces.error], [whole.measured, whole.error], 1e-4, 1e-9)
     np.testing.assert_allclose(whole.measured, images[:, 16, 20], rtol=TOLERANCE)
+
+
+def test_light_tissue_is_measured_and_fitted_as_what_it_is(misnamed):
+    result, projector = misnamed[0], adj.Projector(PLANE)
+    water, details = result.maps[0], {"tissue_in": "water", "tissue_factor": 1.0}
+    fatty = replace(result, maps=torch.stack([water, 0 * water]), tissue=water / 2, details=details)
+    residual = torch.zeros(len(ENERGIES), *PLANE.sinogram_shape)
+    background = region_spectra(fatty, [(slice(None), projector, residual)])[0]
+    true = [(xraylib.CS_Total_CP("H2O", kev) + xraylib.CS_Total_CP("C2H4", kev)) / 20 for kev in ENERGIES]
+    np.testing.assert_allclose([background.measured, background.named], [true] * 2, rtol=1e-3)

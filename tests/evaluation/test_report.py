@@ -111,6 +111,20 @@ def test_given_materials_are_green_and_leave_no_empty_table(result, report_of):
     assert "verdict good" in text and "table" not in Page(text).tags and "this solver" not in text
 
 
+def test_a_small_misfit_is_amber_with_its_shifts_wherever_it_is_shown(result_with, report_of, tmp_path):
+    dictionary = adj.Dictionary.from_materials(["water", "I"], [40, 60], attenuation="density")
+    maps = torch.tensor([1, 0.01]).view(2, 1, 1, 1).expand(2, *GEOMETRY.shape)
+    verdict = Verdict("scanner", 0.002, 0, {"water": 0.02, "I": 0.0004})
+    fields = {"verdict": verdict, "cautions": ["Calibrate again."], "details": {"given": True}}
+    adj.save_result(tmp_path / "result.h5", result_with(dictionary, maps, **fields))
+    stored = adj.load_result(tmp_path / "result.h5")
+    summary = {"solver": "", "device": "", "iterations": 1, "stop_reason": "", "seconds": 0, "residual": 0}
+    text, page = terminal_text(stored, present(stored), summary), report_of(stored, GEOMETRY)
+    assert stored.grade == "amber" and "AMBER: Given water and I" in text and "verdict caution" in page
+    for shown in (text, Page(page).text):
+        assert all(words in shown for words in ("Calibrate again.", "0.02 g/ml", "0.4 mg/ml"))
+
+
 def test_the_terminal_shows_every_region_and_material(result):
     faint = {NAMES[0]: Estimate(1.0, 0.02, 0, 0, 0), NAMES[1]: Estimate(0.1, 0.5, 0, 0, 0)}
     measured = replace(result, regions={f"tumour {number}": faint for number in range(20)})
