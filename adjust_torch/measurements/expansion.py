@@ -27,6 +27,10 @@ _BEYOND_NOISE, _MOST_NEGATIVE = 3.0, 0.03
 _E_FOLDS_A_STEP = 2.5
 # It leaves that guess off by about this share, and each step takes nine tenths of that away.
 _HARDENING = 0.01
+# Beside the bulk, a material usually has about this share of its longest possible line integral.
+_USUAL = 0.1
+# No calibration gets the attenuation in wide bins right to better than this share.
+_MODEL_ERROR = 1e-3
 # A map whose noise is this many times its size is held back, by at most this share of its own curvature.
 _LOOSE, _MOST_INERTIA = 3.0, 0.01
 
@@ -134,6 +138,11 @@ class Reduction:
         misfits = (misfit / 10 ** torch.arange(min(steps, 4) + 1, device=longest.device)).clamp_min(1)
         return cls(model, spectra, typical, torch.linalg.cholesky_ex(typical).L, misfits, longest, damping, bulk_material(data, spectra))
 
+    @property
+    def coarseness(self) -> Tensor:
+        """A typical ray's variance with the polychromatic model's error, over that of its noise alone."""
+        return (self.misfits[0] * (_MODEL_ERROR / _HARDENING)).square().clamp_min(1)
+
     def near(self, sizes: Tensor) -> Self:
         """For expansions around maps. Noise of (M,) `sizes` in the line integrals would be as large as the maps.
 
@@ -156,13 +165,19 @@ class Reduction:
         curvature = target.new_empty(len(target), *target.shape) if weigh_rays else None
         root, inverse = self.root.to(target), torch.linalg.inv_ex(self.root).inverse.to(target)
         is_plain = not (weigh_rays or self.model.energies or data.unusable_share.any())
+        damping = self._whitened(self.damping)
+        if anchor is None and self.model.energies:
+            # Each ray has a weak direction of its own, whose noise would leak into the others' strong ones.
+            # So the step is damped, and lengthened again as a typical ray's would be.
+            held = self._whitened((_USUAL * self.longest).pow(-2))
+            damping, root = damping + held, (self.root + self.root @ held).to(root)
         for piece in data.pieces(energies=self.model.energies):
             if is_plain:
                 target[:, piece.place] = self._unmixed(data, piece.unbiased, self.typical)
                 continue
             model = self.model.at(piece.attenuation, piece.place)
             lengths = self._guess(data, model, piece) if anchor is None else anchor[:, piece.place]
-            found = ray_step(model, self.root, piece, lengths, self._whitened(self.damping))
+            found = ray_step(model, self.root, piece, lengths, damping)
             target[:, piece.place] = lengths + torch.tensordot(root, found.step, 1)
             if curvature is not None:
                 curvature[:, :, piece.place] = torch.einsum(
@@ -182,7 +197,7 @@ class Reduction:
     def _guess(self, data: Measurements, model: SpectralModel, piece: Piece) -> Tensor:
         """Line integrals near enough for one more step, which do not follow the noise far."""
         # What the channels cannot share out goes to the bulk, or each ray would harden as no real one does.
-        ridges = self.misfits[:, None].square() * (0.1 * self.longest).pow(-2)
+        ridges = self.misfits[:, None].square() * (_USUAL * self.longest).pow(-2)
         ridges[:, self.bulk] = self.damping[self.bulk]
         covariance = torch.linalg.inv_ex(torch.linalg.inv_ex(self.typical).inverse + ridges[0].diag()).inverse
         lengths = self._unmixed(data, piece.level, covariance)

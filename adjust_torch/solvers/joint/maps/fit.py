@@ -68,7 +68,7 @@ def started(
         images *= field_of_view(geometry).to(images.device)
     if (reduction.typical.diagonal() > grid_variance(geometry) * units.square()).any():
         precision = torch.linalg.inv_ex(reduction.typical).inverse * voxel_norm(geometry) ** 2
-        images = quick_maps(images, precision, units, bulk, projector.has_rays)
+        images = quick_maps(images, precision, units, bulk, projector.has_rays, bool(reduction.model.energies))
     return project_maps(images, bound, dim=0, steps=units.square().to(images).view(-1, *[1] * geometry.ndim))
 
 
@@ -137,6 +137,7 @@ class MapFit:
         scale = peaks.maximum(least.to(peaks)).clamp(1e-12, bound)
         reduction = reduction.near(scale.double() * voxel_norm(geometry))
         noise, grid = reduction.typical / scale.double().outer(scale.double()), grid_variance(geometry)
+        noise = noise * reduction.coarseness
         prior = prior_for(geometry, noise + grid * torch.eye(len(scale)).to(noise)).to(scale)
         is_uneven = data.unevenness > _EVEN_ENOUGH and bool(noise.diagonal().max() > 4 * grid)
         weighs_rays = is_masked or is_uneven or bool(data.unusable_share.any()) or data.has_few_counts

@@ -3,42 +3,42 @@
 They are the result of `solver="quick"`, and the start of the descent.
 """
 
+import math
+from itertools import combinations
+
 import torch
 from torch import Tensor
+from torch.nn.functional import adaptive_avg_pool2d, interpolate
+from torch.special import log_ndtr
 
-from adjust_torch.measurements.bulk import is_a_blend
 from adjust_torch.priors.filters import blur, soften
 from adjust_torch.solvers.joint.maps.iteration import mix
 from adjust_torch.tensors import solved
 
 # In a voxel's noise: the contrast of the quiet component that is an edge, and the detail of any that is kept.
 _EDGE, _DETAIL = 2.0, 10.0
-_WIDTH, _ROUNDS = 5, 5
-# At first, anything but the bulk is expected to attenuate this share of what the bulk does.
-_EXPECTED = 0.3
-_ABSENT = 1e-4
+_WIDTH, _BLOCK, _ROUNDS = 5, 4, 5
+# Shares of the bulk's attenuation: the model's error, the least that is expected at first, and at last.
+_MODEL_ERROR, _EXPECTED, _ABSENT = 3e-3, 0.03, 1e-4
 
 
-def quick_maps(images: Tensor, precision: Tensor, units: Tensor, bulk: int, has_rays: bool) -> Tensor:
+def quick_maps(images: Tensor, precision: Tensor, units: Tensor, bulk: int, has_rays: bool, is_hardened: bool) -> Tensor:
     """(M, *grid) maps, not negative, from the back projections of their line integrals.
 
     Args:
         precision: (M, M) float64 inverse covariance of a voxel.
         units: (M,) the amount of each material that attenuates like the object's bulk.
+        is_hardened: whether the model is polychromatic, and so less exact.
     """
     ndim, along = images.ndim - 1, (-1, *[1] * (images.ndim - 1))
     precision = precision * units.outer(units)
     strengths, axes = torch.linalg.eigh(precision.cpu())
     whitening = (axes * strengths.relu().sqrt()).T.to(images)
     components = _guided(mix(whitening / units.to(images), images, ndim))
-    # What the filter leaves of the noise. That of a back projection lies mostly in the detail which it removes.
-    gain = 30 * _WIDTH ** (ndim - 2 + has_rays)
-    pull, curvature = (
-        # In single precision, its rounding would decide between spectra that are alike.
-        mix((gain * axes * strengths.relu().sqrt()).to(images.device), components.double(), ndim),
-        gain * precision.view(len(units), *along),
-    )
-    expected = torch.where(_likeliest(whitening.cpu().double(), bulk), 1, _EXPECTED).view(along).to(images)
+    # The filter leaves little noise, as a back projection's lies mostly in fine detail. The model's error stays.
+    gain = 1 / (_WIDTH ** -(ndim - 2 + has_rays) / 30 + _MODEL_ERROR**2 * precision[bulk, bulk] * is_hardened)
+    pull, curvature = mix(float(gain) * whitening.T, components, ndim), gain * precision.view(len(units), *along)
+    expected = _likely_amounts(pull, gain * precision, bulk)
     # Each material is expected in about the amount that was found nearby, which drives absent ones to zero.
     for round_ in range(_ROUNDS):
         maps = solved(curvature, pull, ridges=expected.pow(-2)).to(images)
@@ -47,13 +47,29 @@ def quick_maps(images: Tensor, precision: Tensor, units: Tensor, bulk: int, has_
     return maps.relu_() * units.view(along).to(images)
 
 
-def _likeliest(spectra: Tensor, bulk: int) -> Tensor:
-    """(M,) True for the bulk. But if a material looks like a blend of others, it explains as much with fewer."""
-    rows = torch.arange(len(spectra))
-    is_blend = torch.tensor(
-        [len(rows) > 2 and is_a_blend(spectra[:, row], spectra[:, rows != row].T) for row in rows]
-    )
-    return is_blend if is_blend.any() else rows == bulk
+def _likely_amounts(pull: Tensor, curvature: Tensor, bulk: int) -> Tensor:
+    """Like `pull`: the mean over all sets of a few materials, weighed by their evidence in blocks of voxels.
+
+    Where one material looks like a blend of others, that favours the explanation with fewer.
+    """
+    count, size = len(pull), pull.shape[-2:]
+    blocks = adaptive_avg_pool2d(pull, [math.ceil(side / _BLOCK) for side in size])
+    pulls, curvature = blocks.flatten(1).double(), curvature.cpu()
+    sets = [list(rows) for few in range(1, 4 if count <= 8 else 3) for rows in combinations(range(count), few)]
+    best, total, mean = torch.full_like(pulls[0], -torch.inf), 0 * pulls[0], 0 * pulls
+    for rows in [*sets, *[list(range(count))] * (count > len(sets[-1]))]:
+        covariance = torch.linalg.inv(curvature[rows][:, rows] + 0.1 * torch.eye(len(rows)))
+        constant = float(covariance.logdet()) / 2 + 2 * (bulk in rows)
+        covariance = covariance.to(pulls)
+        amounts, spread = covariance @ pulls[rows], covariance.diagonal().sqrt()[:, None]
+        prior = log_ndtr(amounts / spread) - (2 * torch.hypot(amounts.relu(), spread) + 0.02).log()
+        evidence = (amounts * pulls[rows] / 2 + prior).sum(0) + constant
+        best, before = best.maximum(evidence), best
+        kept, weight = (before - best).exp(), (evidence - best).exp()
+        total, mean = total * kept + weight, mean * kept
+        mean[rows] += weight * amounts.relu()
+    mean = (mean / total).to(pull).view(-1, 1, *blocks.shape[-2:])
+    return interpolate(mean, size, mode="bilinear").view_as(pull) + _EXPECTED
 
 
 def _guided(components: Tensor) -> Tensor:

@@ -106,7 +106,8 @@ def _is_a_matter_of_density(search: Search, fit: Fit, entry: int, other: Fit, ri
         for one, row in ((fit, entry), (other, rival))
     )
     has_edge = search.candidates.shows_an_edge(entry) or search.candidates.shows_an_edge(rival)
-    return search.polychromatic and not (has_edge or fill > _RESOLVED or rivals_fill > 1)
+    is_solid = not search.candidates.volumes[1, [entry, rival]].any()
+    return search.polychromatic and is_solid and not (has_edge or fill > _RESOLVED or rivals_fill > 1)
 
 
 def _among_the_elements(search: Search, optimum: Optimum) -> tuple[list[Fit], Fit | None]:

@@ -185,7 +185,7 @@ class Search:
             for rank in order[place]
         ]
         # What may take an entry's place may also stand beside it.
-        added = [*order[-1], *(order[place][0] for place in places if len(own) <= 7)]
+        added = [*order[-1], *(rank for place in places for rank in order[place][: 4 if len(own) <= 5 else len(own) <= 7])]
         return [*sets, *(_entries([*own, others[rank]]) for rank in added), *self._shifted(own)]
 
     def _shifted(self, own: Entries) -> list[Entries]:
