@@ -8,11 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adjust_torch.devices import suits_cpu_kernel
+from adjust_torch.devices import batch_values, suits_cpu_kernel
 from adjust_torch.errors import InputError
 from adjust_torch.threads import run_in_shares
 
 _MATRICES_FOR_A_THREAD = 1 << 14
+
+_ENTRIES_AT_ONCE = 1 << 19
 
 
 def as_float_tensor(values: Any, name: str) -> Tensor:
@@ -62,6 +64,11 @@ def solved(matrices: Tensor, vectors: Tensor, ridges: Tensor | None = None) -> T
         solutions = vectors.new_empty(vectors.shape)
         in_batches("solve", matrices.reshape(size, size, -1), added, vectors.flatten(1), solutions.flatten(1))
         return solutions
+    most = batch_values(_ENTRIES_AT_ONCE, vectors.device) // size
+    if vectors.ndim > 1 and (length := most // max(vectors[:, :1].numel(), 1) + 1) < vectors.shape[1]:
+        # The elimination takes many times the memory of the vectors.
+        parts = zip(*(one.split(length, -vectors.ndim + 1) for one in given), strict=True)
+        return torch.cat([solved(own, part, *added) for part, own, *added in parts], 1)
     if ridges is not None:
         identity = torch.eye(size, dtype=matrices.dtype, device=matrices.device)
         matrices = matrices + identity[(..., *[None] * (vectors.ndim - 1))] * ridges

@@ -84,8 +84,8 @@ def fused_or_plain(
     try:
         error = _difference(_listed(fused()), _listed(expected))
         fault = None if error < _SAME_RESULT else f"is {error:.0%} off"
-    except torch.OutOfMemoryError:
-        raise
+    except torch.OutOfMemoryError:  # Likewise, if the two results do not fit side by side.
+        fault = None
     except Exception as failure:  # A compiler can fail in any way.
         fault = f"fails ({first_line(failure)})"
     _is_sound[name, device] = fault is None

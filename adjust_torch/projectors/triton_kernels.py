@@ -217,7 +217,7 @@ def _add_column(totals, rays_at, line_at, weight, k, z, detector_rows, SLICES: t
         height = tl.ceil(tl.minimum(tl.maximum(lowest, -middle), detector_rows - middle - count))
         heights += (height,)
         firsts_at += (rays_at + (height.to(tl.int32) + middle)[:, None] * rays_at.shape[1],)
-    for above in range(count):
+    for above in tl.range(count, loop_unroll_factor=2):
         sums = ()
         for repeat in tl.static_range(len(totals)):
             distance = tl.fma(heights[repeat] + above, spacing, level) - (z + repeat * SLICES)

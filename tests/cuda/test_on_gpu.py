@@ -11,6 +11,7 @@ from adjust_torch.constraints import project_coefficients, project_maps
 from adjust_torch.devices import has_triton, kernels
 from adjust_torch.diagnostics.kernels import TOLERANCE, checks
 from adjust_torch.evaluation.metrics import score
+from adjust_torch.nn import RandomObjects
 from adjust_torch.phantoms import make_phantom
 from adjust_torch.simulation import simulate
 
@@ -94,7 +95,7 @@ def test_a_training_step_keeps_its_kernels_and_has_the_cpus_gradient(monkeypatch
     monkeypatch.setattr(kernels, "_is_sound", {})
     geometry = adj.ParallelBeam((64, 64), np.linspace(0, np.pi, 60, endpoint=False), 64)
     dictionary = adj.Dictionary.from_materials(["As", "Rb", "Zr"], np.linspace(10, 30, 16))
-    sinograms, truth, _ = adj.nn.RandomObjects(geometry, dictionary, 3, 1, gaussian_percent=5)[0]
+    sinograms, truth, _ = RandomObjects(geometry, dictionary, 3, 1, gaussian_percent=5)[0]
     gradients = []
     for device in (gpu, "cpu"):
         layer, given = adj.ADJUSTLayer(adj.Projector(geometry), dictionary), sinograms[None].to(device)

@@ -25,9 +25,12 @@ from adjust_torch.devices import kernels
 from adjust_torch.diagnostics.kernels import CPU, checks, uniform
 from adjust_torch.priors import total_variation
 from adjust_torch.projectors import triton_backend
+from adjust_torch.solvers.joint.maps import iteration_triton
 
 found = {name: checks()[name](CPU) for name in sys.argv[1:]}
 found["self-check"] = triton_backend.disagreement(CPU, triton_backend.Kind.FLAT, True, False)
+iteration_triton._FILTERED_AT_ONCE = 0
+found["map by map"] = checks()["step"](CPU)
 
 # Maps that are zero but for rounding sit on the kink of the prior's gradient.
 maps, flux = torch.zeros(2, 6, 7), 1e-9 * total_variation.gradient(uniform(2, 6, 7), 2)
@@ -60,7 +63,7 @@ def interpreted(triton_interpreter):
     )
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", [*NAMES, "map by map"])
 def test_kernels_equal_the_cpu(interpreted, name):
     assert interpreted[name] < TOLERANCE
 

@@ -17,12 +17,12 @@ import triton.language as tl
 from torch import Tensor
 
 from adjust_torch.constraints.maps_triton import onto_simplex
-from adjust_torch.devices import launch
+from adjust_torch.devices import batch_values, launch
 
 if TYPE_CHECKING:
     from adjust_torch.solvers.joint.maps.iteration import Denoiser, Iterate, Iteration
 
-_TILE = 1024
+_TILE, _FILTERED_AT_ONCE = 1024, 1 << 19
 
 
 class FusedStep:
@@ -76,9 +76,8 @@ class FusedStep:
             old.slack_ahead if old.slack_ahead.ndim else None,
         )
         self._run(residual_kernel, rays, *terms, old.dual, self._matrices, padded, self._detectors)
-        spectrum = torch.fft.rfft(padded).mul_(self._response)
-        # This norm leaves the division by the length to the matrix, which saves a launch.
-        filtered = torch.fft.irfft(spectrum, width, norm="forward").contiguous()
+        del terms
+        filtered = self._filtered(padded)
         dual, slack, ahead = torch.empty_like(old.dual), old.slack, old.slack_ahead
         if has_slack:
             slack, ahead = torch.empty_like(dual), torch.empty_like(dual)
@@ -86,6 +85,20 @@ class FusedStep:
         known = (filtered, old.dual, self._matrices, self._numbers)
         self._run(dual_kernel, rays, *known, dual, *slacks, self._detectors)
         return dual, slack, ahead
+
+    def _filtered(self, padded: Tensor) -> Tensor:
+        """The transforms take three times the memory of their input, so a large scan goes map by map."""
+
+        def of(lines: Tensor, response: Tensor) -> Tensor:
+            # This norm leaves the division by the length to the matrix, which saves a launch.
+            result: Tensor = torch.fft.irfft(torch.fft.rfft(lines).mul_(response), norm="forward")
+            return result
+
+        if padded.numel() <= batch_values(_FILTERED_AT_ONCE, padded.device):
+            return of(padded, self._response).contiguous()
+        for lines, response in zip(padded, self._response, strict=True):
+            lines.copy_(of(lines, response))
+        return padded
 
     def _run(self, kernel, count: int, *arguments: Tensor | int | None, **constants: bool) -> None:
         height = triton.next_power_of_2(self._materials)
