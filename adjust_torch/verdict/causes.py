@@ -21,7 +21,7 @@ _LEAST_AREA = 0.01
 _CONTRADICTORY = 0.15
 # A prior may leave this many times the energy of noise and grid. That is bias, and the errors state it.
 _PRIOR_ALLOWANCE = 4.0
-_NORMALISE = "Normalise each view by its air (data.flux=true), or take new flats."
+_NORMALISE = "Normalise each view by its air (data.flux=air), or take new flats."
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """An object's uniform regions: the plateaus of its maps, clear of their edges."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -16,10 +17,24 @@ _LOWEST, _BAND = 0.2, 0.1
 _SPREAD = 4.0
 # A plateau below this share of a voxel's standard deviation may be noise, unless it is among the highest.
 _FAINT = 0.3
+# Parts are labelled on the host. In a larger grid, every few voxels stand for the rest.
+_MOST_VOXELS, _SHORTEST_SIDE = 1 << 22, 32
 
 
 def uniform_regions(maps: Tensor, deviations: Tensor) -> Tensor:
     """(*grid) int16: the number of each voxel's region, from 1 in order of size; 0 for none."""
+    grid = maps.shape[1:]
+    step = math.ceil((grid.numel() / _MOST_VOXELS) ** (1 / len(grid)))
+    steps = [min(step, max(side // _SHORTEST_SIDE, 1)) for side in grid]
+    picks = (slice(None), *(slice(each // 2, None, each) for each in steps))
+    labels = _numbered(maps[picks], deviations[picks])
+    for axis, (side, each) in enumerate(zip(grid, steps, strict=True)):
+        nearest = torch.arange(side, device=maps.device) // each
+        labels = labels.index_select(axis, nearest.clamp_max(labels.shape[axis] - 1))
+    return labels
+
+
+def _numbered(maps: Tensor, deviations: Tensor) -> Tensor:
     from scipy import ndimage
 
     ndim = maps.ndim - 1

@@ -2,7 +2,7 @@
 name: adjust
 max_iterations: 300
 check_every: 5
-tolerance: 5.0e-4  # stop when a step changes the maps by less than this share of their norm
+tolerance: 1.0e-3  # stop when a step changes the maps by less than this share of their norm
 tv_weight: null  # of the prior; null is the usual 0.7, and 0 is off
 prior: null  # your own denoiser as well: my_package.module:function, or {name: that path, option: value}
 sum_bound: auto  # on the sum of the maps in a voxel; null is no bound, auto is 1 unless the scan needs more

@@ -25,8 +25,6 @@ _LAST_REWEIGHING = 20
 # Rings are taken to be narrower than so many pixels.
 _RING_WIDTH = 9
 _RAYS_FOR_THE_RESIDUAL = 50_000
-# In its noise, what a voxel counts as at least. So noisy maps have converged once they move by a sliver of that.
-_LEAST_SIZE = 50.0
 
 
 class Rays(Protocol):
@@ -127,11 +125,8 @@ class Descent:
     def change(self) -> Tensor:
         """Norm of the maps' last step over their norm, in units of noise: what the data cannot see is no change."""
         maps, ndim = self._iterate.maps, self._scale.ndim - 1
-        step, sizes = (
-            mix(self._fit.whitening, values, ndim).square_().sum(0, keepdim=True)
-            for values in (self._iterate.ahead - maps, maps)
-        )
-        return self._rays.change(step.sqrt_(), sizes.add_(_LEAST_SIZE**2).sqrt_())
+        step = mix(self._fit.whitening, self._iterate.ahead - maps, ndim)
+        return self._rays.change(step, mix(self._fit.whitening, maps, ndim))
 
     def residual(self) -> Tensor:
         return self._rays.residual(self._projections(), self._iteration.target * self._scale)

@@ -115,7 +115,7 @@ def _among_the_elements(search: Search, optimum: Optimum) -> tuple[list[Fit], Fi
     outsiders, fit = search.candidates.outsiders, optimum.fit
     if not outsiders:
         return [], None
-    wider = replace(search, allowed=outsiders, most=len(fit.entries) + 1)
+    wider = replace(search, allowed=outsiders, most=len(fit.entries) + 1, is_counted=False)
     first = wider.among_neighbours(optimum)
     fits = [one for one in [first.fit, *first.neighbours] if set(one.entries) & set(outsiders)]
     if first.fit.entries == fit.entries:
@@ -124,11 +124,11 @@ def _among_the_elements(search: Search, optimum: Optimum) -> tuple[list[Fit], Fi
     best = replace(wider, allowed=[]).among_neighbours(first).fit
     gone, new = set(fit.entries) - set(best.entries), set(best.entries) - set(fit.entries)
     atoms = optimum.likelihood.errors.spectra.table * optimum.likelihood.errors.whitening
-    # A light element can pass for part of any tissue, and changes no name.
-    if not gone and all(is_a_blend(atoms[one], atoms[list(fit.entries)]) for one in new):
+    # Any mixture of a heavier and a lighter material looks like some element between them.
+    if all(not search.candidates.shows_an_edge(e) and is_a_blend(atoms[e], atoms[list(fit.entries)]) for e in new):
         return fits, None
     competes = not gone or any(search.candidates.stands_against(one, entry) for one in new for entry in gone)
-    is_better = search.cost(fit) - search.cost(best) > (_CERTAIN - OUTSIDER if competes else 2 * _CERTAIN)
+    is_better = wider.cost(fit) - wider.cost(best) > (_CERTAIN - OUTSIDER if competes else 2 * _CERTAIN)
     return fits, best if new and is_better else None
 
 

@@ -132,6 +132,7 @@ def choose_materials(
         ],
         required=tuple(sorted(given or {entry for entry, _ in known})),
         most=len(given or []) or problem.n_materials or _MOST_ENTRIES,
+        is_counted=problem.n_materials is not None,
     )
     optimum, choices = search.best(tuple(sorted({bulk, *search.required}))), Choices()
     is_off = not (given or polychromatic) and optimum.likelihood.error >= _LEAST_IMPROVEMENT * LEAST_ERROR

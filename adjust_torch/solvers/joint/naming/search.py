@@ -46,6 +46,7 @@ class Search:
     allowed: the entries that a move may bring in.
     required: those that no move takes out.
     most: the most listed entries in a set.
+    is_counted: whether the user expects that many.
     """
 
     sample: Sample
@@ -57,12 +58,15 @@ class Search:
     allowed: Sequence[int]
     required: Entries
     most: int
+    is_counted: bool = False
 
     def cost(self, fit: Fit) -> float:
-        """With a price on each entry, since it is the best of so many tries."""
-        listed, price = self.candidates.listed, 2 * math.log(self.candidates.listed) + 4
+        """With a price on each entry, since it is the best of so many tries; less if the user expects it."""
+        listed = self.candidates.listed
+        expected = min(self._count(fit.entries), self.most) * self.is_counted
+        price = 2 * math.log(listed) * (len(fit.entries) - expected) + 4 * len(fit.entries)
         outsiders = sum(entry >= listed and entry != self.candidates.tissue for entry in fit.entries)
-        return fit.cost + price * len(fit.entries) + OUTSIDER * outsiders
+        return fit.cost + price + OUTSIDER * outsiders
 
     def likelihood(
         self,
