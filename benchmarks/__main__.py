@@ -72,12 +72,12 @@ def _tasks(
 ) -> list[tuple[Case, str]]:
     """The longest come last, so that they alone are lost if the time runs out."""
     cases = [case for sweep in sweeps.values() for case in sweep]
+    cones = [Case("cone", size, size * 720 // 512, 4) for size in sorted(options.cones)]
+    cases += cones
     cases += [replace(base, maps=8, channels=count, job=DISKS) for count in sorted(options.channels)]
     cases += [Case("parallel", size, base.views, 3, 16, TRAINING) for size in sorted(options.layers)]
     cases += [
-        Case("cone", size, size * 720 // 512, 4, 5, COUNTING, solver)
-        for size in sorted(options.cones)
-        for solver in options.solvers
+        replace(cone, channels=5, job=COUNTING, solver=solver) for cone in cones for solver in options.solvers
     ]
     # A training step is always set beside the CPU's.
     tasks = [(case, device) for case in cases for device in devices + ["cpu"] * (case.job == TRAINING)]

@@ -27,14 +27,14 @@ def test_the_command_times_every_kind_of_job_and_says_why_one_cannot_run(tmp_pat
     main([*sweeps.split(), *settings.split(), "--output", str(tmp_path)])
     text = (tmp_path / "benchmark.md").read_text(encoding="utf-8")
     passes = [row for row in rows_of(text) if len(row) == 12 and row[4] == "cpu"]
-    assert [row[0] for row in passes] == ["parallel", "fan", "cone"] and all(passes[0][:-1])
+    assert [row[0] for row in passes] == ["parallel", "fan", "cone", "cone"] and all(passes[0][:-1])
     assert common.hardware() in text and f"| {ASTRA} " in text and f"| {CSR} " in text
     disks, training, unknown, counting = rows_of(text)[-4:]
     assert disks[:5] == ["Disks", "32²", "12", "60", "cpu"] and training[-1].startswith("loss")
     assert not unknown[5] and "Unknown solver 'none'" in unknown[-1]
     assert counting[5] and float(counting[-1].split()[5]) < 2  # mg/ml, of rods with 10 and 20
     saved = [json.loads(line) for line in (tmp_path / "benchmark.jsonl").read_text().splitlines()]
-    assert [bool(row["seconds"]) for row in saved] == [True] * 5 + [False, True]
+    assert [bool(row["seconds"]) for row in saved] == [True] * 6 + [False, True]
     assert (tmp_path / "benchmark.png").read_bytes().startswith(b"\x89PNG")
 
 
