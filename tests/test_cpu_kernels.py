@@ -20,6 +20,7 @@ from adjust_torch.tensors import inverted, solved
 @pytest.fixture(autouse=True)
 def _for_any_size(monkeypatch):
     monkeypatch.setattr(work, "_FEWEST_COMPILED", 1)
+    monkeypatch.setattr("adjust_torch.projectors.cpu._VOXELS_FOR_ANY_WIDTH", 1)
     torch.manual_seed(0)
 
 

@@ -61,7 +61,9 @@ def means(result):
 def test_attenuation_and_hounsfield_units_give_the_same_named_maps(table, bins, unit):
     images = bins * 10 if unit else (1000 * bins / table.spectra[0, :, None, None] - 1000).round()
     result = reconstruct_images(images, table, unit=unit, pixel_size=0.5)
-    assert result.materials == ["water", "Al", "I"] and all(one.certain for one in result.confidence)
+    assert result.materials == ["water", "Al", "I"]
+    # Xenon's edge lies between the same two bins as iodine's.
+    assert [one.certain or one.group for one in result.confidence] == [True, True, ("I", "Xe")]
     assert means(result) == pytest.approx([1, 1, 0.01], rel=0.03)
 
 

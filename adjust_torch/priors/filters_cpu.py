@@ -65,7 +65,7 @@ def _filter(
                 store(target, (index * rows + row) * cols + x, cols - x, value / total)
 
 
-@compiled(inline="always")
+@compiled(forceinline=True)
 def _add_lines(
     target: Array, to: int, source: Array, origin: int, own: int, count: int, length: int, taps: Array
 ) -> None:

@@ -133,7 +133,7 @@ def ascend(
                     _advance(work, here, flux, left, dz * shrink, inertia)
 
 
-@compiled(inline="always")
+@compiled(forceinline=True)
 def _advance(work: Array, at: int, to_flux: int, count: int, flux: Any, inertia: float) -> None:
     store(work, at, count, flux + inertia * (flux - load(work, at + to_flux, WIDTH)))
     store(work, at + to_flux, count, flux)

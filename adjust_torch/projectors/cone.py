@@ -151,7 +151,7 @@ def walk_cone(
             _clear(work, at, twice, WIDTH)
 
 
-@compiled(inline="always")
+@compiled(forceinline=True)
 def _slices_at(
     starts: Array, slopes: Array, lowest: int, highest: int, step: int, slices: int
 ) -> tuple[int, int]:
@@ -161,7 +161,7 @@ def _slices_at(
     return min(max(low, 1), slices + 1), max(min(high, slices), 0)
 
 
-@compiled(inline="always")
+@compiled(forceinline=True)
 def _end(
     start: int, slope: int, count: int, length: float, slices: int, size: int, sums: int
 ) -> tuple[Any, ...]:
@@ -173,23 +173,23 @@ def _end(
     return sums + (end >> FRACTION_BITS) * size, length - far, far, slope * length / ONE
 
 
-@compiled(inline="always")
+@compiled(forceinline=True)
 def _add(array: Array, at: int, count: Any, value: Any) -> None:
     store(array, at, count, load(array, at, count) + value)
 
 
-@compiled(inline="always")
+@compiled(forceinline=True)
 def _clear(work: Array, at: int, twice: int, count: Any) -> None:
     store(work, at, count, 0)
     store(work, twice + at, count, 0)
 
 
-@compiled(inline="always")
+@compiled(forceinline=True)
 def _curve(work: Array, at: int, lanes: tuple[int, ...]) -> Any:
     return load(work, at - len(lanes), lanes) + load(work, at + len(lanes), lanes) - 2 * load(work, at, lanes)
 
 
-@compiled(inline="always")
+@compiled(forceinline=True)
 def _add_curve(work: Array, at: int, lanes: tuple[int, ...], value: Any) -> None:
     _add(work, at - len(lanes), lanes, value)
     _add(work, at, lanes, -2 * value)

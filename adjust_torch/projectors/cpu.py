@@ -36,6 +36,8 @@ from adjust_torch.threads import run_in_threads
 
 Array = NDArray[Any]
 
+_VOXELS_FOR_ANY_WIDTH = 1 << 18
+
 
 class CpuBackend:
     """Joseph's projector and its exact adjoint, for every geometry, in float32 or float64."""
@@ -147,8 +149,9 @@ class _Group:
     def __init__(self, geometry: Geometry, rise: float, rays: Rays, maps: Array, sinograms: Array) -> None:
         self.geometry, self.rise, self.rays, self.maps, self.sinograms = geometry, rise, rays, maps, sinograms
         self.turns, self.is_cone = rays.places.shape[1], isinstance(geometry, ConeBeam)
-        # A cone's vectors run through the slices, so its lanes need not fill one.
-        self.map_lanes = len(maps) if self.is_cone and self.turns == 4 else lanes_for(len(maps))
+        # A cone's vectors run through the slices, so its lanes need not fill one. But each width is compiled.
+        is_exact = self.is_cone and self.turns == 4 and maps[0].size >= _VOXELS_FOR_ANY_WIDTH
+        self.map_lanes = len(maps) if is_exact else lanes_for(len(maps))
         self.lanes = max(self.map_lanes * self.turns, FEWEST_LANES)
         self.steps = MOST_STEPS if self.is_cone else steps_for(self.lanes)
 

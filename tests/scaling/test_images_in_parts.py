@@ -50,6 +50,7 @@ def test_slabs_match_the_whole(bins, difference, options, slab, split):
     assert (found.mean, found.error) == pytest.approx((expected.mean, expected.error), rel=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:These bins cannot tell water from body")
 def test_a_large_volume_is_named_on_a_coarse_copy_with_a_measured_entry(bins, monkeypatch):
     monkeypatch.setattr(sample, "_MOST_RAYS", 4000)
     measured = {"body": {"slices": [2, 18], "rows": [12, 18], "columns": [6, 10]}}

@@ -172,7 +172,7 @@ def test_slabs_are_as_thick_as_the_budget_allows_and_passes_need_less():
         return parts and [len(part.core) for part in parts]
 
     assert len(cores(stack, 8, weigh_rays=True)) > len(cores(stack, 8)) > len(cores(stack, 100)) == 1
-    in_cone = cores(cone, 20)
+    in_cone = cores(cone, 14)
     assert in_cone[len(in_cone) // 2] > in_cone[1]
     assert cores(stack, 1) is cores(cone, 4) is None
     assert budget.Budget(cone, 100, 1e9, "").portions(3, weigh_rays=True).slices > 1
