@@ -28,6 +28,7 @@ from adjust_torch.pipeline.forecast import Forecast, forecast
 from adjust_torch.pipeline.job import Workplace
 from adjust_torch.pipeline.solve import Solved, result_identity, solve, solved_whole
 from adjust_torch.scaling.ranks import joined
+from adjust_torch.scaling.store import releasing_pages
 from adjust_torch.solvers import Result
 from adjust_torch.threads import without_spinning
 
@@ -79,7 +80,7 @@ def run_job(config: Config, overrides: Sequence[str] = ()) -> Summary | None:
         if are_materials_given(config):
             solved.result.details["given"] = True
         plan = OutputPlan(folder, resources.overwrite or is_own, request, formats, label, config, identity)
-        with without_collections():
+        with without_collections(), releasing_pages():
             summary = write_outputs(plan, inputs, solved, partial(_scores, config, inputs))
         shutil.rmtree(folder / names.PARTS, ignore_errors=True)
     print(f"Wrote {folder / names.REPORT} and the results beside it.")

@@ -30,6 +30,7 @@ from adjust_torch.pipeline.settings import CHECKPOINT, PARTS, Method
 from adjust_torch.projectors import Projector
 from adjust_torch.scaling.parts import as_slice, divided, slab
 from adjust_torch.scaling.source import Source
+from adjust_torch.scaling.store import releasing_pages
 from adjust_torch.scaling.supervision import Supervision
 from adjust_torch.solvers import Callback, Result, State, Status, reconstruct
 from adjust_torch.storage import checksum
@@ -61,7 +62,7 @@ def solve(inputs: Inputs, method: Method, place: Workplace, supervision: Supervi
     """Goes on from what the folder holds of this very job. Every rank calls it, and gets the result."""
     start, supervision = time.perf_counter(), place.supervising(supervision)
     if inputs.source is not None:
-        with full_precision(), warnings.catch_warnings():
+        with full_precision(), releasing_pages(), warnings.catch_warnings():
             warnings.simplefilter("ignore", AdjustWarning)  # They are all in the result.
             solved = _in_parts(inputs, inputs.source, method, place, supervision)
     else:

@@ -25,7 +25,7 @@ from adjust_torch.scaling.passes import Given, Made, Passes
 from adjust_torch.scaling.source import RayBlock, Source
 from adjust_torch.scaling.store import Store
 from adjust_torch.solvers import Result
-from adjust_torch.verdict import findings, spatial
+from adjust_torch.verdict import causes, findings, spatial
 from adjust_torch.verdict.cells import Cells, Pooling
 from adjust_torch.verdict.findings import Findings, Gathered
 from adjust_torch.verdict.judgement import deviations, judge, labels_of, voxel_precision
@@ -212,7 +212,7 @@ class Assessor:
         return sums.has_rays and sums.excess_share > 0
 
     def _explain(self) -> None:
-        """Two steps towards that image, each as long as is best."""
+        """One or two steps towards that image, each as long as is best."""
         passes, inside = self.passes, field_of_view(self.source.geometry)
 
         def left(steps: int, rows: range) -> Tensor:
@@ -234,6 +234,8 @@ class Assessor:
             return {}, {"products": (both * both[1]).flatten(1).sum(1)}
 
         for step in range(2):
+            if step and not self._needs_second_step(self._findings().spatial):
+                break
             passes.fbp(
                 f"explaining_{step}",
                 "looking for the misfit's cause",
@@ -251,9 +253,14 @@ class Assessor:
     def _unexplained(self, sums: SpatialSums) -> Tensor:
         if not self._is_explained(sums):
             return 0 * sums.missed
-        return (
-            self.passes.shelf.stacked("residual", "smoothed").sum() - self._gain(0)[1] - self._gain(1)[1]
-        ).relu()
+        return self._left_after(1 + self._needs_second_step(sums))
+
+    def _needs_second_step(self, sums: SpatialSums) -> bool:
+        return causes._is_contradictory(replace(sums, inconsistent=self._left_after(1)), is_misplaced=True)
+
+    def _left_after(self, steps: int) -> Tensor:
+        explained = sum(self._gain(step)[1] for step in range(steps))
+        return (self.passes.shelf.stacked("residual", "smoothed").sum() - explained).relu()
 
     def _findings(self) -> Findings:
         found = reduce(add, map(Findings.from_state, self.passes.shelf.sums("residual")))

@@ -113,14 +113,15 @@ class Budget:
         strip, plane = _PER_VOXEL * maps * width * min(height, 3 * HALO), maps * height * width
         needed = max(row / (_FIRST + _SECOND), strip * min(depth, 2 * HALO + 1) / _FIRST)
         self._refuse_above(max(needed, _PER_MADE_VOXEL * plane / _SECOND) + reading, maps)
-        slices = _FIRST * room / strip
+        # A tile that is about as high as it is thick has the least halo.
+        tile = int(_FIRST * room / (_PER_VOXEL * maps))
+        slices = max(math.sqrt(tile / width), tile / (width * height))
         counts = (
             (_FIRST + _SECOND) * room / row,
             min(_SECOND * room / (_PER_MADE_VOXEL * plane), slices - 2 * HALO * (slices < depth)),
             _FIRST * room / (_PER_PROJECTED * maps * rays),
             _SECOND * room / (_PER_PROJECTED * plane),
         )
-        tile = int(_FIRST * room / (_PER_VOXEL * maps))
         return Portions._make([*(max(int(min(count, thickest)), 1) for count in counts), tile])
 
     def require_part(self, part: Part, maps: int, weigh_rays: bool) -> None:

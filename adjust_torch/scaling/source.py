@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
+from itertools import chain, pairwise
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -47,9 +49,16 @@ class Source:
     ) -> Iterator[tuple[slice, slice, RayBlock]]:
         """Each block with the place that it has within `rows` and within `views`."""
         lines = max(self.block_values // (self.channels * self.geometry.detector_shape[-1]), 1)
-        for some_rows in divided(rows, math.ceil(len(rows) / max(lines // len(views), 1))):
-            for some_views in divided(views, math.ceil(len(views) / lines)):
-                block = self.read(as_slice(some_rows), as_slice(some_views))
+        places = [
+            (some_rows, some_views)
+            for some_rows in divided(rows, math.ceil(len(rows) / max(lines // len(views), 1)))
+            for some_views in divided(views, math.ceil(len(views) / lines))
+        ]
+        # Reading and its corrections use one core, so the next block is read while this one is worked on.
+        with ThreadPoolExecutor(1, thread_name_prefix="adjust_torch-reading") as reader:
+            reads = (reader.submit(self.read, *map(as_slice, place)) for place in places)
+            for (some_rows, some_views), (own, _) in zip(places, pairwise(chain(reads, [None])), strict=True):
+                block = cast(Future[RayBlock], own).result()
                 moved = RayBlock._make(None if values is None else values.to(device) for values in block)
                 yield as_slice(some_rows, rows.start), as_slice(some_views, views.start), moved
 

@@ -2,9 +2,14 @@
 
 import errno
 import math
+import mmap
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from threading import Event, Thread
+from weakref import WeakValueDictionary
 
 import numpy as np
 import torch
@@ -22,6 +27,30 @@ _CPU = torch.device("cpu")
 _ARRAYS = dict.fromkeys(("maps", "tissue", "deviations", "shortfall", "noise"), np.float32) | {
     "labels": np.int16
 }
+_MAPPINGS: WeakValueDictionary[int, mmap.mmap] = WeakValueDictionary()
+_RELEASE_SECONDS = 0.02
+
+
+@contextmanager
+def releasing_pages() -> Iterator[None]:
+    """Meanwhile, what has been read of a store's mapped arrays leaves this process again. Also a decorator.
+
+    It would else count as the process's memory, which would grow to the size of the result as that is saved.
+    """
+    has_ended = Event()
+
+    def release() -> None:
+        while hasattr(mmap, "MADV_DONTNEED") and not has_ended.wait(_RELEASE_SECONDS):
+            for mapping in filter(None, (one() for one in _MAPPINGS.valuerefs())):
+                mapping.madvise(mmap.MADV_DONTNEED)
+                del mapping  # Else it would outlive its array.
+
+    (thread := Thread(target=release, name="adjust_torch-pages", daemon=True)).start()
+    try:
+        yield
+    finally:
+        has_ended.set()
+        thread.join()
 
 
 @dataclass(frozen=True)
@@ -78,7 +107,9 @@ class Store:
 
     def mapped(self, name: str) -> Tensor:
         """The (n, *grid) array of that name, mapped from the disk."""
-        return torch.from_numpy(np.load(self.folder / f"{name}.npy", mmap_mode="r+"))
+        values = np.load(self.folder / f"{name}.npy", mmap_mode="r+")
+        _MAPPINGS[id(values.base)] = values.base
+        return torch.from_numpy(values)
 
     def read(self, name: str, slices: range, device: torch.device) -> Tensor:
         """A copy, so that the pages which were read leave this process again."""
