@@ -101,6 +101,19 @@ def inverted(matrices: Tensor) -> tuple[Tensor, Tensor]:
     return -matrices, logs
 
 
+def multiplied(matrices: Tensor, vectors: Tensor, axis: int) -> Tensor:
+    """Each of the vectors along `axis` by its own of the (..., M, M) matrices."""
+    if (
+        axis % vectors.ndim
+        or not suits_cpu_kernel(vectors, matrices)
+        or matrices.shape[:-2] != vectors.shape[1:]
+    ):
+        return (matrices * vectors.movedim(axis, -1)[..., None, :]).sum(-1).movedim(-1, axis)
+    products = vectors.new_empty(vectors.shape)
+    in_batches("multiply", matrices.flatten(0, -3), vectors.flatten(1), products.flatten(1))
+    return products
+
+
 def in_batches(kernel: str, *tensors: Tensor) -> None:
     """Run a kernel of `devices.matrices_cpu`. The tensors that it writes are contiguous, and come last."""
     from adjust_torch.devices import matrices_cpu  # numba is slow to import.

@@ -39,7 +39,7 @@ _HEADER = [
 
 
 def line_integrals(mouse: Mouse, geometry: ConeBeam, sight: Sight, rows: range) -> Tensor:
-    """Of the mouse's slice, repeated in the middle slices. Only rays near their ends need a cone's projector."""
+    """Of the mouse's slice, repeated in the middle slices. Only rays near their ends need the cone."""
     depth, (_, *plane), half = geometry.shape[0], mouse.fine.shape, mouse.pixel / 2
     margin, seen = round(depth * (1 - _FILLED) / 2), sight.slices_seen(rows)
     crossed = range(max(seen.start, margin), min(seen.stop, depth - margin))
@@ -95,7 +95,7 @@ def write_scan(path: Path, mouse: Mouse, shape: tuple[int, int, int], views: int
 
 
 def run(folder: Path, mouse: Mouse, words: list[str]) -> list[object]:
-    """The whole command. The error is that of a slice halfway between the source's plane and the mouse's end."""
+    """The whole command. The error is that of a slice halfway from the source's plane to the mouse's end."""
 
     def cpu_seconds() -> float:
         return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])

@@ -14,7 +14,7 @@ from adjust_torch.priors.filters import blur, soften
 from adjust_torch.priors.total_variation import smooth, smooth_with_tensors
 from adjust_torch.projectors.fbp import apply_filter
 from adjust_torch.projectors.oblique import ObliqueRays
-from adjust_torch.tensors import inverted, solved
+from adjust_torch.tensors import inverted, multiplied, solved
 
 
 @pytest.fixture(autouse=True)
@@ -52,6 +52,8 @@ def test_small_systems():
     for matrices, own in ((curvature, each), (curvature[..., :1, :1], each[0, 0])):
         expected = torch.linalg.solve(own + ridges.movedim(0, -1).diag_embed(), pull.movedim(0, -1).double())
         torch.testing.assert_close(solved(matrices, pull, ridges), expected.movedim(-1, 0).float())
+    skew = each.float().tril()
+    torch.testing.assert_close(multiplied(skew, pull, 0), torch.einsum("...mn,n...->m...", skew, pull))
     inverses, logs = inverted(curvature)
     torch.testing.assert_close((inverses.permute(2, 3, 0, 1), logs), (each.inverse(), each.logdet()))
 

@@ -83,6 +83,18 @@ def invert(matrices: Array, inverses: Array, pivots: Array, first: int, stop: in
 
 
 @compiled
+def multiply(matrices: Array, vectors: Array, products: Array, first: int, stop: int) -> None:
+    """(M, batch) vectors by matrices that have the batch first: (batch, M, M)."""
+    size = np.uint64(len(vectors))
+    for at in range(np.uint64(first), np.uint64(stop)):
+        for row in range(size):
+            total = products.dtype.type(0)
+            for column in range(size):
+                total += matrices[at, row, column] * vectors[column, at]
+            products[row, at] = total
+
+
+@compiled
 def normal_equations(
     slopes: Array, weights: Array, residual: Array, curvature: Array, pull: Array, first: int, stop: int
 ) -> None:

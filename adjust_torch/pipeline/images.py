@@ -51,7 +51,10 @@ def image_inputs(job: Job, source: ImageSource, place: Workplace) -> Inputs:
         ready = prepared(images.sinograms, dictionary, images.unit, images.pixel_sizes)
         dictionary, notes = ready.dictionary, images.notes + notes + ready.notes
         if path is None:
-            gaps, voxels = list(images.gaps), [ready.images[:, one.mask] for one in left.measured]
+            gaps, voxels = (
+                list(images.gaps),
+                [ready.images[:, torch.from_numpy(one.mask)] for one in left.measured],
+            )
         else:
             gaps, voxels = _stored(source, ready, path, budget.block_values, left.measured)
         for region, values in zip(left.measured, voxels, strict=True):
@@ -87,7 +90,8 @@ def _stored(
     source: ImageSource, ready: Prepared, path: Path, block_values: int, regions: list[Region]
 ) -> tuple[list[Gap], list[Tensor]]:
     """Write the matched bins in 1/mm, NaN where masked. Returns their gaps, and each region's voxels."""
-    gaps, voxels = [], []
+    gaps: list[Gap] = []
+    voxels = []
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         offset = np.lib.format.open_memmap(path, "w+", np.float32, source.shape).offset
@@ -99,7 +103,7 @@ def _stored(
         values = images.unit.converted(images.sinograms).view(-1, len(run), *source.shape[2:])
         values = values if ready.water is None else values * ready.water
         gaps += images.gaps
-        voxels.append([values[:, one.mask[as_slice(run)]] for one in regions])
+        voxels.append([values[:, torch.from_numpy(one.mask[as_slice(run)])] for one in regions])
         if images.mask is not None:
             values.masked_fill_(images.mask.view_as(values), torch.nan)
         with writing(path), path.open("r+b") as file:

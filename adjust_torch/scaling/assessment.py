@@ -104,9 +104,8 @@ class Assessor:
 
     def lines(self, part: Part, device: torch.device) -> Iterator[tuple[slice, RayBlock, int]]:
         """Blocks with the axes of the part's sinograms, each with its place and its first detector row."""
-        source, is_volume = self.source, self.source.geometry.ndim == 3
-        row = source.channels * len(part.views) * source.geometry.detector_shape[-1]
-        source = replace(source, block_values=max(source.block_values, row * is_volume))
+        is_volume = self.source.geometry.ndim == 3
+        source = self.source.in_whole_rows() if is_volume else self.source
         for rows, views, block in source.blocks(part.rows, part.views, device):
             if is_volume:
                 yield rows, block, part.rows[rows].start
@@ -142,7 +141,7 @@ class Assessor:
         residual = split_residual(data, reduction, lengths, pooling, own)
         rays = pooling.sums(own.expand_as(rod))
         shifts = rays * scanner_shifts(reduction.model, lengths, pooling)
-        cells = Cells(*residual.sums, rays, pooling.sums(lengths), pooling.sums(rod), shifts)
+        cells = Cells(*[*residual.sums, rays, pooling.sums(lengths), pooling.sums(rod), shifts])
         # The sums over voxels come later, so a few empty ones do here.
         shape = (1, 2, 2)[-whole.ndim :]
         small = ImageGrid(shape) if isinstance(whole, ImageGrid) else replace(geometry, shape=shape)
@@ -221,6 +220,9 @@ class Assessor:
                 missed[:1] -= self._gain(step)[0] * passes.shelf.get(f"explained_{step}", "values", rows)
             return missed
 
+        def misfit(step: int, rows: range) -> Tensor:
+            return left(step, rows)[:1]
+
         def seen(step: int, slices: range) -> Tensor:
             image = passes.shelf.get(f"explaining_{step}", "values", slices)
             return image * inside[as_slice(slices)].to(image.device)
@@ -239,7 +241,7 @@ class Assessor:
             passes.fbp(
                 f"explaining_{step}",
                 "looking for the misfit's cause",
-                lambda rows, step=step: left(step, rows)[:1],
+                partial(misfit, step),
             )
             passes.project(f"explained_{step}", "", partial(seen, step))
             passes.over_rows(f"gain_{step}", "", partial(compared, step))

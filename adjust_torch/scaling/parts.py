@@ -4,7 +4,7 @@ import math
 from bisect import bisect
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import groupby, pairwise
 
 from adjust_torch.geometry import Geometry, ImageGrid
@@ -111,12 +111,13 @@ def slabs(
         cores = (core for span in runs for core in divided(span, math.ceil(count * len(span) / total)))
         return [slab(geometry, core) for core in cores if core]
 
+    def is_too_thick(span: range, size: int) -> bool:
+        return not fits(slab(geometry, span[:size]))
+
     def fullest(span: range) -> Iterator[Part]:
         while span:
             sizes = range(1, min(len(span), thickest, max(total // ranks, 1)) + 1)
-            size = max(
-                bisect(sizes, False, key=lambda size, span=span: not fits(slab(geometry, span[:size]))), 1
-            )  # type: ignore[misc]
+            size = max(bisect(sizes, False, key=partial(is_too_thick, span)), 1)
             yield slab(geometry, span[:size])
             span = span[size:]
 

@@ -81,7 +81,8 @@ class Passes:
 
     def tiled(self, core: range, halo: int, work: Callable[[Tile], Made]) -> Made:
         """What `work` makes of the `core`, when it needs a `halo` of voxels around each. Sums are added."""
-        (depth, height, *width), arrays, sums = self.geometry.shape, {}, {}
+        (depth, height, *width), arrays = self.geometry.shape, {}
+        sums: dict[str, Tensor] = {}
         slices = _widened(core, halo, depth)
         most = max(self.portions.tile // (len(slices) * math.prod(width)), 2 * halo + 1)
         is_whole = most >= height or not is_divisible(self.geometry)

@@ -7,32 +7,38 @@ from torch import Tensor
 
 from adjust_torch.measurements.expansion import LineIntegrals, Reduction
 from adjust_torch.measurements.measurements import Measurements
+from adjust_torch.projectors import Projector
 from adjust_torch.scaling.parts import Part, as_slice, is_layered
 from adjust_torch.scaling.ranks import Ranks
 from adjust_torch.scaling.source import Source
+from adjust_torch.solvers.joint.maps.fit import completed
 
 
 @dataclass(frozen=True)
 class PartOfScan:
-    """The descent's `Rays`. `peers` are the ranks that solve the rest of the same problem."""
+    """What the descent asks of a scan. `peers` are the ranks that solve the rest of the same problem.
+
+    With the projector of a `plane`, each row is `completed` as a 2D scan. Blocks must then hold all views.
+    """
 
     source: Source
     sample: Measurements
     reduction: Reduction
     part: Part
     peers: Ranks
+    plane: Projector | None = None
 
     def line_integrals(self, anchor: Tensor | None, weigh_rays: bool) -> LineIntegrals:
         part, count, geometry = self.part, len(self.reduction.spectra), self.source.geometry
-        shape = (len(part.rows), len(part.views), geometry.detector_shape[-1])
+        shape: tuple[int, ...] = (len(part.rows), len(part.views), geometry.detector_shape[-1])
         target = self.reduction.spectra.new_empty(count, *shape)
         curvature = target.new_empty(count, *target.shape) if weigh_rays else None
         for rows, views, block in self.source.blocks(part.rows, part.views, target.device):
             reduction = replace(self.reduction, model=self.reduction.model.of_rows(as_slice(part.rows[rows])))
             own = None if anchor is None else anchor.reshape(target.shape)[:, rows, views]
-            target[:, rows, views], found = reduction.line_integrals(
-                self.sample.of_part(*block), own, weigh_rays
-            )
+            data = self.sample.of_part(*block)
+            data = data if self.plane is None else completed(data, self.plane)
+            target[:, rows, views], found = reduction.line_integrals(data, own, weigh_rays)
             if curvature is not None and found is not None:
                 curvature[:, :, rows, views] = found
         shape = shape[-geometry.ndim :]

@@ -4,13 +4,15 @@ import shutil
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 from zipfile import BadZipFile
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from adjust_torch.errors import InputError
+from adjust_torch.errors import InputError, WriteError
+from adjust_torch.io.limits import GB
 from adjust_torch.scaling.parts import as_slice
 from adjust_torch.storage import checksum, writing
 
@@ -34,7 +36,8 @@ class Shelf:
             for name, tensor in arrays.items():
                 values = np.ascontiguousarray(tensor.numpy(force=True))
                 np.save(partial / f"{name}.{checksum(values)}.npy", values)
-            np.savez(partial / _SUMS, **{name: one.numpy(force=True) for name, one in sums.items()})
+            small: dict[str, Any] = {name: one.numpy(force=True) for name, one in sums.items()}
+            np.savez(partial / _SUMS, **small)
             partial.rename(final)
 
     def get(self, stage: str, name: str, run: range, across: slice = slice(None)) -> Tensor:
@@ -79,6 +82,15 @@ class Shelf:
     def remove(self, pattern: str = "*") -> None:
         for path in list(self.folder.glob(pattern)):
             shutil.rmtree(path)
+
+    def require_room(self, pattern: str, needed: int) -> None:
+        """For the stages that match, beside what they hold already."""
+        held = sum(path.stat().st_size for path in self.folder.glob(f"{pattern}/*/*.npy"))
+        if (free := shutil.disk_usage(self.folder).free + held) < needed:
+            raise WriteError(
+                f"The solver needs {needed / GB:.3g} GB in {self.folder}, but the disk has "
+                f"{free / GB:.3g} GB. Make room and repeat the command, or set memory_gb higher."
+            )
 
     def is_sound(self) -> bool:
         """Nothing here waits for the disk, so a loss of power can have damaged any file."""

@@ -19,6 +19,7 @@ from adjust_torch import __version__
 from adjust_torch.errors import InputError
 from adjust_torch.evaluation.misfit import Misfit
 from adjust_torch.io.checkpoints import dictionary_inputs, fingerprint
+from adjust_torch.io.limits import GB
 from adjust_torch.measurements.expansion import Reduction
 from adjust_torch.physics import Dictionary
 from adjust_torch.priors.user_prior import UserPrior
@@ -35,7 +36,7 @@ from adjust_torch.scaling.start import START, make_quick_maps
 from adjust_torch.scaling.store import Store
 from adjust_torch.scaling.supervision import Supervision
 from adjust_torch.scaling.survey import Survey, survey
-from adjust_torch.scaling.sweeps import STAGES, Sweeps
+from adjust_torch.scaling.sweeps import STAGES, Sweeps, disk_bytes
 from adjust_torch.scaling.views import AllViews, FitOfOwnViews
 from adjust_torch.solvers import Result, State, Status
 from adjust_torch.solvers.joint.maps.descent import Descent
@@ -113,7 +114,9 @@ class SolveInParts:
         else:
             supervision.say(f"Resuming from {store.folder}.")
         descends = isinstance(options, Options)
-        self._peaks = make_quick_maps(passes, self._rays, self._materials, self._write, keeps=descends)
+        self._peaks = make_quick_maps(
+            passes, self._rays, self._materials, self._write, descends, self.masked > 0
+        )
         if isinstance(options, Options):
             self._descend(options)
         self._assessor = Assessor(
@@ -251,7 +254,11 @@ class SolveInParts:
         """All slices at once, with the state on the disk."""
         ranks, store, fit = self._ranks, self.store, self._fit()
         passes, prior = self._passes(fit.weighs_rays), self._prior(options, fit)
-        self._supervision.say(f"Solving all slices together, with the solver's state in {store.folder}.")
+        needed = disk_bytes(self._geometry, self._count, fit.weighs_rays)
+        ranks.on_first(partial(passes.shelf.require_room, STAGES, needed))
+        self._supervision.say(
+            f"Solving all slices together, with {needed / GB:.2g} GB of state in {store.folder}."
+        )
         iteration = replace(fit, projector=self._middle()).iteration(fit.scale)
         sweeps: Any = Sweeps(passes, self._rays, iteration, fit, options.weight, prior)
         monitor = Monitor(self._supervision.checkpointer(lambda status: None, store.folder.parent, ranks))

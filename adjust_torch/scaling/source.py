@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, cast
@@ -43,6 +43,11 @@ class Source:
     channels: int
     read: Callable[[slice, slice], RayBlock]
     block_values: int = 1 << 23
+
+    def in_whole_rows(self) -> "Source":
+        """With blocks that hold all views of their rows."""
+        row = self.channels * math.prod(self.geometry.sinogram_shape[-2:])
+        return replace(self, block_values=max(self.block_values, row))
 
     def blocks(
         self, rows: range, views: range, device: torch.device

@@ -2,10 +2,14 @@
 
 import copy
 from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from adjust_torch.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
+from adjust_torch.projectors import Projector
 from adjust_torch.projectors.fbp import field_of_view
 from adjust_torch.scaling.parts import HALO, as_slice, band
 from adjust_torch.scaling.passes import Given, Made, Passes, Tile
@@ -24,6 +28,7 @@ def make_quick_maps(
     materials: Materials,
     write: Callable[[Tensor, range], None],
     keeps: bool,
+    is_masked: bool,
 ) -> Tensor:
     """Hands each slab to `write`, and `keeps` it on the shelf if so told. Returns the maps' `amplitudes`."""
     geometry, whole = passes.geometry, rays_of(band(passes.geometry, range(1)))
@@ -33,7 +38,10 @@ def make_quick_maps(
     data.is_cut_off = True
 
     def line_integrals(rows: range) -> Made:
-        return {"values": rays_of(band(geometry, rows)).line_integrals(None, weigh_rays=False).target}, {}
+        rays = rays_of(band(geometry, rows))
+        if is_masked and (plane := _plane(geometry)) is not None:
+            rays = replace(rays, source=rays.source.in_whole_rows(), plane=Projector(plane, passes.backend))
+        return {"values": rays.line_integrals(None, weigh_rays=False).target}, {}
 
     def unmixed(tile: Tile) -> Made:
         images = passes.shelf.get("images", "values", tile.slices, tile.rows)
@@ -52,3 +60,20 @@ def make_quick_maps(
     passes.drop("rays")
     passes.over_slices(START, "making the quick maps", slab, replaces="images", halo=_HALO)
     return torch.amax(passes.shelf.stacked(START, "peaks"), 0).to(passes.ranks.device)
+
+
+def _plane(geometry: Geometry) -> Geometry | None:
+    """The 2D scan that each detector row is about like; None if there is none."""
+    if not isinstance(geometry, ParallelBeam | ConeBeam):
+        return geometry if geometry.ndim == 2 else None
+    given = (geometry.shape[-2:], geometry.angles, geometry.detector_shape[-1])
+    sizes: dict[str, Any] = {
+        "pixel_size": geometry.pixel_sizes[-2:],
+        "detector_spacing": geometry.detector_spacings[-1],
+        "detector_offset": geometry.detector_offsets[-1],
+    }
+    if isinstance(geometry, ParallelBeam):
+        return ParallelBeam(*given, **sizes)
+    return FanBeam(
+        *given, source_origin=geometry.source_origin, origin_detector=geometry.origin_detector, **sizes
+    )

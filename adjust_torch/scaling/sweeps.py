@@ -5,6 +5,7 @@ second looks only a few voxels far. Both are the `Descent` of a whole scan, on s
 the other half left out. So the steps are those of a solve in one piece.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import partial
@@ -13,6 +14,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from adjust_torch.geometry import Geometry
 from adjust_torch.measurements.expansion import LineIntegrals
 from adjust_torch.priors.material_prior import Denoiser
 from adjust_torch.priors.user_prior import UserPrior
@@ -31,6 +33,12 @@ _STATE = (*Iterate._fields, "anchor", "guide", "rings")
 _OF_VOXELS = ("maps", "flux", "surplus", "guide")
 
 Kind = TypeVar("Kind")
+
+
+def disk_bytes(geometry: Geometry, maps: int, weighs_rays: bool) -> int:
+    """The most that `Sweeps` has on the shelf."""
+    per_ray = 4 * maps + (2 * maps + maps * (maps + 1) // 2) * weighs_rays
+    return 4 * ((5 * maps + 1) * math.prod(geometry.shape) + per_ray * math.prod(geometry.sinogram_shape))
 
 
 class Sweeps:
@@ -94,27 +102,29 @@ class Sweeps:
     def _on_rays(self, iteration: int, rows: range) -> Made:
         """Line integrals take the place of the maps."""
         get, last, weighs = self._passes.shelf.get, f"step_{iteration - 1}", self._fit.weighs_rays
-        part = band(self._passes.geometry, rows)
+        part, count = band(self._passes.geometry, rows), len(self._scale)
         rays: Any = _Rows(self._rays_of(part, self._fit.reduction))
-        lengths = get(f"step_{iteration}_lengths", "values", rows)
-        # Each ray's own weight is M times as large as its target, so it is worked out anew from the anchor.
-        kept = ("dual", "rings", *(("slack", "slack_ahead", "anchor") if weighs else ("target",)))
+        lengths, gain = get(f"step_{iteration}_lengths", "values", rows), None
+        kept = ("dual", "rings", *(("slack", "slack_ahead") if weighs else ()))
         start: Any = (lengths * self._scale, None)
         if iteration > 1:
             start = dict.fromkeys(_STATE, self._unused) | {
-                name: get(f"{last}_rays", name, rows) for name in kept
+                one: get(f"{last}_rays", one, rows) for one in kept
             }
             start |= {"maps": lengths, "ahead": get(f"{last}_lengths", "values", rows).lerp_(lengths, 2.0)}
-            rays.stored = start.pop("target", None)
+            rays.stored = get(f"{last}_rays", "target", rows)
+            gain = _unpacked(get(f"{last}_rays", "gain", rows)[0], count) if weighs else None
         projector = Given(part.geometry(self._passes.geometry))
-        half = _like(self._iteration, _RayHalf, projector=projector)
+        half = _like(self._iteration, _RayHalf, projector=projector, slack_gain=gain)
         descent = Descent(rays, _like(self._fit, _FitOfHalf, projector=projector, half=half), start, 0.0)
-        del start, lengths
+        del start, lengths, half, gain
         descent._lengths = None  # They are the anchor's.
         residual = descent.residual()
         descent.step(iteration)
-        state = descent.state() | {"target": rays.target}
-        return {name: state[name] for name in kept}, {"squares": residual}
+        arrays = {name: descent.state()[name] for name in kept} | {"target": rays.target}
+        if (gain := descent._iteration.slack_gain) is not None:
+            arrays["gain"] = _packed(gain)[None]
+        return arrays, {"squares": residual}
 
     def _on_voxels(self, iteration: int, tile: Tile) -> Made:
         def get(stage: str, name: str) -> Tensor:
@@ -145,6 +155,21 @@ class Sweeps:
         state = descent.state()
         state["flux"] = state["flux"].flatten(0, 1)
         return {name: state[name] for name in _OF_VOXELS}, {"squares": descent.change}
+
+
+def _packed(matrices: Tensor) -> Tensor:
+    """The upper triangles of (..., M, M) symmetric ones."""
+    count = matrices.shape[-1]
+    return matrices.flatten(-2)[
+        ..., torch.ones(count, count, dtype=torch.bool).triu().flatten().nonzero()[:, 0]
+    ]
+
+
+def _unpacked(triangles: Tensor, count: int) -> Tensor:
+    places = torch.zeros(count, count, dtype=torch.int64)
+    rows, columns = torch.triu_indices(count, count)
+    places[rows, columns] = places[columns, rows] = torch.arange(len(rows))
+    return triangles[..., places]
 
 
 def _like(record: Any, kind: type[Kind], **changes: Any) -> Kind:

@@ -1,5 +1,6 @@
 import itertools
 from functools import partial
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -95,6 +96,15 @@ def test_quick_maps_in_passes_and_tiles_match_the_whole(case, difference, monkey
     assert_same_verdict(result, whole, difference, 0.01)
 
 
+@pytest.mark.parametrize(("name", "close"), [("stack", 3e-4), ("cone", 0.05)])
+def test_quick_maps_make_up_for_the_views_that_a_channel_lacks(case, difference, name, close):
+    problem, options = case(name, **COUNTED), {"solver": "quick", "materials": ["V", "Cr", "Mn"]}
+    problem.mask = torch.zeros_like(problem.sinograms, dtype=torch.bool)
+    problem.mask[:5, :, ::2] = problem.mask[5:, :, 1::2] = True
+    problem.sinograms[problem.mask] = 0
+    assert difference(problem.in_parts(slab=4, **options)[0].maps, problem.whole(**options).maps) < close
+
+
 @pytest.mark.parametrize("slab", [20, 7])
 def test_a_prior_of_the_user_and_light_tissue_in_slabs(case, difference, slab):
     problem = case("mouse", photons=1e5, noise="poisson")
@@ -135,6 +145,12 @@ def test_passes_go_on_from_any_moment_and_start_anew_if_damaged(case, difference
     lines = []
     problem.in_parts(slab=18, supervision={"say": lines.append}, **options)
     assert not any("Resuming" in line for line in lines)
+
+
+def test_a_disk_without_room_for_the_state_is_named_before_the_descent(case, monkeypatch):
+    monkeypatch.setattr("shutil.disk_usage", lambda path: SimpleNamespace(free=1000))
+    with pytest.raises(InputError, match="Make room and repeat"):
+        case("stack").in_parts(slab=7, materials=["V", "Cr", "Mn"])
 
 
 def test_parts_lift_the_bound_as_one_piece_does(case, difference):
