@@ -12,7 +12,7 @@ from torch import Tensor
 from adjust_torch.errors import InputError
 from adjust_torch.geometry import Geometry
 from adjust_torch.geometry.detector import centre_column
-from adjust_torch.geometry.slabs import Sight
+from adjust_torch.geometry.slabs import Sight, central_plane
 from adjust_torch.io.scan import Scan, ScanSource
 from adjust_torch.projectors import Projector
 from adjust_torch.projectors.coverage import own_scans
@@ -78,7 +78,7 @@ def _mean_image(scan: Scan, volume: Tensor) -> Tensor:
     for own in own_scans(scan.geometry, mask):
         rays = volume[own.channels].sum(0)[:, own.views, own.columns] / len(volume)
         if scan.geometry.ndim == 2 or scan.geometry.is_circular:
-            images.append(Projector(_plane(own.geometry)).fbp(rays[len(rays) // 2]))
+            images.append(Projector(central_plane(own.geometry)).fbp(rays[len(rays) // 2]))
         else:
             images.append(Projector(_middle_slice(own.geometry)).fbp(rays)[0])
     return torch.stack(images).sum(0)
@@ -86,17 +86,3 @@ def _mean_image(scan: Scan, volume: Tensor) -> Tensor:
 
 def _middle_slice(geometry: Geometry) -> Geometry:
     return replace(geometry, shape=(1, *geometry.shape[1:]))
-
-
-def _plane(geometry: Geometry) -> Geometry:
-    """The 2D geometry of a volume's central row."""
-    if geometry.ndim == 2:
-        return geometry
-    values = geometry.to_dict() | {
-        "shape": geometry.shape[-2:],
-        "detectors": geometry.detector_shape[-1],
-        "pixel_size": geometry.pixel_sizes[-2:],
-        "detector_spacing": geometry.detector_spacings[-1],
-        "detector_offset": geometry.detector_offsets[-1],
-    }
-    return Geometry.from_dict(values | {"beam": str(values["beam"]).replace("cone", "fan")})

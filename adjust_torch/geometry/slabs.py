@@ -27,6 +27,20 @@ def cropped(geometry: Geometry, slices: range, rows: range) -> Geometry:
     return part.with_volume_at(z=rise) if rise else part
 
 
+def central_plane(geometry: Geometry) -> Geometry:
+    """The 2D geometry of the central row of a circular scan."""
+    if geometry.ndim == 2:
+        return geometry
+    values = geometry.to_dict() | {
+        "shape": geometry.shape[-2:],
+        "detectors": geometry.detector_shape[-1],
+        "pixel_size": geometry.pixel_sizes[-2:],
+        "detector_spacing": geometry.detector_spacings[-1],
+        "detector_offset": geometry.detector_offsets[-1],
+    }
+    return Geometry.from_dict(values | {"beam": str(values["beam"]).replace("cone", "fan")})
+
+
 @dataclass(frozen=True)
 class Sight:
     """Which detector rows see which slices. It may name a row too many, but never one too few.

@@ -28,6 +28,9 @@ Read = Callable[[range], Tensor]
 # Arrays and sums, as the shelf takes them.
 Made = tuple[dict[str, Tensor], dict[str, Tensor]]
 
+# The quick maps pool blocks of so many rows, which a tile must not shift.
+_BLOCK = 4
+
 _sight = lru_cache(maxsize=3)(Sight.of)
 
 
@@ -88,6 +91,7 @@ class Passes:
         is_whole = most >= height or not is_divisible(self.geometry)
         for own in divided(range(height), 1 if is_whole else math.ceil(height / (most - 2 * halo))):
             rows = _widened(own, halo, height)
+            rows = range(rows.start // _BLOCK * _BLOCK, min(-(-rows.stop // _BLOCK) * _BLOCK, height))
             inner = (slice(None), as_slice(core, slices.start), as_slice(own, rows.start))
             made, added = work(Tile(slices, as_slice(rows), inner))
             for name in list(made):

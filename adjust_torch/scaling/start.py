@@ -3,12 +3,12 @@
 import copy
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from adjust_torch.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
+from adjust_torch.geometry import ConeBeam, ParallelBeam
+from adjust_torch.geometry.slabs import central_plane
 from adjust_torch.projectors import Projector
 from adjust_torch.projectors.fbp import field_of_view
 from adjust_torch.scaling.parts import HALO, as_slice, band
@@ -39,8 +39,12 @@ def make_quick_maps(
 
     def line_integrals(rows: range) -> Made:
         rays = rays_of(band(geometry, rows))
-        if is_masked and (plane := _plane(geometry)) is not None:
-            rays = replace(rays, source=rays.source.in_whole_rows(), plane=Projector(plane, passes.backend))
+        if is_masked and (geometry.ndim == 2 or isinstance(geometry, ParallelBeam | ConeBeam)):
+            rays = replace(
+                rays,
+                source=rays.source.in_whole_rows(),
+                plane=Projector(central_plane(geometry), passes.backend),
+            )
         return {"values": rays.line_integrals(None, weigh_rays=False).target}, {}
 
     def unmixed(tile: Tile) -> Made:
@@ -60,20 +64,3 @@ def make_quick_maps(
     passes.drop("rays")
     passes.over_slices(START, "making the quick maps", slab, replaces="images", halo=_HALO)
     return torch.amax(passes.shelf.stacked(START, "peaks"), 0).to(passes.ranks.device)
-
-
-def _plane(geometry: Geometry) -> Geometry | None:
-    """The 2D scan that each detector row is about like; None if there is none."""
-    if not isinstance(geometry, ParallelBeam | ConeBeam):
-        return geometry if geometry.ndim == 2 else None
-    given = (geometry.shape[-2:], geometry.angles, geometry.detector_shape[-1])
-    sizes: dict[str, Any] = {
-        "pixel_size": geometry.pixel_sizes[-2:],
-        "detector_spacing": geometry.detector_spacings[-1],
-        "detector_offset": geometry.detector_offsets[-1],
-    }
-    if isinstance(geometry, ParallelBeam):
-        return ParallelBeam(*given, **sizes)
-    return FanBeam(
-        *given, source_origin=geometry.source_origin, origin_detector=geometry.origin_detector, **sizes
-    )

@@ -146,7 +146,7 @@ class Sweeps:
             self._iteration, _VoxelHalf, projector=projector, pull=get(f"step_{iteration}_pull", "values")
         )
         fit = _like(self._fit, _FitOfHalf, projector=projector, half=half)
-        rays: Any = _Voxels(tile, self._unused)
+        rays: Any = _Tile(tile, self._unused)
         descent = Descent(rays, fit, start, self._weight, self._prior)
         del start
         descent.step(iteration)
@@ -244,7 +244,7 @@ class _Rows:
 
 
 @dataclass(frozen=True)
-class _Voxels:
+class _Tile:
     """What the second half has for rays. Its change is two sums of squares."""
 
     tile: Tile

@@ -140,7 +140,11 @@ class Case:
             return job.result()
 
         with ThreadPoolExecutor(ranks) as pool:
-            return list(pool.map(work, range(ranks)))[0]
+            futures = [pool.submit(work, rank) for rank in range(ranks)]
+        # The error that broke the barrier says more than the barrier's own.
+        futures.sort(key=lambda one: isinstance(one.exception(), threading.BrokenBarrierError))
+        first, *_ = (one.result() for one in futures)
+        return first
 
 
 @pytest.fixture

@@ -108,7 +108,7 @@ def test_quick_maps_make_up_for_the_views_that_a_channel_lacks(case, difference,
 @pytest.mark.parametrize("slab", [20, 7])
 def test_a_prior_of_the_user_and_light_tissue_in_slabs(case, difference, slab):
     problem = case("mouse", photons=1e5, noise="poisson")
-    options = {"materials": ["water", "bone", "I"], "max_iterations": 6, "prior": lambda maps: 0.99 * maps}
+    options = {"materials": ["water", "bone", "I"], "max_iterations": 6, "prior": lambda maps: 0.97 * maps}
     whole, result = problem.whole(**options), problem.in_parts(slab=slab, **options)[0]
     assert difference(result.maps, whole.maps) < 1e-3 and difference(result.tissue, whole.tissue) < 1e-2
     assert difference(whole.maps, problem.whole(**options | {"prior": None}).maps) > 5e-3
