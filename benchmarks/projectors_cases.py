@@ -110,7 +110,10 @@ def _can_run(case: Case, backend: str, device: torch.device) -> bool:
     if backend == OURS:
         return True
     if backend == CSR:
-        return (case.geometry(), device) in _matrices or sparse.fits(case.geometry(), device)
+        if (case.geometry(), device) in _matrices:
+            return True
+        forget_matrices()  # The last pair's memory counts as free.
+        return sparse.fits(case.geometry(), device)
     on_cpu, is_flat = device.type == "cpu", case.ndim == 2
     is_small = case.samples <= _MOST_SAMPLES_FOR_SCIKIT_IMAGE
     module, is_possible = {
@@ -133,7 +136,6 @@ def _sparse_pass(case: Case, maps: torch.Tensor) -> Callable[[], object]:
     """At its best: both matrices built beforehand, 32-bit indices, and the maps already as columns."""
     key = (case.geometry(), maps.device)
     if key not in _matrices:
-        forget_matrices()
         _matrices[key] = sparse.matrices(*key)
     forward, back = _matrices[key]
     columns = maps.flatten(1).T.contiguous().squeeze(1)  # torch has a faster route for a single vector.

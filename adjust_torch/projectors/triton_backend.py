@@ -1,6 +1,8 @@
 """The Triton back end: the CPU projector's weights on a GPU, with all maps in one launch each way."""
 
 import math
+import threading
+from collections import OrderedDict
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, cached_property
@@ -19,8 +21,13 @@ from adjust_torch.projectors.triton_table import NUMBERS, Kind, Table
 _LOAD_BYTES, _WARP, _PACKING_BLOCK = 16, 32, 256
 _SAME_AS_CPU = 1e-4
 INTERPRETED_SIDE = 16
-# These and the tiles below were the fastest on an H200. More repeats run out of registers.
+# These and the tiles below were the fastest on an H100 and an H200.
 _MOST_REPEATS = 8
+# Tables beyond the last two are dropped once they take this much in all.
+_CACHED_BYTES = 2**29
+
+_tables: OrderedDict[tuple["TritonBackend", torch.dtype, torch.device], tuple[Tensor, Tensor]] = OrderedDict()
+_tables_lock = threading.Lock()
 
 
 class TritonBackend:
@@ -43,7 +50,6 @@ class TritonBackend:
         self._grid = (1, *geometry.shape)[-3:]
         self._scan = (1, *geometry.sinogram_shape)[-3:]
         self._is_curved = geometry.frames.radius is not None
-        self._uploads: dict[tuple[torch.dtype, torch.device], tuple[Tensor, Tensor]] = {}
 
     def forward(self, maps: Tensor) -> Tensor:
         self._require(maps.device)
@@ -60,14 +66,14 @@ class TritonBackend:
         if is_interpreted():
             return triton_fault(device)
         return triton_fault(device) or disagreement(
-            device, self._table.kind, self._geometry.frames.is_divergent, self._is_curved
+            device, self._kind, self._geometry.frames.is_divergent, self._is_curved
         )
 
     def project(self, maps: Tensor) -> Tensor:
         """`forward` without the checks."""
         from adjust_torch.projectors.triton_kernels import forward_kernel, pack_maps_kernel
 
-        count, kind = maps.numel() // math.prod(self._grid), self._table.kind
+        count, kind = maps.numel() // math.prod(self._grid), self._kind
         packed, (columns, _) = _packed(maps, count, self._places), self._uploaded(maps)
         packs, _, pack = packed.shape
         arguments = (maps, packed, count, *self._grid)
@@ -92,7 +98,7 @@ class TritonBackend:
         """`adjoint` without the checks."""
         from adjust_torch.projectors.triton_kernels import adjoint_kernel, pack_rays_kernel
 
-        rays, kind = math.prod(self._scan), self._table.kind
+        rays, kind = math.prod(self._scan), self._kind
         count, (columns, views) = sinograms.numel() // rays, self._uploaded(sinograms)
         packed, sizes = _packed(sinograms, count, rays), (count, *self._grid, *self._scan)
         packs, _, pack = packed.shape
@@ -127,12 +133,12 @@ class TritonBackend:
             raise InputError(f"backend='triton' cannot project on {device}: {fault}. Use backend='auto'.")
 
     @cached_property
-    def _table(self) -> Table:
-        return Table.of(self._geometry)
+    def _kind(self) -> Kind:
+        return Kind.of(self._geometry)
 
     @cached_property
     def _constants(self) -> dict[str, int]:
-        kind = self._table.kind
+        kind = self._kind
         # Only oblique rays are set up in the kernels. The others share one compiled form.
         is_divergent = kind == Kind.OBLIQUE and self._geometry.frames.is_divergent
         return {"KIND": int(kind), "NUMBERS": NUMBERS[kind], "IS_DIVERGENT": is_divergent}
@@ -143,11 +149,17 @@ class TritonBackend:
         return math.prod(side + 3 for side in self._geometry.shape) * (2 if self._geometry.ndim == 2 else 1)
 
     def _uploaded(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        if (key := (like.dtype, like.device)) not in self._uploads:
-            columns, views = map(torch.from_numpy, self._table[1:])
-            # Of two threads' uploads the first stays, since its kernels may be running.
-            self._uploads.setdefault(key, (columns.to(like), views.to(like.device)))
-        return self._uploads[key]
+        key = (self, like.dtype, like.device)
+        with _tables_lock:
+            if key not in _tables:
+                columns, views = map(torch.from_numpy, Table.of(self._geometry, self._kind))
+                _tables[key] = columns.to(like.dtype).to(like.device), views.to(like.device)
+                while len(_tables) > 2 and sum(table[0].nbytes for table in _tables.values()) > _CACHED_BYTES:
+                    if (device := next(iter(_tables))[2]).type == "cuda":
+                        torch.cuda.synchronize(device)  # Another stream may still be reading it.
+                    _tables.popitem(last=False)
+            _tables.move_to_end(key)
+            return _tables[key]
 
 
 def _packed(like: Tensor, maps: int, places: int) -> Tensor:

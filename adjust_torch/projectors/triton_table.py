@@ -32,6 +32,14 @@ class Kind(IntEnum):
     UPRIGHT = 1
     OBLIQUE = 2
 
+    @classmethod
+    def of(cls, geometry: Geometry) -> "Kind":
+        if geometry.ndim == 2:
+            return cls.FLAT
+        beams = Beams.of(geometry)
+        leans = np.abs(beams.up[:, 1:]).max() * beams.rows > 1e-9
+        return cls.OBLIQUE if leans or _axes_used(beams)[:, 0].any() else cls.UPRIGHT
+
 
 NUMBERS = {Kind.FLAT: 4, Kind.UPRIGHT: 9, Kind.OBLIQUE: 12}
 
@@ -44,17 +52,13 @@ class Table(NamedTuple):
         the very centre; whether any ray may step along each axis; and `Frames.arc_constants`.
     """
 
-    kind: Kind
     columns: Array
     views: Array
 
     @classmethod
-    def of(cls, geometry: Geometry) -> "Table":
+    def of(cls, geometry: Geometry, kind: Kind) -> "Table":
         beams = Beams.of(geometry)
         point, heading, up = _middle_rays(beams)
-        used = _axes_used(heading, up * beams.is_divergent * (beams.rows // 2))
-        is_upright = np.abs(beams.up[:, 1:]).max() * beams.rows < 1e-9 and not used[:, 0].any()
-        kind = Kind.FLAT if geometry.ndim == 2 else Kind.UPRIGHT if is_upright else Kind.OBLIQUE
         if kind == Kind.OBLIQUE:
             columns = np.stack(np.broadcast_arrays(point, heading, up, beams.sizes), -1)
         else:
@@ -63,10 +67,10 @@ class Table(NamedTuple):
         views = np.zeros((geometry.views, VIEW_NUMBERS), np.float32)
         matrices = geometry.frames.projection_matrices()
         matrices[:, :, :3] = matrices[:, :, 2::-1] * [1, -1, 1] * beams.sizes
-        views[:, :12], views[:, 12:15] = matrices.reshape(-1, 12), used
+        views[:, :12], views[:, 12:15] = matrices.reshape(-1, 12), _axes_used(beams)
         if geometry.frames.radius is not None:
             views[:, 15:19] = geometry.frames.arc_constants()
-        return cls(kind, np.ascontiguousarray(columns).reshape(geometry.views, -1, NUMBERS[kind]), views)
+        return cls(np.ascontiguousarray(columns).reshape(geometry.views, -1, NUMBERS[kind]), views)
 
 
 def _middle_rays(beams: Beams) -> tuple[Array, Array, Array]:
@@ -82,8 +86,12 @@ def _middle_rays(beams: Beams) -> tuple[Array, Array, Array]:
     return source + heading, heading, share * up
 
 
-def _axes_used(heading: Array, spread: Array) -> Array:
-    """(views, 3) whether a ray may step along each axis, if headings differ from these by up to `spread`."""
+def _axes_used(beams: Beams) -> Array:
+    """(views, 3) whether a ray may step along each axis. It errs towards yes, and visits no row."""
+    heading, spread = beams.sources[:, None], np.zeros(1)
+    if beams.is_divergent:
+        spread = (beams.rows - 1) / 2 * beams.up[:, None]
+        heading = beams.pixels + spread - heading
     most, least = np.abs(heading) + np.abs(spread), np.abs(heading) - np.abs(spread)
     used: Array = (most * (1 + 10 * TIE) >= least.max(-1, keepdims=True)).any(1)
     return used

@@ -32,7 +32,7 @@ _PER_JUDGED_RAY, _PER_PROJECTED, _PER_MADE_VOXEL = 64, 16, 28
 _FIRST, _SECOND = 0.55, 0.4
 # Slabs that hold each slice more often than this take longer than a descent whose state is on the disk.
 _MOST_OVERLAP = 2.0
-# Of a GPU's memory, this share is left for the projector's tables of rays and for fragmentation.
+# Of a GPU's memory, this share is left for the projector's copy of its input and for fragmentation.
 _GPU_SHARE = 0.2
 
 

@@ -12,7 +12,7 @@ import torch
 import adjust_torch as adj
 from adjust_torch.diagnostics.kernels import GEOMETRIES, TOLERANCE, checks
 from adjust_torch.projectors import triton_backend
-from adjust_torch.projectors.triton_table import Kind, Table
+from adjust_torch.projectors.triton_table import Kind
 
 triton = pytest.importorskip("triton")
 
@@ -48,7 +48,7 @@ for maps, near in (
 ):
     W, reference = adj.Projector(near, "triton"), adj.Projector(near)
     x, y = (uniform(maps, *shape).double() - 0.5 for shape in (W.domain_shape, W.range_shape))
-    sinograms, kind = W(x), triton_backend.Table.of(near).kind.name
+    sinograms, kind = W(x), triton_backend.Kind.of(near).name
     found[kind] = float((sinograms - reference(x)).norm() / reference(x).norm())
     found[f"{kind} adjoint"] = abs(float((sinograms * y).sum() - (x * W.T(y)).sum()))
 print(json.dumps(found))
@@ -78,8 +78,8 @@ def test_only_tilted_and_steep_scans_need_the_slow_kernel():
     cone = GEOMETRIES["cone"]
     upright = [cone, cone.helical(9.0), cone.curved(), cone.with_detector_tilt(yaw=0.1).with_volume_at(z=2)]
     oblique = [cone.with_detector_tilt(roll=1e-3), replace(cone, pixel_size=(0.1, 1, 1))]
-    assert {Table.of(geometry).kind for geometry in upright} == {Kind.UPRIGHT}
-    assert {Table.of(geometry).kind for geometry in oblique} == {Kind.OBLIQUE}
+    assert {Kind.of(geometry) for geometry in upright} == {Kind.UPRIGHT}
+    assert {Kind.of(geometry) for geometry in oblique} == {Kind.OBLIQUE}
 
 
 def test_rounding_at_a_kink_does_not_fail_a_self_check(interpreted):
