@@ -16,7 +16,7 @@ from adjust_torch.errors import InputError
 from adjust_torch.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
 from adjust_torch.projectors.cpu import CpuBackend, row_weights
 from adjust_torch.projectors.lanes import lanes_for
-from adjust_torch.projectors.triton_table import NUMBERS, Kind, Table
+from adjust_torch.projectors.triton_table import NUMBERS, Kind, ColumnTable
 
 _LOAD_BYTES, _WARP, _PACKING_BLOCK = 16, 32, 256
 _SAME_AS_CPU = 1e-4
@@ -152,7 +152,7 @@ class TritonBackend:
         key = (self, like.dtype, like.device)
         with _tables_lock:
             if key not in _tables:
-                columns, views = map(torch.from_numpy, Table.of(self._geometry, self._kind))
+                columns, views = map(torch.from_numpy, ColumnTable.of(self._geometry, self._kind))
                 _tables[key] = columns.to(like.dtype).to(like.device), views.to(like.device)
                 while len(_tables) > 2 and sum(table[0].nbytes for table in _tables.values()) > _CACHED_BYTES:
                     if (device := next(iter(_tables))[2]).type == "cuda":

@@ -44,7 +44,7 @@ class Kind(IntEnum):
 NUMBERS = {Kind.FLAT: 4, Kind.UPRIGHT: 9, Kind.OBLIQUE: 12}
 
 
-class Table(NamedTuple):
+class ColumnTable(NamedTuple):
     """Attributes:
 
     columns: (views, detectors, NUMBERS[kind]) float64.
@@ -56,7 +56,7 @@ class Table(NamedTuple):
     views: Array
 
     @classmethod
-    def of(cls, geometry: Geometry, kind: Kind) -> "Table":
+    def of(cls, geometry: Geometry, kind: Kind) -> "ColumnTable":
         beams = Beams.of(geometry)
         point, heading, up = _middle_rays(beams)
         if kind == Kind.OBLIQUE:
