@@ -16,7 +16,7 @@ from adjust_torch.errors import InputError
 from adjust_torch.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
 from adjust_torch.projectors.cpu import CpuBackend, row_weights
 from adjust_torch.projectors.lanes import lanes_for
-from adjust_torch.projectors.triton_table import NUMBERS, Kind, ColumnTable
+from adjust_torch.projectors.triton_table import NUMBERS, ColumnTable, Kind
 
 _LOAD_BYTES, _WARP, _PACKING_BLOCK = 16, 32, 256
 _SAME_AS_CPU = 1e-4
