@@ -128,7 +128,7 @@ def main() -> None:
     parser.add_argument("--memory-gb", type=float, default=4, help="the budget of each run")
     parser.add_argument("--solvers", nargs="+", default=["quick", "adjust"], help="in this order")
     parser.add_argument("--shares", type=float, nargs="+", default=[0.1, 1], help="of the slices and rows")
-    parser.add_argument("--scratch", type=Path, help="for scans and results: 50 GB at the default size")
+    parser.add_argument("--scratch", type=Path, help="for scans and results: 65 GB at the default size")
     parser.add_argument("words", nargs="*", help="for every run, as solver.max_iterations=20")
     arguments = parser.parse_args()
     mouse, size, rows = Mouse(arguments.size), arguments.size, []

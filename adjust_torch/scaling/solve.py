@@ -51,8 +51,9 @@ _STOPS = ("max_iterations", "converged", "callback")
 _SPLITS = ("slices", "views", "passes")
 # The projector's norm is found on at most so many voxels, and each takes so many bytes.
 _NORM_VOXELS, _PER_NORM_VOXEL = 1 << 22, 64
-# `residuals` samples a volume in so many slabs, each at most so thick.
-_SAMPLED_SLABS, _SAMPLED_SLICES = 8, 4
+# `residuals` samples a volume in so many slabs, each at most so thick; in fewer once voxels times views exceed
+# the last number.
+_SAMPLED_SLABS, _SAMPLED_SLICES, _SAMPLED_WORK = 8, 4, 1 << 31
 
 
 class SolveInParts:
@@ -149,7 +150,9 @@ class SolveInParts:
         if geometry.ndim == 3:
             labels = self.store.mapped("labels")[0]
             held = [index for index, plane in enumerate(labels) if plane.any()] or range(len(labels))
-            runs = [run for run in divided(range(len(held)), _SAMPLED_SLABS) if run]
+            work = _SAMPLED_SLICES * math.prod(geometry.shape[1:]) * geometry.views
+            count = min(max(_SAMPLED_WORK // work, 1), _SAMPLED_SLABS)
+            runs = [run for run in divided(range(len(held)), count) if run]
             middles = (run[max(len(run) - _SAMPLED_SLICES, 0) // 2 :][:_SAMPLED_SLICES] for run in runs)
             cores = (
                 range(held[run[0]], min(held[run[-1]] + 1, held[run[0]] + _SAMPLED_SLICES)) for run in middles
