@@ -1,5 +1,6 @@
 """The first stage: a job's scan and dictionary. Each kind of scan imports its own code."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import torch
@@ -25,7 +26,11 @@ def load(job: Job, place: Workplace) -> Inputs:
 def _with_given_materials(job: Job) -> Job:
     """Materials that the solver is given need not be listed among the candidates as well."""
     given = job.method.options.get("materials")
-    dictionary = replace(job.spectral.dictionary, given=given if isinstance(given, list) else None)
+    if not isinstance(given, list | tuple):
+        return job
+    # A material that is measured in the scan has no table.
+    measured = list(map(str, job.known.measured)) if isinstance(job.known.measured, Mapping) else []
+    dictionary = replace(job.spectral.dictionary, given=[name for name in given if name not in measured])
     return replace(job, spectral=replace(job.spectral, dictionary=dictionary))
 
 

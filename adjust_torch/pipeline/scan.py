@@ -96,8 +96,10 @@ def reconstruct_scan(
         )
     if distributed and folder is None:
         raise InputError("distributed=True needs a folder that all ranks see.")
+    if dictionary is None and isinstance(given := options.get("materials"), list | tuple):
+        dictionary = [name for name in given if name not in (measured or {})] or None
     spectral = SpectralSettings(
-        _candidates(options.get("materials") if dictionary is None else dictionary, attenuation, unit),
+        _candidates(dictionary, attenuation, unit),
         _source(spectrum),
         record(DetectorSettings, detector or {}),
         _scanner(scanner),

@@ -61,6 +61,14 @@ def test_a_dictionary_or_a_table_on_other_energies_is_brought_onto_the_scans(pat
         torch.testing.assert_close(result.spectra, TABLE.spectra[:2], rtol=1e-3, atol=0)
 
 
+@pytest.mark.parametrize("candidates", [None, ["I"], ["Al", "I"]])
+def test_given_materials_are_typed_once_and_may_be_measured(path, candidates):
+    known = {"materials": ["body", "Al"], "measured": {"body": {"rows": [6, 10], "columns": [10, 11]}}}
+    result = adj.reconstruct_scan(path, candidates, attenuation="linear", max_iterations=1, **known)
+    assert result.materials == ["body", "Al"]
+    torch.testing.assert_close(result.spectra[1], TABLE.spectra[1])
+
+
 def test_slabs_give_the_same_maps_and_leave_no_files(path, tmp_path, monkeypatch):
     (temporary := tmp_path / "temporary").mkdir()
     monkeypatch.setattr("tempfile.tempdir", str(temporary))
