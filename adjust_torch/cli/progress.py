@@ -17,6 +17,7 @@ from adjust_torch.cli import settings
 from adjust_torch.cli.config import Config
 from adjust_torch.cli.table import one_line
 from adjust_torch.devices import resolve_device
+from adjust_torch.pipeline.forecast import FEWEST_ITERATIONS
 from adjust_torch.pipeline.inputs import Inputs
 from adjust_torch.pipeline.job import Workplace
 from adjust_torch.pipeline.solve import solve_whole
@@ -130,8 +131,8 @@ class Bar(Watcher):
         if not (self.tolerance and status.change) or self._done:  # Later slabs take as many as the first.
             return status.max_iterations
         self._changes.append((status.iteration, status.change))
-        if status.change < self.tolerance:  # The solver does not stop at its first report.
-            return min(status.iteration * (1 if self._changes[1:] else 2), status.max_iterations)
+        if status.change < self.tolerance:
+            return min(max(status.iteration, FEWEST_ITERATIONS), status.max_iterations)
         # Of two reports, since every second one follows a revision of the solver's model.
         now, least = min(self._changes[-2:], key=lambda pair: pair[1])
         then, earlier = self._changes[(len(self._changes) - 1) // 2]

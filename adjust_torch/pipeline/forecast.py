@@ -29,7 +29,7 @@ from adjust_torch.solvers import Status, reconstruct
 _LARGE_RAYS = 1 << 20
 # From this many seconds on, a preview is worth its own time.
 _LONG_SECONDS = 30
-_USUAL_MAPS, _FEWEST_ITERATIONS, _USUAL_ITERATIONS = 4, 15, 40
+_USUAL_MAPS, FEWEST_ITERATIONS, _USUAL_ITERATIONS = 4, 15, 40
 # All that a solve does but iterate costs about as much as so many iterations, and reads the scan so often.
 _SETTING_UP, _READINGS = 12, 3
 _PROBE_SHAPE, _PROBE_ITERATIONS = (16, 96, 96), 10
@@ -94,7 +94,7 @@ def forecast(inputs: Inputs, method: Method, place: Workplace) -> Forecast | Non
         return Forecast(memory, len(parts))
     step *= sum(_size(part, geometry)[1] for part in parts) / rays  # Slabs overlap.
     fixed = _SETTING_UP * step + _READINGS * _reading_seconds(inputs, budget.block_values) / ranks.size
-    return Forecast(memory, len(parts), fixed, step, (min(_FEWEST_ITERATIONS, most), most))
+    return Forecast(memory, len(parts), fixed, step, (min(FEWEST_ITERATIONS, most), most))
 
 
 def _size(part: Part, geometry: Geometry) -> tuple[int, int]:

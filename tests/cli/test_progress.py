@@ -45,7 +45,7 @@ def test_a_solve_is_expected_to_end_where_its_change_meets_the_tolerance(bar):
     assert "about 00:41 left, iteration 20" in bar.line()
 
 
-@pytest.mark.parametrize(("changes", "stage"), [([1e-4], "solving"), ([1e-4, 1e-4], "testing the fit")])
+@pytest.mark.parametrize(("changes", "stage"), [([1e-4] * 2, "solving"), ([1e-4] * 3, "testing the fit")])
 def test_the_test_of_fit_follows_the_last_iteration(bar, changes, stage):
     iterate(bar, changes)
     assert stage in bar.line()
