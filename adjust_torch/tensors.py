@@ -82,6 +82,11 @@ def solved(matrices: Tensor, vectors: Tensor, ridges: Tensor | None = None) -> T
     return solution.to(vectors.dtype)
 
 
+def rounding(matrices: Tensor) -> Tensor:
+    """(...) a ridge for (M, M, ...) matrices, below which their elimination loses all precision."""
+    return 16 * torch.finfo(matrices.dtype).eps * matrices.flatten(0, 1)[:: len(matrices) + 1].sum(0)
+
+
 def inverted(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """The inverses and the log determinants of (M, M, ...) positive definite matrices.
 

@@ -17,7 +17,7 @@ from adjust_torch.measurements.bulk import bulk_material, effective_spectra
 from adjust_torch.measurements.measurements import Measurements, Piece
 from adjust_torch.physics.forward import linear_model
 from adjust_torch.physics.model import SpectralModel
-from adjust_torch.tensors import in_batches, solved
+from adjust_torch.tensors import in_batches, rounding, solved
 
 # A ray with no usable channel keeps this share of a typical ray's weight, which holds it where it is.
 _LEAST_WEIGHT = 1e-4
@@ -99,7 +99,7 @@ def ray_step(
     least = _LEAST_WEIGHT * torch.eye(len(root), dtype=root.dtype, device=root.device)
     least = (least if damping is None else least + damping).to(pull)
     curvature = curvature + least[(..., *[None] * (pull.ndim - 1))]
-    return RayStep(solved(curvature, pull), curvature, fitted, weights, residual, slopes)
+    return RayStep(solved(curvature, pull, rounding(curvature)), curvature, fitted, weights, residual, slopes)
 
 
 @dataclass(frozen=True)
@@ -114,6 +114,7 @@ class Reduction:
         longest: (M,) the line integral of each material that would explain the densest ray alone.
         damping: (M,) added to the curvature of each line integral; `typical` includes it.
         bulk: the material that is most like the object.
+        grid_errors: (M,) by how much a ray's line integrals may differ from those of the best maps.
     """
 
     model: SpectralModel
@@ -124,6 +125,7 @@ class Reduction:
     longest: Tensor
     damping: Tensor
     bulk: int
+    grid_errors: Tensor | None = None
 
     @classmethod
     def of(cls, data: Measurements, model: SpectralModel) -> Self:
@@ -143,21 +145,18 @@ class Reduction:
         """A typical ray's variance with the polychromatic model's error, over that of its noise alone."""
         return (self.misfits[0] * (_MODEL_ERROR / _HARDENING)).square().clamp_min(1)
 
-    def near(self, sizes: Tensor) -> Self:
+    def near(self, sizes: Tensor, grid_errors: Tensor) -> Self:
         """For expansions around maps. Noise of (M,) `sizes` in the line integrals would be as large as the maps.
 
         The data cannot share out a pair such as water and fat, and each ray would send its noise a different
         way along that valley. So a step along it is damped, which leaves the fixed point as it is.
         """
-        if not self.model.energies:
-            return self
         variance, curvature = self.typical.diagonal(), torch.linalg.inv_ex(self.typical).inverse
         is_loose = variance / (variance + (_LOOSE * sizes).square())
         inertia = (is_loose * (_LOOSE / sizes).square()).minimum(_MOST_INERTIA * curvature.diagonal())
         typical = torch.linalg.inv_ex(curvature + inertia.diag()).inverse
-        return replace(
-            self, typical=typical, root=torch.linalg.cholesky_ex(typical).L, damping=self.damping + inertia
-        )
+        root, damping = torch.linalg.cholesky_ex(typical).L, self.damping + inertia
+        return replace(self, typical=typical, root=root, damping=damping, grid_errors=grid_errors)
 
     def line_integrals(self, data: Measurements, anchor: Tensor | None, weigh_rays: bool) -> LineIntegrals:
         """Expanded around the (M, *sinogram_shape) `anchor`, or else from the rays alone."""
@@ -177,6 +176,10 @@ class Reduction:
                 continue
             model = self.model.at(piece.attenuation, piece.place)
             lengths = self._guess(data, model, piece) if anchor is None else anchor[:, piece.place]
+            if anchor is not None and self.grid_errors is not None:
+                # Beside metal the grid's error is many e-folds, too much for one step.
+                for _ in self.misfits[2:4]:
+                    lengths = self._stepped(model, piece, lengths, self.grid_errors.pow(-2))
             found = ray_step(model, self.root, piece, lengths, damping)
             target[:, piece.place] = lengths + torch.tensordot(root, found.step, 1)
             if curvature is not None:
@@ -201,12 +204,28 @@ class Reduction:
         ridges[:, self.bulk] = self.damping[self.bulk]
         covariance = torch.linalg.inv_ex(torch.linalg.inv_ex(self.typical).inverse + ridges[0].diag()).inverse
         lengths = self._unmixed(data, piece.level, covariance)
-        # Far below zero the softest photons would take over.
-        lowest = (-0.02 * self.longest).to(lengths).view(-1, *[1] * (lengths.ndim - 1))
+        if data.unusable_share.any():
+            # A starved value is far too low, and must not count as a typical one does.
+            weights = ~piece.noise.is_starved(piece.level) / piece.noise.variance(piece.level).double()
+            curvature, pull = normal_equations(self.spectra.double().T, weights, piece.level.double())
+            held = (ridges[0] + self.damping).view(-1, *[1] * (pull.ndim - 1))
+            lengths = solved(curvature, pull, held).to(lengths)
         for ridge in ridges[1:]:
-            step = ray_step(model, self.root, piece, lengths.maximum(lowest), self._whitened(ridge)).step
-            lengths = lengths.maximum(lowest) + torch.tensordot(self.root.to(step), step, 1)
-        return lengths.maximum(lowest)
+            lengths = self._stepped(model, piece, self._plausible(lengths), ridge)
+        return self._plausible(lengths)
+
+    def _stepped(self, model: SpectralModel, piece: Piece, lengths: Tensor, damping: Tensor) -> Tensor:
+        step = ray_step(model, self.root, piece, lengths, self._whitened(damping)).step
+        return lengths + torch.tensordot(self.root.to(step), step, 1)
+
+    def _plausible(self, lengths: Tensor) -> Tensor:
+        """Far below zero the softest photons would take over. The bulk pays for what is added."""
+        if not self.model.energies:
+            return lengths
+        longest = self.longest.to(lengths).view(-1, *[1] * (lengths.ndim - 1))
+        shares = lengths / longest
+        shares[self.bulk] -= (-0.02 - shares).relu_().sum(0)
+        return shares.clamp_min_(-0.02).mul_(longest)
 
     def _unmixed(self, data: Measurements, attenuation: Tensor, covariance: Tensor) -> Tensor:
         unmix = covariance @ (self.spectra.double() / data.variance)

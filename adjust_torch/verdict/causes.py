@@ -21,6 +21,8 @@ _LEAST_AREA = 0.01
 _CONTRADICTORY = 0.15
 # A prior may leave this many times the energy of noise and grid. That is bias, and the errors state it.
 _PRIOR_ALLOWANCE = 4.0
+# Views that disagree by less than this share, beyond what the grid explains, hardly blur the maps.
+_SLIGHT = 0.01
 _NORMALISE = "Normalise each view by its air (data.flux=air), or take new flats."
 
 
@@ -56,7 +58,7 @@ def find_fault(spatial: SpatialSums, spectral: SpectralTest, result: Result) -> 
         return _spectral_fault(spectral, result, spatial.has_rays)
     unexplained = f"The maps leave {_percent(spatial.share)} of the data unexplained beyond noise"
     if _is_contradictory(spatial, is_misplaced):
-        return _geometry_fault(unexplained)
+        return replace(_geometry_fault(unexplained), may_be_small=spatial.excess_share < _SLIGHT)
     if fault := _constraint_fault(spatial, result, f"{unexplained}. " if is_misplaced else ""):
         # However small a misfit of the spectra is, it counts once it drives the maps out of bounds.
         is_spectral = spectral.share > leak and fault.cause == "material"

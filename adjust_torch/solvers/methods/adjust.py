@@ -22,8 +22,8 @@ class Options(NamingOptions):
     """Beside `sum_bound`, `materials`, `calibrate`, `hold` and `data_term` of `NamingOptions`:
 
     Attributes:
-        tolerance: stop when one step changes the maps by less than this share of their norm. Both are in
-            units of the noise, so a change that the data cannot see does not count.
+        tolerance: stop when one step changes the maps by less than this share of their norm. Neither a
+            change that the data cannot see counts, nor a flicker from voxel to voxel.
         tv_weight: of the prior, in units of the noise; 0 is off, and None is the usual 0.7.
         prior: a function or module from (M, *grid) maps to the same shape, its import path, or {"name": path,
             **options}. Each step applies it after the solver's own prior, which tv_weight=0 turns off.
@@ -32,7 +32,7 @@ class Options(NamingOptions):
 
     max_iterations: int = 300
     check_every: int = 5
-    tolerance: float = 1e-3
+    tolerance: float = 5e-4
     tv_weight: float | None = None
     prior: Any = None
     row_sum: Literal["equal", "at_most"] = "equal"

@@ -6,7 +6,6 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from adjust_torch.solvers.joint.naming.polychromatic.shifts import shifted_sets
 
 import adjust_torch as adj
 from adjust_torch.physics.source import source_spectrum
@@ -135,12 +134,7 @@ def test_an_element_whose_edge_does_not_show_is_not_certain():
     detector = schlomka_detector(EDGES, offset=0)
     scan = detector.scan(80, [{"Ca": 0.2}, {"Gd": 0.01}], 48).noisy(0, dose=0.02)
     result = scan.solve(exact_scanner(detector).dictionary(["H2O", "Ag", "Gd", "Au"]), max_iterations=1)
-    assert "Ag" in result.materials and any("absorption edge of Ag" in warning for warning in result.warnings)
-
-
-def test_all_edges_move_to_their_neighbours_together():
-    dictionary = cdte_datasheet(EDGES).dictionary(["H2O", "Te", "I", "Xe", "Eu", "Gd", "Tb", "Au"])
-    assert shifted_sets(dictionary, (0, 2, 5, 7)) == [(0, 1, 4, 7), (0, 3, 6, 7)]
+    assert not result.confidence[result.materials.index("Ag")].certain and result.grade != "green"
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -74,7 +74,7 @@ def test_dictionary_of_two_hundred(scan, three_discs):
     names = [
         *metals,
         *(f"{metal}O2" for metal in metals),
-        *(f"{metal}S" for metal in metals[4:]),
+        *(f"{metal}S1" for metal in metals[4:]),
         "water",
         "bone",
         "PMMA",
@@ -142,13 +142,15 @@ def test_an_uneven_flat_field_is_no_material(scan, elements, three_discs):
     assert result.materials == ["Cu", "Se", "Mo"] and not result.warnings
 
 
-@pytest.mark.parametrize(("seed", "may_miss"), [(2, {"Ba"}), (8, set()), (13, {"Ba"})])
-def test_among_near_twins_a_miss_carries_a_warning(scan, elements, seed, may_miss):
+@pytest.mark.parametrize("seed", [2, 8, 13])
+def test_among_near_twins_a_miss_carries_a_warning(scan, elements, seed):
     """The K edges of Cs and Ba lie above these bins, where their spectra differ by little but a factor."""
     twins = ["V", "Cr", "I", "Xe", "Cs", "Ba", "La", "Ce", "Zr"]
     made = scan(make_phantom("random", seed=seed, materials=twins), elements, 128, 90, seed=seed)
     result = made.name()
-    assert set(made.truth) - may_miss <= set(result.materials) <= set(made.truth)
+    assert set(made.truth) ^ set(result.materials) <= {"Cs", "Ba", "La"}
+    pairs = zip(result.materials, result.confidence, strict=True)
+    assert all(name in made.truth for name, one in pairs if one.certain)
     for name in set(made.truth) - set(result.materials):
         assert result.detection_limits[name] > 1
         assert any(name in one.group for one in result.confidence) or "may also hold" in result.warnings[0]

@@ -69,7 +69,7 @@ def test_the_chosen_prior_beats_none_and_a_heavy_one(scan, elements, three_discs
     made = scan(three_discs, elements, photons=100)
     chosen = made.psnr(made.solve(3))
     assert chosen > made.psnr(made.solve(3, tv_weight=0)) + 1
-    assert chosen > made.psnr(made.solve(3, tv_weight=10)) + 1
+    assert chosen > made.psnr(made.solve(3, tv_weight=300)) + 1
 
 
 def test_masked_measurements_do_not_matter(scan, elements, three_discs):

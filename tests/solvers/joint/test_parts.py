@@ -1,12 +1,12 @@
 import numpy as np
 import pytest
 import torch
-from adjust_torch.measurements.terms import hardened
 from scipy.optimize import lsq_linear
 
 import adjust_torch as adj
 from adjust_torch.measurements.noise import noise_model
 from adjust_torch.physics import gaussian_noise, poisson_noise
+from adjust_torch.physics.forward import Beam
 from adjust_torch.priors.total_variation import divergence, gradient, smooth, smooth_with_tensors
 from adjust_torch.solvers.joint.maps.iteration import prepare, ramp_preconditioner
 
@@ -35,9 +35,9 @@ def test_iteration_solves_weighted_least_squares():
     shared = torch.tensor([[1.0, -0.6], [-0.6, 0.5]], dtype=torch.float64)
     roots = torch.randn(9, 8, 2, 2, **DOUBLE)
     excess, ones = roots @ roots.mT, torch.ones(2, dtype=torch.float64)
-    iteration = prepare(
-        projector, ramp_preconditioner(projector, target), target, shared, ones[0] / 4, ones, None, excess
-    )
+    ramp = ramp_preconditioner(projector, target)
+    iteration = prepare(projector, ramp, target, shared, ones[0] / 4, ones, None)
+    iteration = iteration.around(target, torch.linalg.inv(excess).permute(2, 3, 0, 1))
     iterate = iteration.start()
     for _ in range(600):
         iterate = iteration.step(iterate, None)
@@ -79,6 +79,6 @@ def test_hardened_spectra_are_the_slopes_of_the_model():
         torch.rand(2, 7, **DOUBLE),
         torch.rand(3, 7, **DOUBLE),
     )
-    _, slopes = hardened(lengths, spectra, response)
+    _, slopes = Beam(response).hardened(lengths, spectra)
     expected = torch.func.jacrev(lambda values: -(response @ (-values @ spectra).exp()).log())(lengths[:, 0])
     torch.testing.assert_close(slopes[..., 0], expected)

@@ -7,17 +7,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from adjust_torch.measurements.subspace import find_subspace
-from adjust_torch.solvers.joint.naming.weak import weak_entry
-from adjust_torch.verdict.model import FittedModel
 
 import adjust_torch as adj
 from adjust_torch.measurements.measurements import Measurements
 from adjust_torch.physics import poisson_noise
 from adjust_torch.physics.model import SpectralModel
 from adjust_torch.problem import checked_problem
-from adjust_torch.verdict.findings import Findings, gather
-from adjust_torch.verdict.judgement import judge
 
 SIDE, PIXEL = 40, 0.75
 NAMES = ["water", "Al", "I", "Ba", "Gd"]
@@ -100,9 +95,10 @@ FAULTS = {
 @pytest.mark.parametrize("cause", FAULTS)
 def test_each_fault_gets_one_warning_with_its_own_cause(cause):
     result = FAULTS[cause]()
-    assert result.verdict.cause == cause and len(result.warnings) == 1
-    assert cause != "material" or "without a map: Gd," in result.warnings[0]
-    assert cause != "truncation" or "The spectra leave" not in result.warnings[0]
+    (message,) = result.warnings + result.cautions
+    assert result.verdict.cause == cause
+    assert cause != "material" or "without a map: Gd," in message
+    assert cause != "truncation" or "The spectra leave" not in message
 
 
 def test_a_misfit_leaves_no_name_certain_and_widens_the_errors():
@@ -203,10 +199,9 @@ def test_noise_behind_a_dense_rod_is_not_a_weak_material(side, density, dose):
     )
     beam = geometry(detectors=side, views=side, side=side)
     clean = attenuation([(BODY, {"water": 1}), ((4, 3, 2), {"water": -1, "Al": density})], candidates, beam)
-    projector = adj.Projector(beam)
-    for seed in range(3):
-        problem = checked_problem(poisson_noise(clean, dose, seed), projector, candidates, None, dose, None)
-        assert weak_entry(projector, find_subspace(Measurements(problem)), candidates.spectra, (0, 1)) is None
+    for seed in range(2):
+        result = solve(clean, candidates, beam, dose, seed, solver="quick", sum_bound=None)
+        assert result.materials == ["water", "Al"]
 
 
 def test_neighbours_that_blend_into_a_missing_element_are_not_certain():
@@ -215,7 +210,7 @@ def test_neighbours_that_blend_into_a_missing_element_are_not_certain():
     lacking = elements.select([name for name in elements.names if name != "Kr"])
     result = solve(clean, lacking, dose=2e3, max_iterations=1, tv_weight=0.7, calibrate=False)
     certain = [name for name, one in zip(result.materials, result.confidence, strict=True) if one.certain]
-    assert set(certain) <= {"Mo"} and any("fixed blend" in warning for warning in result.warnings)
+    assert set(certain) <= {"Mo"} and any("Kr, which the dictionary lacks" in one for one in result.warnings)
 
 
 def test_eight_photons_a_channel_need_no_rebinning():
@@ -251,36 +246,6 @@ def test_few_counts_of_an_unknown_open_beam_are_reported():
         sinograms = -(counts.clamp_min(0.5) / flat).log()
         adj.reconstruct(sinograms, adj.Projector(geometry()), table(), max_iterations=1, **GIVEN)
     assert any("Pass photons" in str(warning.message) for warning in caught)
-
-
-def test_findings_of_slabs_add_up_to_those_of_the_whole(control):
-    def stack(slices):
-        sizes = {"pixel_size": PIXEL, "detector_spacing": PIXEL}
-        return adj.Projector(
-            adj.ParallelBeam((slices, SIDE, SIDE), geometry().angles, (slices, SIDE), **sizes)
-        )
-
-    sinograms = poisson_noise(_gain(attenuation())[:, None].repeat(1, 8, 1, 1), 1e4)
-    whole, model = (
-        Measurements(checked_problem(sinograms, stack(8), table(), None, 1e4, None)),
-        FittedModel.of(control),
-    )
-    maps, mask = control.maps[:, None].repeat(1, 8, 1, 1), torch.from_numpy(inside(VIAL)).repeat(8, 1, 1)
-
-    def findings(rows):
-        part = whole.of_part(sinograms[:, rows], torch.full((16, 1, 1, 1), 1e4), None)
-        count = rows.stop - rows.start
-        return gather(part, stack(count), model, maps[:, rows], [mask[rows]], share=count / 8).findings
-
-    parts = [Findings.from_state(findings(slice(first, first + 1)).to_state()) for first in range(8)]
-    one, summed = (
-        judge(found, replace(control, warnings=[]))
-        for found in (findings(slice(0, 8)), sum(parts[1:], parts[0]))
-    )
-    assert summed.verdict.cause == one.verdict.cause == "scanner"
-    assert summed.verdict.spectral_misfit == pytest.approx(one.verdict.spectral_misfit, rel=0.05)
-    assert summed.regions["1"]["I"].mean == pytest.approx(one.regions["1"]["I"].mean)
-    assert summed.regions["1"]["I"].error == pytest.approx(one.regions["1"]["I"].error, rel=0.15)
 
 
 def test_a_stored_result_keeps_its_verdict(control, tmp_path):

@@ -11,7 +11,7 @@ from adjust_torch.errors import InputError
 from adjust_torch.measurements.expansion import LineIntegrals, Reduction
 from adjust_torch.measurements.measurements import Measurements
 from adjust_torch.measurements.noise import MEDIAN_OF_CHI_SQUARED
-from adjust_torch.priors.filters import blur
+from adjust_torch.priors.filters import blur, soften
 from adjust_torch.priors.material_prior import Denoiser
 from adjust_torch.solvers.joint.maps.fit import MapFit
 from adjust_torch.solvers.joint.maps.iteration import Iterate, mix
@@ -125,7 +125,7 @@ class Descent:
     def change(self) -> Tensor:
         """Norm of the maps' last step over their norm, in units of noise: what the data cannot see is no change."""
         maps, ndim = self._iterate.maps, self._scale.ndim - 1
-        step = mix(self._fit.whitening, self._iterate.ahead - maps, ndim)
+        step = mix(self._fit.whitening, soften(self._iterate.ahead - maps, 2), ndim)
         return self._rays.change(step, mix(self._fit.whitening, maps, ndim))
 
     def residual(self) -> Tensor:
@@ -168,6 +168,8 @@ class Descent:
             return
         iteration, ndim = self._iteration, self._scale.ndim - 1
         left = iteration.target - self._projections() / self._scale
+        if iteration.slack_gain is not None:  # A ray that says little has its misfit in the slack, a typical one half.
+            left = 2 * (left - self._iterate.slack)
         means = self._rays.mean_over_views(left) + self._rings / self._scale
         components = mix(iteration.basis.mT, means - blur(means, 1, _RING_WIDTH), ndim)
         chance = (iteration.basis.mT @ iteration.covariance @ iteration.basis).diagonal().view_as(self._scale)

@@ -135,12 +135,14 @@ class MapFit:
             _LEAST_SCALE / voxel_norm(geometry)
         )
         scale = peaks.maximum(least.to(peaks)).clamp(1e-12, bound)
-        reduction = reduction.near(scale.double() * voxel_norm(geometry))
-        noise, grid = reduction.typical / scale.double().outer(scale.double()), grid_variance(geometry)
-        noise = noise * reduction.coarseness
-        prior = prior_for(geometry, noise + grid * torch.eye(len(scale)).to(noise)).to(scale)
-        is_uneven = data.unevenness > _EVEN_ENOUGH and bool(noise.diagonal().max() > 4 * grid)
+        squares, grid = scale.double().outer(scale.double()), grid_variance(geometry)
+        is_noisy = bool((reduction.typical / squares).diagonal().max() > 4 * grid)
+        is_uneven = is_noisy and data.unevenness > _EVEN_ENOUGH
         weighs_rays = is_masked or is_uneven or bool(data.unusable_share.any()) or data.has_few_counts
+        if weighs_rays or reduction.model.energies:
+            reduction = reduction.near(scale.double() * voxel_norm(geometry), scale.double() * grid**0.5)
+        noise = reduction.typical * reduction.coarseness / squares
+        prior = prior_for(geometry, noise + grid * torch.eye(len(scale)).to(noise)).to(scale)
         is_infeasible = not (reduction.model.energies or data.has_few_counts) and reduction.is_infeasible(
             data
         )

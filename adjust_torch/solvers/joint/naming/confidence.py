@@ -38,7 +38,7 @@ def assess(search: Search, optimum: Optimum, requested: int | None) -> Names:
     """`requested` is the user's `n_materials`."""
     fit, candidates, name = optimum.fit, search.candidates, search.candidates.name
     own = [entry for entry in fit.entries if entry < candidates.listed]
-    foreign, better = _among_the_elements(search, optimum)
+    foreign, better = among_the_elements(search, optimum)
     margins = [(one, search.cost(one) - search.cost(fit)) for one in [*optimum.neighbours, *foreign]]
     warnings, cautions, confidence, needless = [], [], [], []
     for entry in own:
@@ -110,7 +110,7 @@ def _is_a_matter_of_density(search: Search, fit: Fit, entry: int, other: Fit, ri
     return search.polychromatic and is_solid and not (has_edge or fill > _RESOLVED or rivals_fill > 1)
 
 
-def _among_the_elements(search: Search, optimum: Optimum) -> tuple[list[Fit], Fit | None]:
+def among_the_elements(search: Search, optimum: Optimum) -> tuple[list[Fit], Fit | None]:
     """The sets one move away that hold an element which was not listed; and a clearly better one, if any."""
     outsiders, fit = search.candidates.outsiders, optimum.fit
     if not outsiders:

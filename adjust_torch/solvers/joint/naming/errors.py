@@ -32,16 +32,21 @@ class WindowErrors:
     def __init__(self, spectra: WindowSpectra, windows: Windows) -> None:
         self.spectra, values = spectra, spectra.values
         count, channels = values.shape
-        sizes = torch.hypot(values, _LEAST_SIZE * windows.usual).clamp_min(1e-30)
+        # Sizes that followed the noise would make a large error of the model seem to explain it.
+        detail = values - windows.usual * (values.sum(1, keepdim=True) / windows.usual.sum())
+        denoised = values - detail * (9 * spectra.variances / detail.square().clamp_min(1e-300)).clamp_max(1)
+        sizes = torch.hypot(denoised, _LEAST_SIZE * windows.usual).clamp_min(1e-30)
         variances = spectra.variances + (1e-6 * sizes).square()
         place = torch.linspace(0, 1, channels, dtype=torch.float64)
         shape = (-(place[:, None] - place).abs() / _CORRELATION).exp() + _INDEPENDENT * torch.eye(channels)
         self._shared = sizes[:, :, None] * sizes[:, None] * shape
+        # Tables and responses are least exact at an edge, which shows as a rise with the energy.
         # A readout that takes something away where other windows lie shows their spectra as streaks.
         taken = windows.overlaps.clamp_max(0)
-        leaks = (2 * taken.square() + _LEAK**2 / count) @ (values[:, :, None] * values[:, None]).flatten(1)
+        leaks = (2 * taken.square() + (_LEAK**2 + windows.from_outside[:, None] ** 2) / count) @ (values[:, :, None] * values[:, None]).flatten(1)
         streaks = torch.stack([taken @ values, windows.sorted_noise.expand(count, -1)], 1)
         self._own = leaks.view_as(self._shared) + streaks.mT @ streaks + torch.diag_embed(variances)
+        self._own += spectra.biases[:, :, None] * spectra.biases[:, None] * shape
         self.root = cache(self._root)
 
         self.whitening = variances.median(0).values.rsqrt()

@@ -17,7 +17,7 @@ from adjust_torch.physics.scanner.flat_fit import fitted_to_flat
 from adjust_torch.problem import Problem
 from adjust_torch.result import Choices, Confidence
 from adjust_torch.solvers.joint.naming.candidates import Candidates
-from adjust_torch.solvers.joint.naming.confidence import Names, assess
+from adjust_torch.solvers.joint.naming.confidence import Names, among_the_elements, assess
 from adjust_torch.solvers.joint.naming.errors import LEAST_ERROR
 from adjust_torch.solvers.joint.naming.refinement import beyond_the_slabs, calibrated_table, refined_scanner
 from adjust_torch.solvers.joint.naming.sample import Sample
@@ -107,7 +107,9 @@ def choose_materials(
     rows = given or list(range(len(dictionary)))
     table = SpectralModel.of(dictionary, torch.eye(len(dictionary)).to(like), polychromatic).only(rows)
     bulk = rows[bulk_material(data, effective_spectra(data, table))]
-    candidates = Candidates.of(dictionary, rows if is_thorough else [], bound, is_thorough and not given)
+    # Tissue would take up the beam hardening that a linear model leaves out.
+    may_vary = is_thorough and (polychromatic or dictionary.response is None or not has_rays)
+    candidates = Candidates.of(dictionary, rows if may_vary else [], bound, is_thorough and not given)
     unknowns = Unknowns.of(candidates.dictionary, problem.photons, has_rays, hold)
     unknowns = unknowns if has_scanner else unknowns.fixed()
     may_move, may_shift = bool(len(unknowns.origin())), dictionary.scanner is None and calibrate
@@ -193,8 +195,12 @@ def _with_a_calibrated_table(
             )
         return search, optimum, Choices(), []
     moved, found, offset = calibrated_table(search, optimum, _FULL_REACH if is_asked else _CAUTIOUS_REACH)
-    if not is_asked and found.likelihood.error * _LEAST_IMPROVEMENT > optimum.likelihood.error:
-        return search, optimum, Choices(), []
+    if not is_asked:
+        # An offset also lets a listed element pass for its neighbour that was not listed.
+        better, error = among_the_elements(search, optimum)[1], optimum.likelihood.error
+        error = error if better is None else search.error(better, optimum.likelihood)
+        if found.likelihood.error * _LEAST_IMPROVEMENT > error:
+            return search, optimum, Choices(), []
     choices = Choices(energy_offset=offset, gain=(moved.unknowns.directions @ found.fit.point).exp().tolist())
     # Moving the energies can also turn one element into its neighbour.
     if is_asked or set(found.fit.entries) <= set(optimum.fit.entries):

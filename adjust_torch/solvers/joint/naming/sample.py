@@ -25,6 +25,7 @@ class Sample:
 
     Attributes:
         attenuation, variance: of the mean over the usable rays behind each coarse one.
+        aperture: by about how much it is too low, where a pixel averages counts across a steep edge.
         trust: 1 for a good value, down to 0 for one that is masked or starved of photons.
         steps: the rows, views and columns of the scan for each coarse one.
     """
@@ -32,6 +33,7 @@ class Sample:
     projector: Projector
     attenuation: Tensor
     variance: Tensor
+    aperture: Tensor
     trust: Tensor
     steps: tuple[int, int, int]
 
@@ -46,19 +48,20 @@ class Sample:
             # Judged by its own count, a dark value would be kept whenever it is bright by chance.
             level = piece.level if data.has_few_counts else piece.level.maximum(blur(piece.level, 1, 3))
             usable = (~piece.unusable(level)).to(level)
-            variance = piece.noise.variance(piece.level) + piece.noise.aperture_variance(piece.attenuation)
-            sums = [piece.unbiased * usable, variance * usable, usable]
+            aperture = piece.noise.aperture_variance(piece.level)
+            variance = piece.noise.variance(piece.level) + aperture
+            sums = [piece.unbiased * usable, variance * usable, aperture.sqrt() * usable, usable]
             sums = [values if is_volume else values[:, None] for values in sums]
             sizes = tuple(map(min, kernel, sums[0].shape[1:]))
             parts.append(torch.stack([avg_pool3d(values, sizes, ceil_mode=True) for values in sums]))
         coarse = Projector(coarse_geometry(projector.geometry, steps), projector.backend)
-        *sums, trust = torch.cat(parts, 2 if is_volume else 3).view(3, -1, *coarse.geometry.sinogram_shape)
-        attenuation, variance = (values / trust.clamp_min(1e-9) for values in sums)
+        *sums, trust = torch.cat(parts, 2 if is_volume else 3).view(4, -1, *coarse.geometry.sinogram_shape)
+        attenuation, variance, aperture = (values / trust.clamp_min(1e-9) for values in sums)
         variance = variance / (trust * math.prod(kernel)).clamp_min(1)
         typical = data.variance.to(variance).view(-1, *[1] * (variance.ndim - 1)) / math.prod(kernel)
         tolerated = _NOISY * typical + (_ROUGH * attenuation).square()
         trust = (trust > 0) * (tolerated / variance).nan_to_num(0).clamp_max(1)
-        return cls(coarse, attenuation, variance, trust, steps)
+        return cls(coarse, attenuation, variance, aperture, trust, steps)
 
     def coarse_mask(self, mask: Tensor) -> Tensor:
         """The coarse voxels that lie most fully in a mask of the scan's grid."""

@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -27,6 +27,10 @@ _PROPOSALS, _POLISHED = 3, 4
 _EDGE_REACH = 4.5
 # An element that was not listed must fit this much better: before the data, the odds are 20 to 1 against it.
 OUTSIDER = 6.0
+# An echo follows its entry this closely, is at most this share of it, and gains less than this.
+_ECHO_COSINE, _ECHO_SHARE, _ECHO_MARGIN = 0.95, 0.2, 300.0
+# Or it nowhere exceeds this many times the model's error.
+_ECHO_ERRORS = 5.0
 
 
 @dataclass(frozen=True)
@@ -86,8 +90,27 @@ class Search:
         point = self.unknowns.origin()
         likelihood = self.likelihood(point, start, None, 32 * LEAST_ERROR)
         if not self.polychromatic and len(self.allowed) > 1:
-            start = self.spanning(likelihood.errors)
-        return self.continued(Optimum(likelihood.fits([start], point, 2)[0], likelihood), is_fresh=True)
+            spanning = self.spanning(likelihood.errors)
+            start = _entries([*spanning, *start]) if len(spanning) < min(self.most, 3) else spanning
+        optimum = self.continued(Optimum(likelihood.fits([start], point, 2)[0], likelihood), is_fresh=True)
+        return self.without_echoes(optimum)
+
+    def without_echoes(self, optimum: Optimum) -> Optimum:
+        """A little of one entry wherever another lies is more likely an error in the other's spectrum."""
+        fit, units = optimum.fit, optimum.likelihood.errors.units
+        shares = (fit.amounts / units[: len(fit.amounts), list(fit.entries)]).relu()
+        for other in optimum.neighbours:
+            if set(other.entries) < set(fit.entries) and self.cost(other) < self.cost(fit) + _ECHO_MARGIN:
+                echo = (set(fit.entries) - set(other.entries)).pop()
+                own = shares[:, fit.entries.index(echo), None]
+                follows = torch.cosine_similarity(shares, own, dim=0) > _ECHO_COSINE
+                is_faint = own.max() < _ECHO_ERRORS * optimum.likelihood.error
+                is_faint &= self.cost(other) < self.cost(fit) + _ECHO_MARGIN / 10
+                if is_faint or (follows & (own.sum() < _ECHO_SHARE * shares.sum(0))).any():
+                    rest = replace(self, allowed=[entry for entry in self.allowed if entry != echo])
+                    found = rest.among_neighbours(Optimum(other, optimum.likelihood), may_grow=False)
+                    return self.without_echoes(found)
+        return optimum
 
     def continued(self, optimum: Optimum, is_fresh: bool = False) -> Optimum:
         """Rounds of moves, until neither the set nor the nuisance parameters change."""
@@ -111,15 +134,16 @@ class Search:
                 break
         return optimum if optimum.neighbours else self.among_neighbours(optimum)
 
-    def among_neighbours(self, optimum: Optimum, polished: int = _POLISHED) -> Optimum:
+    def among_neighbours(self, optimum: Optimum, may_grow: bool = True) -> Optimum:
         """The best of a set and of those one move away."""
         fit, likelihood = optimum.fit, optimum.likelihood
         sets = [one for one in self._proposals(fit, likelihood) if self.candidates.can_hold(one)]
         fits = sorted(likelihood.fits([fit.entries, *sets], fit.point, 0), key=self.cost)
         if len(fit.point):
-            close = [fit.entries, *(one.entries for one in fits[:polished])]
+            close = [fit.entries, *(one.entries for one in fits[:_POLISHED])]
             fits = likelihood.fits(close, fit.point, 2) + [one for one in fits if one.entries not in close]
-        best = min((one for one in fits if self._count(one.entries) <= self.most), key=self.cost)
+        most = self.most if may_grow else self._count(fit.entries)
+        best = min((one for one in fits if self._count(one.entries) <= most), key=self.cost)
         return Optimum(best, likelihood, sorted((one for one in fits if one is not best), key=self.cost))
 
     def spanning(self, errors: WindowErrors) -> Entries:
@@ -146,7 +170,7 @@ class Search:
     def _moved(self, optimum: Optimum, tried: set[Entries], moves: int) -> Optimum:
         for move in range(moves):
             fit, likelihood = optimum.fit, optimum.likelihood
-            if (error := self._error(fit, likelihood)) != likelihood.error:
+            if (error := self.error(fit, likelihood)) != likelihood.error:
                 likelihood = self._likelihood(likelihood.errors, error)
                 optimum = Optimum(likelihood.fits([fit.entries], fit.point, 2)[0], likelihood)
             elif move and optimum.neighbours:
@@ -162,13 +186,17 @@ class Search:
             )
             if optimum.fit.entries != fit.entries:
                 optimum = Optimum(optimum.fit, likelihood)
-            elif likelihood.weights.mean() < 0.3 and fit.entries not in tried:
+            elif likelihood.error > 4 * LEAST_ERROR and fit.entries not in tried:
                 # A missing material can pass for a large error of the model, under which it does not pay.
                 tried.add(fit.entries)
                 longer = (one for one in optimum.neighbours if len(fit.entries) < len(one.entries))
-                if (more := next(longer, None)) and self._count(more.entries) <= self.most:
-                    if self._error(more, likelihood) < self._error(optimum.fit, likelihood):
-                        optimum = Optimum(more, likelihood)
+                more = next(longer, None)
+                if more and self._count(more.entries) <= self.most:
+                    full = (replace(one, is_present=one.amounts.isfinite()) for one in (more, optimum.fit))
+                    less, now = (self.error(one, likelihood) for one in full)
+                    if less < now:
+                        likelihood = self._likelihood(likelihood.errors, less)
+                        optimum = Optimum(likelihood.fits([more.entries], more.point, 2)[0], likelihood)
         return optimum
 
     def _proposals(self, fit: Fit, likelihood: Likelihood) -> list[Entries]:
@@ -209,7 +237,7 @@ class Search:
             )
         return [one for one in sets if len(one) == len(own) and set(self.required) <= set(one)]
 
-    def _error(self, fit: Fit, likelihood: Likelihood) -> float:
+    def error(self, fit: Fit, likelihood: Likelihood) -> float:
         return likelihood.errors.likeliest(list(fit.entries), fit.is_present, fit.point, likelihood.error)
 
     def _likelihood(self, errors: WindowErrors, error: float, free: Tensor | None = None) -> Likelihood:

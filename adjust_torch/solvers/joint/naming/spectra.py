@@ -17,7 +17,7 @@ from adjust_torch.physics.scanner.slopes import attenuation_slopes, response_slo
 from adjust_torch.solvers.joint.naming.sample import Sample
 from adjust_torch.solvers.joint.naming.unknowns import Unknowns
 from adjust_torch.solvers.joint.naming.windows import Windows
-from adjust_torch.tensors import solved
+from adjust_torch.tensors import rounding, solved
 
 # A ray's line integrals differ from those through the windows' means by this share of their usual size.
 _TEXTURE = 0.5
@@ -26,6 +26,10 @@ _RAYS_FOR_SLOPES = 4000
 # Where a value is not measured, what the windows' means predict for it is right to this share at best.
 # What lies where a channel sees nothing is known only to the second.
 _PREDICTED, _UNSEEN = 0.02, 0.5
+# A channel that has this share of the rays through a window says nothing of it.
+_HARDLY_SEEN = 0.02
+# What an agent adds in a wide bin is known to this share: less well than the bulk, for its edge.
+_AGENT_ERROR = 0.015
 
 
 @dataclass(frozen=True)
@@ -34,12 +38,14 @@ class WindowSpectra:
 
     Attributes:
         values, variances: (K, C) attenuation in 1/mm.
+        biases: (K, C) sizes of the errors that do not average out: of steep edges, and of starved rays.
         table: (D, C) each entry, as the beam inside the object sees it.
         slopes: (K, C, Q).
     """
 
     values: Tensor
     variances: Tensor
+    biases: Tensor
     table: Tensor
     slopes: Tensor
     point: Tensor
@@ -80,15 +86,17 @@ def window_spectra(
         linear_model(guess, spectra[rows]).flatten(1),
     )
     left, own = (measured.flatten(1) - straight) * trust, (readouts * windows.shadows).relu() + 1e-30
-    seen = (own @ trust.T / own.sum(1, keepdim=True)).clamp_min(0.02)
+    seen = (own @ trust.T / own.sum(1, keepdim=True)).clamp_min(_HARDLY_SEEN)
     values = readouts @ straight.T + readouts @ left.T / seen
     noise = sample.variance.flatten(1) * trust.square()
     stand_in = (left.square() - noise).sum(1).relu() / trust.square().sum(1).clamp_min(1e-9)
     noise += (stand_in[:, None] + (_PREDICTED * straight).square()) * (1 - trust).square()
     variances = readouts.square() @ noise.T
     # Rays starve behind the same dense grain in every view, so there the guess's errors add up.
-    for rays in straight, linear_model(lengths - guess, spectra[rows]).flatten(1):
-        variances += (_UNSEEN * (seen * (readouts @ rays.T) - readouts @ (rays * trust).T)).square()
+    lines = torch.stack([straight, linear_model(lengths - guess, spectra[rows]).flatten(1)])
+    biases = (_UNSEEN * (seen * (readouts @ lines.mT) - readouts @ (lines * trust).mT)).square().sum(0)
+    variances += biases
+    variances += (seen <= _HARDLY_SEEN) * values.abs().amax(1, keepdim=True).square()
     if sample.projector.has_rays and amounts is not None and measured.shape[-1] > 1:
         by_pixel = readouts.view(-1, *measured.shape[1:]).sum(-2).flatten(1).square().sum(1, keepdim=True)
         variances += by_pixel * _ring_variance(left.view_as(measured), noise, spectra[rows])
@@ -101,7 +109,13 @@ def window_spectra(
         )
     else:
         slopes = _scanner_slopes(sample, windows, model, lengths, unknowns.directions)
-    parts = (values, variances / seen.square(), spectra, slopes)
+    biases += (readouts @ (sample.aperture.flatten(1) * trust).T).square()
+    variances = variances / seen.square()
+    if polychromatic:
+        usual = windows.usual.to(values)
+        unusual = values - (values / usual).nan_to_num(posinf=0).median(1, keepdim=True).values * usual
+        variances += (_AGENT_ERROR * unusual).square().amax(1, keepdim=True)
+    parts = (values, variances, biases.sqrt() / seen, spectra, slopes)
     return WindowSpectra(*(part.double().cpu() for part in parts), point)
 
 
@@ -116,10 +130,9 @@ def _fitted_rays(model: SpectralModel, sample: Sample, guess: Tensor | None) -> 
     for _ in range(_RAY_STEPS + (guess is None)):
         fitted, slopes = model.with_slopes(lengths)
         curvature, pull = normal_equations(slopes * spread, weights, measured - fitted)
-        curvature = curvature.double() + torch.eye(len(pull)).to(pull).view(len(pull), *along)
-        step = solved(curvature, (pull - (lengths - centre) / spread).double()).to(pull) * spread
+        step = solved(curvature, pull - (lengths - centre) / spread, 1 + rounding(curvature)) * spread
         # Far below zero the softest photons would take over.
-        lengths = (lengths + step).maximum(-0.03 * largest)
+        lengths = (lengths + step).clamp(-0.03 * largest, 3 * largest)
     return lengths, model(lengths)
 
 

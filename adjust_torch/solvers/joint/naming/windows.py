@@ -36,6 +36,7 @@ class Windows:
         sorted_noise: (C,) the spectrum along which the bands were cut, times a voxel's noise.
         usual: (C,) 1/mm, the object's usual attenuation.
         volumes: the voxels of each window whose content is not known.
+        from_outside: (K,) what each readout makes of the object beyond the field of view, in multiples of `usual`.
     """
 
     shadows: Tensor
@@ -44,6 +45,7 @@ class Windows:
     sorted_noise: Tensor
     usual: Tensor
     volumes: Tensor
+    from_outside: Tensor
 
     @classmethod
     def of(cls, sample: Sample, known: list[Tensor]) -> Self:
@@ -70,7 +72,9 @@ class Windows:
             paths = ((~is_air).to(shadows) @ shadows[: len(masks)]).view_as(lines)
             air = _through_air(paths, lines, noise.std()) / (paths.square().sum() / paths.sum()).nan_to_num(1)
             readouts, shadows = torch.cat([readouts, air]), torch.cat([shadows, 0 * air])
-        parts = (readouts @ shadows.T, spectrum * deviation, spectrum * usual, masks.flatten(1).sum(1))
+        outside = projector(level.relu() * ~inside).flatten() / usual.clamp_min(1e-30)
+        sizes = masks.flatten(1).sum(1)
+        parts = (readouts @ shadows.T, spectrum * deviation, spectrum * usual, sizes, readouts @ outside)
         return cls(shadows, readouts, *(part.double().cpu() for part in parts))
 
 
