@@ -12,6 +12,7 @@ from adjust_torch.measurements.expansion import normal_equations
 from adjust_torch.physics.forward import Beam
 from adjust_torch.priors.filters import blur, soften
 from adjust_torch.priors.total_variation import smooth, smooth_with_tensors
+from adjust_torch.projectors.cpu import CpuBackend
 from adjust_torch.projectors.fbp import apply_filter
 from adjust_torch.projectors.oblique import ObliqueRays
 from adjust_torch.tensors import inverted, multiplied, solved
@@ -88,6 +89,7 @@ def test_a_wide_cone_and_its_slabs_have_the_rays_that_are_walked_one_by_one(slic
     angles, sizes = np.arange(8) * np.pi / 4, {"source_origin": 45, "origin_detector": 10}
     geometry = cropped(ConeBeam((20, 36, 36), angles, (30, 41), **sizes), slices, rows)
     projector, reference = Projector(geometry), ObliqueRays(geometry)
+    assert not isinstance(CpuBackend(geometry)._rays, ObliqueRays)
     images, sinograms = torch.rand(maps, *geometry.shape), torch.rand(maps, *geometry.sinogram_shape)
     torch.testing.assert_close(projector(images), reference.forward(images), rtol=1e-5, atol=1e-4)
     found, expected = projector.T(sinograms), reference.adjoint(sinograms)

@@ -58,11 +58,15 @@ class CpuBackend:
 def _as_circle(geometry: Geometry) -> tuple[Geometry, float]:
     """A slab of a cone lies off the source's plane. Its `ConeBeam` and that height, if it is one."""
     if isinstance(geometry, VectorGeometry) and geometry.beam == "cone":
-        rise = -float(geometry.frames.source[0, 2])
-        centred = geometry.with_volume_at(z=-rise)
-        if rise and isinstance(centred, VectorGeometry) and (circle := centred.simplified()).is_circular:
-            error = np.abs(circle.frames.table(3) - centred.vectors).max()
-            if error < 1e-9 * np.abs(centred.vectors).max():
+        source = geometry.frames.source
+        rise, corner = (
+            -float(source[0, 2]),
+            np.hypot(*np.multiply(geometry.shape, geometry.pixel_sizes)[1:]) / 2,
+        )
+        if rise and np.hypot(*source[:, :2].T).min() > corner and not np.ptp(source[:, 2]):
+            centred = replace(geometry, vectors=geometry.frames.moved(np.array([0, 0, rise])).table(3))
+            error = np.abs((circle := centred.simplified()).frames.table(3) - centred.vectors).max()
+            if circle.is_circular and error < 1e-9 * np.abs(centred.vectors).max():
                 return circle, rise
     return geometry, 0.0
 
