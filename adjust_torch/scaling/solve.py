@@ -51,8 +51,8 @@ _STOPS = ("max_iterations", "converged", "callback")
 _SPLITS = ("slices", "views", "passes")
 # The projector's norm is found on at most so many voxels, and each takes so many bytes.
 _NORM_VOXELS, _PER_NORM_VOXEL = 1 << 22, 64
-# `residuals` samples a volume in so many slabs, each at most so thick; in fewer once voxels times views exceed
-# the last number.
+# `residuals` samples a volume in so many slabs, each at most so thick; in fewer once voxels times views
+# exceed the last number.
 _SAMPLED_SLABS, _SAMPLED_SLICES, _SAMPLED_WORK = 8, 4, 1 << 31
 
 
