@@ -21,6 +21,8 @@ _LEAST_AREA = 0.01
 _CONTRADICTORY = 0.15
 # A prior may leave this many times the energy of noise and grid. That is bias, and the errors state it.
 _PRIOR_ALLOWANCE = 4.0
+# One with this weight can empty a map, which the others then overflow to make up for.
+_HEAVY_PRIOR = 7.0
 # Views that disagree by less than this share, beyond what the grid explains, hardly blur the maps.
 _SLIGHT = 0.01
 _NORMALISE = "Normalise each view by its air (data.flux=air), or take new flats."
@@ -59,7 +61,9 @@ def find_fault(spatial: SpatialSums, spectral: SpectralTest, result: Result) -> 
     unexplained = f"The maps leave {_percent(spatial.share)} of the data unexplained beyond noise"
     if _is_contradictory(spatial, is_misplaced):
         return replace(_geometry_fault(unexplained), may_be_small=spatial.excess_share < _SLIGHT)
-    if fault := _constraint_fault(spatial, result, f"{unexplained}. " if is_misplaced else ""):
+    is_smoothed_away = is_misplaced and (result.choices.tv_weight or 0) > _HEAVY_PRIOR
+    opening = f"{unexplained}. " if is_misplaced else ""
+    if not is_smoothed_away and (fault := _constraint_fault(spatial, result, opening)):
         # However small a misfit of the spectra is, it counts once it drives the maps out of bounds.
         is_spectral = spectral.share > leak and fault.cause == "material"
         return _spectral_fault(spectral, result, spatial.has_rays) if is_spectral else fault

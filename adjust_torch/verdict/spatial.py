@@ -257,7 +257,7 @@ def _violations(
         is_full = (blur(maps.sum(0), 2, _WIDTHS[0]) > _FULL * bound) & is_occupied
         count = is_full.sum().clamp_min(1)
         above = ((maps.sum(0) + shortfall[-1]) * is_full).sum() / count - bound
-        chance = _DEVIATIONS * scatter[-1] / count.sqrt() + (doubt[-1] * is_full).sum() / count
+        chance = _DEVIATIONS / 2 * scatter[-1] / count.sqrt() + (doubt[-1] * is_full).sum() / count
         is_above = above > chance + _ARTEFACTS * bound
         overfull |= is_full & is_above
         excess = torch.where(is_full & is_above, above, excess)

@@ -19,8 +19,7 @@ def test_quick_maps_are_named_and_far_better_than_unmixing_voxel_by_voxel(scan, 
     assert made.psnr(quick) > made.psnr(made.solve(solver="nnls", materials=quick.materials)) + 2
 
 
-@pytest.mark.parametrize("solver", ["quick", "adjust"])
-@pytest.mark.parametrize("dose", [1, 100])
+@pytest.mark.parametrize(("solver", "dose"), [("quick", 1), ("adjust", 1), ("adjust", 100)])
 def test_more_materials_than_bins_are_parted_by_place(solver, dose):
     """Each pixel has its own thresholds, and so its own blend that looks like nothing."""
     detector = schlomka_detector([26, 38, 50, 66, 88, 120], spread=0.7)

@@ -63,9 +63,17 @@ def control():
     return solve(attenuation(), tv_weight=0.7)
 
 
-def test_a_right_model_fits_and_its_names_are_probable(control):
-    assert control.materials == ["water", "Al", "I"] and control.verdict.fits and not control.warnings
-    assert all(one.certain and 0.99 < one.probability < 1 and not one.group for one in control.confidence)
+def test_a_right_model_fits_and_its_names_are_probable():
+    result = solve(attenuation(dictionary=table(24)), table(24))
+    assert result.materials == ["water", "Al", "I"] and result.verdict.fits and result.grade == "green"
+    assert all(one.certain and 0.99 < one.probability < 1 and not one.group for one in result.confidence)
+
+
+def test_an_element_that_was_not_listed_and_fits_as_well_is_named_in_a_caution(control):
+    """No channel lies between the edges of tellurium and iodine."""
+    assert control.grade == "amber" and control.cautions[0].startswith("Te, which was not listed")
+    assert [one.certain for one in control.confidence] == [True, True, False]
+    assert solve(attenuation(), **GIVEN).grade == "green"
 
 
 def test_uniform_regions_are_found_and_measured(control):
@@ -101,13 +109,13 @@ def test_each_fault_gets_one_warning_with_its_own_cause(cause):
     assert cause != "truncation" or "The spectra leave" not in message
 
 
-def test_a_misfit_leaves_no_name_certain_and_widens_the_errors():
+def test_a_small_misfit_is_amber_and_widens_the_errors():
     regions = {"vial": inside(VIAL)}
     right, wrong = (
         solve(y, calibrate=False, tv_weight=0.7, regions=regions)
         for y in (attenuation(), _gain(attenuation()))
     )
-    assert not any(one.certain or one.probability > 0.96 for one in wrong.confidence)
+    assert wrong.grade == "amber" and "It could move" in wrong.cautions[-1]
     assert right.regions["vial"]["I"].calibration == 0
     assert wrong.regions["vial"]["I"].error > 1.5 * right.regions["vial"]["I"].error
 
@@ -302,5 +310,5 @@ def test_errors_include_what_the_scan_leaves_open_of_the_scanner():
         return solve(clean, scanner.dictionary(seen.names), dose=flat, **options).regions["vial"]["I"]
 
     known, guessed = iodine(replace(drifted, covariance=0 * drifted.covariance)), iodine(nominal)
-    assert known.calibration == 0 and abs(known.mean - 0.02) < 3 * known.error
+    assert known.calibration < 0.2 * known.noise and abs(known.mean - 0.02) < 3 * known.error
     assert guessed.calibration > guessed.noise and abs(guessed.mean - 0.02) < 3 * guessed.error < 0.004

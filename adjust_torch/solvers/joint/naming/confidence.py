@@ -19,7 +19,7 @@ _NO_RIVAL = 1e9
 # Before the data, one material in fifty is taken to be a compound that lies between two of the entries.
 _ODDS_OF_A_COMPOUND = 0.02
 # Two entries with spectra this nearly parallel, whose ratio varies by less than this, may be one material.
-_NEARLY_PARALLEL, _FIXED_RATIO = 0.99, 0.05
+_NEARLY_PARALLEL, _FIXED_RATIO = 0.99, 0.2
 # Grains that fill this share of some window show their density. Finer ones all have the same error, from
 # pixels that average across them, so only the second share of their evidence counts.
 _RESOLVED, _SHARED_EVIDENCE = 0.6, 0.1
@@ -154,7 +154,7 @@ def _doubts_of_all(search: Search, optimum: Optimum, better: Fit | None) -> list
         ratios = other / own
         if (
             len(own) > 2
-            and ratios.std() < _FIXED_RATIO * ratios.mean() > 0.1 * _FIXED_RATIO
+            and ratios.mean() > max(ratios.std() / _FIXED_RATIO, 0.1)
             and search.candidates.tissue not in (fit.entries[first], fit.entries[second])
         ):
             return [

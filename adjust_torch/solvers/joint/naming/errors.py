@@ -13,8 +13,6 @@ from adjust_torch.solvers.joint.naming.windows import Windows
 _CORRELATION, _INDEPENDENT = 0.2, 0.05
 # Even an empty window has the errors of this share of the object's usual attenuation.
 _LEAST_SIZE = 0.3
-# Every window takes up this share of the others, however well the scan is sampled.
-_LEAK = 0.003
 # The model's error, as a share of the attenuation, is a power of two times the first and at most the second.
 LEAST_ERROR, _MOST_ERROR = 4e-4, 0.3
 # Student's degrees of freedom, for sizing that error.
@@ -43,7 +41,7 @@ class WindowErrors:
         # Tables and responses are least exact at an edge, which shows as a rise with the energy.
         # A readout that takes something away where other windows lie shows their spectra as streaks.
         taken = windows.overlaps.clamp_max(0)
-        leaks = (2 * taken.square() + (_LEAK**2 + windows.from_outside[:, None] ** 2) / count) @ (values[:, :, None] * values[:, None]).flatten(1)
+        leaks = (2 * taken.square() + windows.leak**2 / count) @ (values[:, :, None] * values[:, None]).flatten(1)
         streaks = torch.stack([taken @ values, windows.sorted_noise.expand(count, -1)], 1)
         self._own = leaks.view_as(self._shared) + streaks.mT @ streaks + torch.diag_embed(variances)
         self._own += spectra.biases[:, :, None] * spectra.biases[:, None] * shape

@@ -42,6 +42,7 @@ class Fit:
         is_present: (K, M) in each window's likeliest subset.
         point, information: (Q,) of the nuisance parameters, and the (Q, Q) curvature that the data give it.
         gain: by how much their last step lowered the cost.
+        error: of the model, under which it was judged.
     """
 
     entries: Entries
@@ -51,6 +52,7 @@ class Fit:
     point: Tensor
     information: Tensor
     gain: float
+    error: float
 
 
 class _Subsets(NamedTuple):
@@ -211,7 +213,7 @@ class Likelihood:
             self._axes @ information @ self._axes.T,
             gains.tolist(),
         )
-        return [Fit(*values) for values in zip(sets, *parts, strict=True)]
+        return [Fit(*values, self.error) for values in zip(sets, *parts, strict=True)]
 
     def _subset_costs(
         self, group: _Subsets, total: Tensor, pulls: Tensor, volumes: Tensor

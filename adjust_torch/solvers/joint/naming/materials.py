@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import combinations
 from typing import Literal
 
 import torch
@@ -137,6 +138,8 @@ def choose_materials(
         is_counted=problem.n_materials is not None,
     )
     optimum, choices = search.best(tuple(sorted({bulk, *search.required}))), Choices()
+    if search.is_counted and not given:
+        optimum = _with_alloys(search, optimum)
     is_off = not (given or polychromatic) and optimum.likelihood.error >= _LEAST_IMPROVEMENT * LEAST_ERROR
     if may_shift is True or (may_shift and is_off):
         search, optimum, choices, doubts = _with_a_calibrated_table(search, optimum, may_shift is True)
@@ -212,6 +215,25 @@ def _with_a_calibrated_table(
     return moved, found, choices, [doubt]
 
 
+def _with_alloys(search: Search, optimum: Optimum) -> Optimum:
+    """With one map too few, an alloy is named by its main part, and not by the element that is most like it."""
+    if not any(search.cost(one) < search.cost(optimum.fit) for one in optimum.neighbours):
+        return optimum
+    free = replace(search, most=search.most + 1).continued(optimum)
+    whole, masses = free.fit, free.fit.amounts.sum(0)
+    for first, second in combinations(range(len(whole.entries)), 2):
+        if len(whole.entries) > search.most and _is_alloy(*whole.amounts[:, [first, second]].T):
+            minor = whole.entries[first if masses[first] < masses[second] else second]
+            rest = tuple(entry for entry in whole.entries if entry != minor)
+            return Optimum(free.likelihood.fits([rest], whole.point, 0)[0], free.likelihood, [whole])
+    return optimum
+
+
+def _is_alloy(first: Tensor, second: Tensor) -> bool:
+    """From the (K,) amounts of two entries in the windows."""
+    return bool(torch.cosine_similarity(first, second, dim=0) > 0.99)
+
+
 def _mixtures(search: Search, optimum: Optimum, size: int) -> Tensor:
     """(M, D) R. If the count leaves no map for an entry that keeps to another, the two share one, as an alloy."""
     fit, coefficients = optimum.fit, torch.eye(size)[list(optimum.fit.entries)]
@@ -222,9 +244,8 @@ def _mixtures(search: Search, optimum: Optimum, size: int) -> Tensor:
         and (extra := (set(more.entries) - set(fit.entries)).pop()) < size
     ):
         amounts = more.amounts[:, [more.entries.index(entry) for entry in (*fit.entries, extra)]]
-        cosines = torch.cosine_similarity(amounts[:, :-1], amounts[:, -1:], dim=0)
-        if cosines.max() > 0.99:
-            row, shares = int(cosines.argmax()), amounts[:, [int(cosines.argmax()), -1]].sum(0).float()
+        for row in (row for row in range(len(fit.entries)) if _is_alloy(amounts[:, row], amounts[:, -1])):
+            shares = amounts[:, [row, -1]].sum(0).float()
             coefficients[row, [fit.entries[row], extra]] = shares / shares.sum()
     return coefficients
 

@@ -27,6 +27,8 @@ _PROPOSALS, _POLISHED = 3, 4
 _EDGE_REACH = 4.5
 # An element that was not listed must fit this much better: before the data, the odds are 20 to 1 against it.
 OUTSIDER = 6.0
+# Each entry costs this much more, unless the model's error is so large that it discounts all evidence.
+_CAUTION, _ROUGH_MODEL = 4.0, 0.1
 # An echo follows its entry this closely, is at most this share of it, and gains less than this.
 _ECHO_COSINE, _ECHO_SHARE, _ECHO_MARGIN = 0.95, 0.2, 300.0
 # Or it nowhere exceeds this many times the model's error.
@@ -68,7 +70,8 @@ class Search:
         """With a price on each entry, since it is the best of so many tries; less if the user expects it."""
         listed = self.candidates.listed
         expected = min(self._count(fit.entries), self.most) * self.is_counted
-        price = 2 * math.log(listed) * (len(fit.entries) - expected) + 4 * len(fit.entries)
+        price = 2 * math.log(listed) * (len(fit.entries) - expected)
+        price += _CAUTION * len(fit.entries) * (fit.error < _ROUGH_MODEL)
         outsiders = sum(entry >= listed and entry != self.candidates.tissue for entry in fit.entries)
         return fit.cost + price + OUTSIDER * outsiders
 

@@ -23,6 +23,8 @@ _BANDS = (0.12, 0.6, 0.94, 1.04, 1.15, 1.35, 1.7, 2.5, 4.0, 8.0, 16.0)
 _NARROWEST = 3.0
 # A band's crumbs, with fewer voxels than this or than this share of a tile, make one window together.
 _FEWEST_VOXELS, _LEAST_SHARE = 4, 0.01
+# `Windows.leak` of a scan that can be inverted exactly, and of a cone, which cannot.
+_LEAKS = (0.003, 0.015)
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ class Windows:
         sorted_noise: (C,) the spectrum along which the bands were cut, times a voxel's noise.
         usual: (C,) 1/mm, the object's usual attenuation.
         volumes: the voxels of each window whose content is not known.
-        from_outside: (K,) what each readout makes of the object beyond the field of view, in multiples of `usual`.
+        leak: the share of the others that every window takes up, beyond the `overlaps`.
     """
 
     shadows: Tensor
@@ -45,7 +47,7 @@ class Windows:
     sorted_noise: Tensor
     usual: Tensor
     volumes: Tensor
-    from_outside: Tensor
+    leak: float
 
     @classmethod
     def of(cls, sample: Sample, known: list[Tensor]) -> Self:
@@ -72,10 +74,8 @@ class Windows:
             paths = ((~is_air).to(shadows) @ shadows[: len(masks)]).view_as(lines)
             air = _through_air(paths, lines, noise.std()) / (paths.square().sum() / paths.sum()).nan_to_num(1)
             readouts, shadows = torch.cat([readouts, air]), torch.cat([shadows, 0 * air])
-        outside = projector(level.relu() * ~inside).flatten() / usual.clamp_min(1e-30)
-        sizes = masks.flatten(1).sum(1)
-        parts = (readouts @ shadows.T, spectrum * deviation, spectrum * usual, sizes, readouts @ outside)
-        return cls(shadows, readouts, *(part.double().cpu() for part in parts))
+        parts = (readouts @ shadows.T, spectrum * deviation, spectrum * usual, masks.flatten(1).sum(1))
+        return cls(shadows, readouts, *(part.double().cpu() for part in parts), _LEAKS[projector.geometry.beam == "cone"])
 
 
 def _through_air(paths: Tensor, lines: Tensor, deviation: Tensor) -> Tensor:
