@@ -150,7 +150,7 @@ def misfit_shifts(result: Result, units: Sequence[MapUnit]) -> dict[str, str]:
     return {
         name: f"{float(f'{shifts[name] * unit.factor:.2g}'):g} {unit.name}"
         for name, unit in zip(result.materials, units, strict=True)
-        if name in shifts
+        if shifts.get(name)  # 0 is a misfit whose effect is not known, not a harmless one.
     }
 
 

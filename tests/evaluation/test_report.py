@@ -123,6 +123,8 @@ def test_a_small_misfit_is_amber_with_its_shifts_wherever_it_is_shown(result_wit
     assert stored.grade == "amber" and "AMBER: Given water and I" in text and "verdict caution" in page
     for shown in (text, Page(page).text):
         assert all(words in shown for words in ("Calibrate again.", "0.02 g/ml", "0.4 mg/ml"))
+    unknown = replace(stored, verdict=Verdict("bound", 0, 0.1, {"water": 0.0, "I": 0.0}))
+    assert "could move" not in terminal_text(unknown, present(unknown), summary)
 
 
 def test_the_terminal_shows_every_region_and_material(result):
