@@ -8,10 +8,11 @@ an edge or an amount beyond noise, which is the tangent of a bounded penalty. So
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from adjust_torch.priors.filters import blur, soften
-from adjust_torch.priors.total_variation import gradient, smooth
+from adjust_torch.priors.total_variation import smooth
 
 # Takes maps and the flux that it returned last time; returns both anew.
 Denoiser = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
@@ -57,4 +58,8 @@ class MaterialPrior:
         return lambda values, flux: smooth(values - shrinkage, flux, radii, _DUAL_STEPS)
 
     def _slopes(self, maps: Tensor) -> Tensor:
-        return gradient(maps, self.ndim).square_().sum(0).sqrt_()
+        squares = torch.zeros_like(maps)
+        for axis in range(-self.ndim, 0):
+            rise = maps.diff(dim=axis)
+            squares.narrow(axis, 0, rise.shape[axis]).addcmul_(rise, rise)
+        return squares.sqrt_()

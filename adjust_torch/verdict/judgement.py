@@ -23,7 +23,7 @@ _SMALL = 0.1
 # The odds on a name are even once its map's spectrum has strayed this share of the way to the next entry.
 _HALF_WAY = 0.5
 # The variance of one voxel of a filtered back projection, in the units of `regions._variance`.
-_ONE_VOXEL = 0.62
+_ONE_VOXEL = 0.52
 
 
 def judged(

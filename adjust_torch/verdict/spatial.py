@@ -177,7 +177,7 @@ def spatial_sums(
         (fitted * trust * own).square().sum(dtype=torch.float64),
     ]
     # It takes four passes of the projector, and only tells of the cause of a misfit.
-    is_worth_it = projector.has_rays and sums[0] - sums[1] > (GRID_ERROR / 2) ** 2 * sums[2]
+    is_worth_it = projector.has_rays and sums[0] - sums[1] > GRID_ERROR**2 * sums[2]
     inconsistent = (
         _inconsistent(blur(residual.missed, 1, width), trust, projector) if is_worth_it else 0 * missed
     )

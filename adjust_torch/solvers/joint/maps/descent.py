@@ -108,7 +108,7 @@ class Descent:
             state = {name: value.to(fit.scale) for name, value in start.items()}
             self._anchor, self._guide, self._rings = state["anchor"], state["guide"], state["rings"]
             self._expand()
-            self._iterate = Iterate(*(state[name] for name in Iterate._fields))
+            self._iterate, self._lengths = Iterate(*(state[name] for name in Iterate._fields)), None
         else:
             maps, target = start
             self._anchor = self._guide = maps / self._scale

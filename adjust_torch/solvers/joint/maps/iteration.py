@@ -23,7 +23,7 @@ from adjust_torch.geometry import Geometry, ImageGrid
 from adjust_torch.priors.material_prior import Denoiser as Denoiser
 from adjust_torch.projectors import Projector
 from adjust_torch.projectors.fbp import apply_filter, ramp_response, ray_shares
-from adjust_torch.tensors import inverted
+from adjust_torch.tensors import inverted, multiplied
 
 # Shares of the largest stable product of steps, which is 4/3.
 _MAPS_SHARE, _SLACK_SHARE = 0.95, 0.3
@@ -117,17 +117,22 @@ class Iteration:
     def plain_step(self, old: Iterate, denoise: Denoiser | None) -> Iterate:
         """In tensor operations. A change here needs the same in `iteration_triton`."""
         ndim = self.projector.geometry.ndim
-        residual = self.projector(old.ahead) - self.target - mix(self.covariance, old.dual, ndim)
-        dual = old.dual + self._precondition(residual + old.slack_ahead)
+        if self.is_frugal:
+            residual = self.projector(old.ahead).sub_(self.target)
+            residual.flatten(1).addmm_(self.covariance, old.dual.flatten(1), alpha=-1)
+            residual = residual if self.slack_gain is None else residual.add_(old.slack_ahead)
+            dual = self._precondition(residual).add_(old.dual)
+        else:
+            residual = self.projector(old.ahead) - self.target - mix(self.covariance, old.dual, ndim)
+            dual = old.dual + self._precondition(residual + old.slack_ahead)
         del residual
         if self.retention is not None:
             dual = mix(self.retention, dual, ndim)
         maps, flux, surplus = (self._frugal_move if self.is_frugal else self._move)(old, dual, denoise)
         slack = old.slack
         if self.slack_gain is not None:
-            pushed = (slack - self.slack_step * dual).movedim(-ndim - 1, -1)
-            slack = (self.slack_gain * pushed[..., None, :]).sum(-1).movedim(-1, -ndim - 1)
-        return Iterate(maps, old.maps.lerp(maps, 2.0), dual, flux, surplus, slack, 2 * slack - old.slack)
+            slack = multiplied(self.slack_gain, slack.addcmul(self.slack_step, dual, value=-1), -ndim - 1)
+        return Iterate(maps, old.maps.lerp(maps, 2.0), dual, flux, surplus, slack, old.slack.lerp(slack, 2.0))
 
     @cached_property
     def _fused(self) -> Callable[[Iterate, Denoiser | None], Iterate] | None:
@@ -137,6 +142,8 @@ class Iteration:
 
     def _precondition(self, residual: Tensor) -> Tensor:
         ndim = self.projector.geometry.ndim
+        if not self.projector.has_rays and self.is_frugal:  # The filter of images is flat.
+            return mix(self.basis * self.response.flatten(1)[:, 0] @ self.basis.mT, residual, ndim)
         return mix(self.basis, apply_filter(mix(self.basis.mT, residual, ndim), self.response), ndim)
 
     def _move(self, old: Iterate, dual: Tensor, denoise: Denoiser | None) -> tuple[Tensor, Tensor, Tensor]:

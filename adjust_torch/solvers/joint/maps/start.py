@@ -37,11 +37,11 @@ def quick_maps(images: Tensor, precision: Tensor, units: Tensor, bulk: int, has_
     components = _guided(mix(whitening / units.to(images), images, ndim))
     # The filter leaves little noise, as a back projection's lies mostly in fine detail. The model's error stays.
     gain = 1 / (_WIDTH ** -(ndim - 2 + has_rays) / 30 + _MODEL_ERROR**2 * precision[bulk, bulk] * is_hardened)
-    pull, curvature = mix(float(gain) * whitening.T, components, ndim), gain * precision.view(len(units), *along)
+    pull, curvature = mix(gain * whitening.T.double(), components.double(), ndim), gain * precision.view(len(units), *along)
     expected = _likely_amounts(pull, gain * precision, bulk)
     # Each material is expected in about the amount that was found nearby, which drives absent ones to zero.
     for round_ in range(_ROUNDS):
-        maps = solved(curvature, pull, ridges=expected.pow(-2)).to(images)
+        maps = solved(curvature, pull, ridges=expected.pow(-2)).to(images).to(images)
         expected = blur(soften(maps, ndim), ndim, _WIDTH).relu_().lerp_(maps.relu(), 0.3)
         expected = (expected if round_ < _ROUNDS - 3 else expected * (maps > 0)) + _ABSENT
     return maps.relu_() * units.view(along).to(images)
@@ -68,7 +68,7 @@ def _likely_amounts(pull: Tensor, curvature: Tensor, bulk: int) -> Tensor:
         kept, weight = (before - best).exp(), (evidence - best).exp()
         total, mean = total * kept + weight, mean * kept
         mean[rows] += weight * amounts.relu()
-    mean = (mean / total).to(pull).view(-1, 1, *blocks.shape[-2:])
+    mean = (mean / total).float().view(-1, 1, *blocks.shape[-2:])
     return interpolate(mean, size, mode="bilinear").view_as(pull) + _EXPECTED
 
 
