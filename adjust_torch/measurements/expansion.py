@@ -138,7 +138,16 @@ class Reduction:
         misfit = max(_HARDENING * float(densest.sqrt()) * bool(model.energies), 1.0)
         steps = int(data.peak.max() / _E_FOLDS_A_STEP) + (data.mask is not None) + int(math.log10(misfit))
         misfits = (misfit / 10 ** torch.arange(min(steps, 4) + 1, device=longest.device)).clamp_min(1)
-        return cls(model, spectra, typical, torch.linalg.cholesky_ex(typical).L, misfits, longest, damping, bulk_material(data, spectra))
+        return cls(
+            model,
+            spectra,
+            typical,
+            torch.linalg.cholesky_ex(typical).L,
+            misfits,
+            longest,
+            damping,
+            bulk_material(data, spectra),
+        )
 
     @property
     def coarseness(self) -> Tensor:

@@ -51,7 +51,9 @@ def _bound(scales: list[Tensor]) -> Tensor:
     variances = torch.stack([_variance(_samples(details)) for details in scales])
     growth = (variances[1:] / variances[:-1].clamp_min(1e-300)).median(1).values
     levelled = (growth < _STILL_RISING).nonzero()[:, 0].tolist()
-    peak = levelled[0] + int(growth[levelled[0]] > 1) if levelled else 0
+    # Fine texture may keep it from ever levelling off, but not from slowing down.
+    slowest = int(growth.argmin()) + 1 if len(growth) and growth.min() < growth[0] / 2 else 0
+    peak = levelled[0] + int(growth[levelled[0]] > 1) if levelled else slowest
     at_peak = variances[peak] * _shared_by_channels(scales[peak])
     # Where texture hides the peak, what the channels do not share is still noise.
     unshared = torch.stack([_unshared_variance(_samples(details)) for details in scales]).minimum(variances)

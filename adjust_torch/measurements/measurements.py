@@ -25,6 +25,8 @@ _MOST_STARVED = 0.05
 _DARK = 0.1
 # The outermost rays of an object that fits on the detector cross less than this share of the mean.
 _EMPTY_EDGE = 0.05
+# A share of masked values that the other channels of their rays can stand in for.
+FEW_MASKED = 1e-5
 
 
 @dataclass(frozen=True)
@@ -133,6 +135,11 @@ class Measurements:
     def has_few_counts(self) -> bool:
         """Whether the maps need the Poisson likelihood, even under the linear model."""
         return self._spectra is not None
+
+    @property
+    def is_masked(self) -> bool:
+        """Whether enough values are masked to be worth a weight for each ray."""
+        return self.mask is not None and bool(self.mask.count_nonzero() > FEW_MASKED * self.mask.numel())
 
     @cached_property
     def is_cut_off(self) -> bool:

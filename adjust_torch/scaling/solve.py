@@ -21,6 +21,7 @@ from adjust_torch.evaluation.misfit import Misfit
 from adjust_torch.io.checkpoints import dictionary_inputs, fingerprint
 from adjust_torch.io.limits import GB
 from adjust_torch.measurements.expansion import Reduction
+from adjust_torch.measurements.measurements import FEW_MASKED
 from adjust_torch.physics import Dictionary
 from adjust_torch.priors.user_prior import UserPrior
 from adjust_torch.progress import tracked, watcher
@@ -340,7 +341,9 @@ class SolveInParts:
     def _fit(self, projector: Projector | None = None) -> MapFit:
         """With the prior of the whole scan, whichever part of it the `projector` serves."""
         whole, bound = Projector(self._geometry, self._backend), self._materials.choices.sum_bound
-        fit = MapFit.of(self._sample, self._reduction, whole, self._peaks, bound, self.masked > 0)
+        values = len(self._sample.sinograms) * math.prod(self._geometry.sinogram_shape)
+        is_masked = self.masked > FEW_MASKED * values
+        fit = MapFit.of(self._sample, self._reduction, whole, self._peaks, bound, is_masked)
         return replace(fit, projector=projector or whole)
 
 

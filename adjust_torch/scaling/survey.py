@@ -23,7 +23,7 @@ from adjust_torch.projectors import Projector
 from adjust_torch.scaling.parts import Part, as_slice, detector_rows, divided
 from adjust_torch.scaling.ranks import Ranks
 from adjust_torch.scaling.source import RayBlock, Source
-from adjust_torch.solvers.joint.naming.sample import coarse_geometry, coarse_steps
+from adjust_torch.solvers.joint.naming.coarse_scan import coarse_geometry, coarse_steps
 
 # A coarse ray is masked if more than this share of the rays behind it are.
 _MOST_MASKED = 0.25

@@ -15,8 +15,8 @@ _STEPS_TO_COME, _MOST_TO_COME = 3.0, 0.25
 _AIR, _CUT_OFF = 0.01, 0.05
 # An object that only grazes the detector's edge has less than this share outside the field of view.
 _MOST_UNSEEN = 0.15
-# Share of the object's voxels from which a broken constraint is no artefact.
-_LEAST_AREA = 0.01
+# Share of the object's voxels from which a broken constraint is no artefact, and no trifle.
+_LEAST_AREA, _SMALL_AREA = 0.01, 0.06
 # Share of a misfit's energy that no image explains, from which the views contradict each other.
 _CONTRADICTORY = 0.15
 # A prior may leave this many times the energy of noise and grid. That is bias, and the errors state it.
@@ -50,7 +50,7 @@ def find_fault(spatial: SpatialSums, spectral: SpectralTest, result: Result) -> 
     # A large misfit in space leaks a little into the spectral test, through the weights.
     leak = (spatial.share / 2) ** 2 if is_misplaced else 0.0
     has_wrong_spectra = spectral.share > leak and _is_beyond_the_table(spectral)
-    if spatial.has_rays and (fault := _edge_fault(spatial, is_misplaced)):
+    if spatial.has_rays and (fault := _edge_fault(spatial, is_misplaced and not result.choices.is_quick)):
         if fault.cause == "truncation" and has_wrong_spectra:
             # What lies outside changes no ray's spectrum, so this is a second fault.
             second = _spectral_fault(spectral, result, spatial.has_rays)
@@ -60,7 +60,10 @@ def find_fault(spatial: SpatialSums, spectral: SpectralTest, result: Result) -> 
         return _spectral_fault(spectral, result, spatial.has_rays)
     unexplained = f"The maps leave {_percent(spatial.share)} of the data unexplained beyond noise"
     if _is_contradictory(spatial, is_misplaced):
-        return replace(_geometry_fault(unexplained), may_be_small=spatial.excess_share < _SLIGHT)
+        return replace(_geometry_fault(unexplained, result), may_be_small=spatial.excess_share < _SLIGHT)
+    if result.choices.is_quick and is_misplaced and spatial.missed > _tolerated(spatial):
+        finding = f"{unexplained}: one pass is not enough for dense grains, few views or the ends of a cone."
+        return Diagnosis("iterations", finding, "Use solver=adjust.", may_be_small=True)
     is_smoothed_away = is_misplaced and (result.choices.tv_weight or 0) > _HEAVY_PRIOR
     opening = f"{unexplained}. " if is_misplaced else ""
     if not is_smoothed_away and (fault := _constraint_fault(spatial, result, opening)):
@@ -201,11 +204,12 @@ def _towards_a_better_model(result: Result) -> str:
     return "Model wide bins (scanner=datasheet), or measure the entries (data.measured)."
 
 
-def _geometry_fault(unexplained: str) -> Diagnosis:
+def _geometry_fault(unexplained: str, result: Result) -> Diagnosis:
     return Diagnosis(
         "geometry",
         f"{unexplained}, and the views contradict each other, so the geometry is wrong or the object moved.",
-        "Check geometry.centre, the angles (data.angles), their sense (data.reverse), and that the grid holds the object.",
+        "Check geometry.centre, the angles (data.angles), their sense (data.reverse), and that the grid "
+        "holds the object." + " With few views, use solver=adjust." * bool(result.choices.is_quick),
     )
 
 
@@ -219,6 +223,8 @@ def _constraint_fault(spatial: SpatialSums, result: Result, opening: str) -> Dia
             f"{opening}The maps are clipped: in {overfull:.0%} of the object the data ask for a sum of about "
             f"{wanted:.3g}, but sum_bound is {result.sum_bound:g}.",
             "If the object is denser than its entries, set sum_bound to None (null); else check that the dictionary's unit suits pixel_size.",
+            overfull * (wanted / result.sum_bound - 1),
+            may_be_small=overfull < _SMALL_AREA,
         )
     if negative > _LEAST_AREA:
         name = [*(result.materials[row] for row in result.used_maps), "fat"][int(spatial.negative.argmax())]
@@ -227,6 +233,8 @@ def _constraint_fault(spatial: SpatialSums, result: Result, opening: str) -> Dia
             f"{opening}In {negative:.0%} of the object the data ask for a negative amount of {name}, which "
             "is left unexplained: it holds a material without a map, or one that the dictionary lacks.",
             "Extend the dictionary (dictionary.materials).",
+            negative,
+            may_be_small=negative < _SMALL_AREA / 2,
         )
     return None
 

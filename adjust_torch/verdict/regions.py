@@ -25,6 +25,8 @@ _RINGING = 0.2
 _OUTLINE = 0.08
 # The prior and the constraints leave a mean at most about this share of a back projection's noise.
 _NOISE_LEFT = 0.9
+# If this share of a region is at the bound, its sum is right to the second.
+_MOSTLY_FULL, _FULL_TO = 0.3, 0.03
 _VOXELS_AT_ONCE = 1 << 22
 
 
@@ -52,7 +54,7 @@ def estimates(result: Result, mask: Tensor) -> dict[str, Estimate]:
     rows, known = result.used_maps, result.uncertainty
     sums = sum(_sums(result, mask, place) for place in _places(mask))
     assert isinstance(sums, Tensor)
-    (voxels, variance), (means, shortfall, ringing) = sums[:2], sums[2:].view(3, -1) / sums[0]
+    (voxels, variance, full), (means, shortfall, ringing) = sums[:3], sums[3:].view(3, -1) / sums[0]
     names = [result.materials[row] for row in rows]
     if known is None:
         return {name: Estimate(float(mean), *[math.inf] * 4) for name, mean in zip(names, means, strict=True)}
@@ -66,8 +68,17 @@ def estimates(result: Result, mask: Tensor) -> dict[str, Estimate]:
     noise, pull = torch.hypot(_NOISE_LEFT * variances.sqrt(), grid), (gains @ shortfall).abs()
     # The noise that the mean was spared shows in the pull, and is no bias.
     bias = (pull**3 / (pull.square() + variances)).nan_to_num()
-    calibration = moved(known.shifts, gains, own)
-    error = (noise.square() + calibration.square() + bias.square()).sqrt()
+    shifts = moved(known.shifts, gains, own)
+    if result.sum_bound and full > _MOSTLY_FULL * voxels:
+        # Voxels that are just full show that the sum has not moved, and with it the blend of a rock's minerals.
+        total = shifts.sum(1, keepdim=True)
+        shifts = shifts - total * (total.T @ shifts) / (
+            total.square().sum() + (_FULL_TO * result.sum_bound) ** 2
+        )
+    calibration = shifts.norm(dim=0)
+    error = (
+        (noise.square() + calibration.square() + bias.square()).sqrt().clamp_max(result.sum_bound or math.inf)
+    )
     table = torch.stack([means[: len(rows)], error, noise, calibration, bias], -1).tolist()
     return {name: Estimate(*values) for name, values in zip(names, table, strict=True)}
 
@@ -77,12 +88,12 @@ def typical_shifts(result: Result, shifts: Tensor, amounts: Tensor) -> Tensor:
     assert result.uncertainty is not None
     shown, precision = result.folding(), 1e3 * result.uncertainty.precision
     gains = (_gains(precision, shown, own, 0 * own)[0] for own in amounts[: len(shown)])
-    return torch.stack([moved(shifts, gain, amounts[row])[row] for row, gain in enumerate(gains)])
+    return torch.stack([moved(shifts, gain, amounts[row])[:, row].norm() for row, gain in enumerate(gains)])
 
 
 def moved(shifts: Tensor, gains: Tensor, means: Tensor) -> Tensor:
-    sizes: Tensor = (shifts @ torch.cat([means, means.new_ones(1)]) @ gains.T).norm(dim=0)
-    return sizes
+    """(Q, M) what each shift does to the shown maps."""
+    return shifts @ torch.cat([means, means.new_ones(1)]) @ gains.T
 
 
 def _gains(precision: Tensor, shown: Tensor, means: Tensor, shortfall: Tensor) -> tuple[Tensor, Tensor]:
@@ -118,7 +129,7 @@ def _places(mask: Tensor) -> list[tuple[slice, ...]]:
 
 
 def _sums(result: Result, mask: Tensor, place: tuple[slice, ...]) -> Tensor:
-    """Over one box: the voxels, the variance of their sum, and (3, M') the maps, shortfalls and ringing."""
+    """Over one box: the voxels, the variance of their sum, the full ones, and (3, M') the maps, shortfalls and ringing."""
     known, maps = result.uncertainty, result.maps[(slice(None), *place)][result.used_maps]
     maps = maps if result.tissue is None else torch.cat([maps, result.tissue[place][None]])
     inside = mask[place].to(maps)
@@ -132,7 +143,9 @@ def _sums(result: Result, mask: Tensor, place: tuple[slice, ...]) -> Tensor:
     variance = (
         inside.sum() if known is None else _variance(known, inside * known.noise[place], place, mask.shape)
     )
-    return torch.cat([inside.sum(dtype=torch.float64)[None], variance.double()[None], *sums]).cpu()
+    is_full = maps[: len(result.used_maps)].sum(0) > (1 - _FULL_TO / 10) * (result.sum_bound or math.inf)
+    counts = inside.sum(dtype=torch.float64), variance.double(), (inside * is_full).sum(dtype=torch.float64)
+    return torch.cat([torch.stack(counts), *sums]).cpu()
 
 
 def _variance(known: Uncertainty, weights: Tensor, place: tuple[slice, ...], shape: torch.Size) -> Tensor:

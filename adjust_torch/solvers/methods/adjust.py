@@ -54,7 +54,7 @@ def solve(problem: Problem, options: Options, monitor: Monitor) -> Result:
     maps = started(data, reduction, problem.projector, target, materials.bulk, bound)
     watcher().preview(quick := result_of(materials, maps, problem.n_materials, {}, ""))
     prior = UserPrior.of(options.prior, quick.folding(), maps)
-    fit = MapFit.of(data, reduction, problem.projector, amplitudes(maps), bound, data.mask is not None)
+    fit = MapFit.of(data, reduction, problem.projector, amplitudes(maps), bound, data.is_masked)
     descent = Descent(
         WholeScan(data, fit.reduction), fit, monitor.resume or (maps, target), options.weight, prior
     )

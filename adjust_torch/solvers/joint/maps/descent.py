@@ -1,4 +1,4 @@
-"""The descent on the maps, from the quick ones. A whole scan and a part of one differ only in their `Rays`."""
+"""The descent on the maps, from the quick ones. A whole scan and a part of one differ only in their `ScanAccess`."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -27,7 +27,7 @@ _RING_WIDTH = 9
 _RAYS_FOR_THE_RESIDUAL = 50_000
 
 
-class Rays(Protocol):
+class ScanAccess(Protocol):
     """All that the descent asks of a scan, which may be in memory, on disk or shared between ranks."""
 
     def line_integrals(self, anchor: Tensor | None, weigh_rays: bool) -> LineIntegrals:
@@ -45,7 +45,7 @@ class Rays(Protocol):
 
 @dataclass(frozen=True)
 class WholeScan:
-    """The `Rays` of a scan that is in memory."""
+    """The `ScanAccess` of a scan that is in memory."""
 
     data: Measurements
     reduction: Reduction
@@ -90,7 +90,7 @@ class Descent:
 
     def __init__(
         self,
-        rays: Rays,
+        rays: ScanAccess,
         fit: MapFit,
         start: tuple[Tensor, Tensor | None] | State,
         weight: float,
@@ -168,7 +168,9 @@ class Descent:
             return
         iteration, ndim = self._iteration, self._scale.ndim - 1
         left = iteration.target - self._projections() / self._scale
-        if iteration.slack_gain is not None:  # A ray that says little has its misfit in the slack, a typical one half.
+        if (
+            iteration.slack_gain is not None
+        ):  # A ray that says little has its misfit in the slack, a typical one half.
             left = 2 * (left - self._iterate.slack)
         means = self._rays.mean_over_views(left) + self._rings / self._scale
         components = mix(iteration.basis.mT, means - blur(means, 1, _RING_WIDTH), ndim)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from adjust_torch.constraints import project_maps
 from adjust_torch.geometry import Geometry
+from adjust_torch.geometry.slabs import Sight, cropped
 from adjust_torch.measurements.expansion import Reduction
 from adjust_torch.measurements.grid import grid_variance, is_stack, sampled_share, voxel_norm
 from adjust_torch.measurements.measurements import Measurements
@@ -29,6 +30,7 @@ _MODEL_ERROR = 0.3
 _LEAST_SCALE = 25.0
 # Rays whose variances differ by less than this are weighted alike, which costs a few percent of noise.
 _EVEN_ENOUGH = 4.0
+_SLICES_FOR_THE_NORM = 32
 
 
 def completed(data: Measurements, projector: Projector) -> Measurements:
@@ -68,7 +70,9 @@ def started(
         images *= field_of_view(geometry).to(images.device)
     if (reduction.typical.diagonal() > grid_variance(geometry) * units.square()).any():
         precision = torch.linalg.inv_ex(reduction.typical).inverse * voxel_norm(geometry) ** 2
-        images = quick_maps(images, precision, units, bulk, projector.has_rays, bool(reduction.model.energies))
+        images = quick_maps(
+            images, precision, units, bulk, projector.has_rays, bool(reduction.model.energies)
+        )
     return project_maps(images, bound, dim=0, steps=units.square().to(images).view(-1, *[1] * geometry.ndim))
 
 
@@ -177,8 +181,12 @@ class MapFit:
 
     @cached_property
     def _one_slice(self) -> Projector:
-        """A stack has the norm of one of its slices, so every slab of it takes the same steps."""
-        geometry = self.projector.geometry
+        """A stack has the norm of one of its slices, and a circular cone about that of its middle ones."""
+        geometry, depth = self.projector.geometry, self.projector.geometry.shape[0]
+        if geometry.beam == "cone" and geometry.is_circular and depth > 2 * _SLICES_FOR_THE_NORM:
+            slices = range((depth - _SLICES_FOR_THE_NORM) // 2, (depth + _SLICES_FOR_THE_NORM) // 2)
+            if rows := Sight.of(geometry).rays_through(slices)[0]:
+                return Projector(cropped(geometry, slices, rows), self.projector.backend)
         if not is_stack(geometry):
             return self.projector
         detectors = (1, geometry.detector_shape[1])

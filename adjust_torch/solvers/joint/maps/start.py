@@ -22,7 +22,9 @@ _WIDTH, _BLOCK, _ROUNDS = 5, 4, 5
 _MODEL_ERROR, _EXPECTED, _ABSENT = 3e-3, 0.03, 1e-4
 
 
-def quick_maps(images: Tensor, precision: Tensor, units: Tensor, bulk: int, has_rays: bool, is_hardened: bool) -> Tensor:
+def quick_maps(
+    images: Tensor, precision: Tensor, units: Tensor, bulk: int, has_rays: bool, is_hardened: bool
+) -> Tensor:
     """(M, *grid) maps, not negative, from the back projections of their line integrals.
 
     Args:
@@ -37,7 +39,10 @@ def quick_maps(images: Tensor, precision: Tensor, units: Tensor, bulk: int, has_
     components = _guided(mix(whitening / units.to(images), images, ndim))
     # The filter leaves little noise, as a back projection's lies mostly in fine detail. The model's error stays.
     gain = 1 / (_WIDTH ** -(ndim - 2 + has_rays) / 30 + _MODEL_ERROR**2 * precision[bulk, bulk] * is_hardened)
-    pull, curvature = mix(gain * whitening.T.double(), components.double(), ndim), gain * precision.view(len(units), *along)
+    pull, curvature = (
+        mix(gain * whitening.T.double(), components.double(), ndim),
+        gain * precision.view(len(units), *along),
+    )
     expected = _likely_amounts(pull, gain * precision, bulk)
     # Each material is expected in about the amount that was found nearby, which drives absent ones to zero.
     for round_ in range(_ROUNDS):
@@ -55,7 +60,9 @@ def _likely_amounts(pull: Tensor, curvature: Tensor, bulk: int) -> Tensor:
     count, size = len(pull), pull.shape[-2:]
     blocks = adaptive_avg_pool2d(pull, [math.ceil(side / _BLOCK) for side in size])
     pulls, curvature = blocks.flatten(1).double(), curvature.cpu()
-    sets = [list(rows) for few in range(1, 4 if count <= 8 else 3) for rows in combinations(range(count), few)]
+    sets = [
+        list(rows) for few in range(1, 4 if count <= 8 else 3) for rows in combinations(range(count), few)
+    ]
     best, total, mean = torch.full_like(pulls[0], -torch.inf), 0 * pulls[0], 0 * pulls
     for rows in [*sets, *[list(range(count))] * (count > len(sets[-1]))]:
         covariance = torch.linalg.inv(curvature[rows][:, rows] + 0.1 * torch.eye(len(rows)))

@@ -19,7 +19,7 @@ _NO_RIVAL = 1e9
 # Before the data, one material in fifty is taken to be a compound that lies between two of the entries.
 _ODDS_OF_A_COMPOUND = 0.02
 # Two entries with spectra this nearly parallel, whose ratio varies by less than this, may be one material.
-_NEARLY_PARALLEL, _FIXED_RATIO = 0.99, 0.2
+_NEARLY_PARALLEL, _FIXED_RATIO = 0.97, 0.4
 # Grains that fill this share of some window show their density. Finer ones all have the same error, from
 # pixels that average across them, so only the second share of their evidence counts.
 _RESOLVED, _SHARED_EVIDENCE = 0.6, 0.1
@@ -125,7 +125,9 @@ def among_the_elements(search: Search, optimum: Optimum) -> tuple[list[Fit], Fit
     gone, new = set(fit.entries) - set(best.entries), set(best.entries) - set(fit.entries)
     atoms = optimum.likelihood.errors.spectra.table * optimum.likelihood.errors.whitening
     # Any mixture of a heavier and a lighter material looks like some element between them.
-    if all(not search.candidates.shows_an_edge(e) and is_a_blend(atoms[e], atoms[list(fit.entries)]) for e in new):
+    if all(
+        not search.candidates.shows_an_edge(e) and is_a_blend(atoms[e], atoms[list(fit.entries)]) for e in new
+    ):
         return fits, None
     competes = not gone or any(search.candidates.stands_against(one, entry) for one in new for entry in gone)
     is_better = wider.cost(fit) - wider.cost(best) > (_CERTAIN - OUTSIDER if competes else 2 * _CERTAIN)
@@ -154,7 +156,7 @@ def _doubts_of_all(search: Search, optimum: Optimum, better: Fit | None) -> list
         ratios = other / own
         if (
             len(own) > 2
-            and ratios.mean() > max(ratios.std() / _FIXED_RATIO, 0.1)
+            and ratios.median() > max((ratios.quantile(0.8) - ratios.quantile(0.2)) / _FIXED_RATIO, 0.1)
             and search.candidates.tissue not in (fit.entries[first], fit.entries[second])
         ):
             return [

@@ -41,7 +41,9 @@ class WindowErrors:
         # Tables and responses are least exact at an edge, which shows as a rise with the energy.
         # A readout that takes something away where other windows lie shows their spectra as streaks.
         taken = windows.overlaps.clamp_max(0)
-        leaks = (2 * taken.square() + windows.leak**2 / count) @ (values[:, :, None] * values[:, None]).flatten(1)
+        leaks = (2 * taken.square() + windows.leak**2 / count) @ (
+            values[:, :, None] * values[:, None]
+        ).flatten(1)
         streaks = torch.stack([taken @ values, windows.sorted_noise.expand(count, -1)], 1)
         self._own = leaks.view_as(self._shared) + streaks.mT @ streaks + torch.diag_embed(variances)
         self._own += spectra.biases[:, :, None] * spectra.biases[:, None] * shape

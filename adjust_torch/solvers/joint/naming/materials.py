@@ -18,10 +18,10 @@ from adjust_torch.physics.scanner.flat_fit import fitted_to_flat
 from adjust_torch.problem import Problem
 from adjust_torch.result import Choices, Confidence
 from adjust_torch.solvers.joint.naming.candidates import Candidates
+from adjust_torch.solvers.joint.naming.coarse_scan import CoarseScan
 from adjust_torch.solvers.joint.naming.confidence import Names, among_the_elements, assess
 from adjust_torch.solvers.joint.naming.errors import LEAST_ERROR
 from adjust_torch.solvers.joint.naming.refinement import beyond_the_slabs, calibrated_table, refined_scanner
-from adjust_torch.solvers.joint.naming.sample import Sample
 from adjust_torch.solvers.joint.naming.search import Optimum, Search
 from adjust_torch.solvers.joint.naming.unknowns import GAIN_TERMS, Unknowns
 from adjust_torch.solvers.joint.naming.windows import Windows
@@ -120,7 +120,7 @@ def choose_materials(
             dictionary, torch.eye(len(dictionary))[given], polychromatic, given.index(bulk), warnings=doubts
         )
 
-    sample, known = Sample.of(data, problem.projector), _known_contents(problem, given)
+    sample, known = CoarseScan.of(data, problem.projector), _known_contents(problem, given)
     search = Search(
         sample,
         Windows.of(sample, [sample.coarse_mask(mask) for mask in (problem.known or {}).values()]),

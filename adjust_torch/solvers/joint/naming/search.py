@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from adjust_torch.solvers.joint.naming.candidates import Candidates
+from adjust_torch.solvers.joint.naming.coarse_scan import CoarseScan
 from adjust_torch.solvers.joint.naming.errors import LEAST_ERROR, WindowErrors
 from adjust_torch.solvers.joint.naming.likelihood import Entries, Fit, Likelihood
-from adjust_torch.solvers.joint.naming.sample import Sample
 from adjust_torch.solvers.joint.naming.spectra import window_spectra
 from adjust_torch.solvers.joint.naming.unknowns import Unknowns
 from adjust_torch.solvers.joint.naming.windows import Windows
@@ -55,7 +55,7 @@ class Search:
     is_counted: whether the user expects that many.
     """
 
-    sample: Sample
+    sample: CoarseScan
     windows: Windows
     candidates: Candidates
     unknowns: Unknowns
@@ -220,7 +220,10 @@ class Search:
             for rank in order[place]
         ]
         # What may take an entry's place may also stand beside it.
-        added = [*order[-1], *(rank for place in places for rank in order[place][: 4 if len(own) <= 5 else len(own) <= 7])]
+        added = [
+            *order[-1],
+            *(rank for place in places for rank in order[place][: 4 if len(own) <= 5 else len(own) <= 7]),
+        ]
         return [*sets, *(_entries([*own, others[rank]]) for rank in added), *self._shifted(own)]
 
     def _shifted(self, own: Entries) -> list[Entries]:

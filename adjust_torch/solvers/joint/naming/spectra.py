@@ -14,7 +14,7 @@ from adjust_torch.measurements.noise import MEDIAN_OF_CHI_SQUARED
 from adjust_torch.physics.forward import Beam, linear_model
 from adjust_torch.physics.model import SpectralModel
 from adjust_torch.physics.scanner.slopes import attenuation_slopes, response_slopes
-from adjust_torch.solvers.joint.naming.sample import Sample
+from adjust_torch.solvers.joint.naming.coarse_scan import CoarseScan
 from adjust_torch.solvers.joint.naming.unknowns import Unknowns
 from adjust_torch.solvers.joint.naming.windows import Windows
 from adjust_torch.tensors import rounding, solved
@@ -52,7 +52,7 @@ class WindowSpectra:
 
 
 def window_spectra(
-    sample: Sample,
+    sample: CoarseScan,
     windows: Windows,
     unknowns: Unknowns,
     point: Tensor,
@@ -119,7 +119,7 @@ def window_spectra(
     return WindowSpectra(*(part.double().cpu() for part in parts), point)
 
 
-def _fitted_rays(model: SpectralModel, sample: Sample, guess: Tensor | None) -> tuple[Tensor, Tensor]:
+def _fitted_rays(model: SpectralModel, sample: CoarseScan, guess: Tensor | None) -> tuple[Tensor, Tensor]:
     """Each ray's (M, ...) line integrals, held near the `guess` where the ray says little; its attenuation."""
     measured, along = sample.attenuation, (-1, *[1] * (sample.attenuation.ndim - 1))
     weights = (sample.trust > 0) / (sample.variance + 1e-6)
@@ -147,7 +147,7 @@ def _ring_variance(left: Tensor, noise: Tensor, spectra: Tensor) -> Tensor:
 
 
 def _scanner_slopes(
-    sample: Sample, windows: Windows, model: SpectralModel, lengths: Tensor, directions: Tensor
+    sample: CoarseScan, windows: Windows, model: SpectralModel, lengths: Tensor, directions: Tensor
 ) -> Tensor:
     """(K, C, Q). They only guide steps and size errors, so the mean pixel and some of the views serve."""
     scanner, measured = model.scanner, sample.attenuation

@@ -14,7 +14,7 @@ from adjust_torch.measurements.measurements import bridged
 from adjust_torch.priors.filters import blur, soften
 from adjust_torch.projectors import Projector
 from adjust_torch.projectors.fbp import apply_filter, field_of_view, ramp_response, ray_shares, row_shares
-from adjust_torch.solvers.joint.naming.sample import Sample
+from adjust_torch.solvers.joint.naming.coarse_scan import CoarseScan
 
 _TILES = 25
 # Borders of the bands, as multiples of the object's usual attenuation. Below the first lies air.
@@ -24,7 +24,7 @@ _NARROWEST = 3.0
 # A band's crumbs, with fewer voxels than this or than this share of a tile, make one window together.
 _FEWEST_VOXELS, _LEAST_SHARE = 4, 0.01
 # `Windows.leak` of a scan that can be inverted exactly, and of a cone, which cannot.
-_LEAKS = (0.003, 0.015)
+_LEAKS = (0.003, 0.025)
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Windows:
     leak: float
 
     @classmethod
-    def of(cls, sample: Sample, known: list[Tensor]) -> Self:
+    def of(cls, sample: CoarseScan, known: list[Tensor]) -> Self:
         """`known` are masks on the sample's grid."""
         projector = sample.projector
         lines, noise, spectrum = _quietest(sample)
@@ -75,7 +75,12 @@ class Windows:
             air = _through_air(paths, lines, noise.std()) / (paths.square().sum() / paths.sum()).nan_to_num(1)
             readouts, shadows = torch.cat([readouts, air]), torch.cat([shadows, 0 * air])
         parts = (readouts @ shadows.T, spectrum * deviation, spectrum * usual, masks.flatten(1).sum(1))
-        return cls(shadows, readouts, *(part.double().cpu() for part in parts), _LEAKS[projector.geometry.beam == "cone"])
+        return cls(
+            shadows,
+            readouts,
+            *(part.double().cpu() for part in parts),
+            _LEAKS[projector.geometry.beam == "cone"],
+        )
 
 
 def _through_air(paths: Tensor, lines: Tensor, deviation: Tensor) -> Tensor:
@@ -105,7 +110,7 @@ def _readouts(projector: Projector, shadows: Tensor) -> Tensor:
     return readouts
 
 
-def _quietest(sample: Sample) -> tuple[Tensor, Tensor, Tensor]:
+def _quietest(sample: CoarseScan) -> tuple[Tensor, Tensor, Tensor]:
     """Each ray as a multiple of the object's (C,) mean spectrum; a draw of that's noise; and the spectrum."""
     trust = sample.trust
     spectrum, variance = (

@@ -20,7 +20,7 @@ _NOISY, _ROUGH = 9.0, 0.1
 
 
 @dataclass(frozen=True)
-class Sample:
+class CoarseScan:
     """The tensors are (C, *sinogram_shape) of the coarse geometry.
 
     Attributes:
@@ -38,7 +38,7 @@ class Sample:
     steps: tuple[int, int, int]
 
     @classmethod
-    def of(cls, data: Measurements, projector: Projector) -> "Sample":
+    def of(cls, data: Measurements, projector: Projector) -> "CoarseScan":
         steps = coarse_steps(projector.geometry)
         is_volume, parts = projector.geometry.ndim == 3, []
         picks = slice(None, None, steps[1] if projector.has_rays else 1)
