@@ -72,15 +72,16 @@ class Trial:
 
     @classmethod
     def of(cls, form: Form, case: str, seed: int) -> Self:
-        job = Job(*described(form, case, seed), Method())
-        made = load(job, Workplace(Resources(), Ranks(torch.device("cpu"))))
+        scan, spectral = described(form, case, seed)
+        made = load(Job(scan, spectral, Method()), Workplace(Resources(), Ranks(torch.device("cpu"))))
         phantom = made.phantom
-        assert phantom is not None and made.truth is not None and made.true_materials is not None
-        multiples = dict(zip(phantom.materials, phantom.multiples(made.dictionary), strict=True))
+        assert phantom is not None
         scored_as = {**phantom.scored_as, **subject_of(case).scored_as}
-        maps = (one * multiples[name] for name, one in zip(made.true_materials, made.truth, strict=True))
+        # Means over each voxel. Against the paper's voxel centres, a perfect solver would miss every edge.
+        maps = phantom.area_fractions(made.projector.geometry.shape, scan.oversampling)
+        maps *= phantom.multiples(made.dictionary)[:, None, None]
         inputs = Inputs(made.sinograms, made.projector, made.dictionary, None, made.photons)
-        return cls(form, case, seed, inputs, _merged(made.true_materials, maps, scored_as), scored_as)
+        return cls(form, case, seed, inputs, _merged(phantom.materials, maps, scored_as), scored_as)
 
     def row(self, entrant: Entrant, device: torch.device) -> JobRow:
         unit, scale = ("mg/ml", 1000) if self.inputs.dictionary.unit == DENSITY_UNIT else ("%", 100)

@@ -58,6 +58,16 @@ def test_the_scans_are_those_of_this_version(case, attenuation, photons):
     assert float(scan.photons.mean()) == pytest.approx(photons, rel=1e-3)
 
 
+def test_the_truth_explains_the_scan_at_the_edges_too():
+    trial = Trial.of(replace(TINY, size=24), "disks/narrow/high", 0)
+    maps, scan = torch.stack(list(trial.truth.values())), trial.inputs
+    spectra = scan.dictionary.select(list(trial.truth)).spectra
+    assert ((maps > 0) & (maps < 1)).any()
+    assert torch.tensordot(spectra.T, scan.projector(maps), 1).mean() == pytest.approx(
+        float(scan.sinograms.mean()), rel=0.01
+    )
+
+
 def test_maps_are_scored_by_name_in_mg_per_ml_and_the_solver_sees_no_truth():
     trial = Trial.of(replace(TINY, size=24), "mouse/wide/high", 1)
     assert list(trial.truth) == ["water", "bone", "I", "Au"] and 1 < trial.truth["water"].max() < 1.07
