@@ -7,12 +7,14 @@ depend on the noise model being right.
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 
 import torch
 from torch import Tensor
 
 from adjust_torch.measurements.noise import MEDIAN_OF_CHI_SQUARED
 from adjust_torch.physics.model import SpectralModel
+from adjust_torch.physics.tissue import is_soft
 from adjust_torch.result import Result
 from adjust_torch.verdict.cells import Cells
 
@@ -31,6 +33,8 @@ _IN_SPAN = 1e-6
 _ENTRIES_AT_ONCE, _APERTURE = 8, 2.0
 # A table's error stays correlated over this share of the channels, but for a small independent part.
 _CORRELATION, _INDEPENDENT = 0.3, 0.01
+# Real tissues hold salts, which move their spectra by this share and pass for a little bone.
+_TISSUE_ERROR = 2e-3
 
 
 @dataclass(frozen=True)
@@ -182,7 +186,10 @@ class SpectralTest:
         modes = _smooth_modes(len(self._roots))[..., None] * (self._fitted * self._roots)[:, None]
         # A smooth error of the spectra lies mostly inside their span, where it changes the maps unseen.
         size = math.sqrt(self._energy / float(self._outside(modes).square().sum().clamp_min(1e-300)))
-        return self._on_the_maps(self._shifts, chord), self._on_the_maps(size * modes, chord)
+        soft = (one and is_soft(one) for one in self._result.dictionary.materials)
+        names = set(self._result.materials) & set(compress(self._result.dictionary.names, soft))
+        unseen = torch.cat([self._shifts, _TISSUE_ERROR * bool(names) * modes[:, -4:]], 1)
+        return self._on_the_maps(unseen, chord), self._on_the_maps(size * modes, chord)
 
     def _on_the_maps(self, errors: Tensor, chord: float) -> Tensor:
         """(Q + M, M, M + 1) from (C, Q, N) whitened errors of the attenuation."""

@@ -19,10 +19,11 @@ _NO_RIVAL = 1e9
 # Before the data, one material in fifty is taken to be a compound that lies between two of the entries.
 _ODDS_OF_A_COMPOUND = 0.02
 # Two entries with spectra this nearly parallel, whose ratio varies by less than this, may be one material.
-_NEARLY_PARALLEL, _FIXED_RATIO = 0.97, 0.4
-# Grains that fill this share of some window show their density. Finer ones all have the same error, from
-# pixels that average across them, so only the second share of their evidence counts.
-_RESOLVED, _SHARED_EVIDENCE = 0.6, 0.1
+# The first value is for spectra without an edge.
+_NEARLY_PARALLEL, _FIXED_RATIO = (0.97, 0.995), 0.4
+# Pixels that average across grains give them all the same error, so only a share of their evidence counts:
+# of fine grains, and of those that show their density by filling this much of some window.
+_SHARED_EVIDENCE, _RESOLVED = (0.05, 0.25), 0.6
 
 
 @dataclass(frozen=True)
@@ -90,14 +91,13 @@ def _rivals(
             continue
         rival = min(newcomers, key=lambda one: abs(candidates.edge(one) - candidates.edge(entry)))
         if rival not in candidates.outsiders or candidates.stands_against(rival, entry):
-            if _is_a_matter_of_density(search, fit, entry, other, rival):
-                margin *= _SHARED_EVIDENCE
+            margin *= _trusted_share(search, fit, entry, other, rival)
             rivals[rival] = min(rivals.get(rival, math.inf), max(margin, 0))
     return dict(sorted(rivals.items(), key=lambda item: item[1])), need
 
 
-def _is_a_matter_of_density(search: Search, fit: Fit, entry: int, other: Fit, rival: int) -> bool:
-    """Whether only the size of an entry's grains could tell it from a rival, and they are too fine.
+def _trusted_share(search: Search, fit: Fit, entry: int, other: Fit, rival: int) -> float:
+    """Of the margin over a rival: less if only the size of the entry's grains can tell them apart.
 
     Without an edge in the bins, a mineral looks like a heavier one in its host, or like more of a lighter one.
     """
@@ -107,7 +107,9 @@ def _is_a_matter_of_density(search: Search, fit: Fit, entry: int, other: Fit, ri
     )
     has_edge = search.candidates.shows_an_edge(entry) or search.candidates.shows_an_edge(rival)
     is_solid = not search.candidates.volumes[1, [entry, rival]].any()
-    return search.polychromatic and is_solid and not (has_edge or fill > _RESOLVED or rivals_fill > 1)
+    if has_edge or rivals_fill > 1 or not (search.polychromatic and is_solid):
+        return 1.0
+    return _SHARED_EVIDENCE[bool(fill > _RESOLVED)]
 
 
 def among_the_elements(search: Search, optimum: Optimum) -> tuple[list[Fit], Fit | None]:
@@ -151,7 +153,9 @@ def _doubts_of_all(search: Search, optimum: Optimum, better: Fit | None) -> list
         ]
     atoms = torch.nn.functional.normalize(errors.spectra.table[list(fit.entries)] * errors.whitening, dim=1)
     shares = fit.amounts / errors.units[: len(fit.amounts), list(fit.entries)]
-    for first, second in ((atoms @ atoms.T).fill_diagonal_(0) > _NEARLY_PARALLEL).nonzero().tolist():
+    is_smooth = torch.tensor([not search.candidates.shows_an_edge(entry) for entry in fit.entries])
+    least = torch.where(is_smooth.outer(is_smooth), *_NEARLY_PARALLEL)
+    for first, second in ((atoms @ atoms.T).fill_diagonal_(0) > least).nonzero().tolist():
         own, other = shares[shares[:, first] > 0.5 * shares[:, first].max()][:, [first, second]].unbind(1)
         ratios = other / own
         if (

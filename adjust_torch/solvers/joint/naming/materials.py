@@ -28,6 +28,8 @@ from adjust_torch.solvers.joint.naming.windows import Windows
 
 # Unasked, a table's offset stays within half the gap between neighbouring K edges, and must cut its error so much.
 _CAUTIOUS_REACH, _FULL_REACH, _LEAST_IMPROVEMENT = 1, 5, 4.0
+# In keV: less than half the gap between any two K edges that a scan can see.
+_HARMLESS_OFFSET = 0.2
 _MOST_CANDIDATES, _MOST_ENTRIES = 5000, 24
 
 
@@ -114,11 +116,10 @@ def choose_materials(
     unknowns = Unknowns.of(candidates.dictionary, problem.photons, has_rays, hold)
     unknowns = unknowns if has_scanner else unknowns.fixed()
     may_move, may_shift = bool(len(unknowns.origin())), dictionary.scanner is None and calibrate
-    doubts = beyond_the_slabs(dictionary, data) if has_scanner else []
+    doubts, cautions = beyond_the_slabs(dictionary, data) if has_scanner else ([], [])
     if given and not (may_move or may_shift is True or candidates.tissue):
-        return Materials(
-            dictionary, torch.eye(len(dictionary))[given], polychromatic, given.index(bulk), warnings=doubts
-        )
+        coefficients = torch.eye(len(dictionary))[given]
+        return Materials(dictionary, coefficients, polychromatic, given.index(bulk), [], doubts, cautions)
 
     sample, known = CoarseScan.of(data, problem.projector), _known_contents(problem, given)
     search = Search(
@@ -177,7 +178,7 @@ def choose_materials(
         entries.index(bulk),
         names.confidence,
         names.warnings,
-        names.cautions,
+        names.cautions + cautions,
         choices,
     ).doubted(doubts)
 
@@ -206,7 +207,7 @@ def _with_a_calibrated_table(
             return search, optimum, Choices(), []
     choices = Choices(energy_offset=offset, gain=(moved.unknowns.directions @ found.fit.point).exp().tolist())
     # Moving the energies can also turn one element into its neighbour.
-    if is_asked or set(found.fit.entries) <= set(optimum.fit.entries):
+    if is_asked or abs(offset) < _HARMLESS_OFFSET or set(found.fit.entries) <= set(optimum.fit.entries):
         return moved, found, choices, []
     doubt = (
         f"The names fit only with an energy offset of {offset:+.2f} keV and a gain. If the scan's energies are "

@@ -15,8 +15,8 @@ from adjust_torch.solvers.joint.naming.unknowns import Unknowns
 _MOST_MOVE = 5.0
 # The log factor by which a bin's share of the flat field may differ from that of the refined scanner.
 _MOST_SHARE_MISFIT = 0.25
-# A calibration holds up to this multiple of the slabs' attenuation.
-_MOST_BEYOND_SLABS = 1.2
+# A calibration holds up to this multiple of the slabs' attenuation, and is lost at the second.
+_MOST_BEYOND_SLABS, _FAR_BEYOND_SLABS = 1.2, 1.8
 # Offsets are tried this far apart, as a share of the mean energy: well within the gap between two K edges.
 _OFFSET_STEP, _LOWEST_ENERGY = 0.0125, 0.2
 
@@ -64,16 +64,18 @@ def _unlike_the_scanner(unknowns: Unknowns, point: Tensor) -> list[str]:
     return []
 
 
-def beyond_the_slabs(dictionary: Dictionary, data: Measurements) -> list[str]:
+def beyond_the_slabs(dictionary: Dictionary, data: Measurements) -> tuple[list[str], list[str]]:
+    """A warning or a caution."""
     if dictionary.scanner is None or dictionary.scanner.covered is None:
-        return []
+        return [], []
     reached = float(data.sample.attenuation.flatten(1).mean(0).quantile(0.99))
     if reached <= _MOST_BEYOND_SLABS * (covered := float(dictionary.scanner.covered.mean())):
-        return []
-    return [
+        return [], []
+    message = [
         f"The slabs do not cover this scan: its attenuation reaches {reached:.1f}, and theirs only "
         f"{covered:.1f}. Calibrate with thicker slabs."
     ]
+    return (message, []) if reached > _FAR_BEYOND_SLABS * covered else ([], message)
 
 
 def calibrated_table(search: Search, optimum: Optimum, reach: int) -> tuple[Search, Optimum, float]:

@@ -98,11 +98,14 @@ class Unknowns:
         return left - left.mean()
 
     def largest_move(self, point: Tensor) -> tuple[float, str]:
-        """The most prior deviations by which a group of the scanner's parameters has moved, and its name."""
+        """The most prior deviations by which a group of the scanner's parameters has moved, and its name.
+
+        Scatter depends on the object, so no value of it shows a wrong description.
+        """
         assert self.dictionary.scanner is not None
         moves = (self.directions @ point).abs() / self.directions.norm(dim=1).clamp_min(1e-300)
         groups = self.dictionary.scanner.design.layout.split(moves)
-        return max((float(part.max()), name) for name, part in groups.items())
+        return max((float(part.max()), name) for name, part in groups.items() if name != "scatter")
 
     def needed(self, point: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
         """Of a posterior: the (Q, k) directions that the data ask for, and the (Q, Q) doubt about the rest.
