@@ -188,9 +188,9 @@ def test_a_sweep_from_outside_the_checkout(tmp_path, monkeypatch):
     monkeypatch.setattr("adjust_torch.cli.outputs._write_pictures", lambda *_: None)
     monkeypatch.setattr("adjust_torch.cli.gather._plot", lambda *_: None)
     Path("conf/solver").mkdir(parents=True)
-    Path("conf/solver/mine.yaml").write_text("name: my_method:unmix\nmaterials: phantom\nleast: 0.125\n")
-    Path("conf/solver/lost.yaml").write_text("name: my_method:unmx\n")
-    Path("my_method.py").write_text(
+    Path("conf/solver/mine.yaml").write_text("name: own_code:unmix\nmaterials: phantom\nleast: 0.125\n")
+    Path("conf/solver/lost.yaml").write_text("name: own_code:unmx\n")
+    Path("own_code.py").write_text(
         "def unmix(problem, least):\n"
         "    images = problem.projector.fbp(problem.sinograms)\n"
         "    return (images.movedim(0, -1) @ problem.atoms.pinverse()).movedim(-1, 0).clamp(min=least)\n"
