@@ -52,12 +52,14 @@ class Verdict:
             the data. The grid's own error is part of it.
         shifts: by material, how far the misfit could move its map where it is present, in the maps' unit. The
             errors of the regions include it.
+        is_small: whether the misfit leaves names and amounts in no doubt, and is only a caution.
     """
 
     cause: Cause | None
     spectral_misfit: float
     spatial_misfit: float
     shifts: dict[str, float] = field(default_factory=dict)
+    is_small: bool = False
 
     @property
     def fits(self) -> bool:
@@ -84,7 +86,9 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """What the error of any region's mean is worked out from. M counts the maps that are not empty, and light tissue.
+    """What the error of any region's mean is worked out from.
+
+    M counts the maps that are not empty, and light tissue.
 
     Attributes:
         precision: (M, M) float64 inverse covariance of a typical voxel, if its noise were white.
@@ -164,8 +168,8 @@ class Result:
         deviations: like `maps`: the standard deviation that noise gives a voxel before the prior smooths it.
         detection_limits: for each entry without a map, the value in the maps' unit that a rod a tenth as
             wide as the grid could have without showing. Infinite if the other materials can mimic it.
-        tissue: (*grid) fat or plastic that no entry stands for, as polyethylene in the maps' unit; None if there
-            is none. The bulk material's map includes it, as the amount that attenuates as much.
+        tissue: (*grid) fat or plastic that no entry stands for, as polyethylene in the maps' unit; None if
+            there is none. The bulk material's map includes it, as the amount that attenuates as much.
         uncertainty: what `measure` needs to give the errors of other regions.
     """
 

@@ -110,7 +110,8 @@ class Reduction:
         spectra: (M, C) as the beam inside the object sees them.
         typical: (M, M) covariance of a typical ray's line integrals; finite even for spectra that are alike.
         root: its Cholesky factor.
-        misfits: in deviations, what beam hardening may leave of a first guess and of each step before the last.
+        misfits: in deviations, what beam hardening may leave of a first guess and of each step before the
+            last.
         longest: (M,) the line integral of each material that would explain the densest ray alone.
         damping: (M,) added to the curvature of each line integral; `typical` includes it.
         bulk: the material that is most like the object.
@@ -155,7 +156,9 @@ class Reduction:
         return (self.misfits[0] * (_MODEL_ERROR / _HARDENING)).square().clamp_min(1)
 
     def near(self, sizes: Tensor, grid_errors: Tensor) -> Self:
-        """For expansions around maps. Noise of (M,) `sizes` in the line integrals would be as large as the maps.
+        """For expansions around maps.
+
+        Noise of (M,) `sizes` in the line integrals would be as large as the maps.
 
         The data cannot share out a pair such as water and fat, and each ray would send its noise a different
         way along that valley. So a step along it is damped, which leaves the fixed point as it is.

@@ -1,8 +1,8 @@
 """The prior of material maps: a place holds few materials, and mostly the same ones as its neighbours.
 
 It is total variation plus the maps' sum, each weighed voxel by voxel. Where a map has no edge, the first is
-strong enough to remove all its noise; where it is absent, so is the second. Both fall away where the map shows
-an edge or an amount beyond noise, which is the tangent of a bounded penalty. So contrast is kept.
+strong enough to remove all its noise; where it is absent, so is the second. Both fall away where the map
+shows an edge or an amount beyond noise, which is the tangent of a bounded penalty. So contrast is kept.
 """
 
 from collections.abc import Callable
@@ -19,8 +19,8 @@ Denoiser = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 # The weight at which total variation just removes the noise of a flat map.
 USUAL_WEIGHT = 0.7
-# In a voxel's noise: the slope of a map, its mean slope nearby, and the slope of all maps together, at each of
-# which total variation has a quarter of its strength.
+# In a voxel's noise: the slope of a map, its mean slope nearby, and the slope of all maps together, at each
+# of which total variation has a quarter of its strength.
 _OWN_SLOPE, _NEARBY_SLOPE, _SHARED_SLOPE = 6.6, 8.8, 120.0
 # Likewise the amount, for the sum.
 _AMOUNT = 0.6
@@ -32,8 +32,8 @@ class MaterialPrior:
     """For (..., M, *grid) maps in units of their amplitude.
 
     Attributes:
-        noise: (..., M, 1, ...) of a voxel of each map if the others are known. So spectra that are alike do not
-            weaken the prior, as they would if each map had to take the noise that they share.
+        noise: (..., M, 1, ...) of a voxel of each map if the others are known. So spectra that are alike do
+            not weaken the prior, as they would if each map had to take the noise that they share.
         step_size: of the maps in the primal-dual iteration.
     """
 

@@ -196,7 +196,10 @@ def _towards_a_better_model(result: Result) -> str:
         return "Let the scan refine the scanner (solver.calibrate=auto)."
     if (scanner := result.scanner) is not None:
         again = "" if scanner.covered is None else " again, with slabs more like the object,"
-        return f"Calibrate the scanner{again} with adjust-calibrate, or name a region of known content (data.reference)."
+        return (
+            f"Calibrate the scanner{again} with adjust-calibrate, or name a region of known content "
+            "(data.reference)."
+        )
     if result.is_polychromatic:
         return "Let the scan refine the spectra (scanner=tubes or scanner=datasheet)."
     if result.gain is None:
@@ -222,7 +225,8 @@ def _constraint_fault(spatial: SpatialSums, result: Result, opening: str) -> Dia
             "bound",
             f"{opening}The maps are clipped: in {overfull:.0%} of the object the data ask for a sum of about "
             f"{wanted:.3g}, but sum_bound is {result.sum_bound:g}.",
-            "If the object is denser than its entries, set sum_bound to None (null); else check that the dictionary's unit suits pixel_size.",
+            "If the object is denser than its entries, set sum_bound to None (null); else check that the "
+            "dictionary's unit suits pixel_size.",
             overfull * (wanted / result.sum_bound - 1),
             may_be_small=overfull < _SMALL_AREA,
         )

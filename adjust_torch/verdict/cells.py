@@ -27,7 +27,8 @@ class Cells:
         rays: (...) their number.
         lengths: (M, ...) sum of the maps' line integrals.
         rod: (...) the same for the rod that detection limits refer to.
-        shifts: (C, Q, ...) sum of what each of the scanner's Q independent errors would add to the attenuation.
+        shifts: (C, Q, ...) sum of what each of the scanner's Q independent errors would add to the
+            attenuation.
     """
 
     misfit: Tensor

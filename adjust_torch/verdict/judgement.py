@@ -83,7 +83,10 @@ def judge(
     moves = typical_shifts(result, of_misfit, spatial.amounts)
     limits = zip(result.dictionary.names, spectral.detection_limits().tolist(), strict=False)
     verdict = Verdict(
-        fault and fault.cause, spectral.share, spatial.share, dict(zip(names, moves.tolist(), strict=True))
+        None if fault is None else fault.cause,
+        spectral.share,
+        spatial.share,
+        dict(zip(names, moves.tolist(), strict=True)),
     )
     result = replace(
         result,
@@ -130,7 +133,9 @@ def _graded(result: Result, fault: Diagnosis, spectral: SpectralTest, shares: li
     )
     message = f"{fault.finding} It could move {name} by about {result.amount(move)}. {fault.advice}"
     if fault.may_be_small and share < _SMALL:
-        return replace(result, cautions=[*result.cautions, message])
+        return replace(
+            result, verdict=replace(result.verdict, is_small=True), cautions=[*result.cautions, message]
+        )
     strays = spectral.strays().nan_to_num(1, 1).clamp_max(1).tolist() if spectral.is_significant else []
     pairs = zip(result.confidence, [*strays, *[0.0] * len(result.confidence)], strict=False)
     return replace(

@@ -26,7 +26,7 @@ _OUTLINE = 0.08
 # The prior and the constraints leave a mean at most about this share of a back projection's noise.
 _NOISE_LEFT = 0.9
 # If this share of a region is at the bound, its sum is right to the second.
-_MOSTLY_FULL, _FULL_TO = 0.3, 0.03
+_MOSTLY_FULL, _FULL_TO = 0.15, 0.03
 _VOXELS_AT_ONCE = 1 << 22
 
 
@@ -34,15 +34,15 @@ def measure(result: Result, regions: Mapping[str, Any]) -> dict[str, dict[str, E
     """Each map's mean over each region, with its error, by region and then by material.
 
     Args:
-        result: from `reconstruct` or `load_result`; the scan is not needed. A result of a release that did not
-            store `uncertainty` gives means whose errors are infinite, and a warning that says so.
+        result: from `reconstruct` or `load_result`; the scan is not needed. A result of a release that did
+            not store `uncertainty` gives means whose errors are infinite, and a warning that says so.
         regions: boolean masks of the grid's shape, by name.
     """
     masks = checked_regions(regions, tuple(result.maps.shape[1:]), result.maps.device)
     if result.uncertainty is None:
         warnings.warn(
-            "This result was stored without what errors are worked out from, so its means have none. Solve the "
-            "scan again to get them.",
+            "This result was stored without what errors are worked out from, so its means have none. Solve "
+            "the scan again to get them.",
             AdjustWarning,
             stacklevel=2,
         )
@@ -70,7 +70,8 @@ def estimates(result: Result, mask: Tensor) -> dict[str, Estimate]:
     bias = (pull**3 / (pull.square() + variances)).nan_to_num()
     shifts = moved(known.shifts, gains, own)
     if result.sum_bound and full > _MOSTLY_FULL * voxels:
-        # Voxels that are just full show that the sum has not moved, and with it the blend of a rock's minerals.
+        # Voxels that are just full show that the sum has not moved, and with it the blend of a rock's
+        # minerals.
         total = shifts.sum(1, keepdim=True)
         shifts = shifts - total * (total.T @ shifts) / (
             total.square().sum() + (_FULL_TO * result.sum_bound) ** 2
@@ -121,7 +122,7 @@ def _places(mask: Tensor) -> list[tuple[slice, ...]]:
         spans.append(slice(max(first - 1, 0), last + 2) if axis >= mask.ndim - 2 else slice(first, last + 1))
     if mask.ndim == 2:
         return [tuple(spans)]
-    step = _VOXELS_AT_ONCE // mask[(0, *spans[1:])].numel() + 1
+    step = _VOXELS_AT_ONCE // mask[0][tuple(spans[1:])].numel() + 1
     return [
         (slice(first, min(first + step, spans[0].stop)), *spans[1:])
         for first in range(spans[0].start, spans[0].stop, step)
@@ -129,7 +130,7 @@ def _places(mask: Tensor) -> list[tuple[slice, ...]]:
 
 
 def _sums(result: Result, mask: Tensor, place: tuple[slice, ...]) -> Tensor:
-    """Over one box: the voxels, the variance of their sum, the full ones, and (3, M') the maps, shortfalls and ringing."""
+    """Over one box: its voxels, their sum's variance, the full ones; (3, M') maps, shortfalls, ringing."""
     known, maps = result.uncertainty, result.maps[(slice(None), *place)][result.used_maps]
     maps = maps if result.tissue is None else torch.cat([maps, result.tissue[place][None]])
     inside = mask[place].to(maps)
@@ -143,7 +144,7 @@ def _sums(result: Result, mask: Tensor, place: tuple[slice, ...]) -> Tensor:
     variance = (
         inside.sum() if known is None else _variance(known, inside * known.noise[place], place, mask.shape)
     )
-    is_full = maps[: len(result.used_maps)].sum(0) > (1 - _FULL_TO / 10) * (result.sum_bound or math.inf)
+    is_full = maps[: len(result.used_maps)].sum(0) > (1 - _FULL_TO) * (result.sum_bound or math.inf)
     counts = inside.sum(dtype=torch.float64), variance.double(), (inside * is_full).sum(dtype=torch.float64)
     return torch.cat([torch.stack(counts), *sums]).cpu()
 

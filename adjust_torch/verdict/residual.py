@@ -82,7 +82,8 @@ def split_residual(
         spectrum = spectrum + (found.fitted.sum(-1) * own[place, ..., 0]).flatten(1).sum(1)
     # More than 1 is usual if `photons` is in a detector's own units.
     means[2:] *= _excess_noise(means[0], means[2]) if not data.is_image else 1
-    return Residual(steps, *means, sums, edges, spectrum)
+    missed, fitted, noise, level = means
+    return Residual(steps, missed, fitted, noise, level, sums, edges, spectrum)
 
 
 def scanner_shifts(model: SpectralModel, lengths: Tensor, pooling: Pooling) -> Tensor:

@@ -54,7 +54,11 @@ class Coarse:
 
     def pooled(self, images: Tensor) -> Tensor:
         """(K, *coarse grid) from (K, *grid)."""
-        return images if self.shape == self._fine else adaptive_avg_pool2d(images, self.shape[-2:])
+        return (
+            images
+            if self.shape == self._fine
+            else adaptive_avg_pool2d(images, (self.shape[-2], self.shape[-1]))
+        )
 
     def refined(self, images: Tensor) -> Tensor:
         planes = interpolate(images.reshape(1, -1, *self.shape[-2:]), self._fine[-2:], mode="bilinear")
@@ -80,7 +84,8 @@ class SpatialSums:
         inconsistent: the part of `missed` that no image could explain.
         edges: (3, C, 2), as in `Residual`.
         spectrum, rays: (C,) sum of the attenuation, and the number of rays; 0 if the data are images.
-        by_pixel: (2,) squares of the steps from pixel to pixel of the residual's mean over the views; by chance.
+        by_pixel: (2,) squares of the steps from pixel to pixel of the residual's mean over the views; by
+            chance.
         paths: (2,) sums of the length of each ray in the object, and of its square.
         moments: (M + 1, M) sums of each map times each map, and times 1.
         occupied, unseen: coarse voxels of the object that all views see, and that some do not.

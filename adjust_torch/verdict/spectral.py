@@ -80,12 +80,13 @@ class SpectralTest:
         # A pixel averages counts over up to a few times its own width, and more so in a bin that is wide.
         steepness = -cells.steepness.flatten(1) / self._roots.clamp_min(1e-300)
         apertures = steepness[:, None] * _APERTURE * _smooth_modes(len(steepness))[:, -4:, None]
-        self._shifts = torch.cat([(cells.shifts / rays).flatten(2) * self._roots[:, None], apertures], 1)
+        of_scanner = (cells.shifts / rays).flatten(2) * self._roots[:, None]
+        # The test allows for the widest pixels, and the errors for usual ones.
+        self._shifts = torch.cat([of_scanner, apertures / _APERTURE], 1)
         self._misfit = self._calmed(whiten(cells.misfit))
         # A scanner that was held has errors which say how far it is off, and which must not excuse that.
-        self._misfit = self._without_scanner(
-            self._misfit, apertures if result.choices.is_held else self._shifts
-        )
+        allowed = apertures if result.choices.is_held else torch.cat([of_scanner, apertures], 1)
+        self._misfit = self._without_scanner(self._misfit, allowed)
 
     @cached_property
     def is_significant(self) -> bool:

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from adjust_torch.errors import InputError
-from adjust_torch.measurements.expansion import Reduction
 from adjust_torch.measurements.measurements import Measurements
 from adjust_torch.physics.materials import DENSITY_UNIT
 from adjust_torch.physics.model import SpectralModel
@@ -31,8 +30,8 @@ NEEDS_PHOTONS = (
 class NamingOptions(SolverOptions):
     """Attributes:
 
-    sum_bound: on the sum of the maps in a voxel; None for no bound. "auto" is 1, and is dropped with a
-        warning if the scan clearly needs more.
+    sum_bound: on the sum of the maps in a voxel; None for no bound. "auto" is none for maps in g/ml; else it
+        is 1, and is dropped with a warning if the scan clearly needs more.
     materials: entries to use, instead of identifying them.
     calibrate: let the scan refine the dictionary's scanner. Without a scanner, fit an energy offset and a
         smooth gain; "auto" does so when a small correction explains the data far better.
@@ -70,7 +69,9 @@ def named_materials(
     """Name the materials, and settle the bound on the sum of their maps."""
     polychromatic, given = is_polychromatic(problem, options), given_entries(problem, options.materials)
     usual = None if problem.dictionary.unit == DENSITY_UNIT else 1.0
-    bound, doubts, cautions = usual if options.sum_bound == "auto" else options.sum_bound, [], []
+    bound = usual if options.sum_bound == "auto" else options.sum_bound
+    doubts: list[str] = []
+    cautions: list[str] = []
     if given:
         table = SpectralModel.of(
             problem.dictionary, torch.eye(len(problem.dictionary)).to(data.sinograms), polychromatic
@@ -84,16 +85,14 @@ def named_materials(
     settings: dict[str, Any] = {"calibrate": options.calibrate, "hold": options.hold}
     materials = choose_materials(problem, data, given, polychromatic=polychromatic, bound=bound, **settings)
     # Beam hardening alone raises the sum of the linear maps that this looks at.
-    if options.sum_bound == "auto" and bound and not polychromatic:
-        if share := overfull_share(
-            data, problem.projector, Reduction.of(data, materials.model(data.sinograms))
-        ):
-            bound = None
-            doubts.append(
-                f"The maps sum to well above 1 in {share:.0%} of the object, so their bound was lifted. If they are "
-                "densities, set sum_bound to None (null). If they are fractions, check that the dictionary's unit "
-                "suits pixel_size, and that it lacks no dense material."
-            )
+    may_lift = options.sum_bound == "auto" and bound and not polychromatic
+    if may_lift and (share := overfull_share(data, problem.projector, materials.model(data.sinograms))):
+        bound = None
+        doubts.append(
+            f"The maps sum to well above 1 in {share:.0%} of the object, so their bound was lifted. If they "
+            "are densities, set sum_bound to None (null). If they are fractions, check that the dictionary's "
+            "unit suits pixel_size, and that it lacks no dense material."
+        )
     choices = replace(
         materials.choices,
         data_term="polychromatic" if polychromatic else "linear",
@@ -134,7 +133,7 @@ def result_of(
             names[:-1],
         )
         maps, tissue = maps[:-1].clone(), maps[-1]
-        maps[materials.bulk] += choices.tissue_factor * tissue
+        maps[materials.bulk] += float(levels[-1] / levels[materials.bulk]) * tissue
     surplus = (count or len(names)) - len(names)
 
     def padded(values: Tensor) -> Tensor:

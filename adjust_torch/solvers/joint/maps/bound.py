@@ -5,6 +5,7 @@ import torch
 from adjust_torch.measurements.expansion import Reduction
 from adjust_torch.measurements.grid import sampled_share
 from adjust_torch.measurements.measurements import Measurements
+from adjust_torch.physics.model import SpectralModel
 from adjust_torch.priors.filters import blur
 from adjust_torch.projectors import Projector
 from adjust_torch.projectors.fbp import field_of_view
@@ -15,7 +16,7 @@ _CLEARLY_ABOVE, _DEVIATIONS = 1.15, 4.0
 _OCCUPIED, _LEAST_SHARE = 0.25, 0.1
 
 
-def overfull_share(data: Measurements, projector: Projector, reduction: Reduction) -> float:
+def overfull_share(data: Measurements, projector: Projector, model: SpectralModel) -> float:
     """The share of the object in which unbounded maps clearly sum to more than 1.
 
     It is 0 if that part is small, or if a filtered back projection cannot tell: sparse views and a cut-off
@@ -24,6 +25,7 @@ def overfull_share(data: Measurements, projector: Projector, reduction: Reductio
     geometry = projector.geometry
     if sampled_share(geometry) < 0.99 or data.is_cut_off:
         return 0.0
+    reduction = Reduction.of(data, model)
     total = reduction.line_integrals(data, None, weigh_rays=False).target.sum(0)
     noise = torch.randn(total.shape, generator=torch.Generator().manual_seed(0)).to(total)
     sinograms = torch.stack([total, noise * reduction.typical.sum().clamp_min(0).sqrt().to(total)])

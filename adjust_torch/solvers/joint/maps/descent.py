@@ -1,4 +1,4 @@
-"""The descent on the maps, from the quick ones. A whole scan and a part of one differ only in their `ScanAccess`."""
+"""The descent on the maps, from the quick ones. Whole scans and parts differ only in their `ScanAccess`."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -80,10 +80,11 @@ class WholeScan:
 
 
 class Descent:
-    """Holds the state of the solve. Its steps and revisions never wait for the device.
+    """Holds the state of the solve. Its steps never wait for the device; an expansion does.
 
     Args:
-        start: the (M, *grid) quick maps, and the line integrals that they came from if those are at hand; or a `state`.
+        start: the (M, *grid) quick maps, and the line integrals that they came from if those are at hand; or
+            a `state`.
         weight: of the prior.
         denoise: the user's own prior, applied in each step after that one.
     """
@@ -123,7 +124,7 @@ class Descent:
 
     @property
     def change(self) -> Tensor:
-        """Norm of the maps' last step over their norm, in units of noise: what the data cannot see is no change."""
+        """Norm of the maps' last step over their norm, in units of noise, and without its finest detail."""
         maps, ndim = self._iterate.maps, self._scale.ndim - 1
         step = mix(self._fit.whitening, soften(self._iterate.ahead - maps, 2), ndim)
         return self._rays.change(step, mix(self._fit.whitening, maps, ndim))

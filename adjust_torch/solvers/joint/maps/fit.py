@@ -164,7 +164,10 @@ class MapFit:
         return (torch.linalg.inv_ex(root).inverse * voxel_norm(geometry)).to(self.scale)
 
     def iteration(self, like: Tensor) -> Iteration:
-        """For line integrals `like` these; give it them with `around`. Weighed rays own half their covariance."""
+        """For line integrals `like` these; give it them with `around`.
+
+        Weighed rays own half their covariance.
+        """
         grid = grid_variance(self.projector.geometry) * torch.eye(len(self.noise)).to(self.noise)
         covariance = self.noise / (1 + self.weighs_rays) + grid
         model_error = (

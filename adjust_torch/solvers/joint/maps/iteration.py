@@ -196,7 +196,8 @@ def prepare(
         scale: (..., M) what a value of 1 stands for in each map. The sum of maps * scale is at most `bound`.
         model_error: (..., M, M) with the eigenvectors of `covariance`. Adds this multiple of the inverse
             preconditioner to the covariance: an error that lies in the image, not in single rays.
-        haste: lengthens the dual step. If all rays weigh the same, 1.15 is stable even if the norm is a tenth short.
+        haste: lengthens the dual step. If all rays weigh the same, 1.15 is stable even if the norm is a tenth
+            short.
     """
     axes = (..., *[None] * projector.geometry.ndim)
     variances, basis = torch.linalg.eigh(covariance)

@@ -37,7 +37,8 @@ def quick_maps(
     strengths, axes = torch.linalg.eigh(precision.cpu())
     whitening = (axes * strengths.relu().sqrt()).T.to(images)
     components = _guided(mix(whitening / units.to(images), images, ndim))
-    # The filter leaves little noise, as a back projection's lies mostly in fine detail. The model's error stays.
+    # The filter leaves little noise, as a back projection's lies mostly in fine detail. The model's error
+    # stays.
     gain = 1 / (_WIDTH ** -(ndim - 2 + has_rays) / 30 + _MODEL_ERROR**2 * precision[bulk, bulk] * is_hardened)
     pull, curvature = (
         mix(gain * whitening.T.double(), components.double(), ndim),
@@ -58,7 +59,7 @@ def _likely_amounts(pull: Tensor, curvature: Tensor, bulk: int) -> Tensor:
     Where one material looks like a blend of others, that favours the explanation with fewer.
     """
     count, size = len(pull), pull.shape[-2:]
-    blocks = adaptive_avg_pool2d(pull, [math.ceil(side / _BLOCK) for side in size])
+    blocks = adaptive_avg_pool2d(pull, (math.ceil(size[0] / _BLOCK), math.ceil(size[1] / _BLOCK)))
     pulls, curvature = blocks.flatten(1).double(), curvature.cpu()
     sets = [
         list(rows) for few in range(1, 4 if count <= 8 else 3) for rows in combinations(range(count), few)

@@ -46,12 +46,14 @@ class Candidates:
         volumes = torch.zeros(2, len(dictionary), dtype=torch.float64)
         if dictionary.unit == DENSITY_UNIT:
             # A gas that is seen at all is dissolved or bound.
-            rows = [
+            sizes = [
                 (1 / max(d, 0.5), 0) if d else (_USUAL_VOLUME, _VOLUME_DOUBT) for d in dictionary.densities
             ]
-            volumes = torch.tensor(rows, dtype=torch.float64).T
+            volumes = torch.tensor(sizes, dtype=torch.float64).T
             # An element may be a metal, or an ion that takes up no room.
-            is_element = torch.tensor([bool(one) and len(one.elements) == 1 for one in dictionary.materials])
+            is_element = torch.tensor(
+                [one is not None and len(one.elements) == 1 for one in dictionary.materials]
+            )
             volumes[:, is_element] = volumes[0, is_element] / 2
         elif bound:
             volumes[0] = 1 / bound

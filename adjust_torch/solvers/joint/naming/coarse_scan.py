@@ -1,6 +1,7 @@
 """A coarse copy of a scan, whose size does not grow with the scan's. The materials are named on it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -65,7 +66,7 @@ class CoarseScan:
 
     def coarse_mask(self, mask: Tensor) -> Tensor:
         """The coarse voxels that lie most fully in a mask of the scan's grid."""
-        pool = adaptive_avg_pool3d if mask.ndim == 3 else adaptive_avg_pool2d
+        pool: Callable[..., Tensor] = adaptive_avg_pool3d if mask.ndim == 3 else adaptive_avg_pool2d
         shares = pool(mask[None].float(), self.projector.geometry.shape)[0]
         return shares > 0.99 * shares.max()
 

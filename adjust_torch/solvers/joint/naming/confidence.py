@@ -48,9 +48,10 @@ def assess(search: Search, optimum: Optimum, requested: int | None) -> Names:
         runner_up = next((other for other in rivals if other < candidates.listed), None)
         if listed := [name(other) for other in twins if other not in candidates.outsiders]:
             warnings.append(
-                f"These bins cannot tell {name(entry)} from {listing(listed)} (margin {rivals[twins[0]]:.1f}); the "
-                f"map named {name(entry)} may be {'either' if len(listed) == 1 else 'any of them'}. Drop what you "
-                "can rule out from the dictionary, or give the names as materials."
+                f"These bins cannot tell {name(entry)} from {listing(listed)} (margin "
+                f"{rivals[twins[0]]:.1f}); the map named {name(entry)} may be "
+                f"{'either' if len(listed) == 1 else 'any of them'}. Drop what you can rule out from the "
+                "dictionary, or give the names as materials."
             )
         elif need < _CERTAIN:
             needless.append(name(entry))
@@ -70,8 +71,8 @@ def assess(search: Search, optimum: Optimum, requested: int | None) -> Names:
 
     if needless:
         warnings.append(
-            f"The other materials explain the data nearly as well without {listing(needless)}. If you know what "
-            "the object holds, give the names as materials; else scan with more photons."
+            f"The other materials explain the data nearly as well without {listing(needless)}. If you know "
+            "what the object holds, give the names as materials; else scan with more photons."
         )
     doubts = _doubts_of_all(search, optimum, better)
     warnings += doubts + _about_the_count(search, fit, margins[: len(optimum.neighbours)], requested)
@@ -82,7 +83,8 @@ def _rivals(
     search: Search, fit: Fit, entry: int, margins: list[tuple[Fit, float]]
 ) -> tuple[dict[int, float], float]:
     """The margin over each entry that could take this one's place, nearest first; and over doing without."""
-    candidates, rivals, need = search.candidates, {}, math.inf
+    candidates, need = search.candidates, math.inf
+    rivals: dict[int, float] = {}
     for other, margin in margins:
         if entry in other.entries:
             continue
@@ -99,7 +101,8 @@ def _rivals(
 def _trusted_share(search: Search, fit: Fit, entry: int, other: Fit, rival: int) -> float:
     """Of the margin over a rival: less if only the size of the entry's grains can tell them apart.
 
-    Without an edge in the bins, a mineral looks like a heavier one in its host, or like more of a lighter one.
+    Without an edge in the bins, a mineral looks like a heavier one in its host, or like more of a lighter
+    one.
     """
     fill, rivals_fill = (
         one.amounts[:, one.entries.index(row)].max() * search.candidates.volumes[0, row]
@@ -144,8 +147,8 @@ def _doubts_of_all(search: Search, optimum: Optimum, better: Fit | None) -> list
         )
         how = f"fits better than {listing(gone, 'and')}" if gone else "seems to be there too"
         return [
-            f"{listing(new)}, which the dictionary lacks, {how}. Add it, or a compound of it, to the dictionary "
-            "(dictionary.materials)."
+            f"{listing(new)}, which the dictionary lacks, {how}. Add it, or a compound of it, to the "
+            "dictionary (dictionary.materials)."
         ]
     if errors.spectra.values.shape[1] < 2:
         return [
@@ -164,8 +167,9 @@ def _doubts_of_all(search: Search, optimum: Optimum, better: Fit | None) -> list
             and search.candidates.tissue not in (fit.entries[first], fit.entries[second])
         ):
             return [
-                f"{name(fit.entries[first])} occurs only in a fixed blend with {name(fit.entries[second])}, which may "
-                "stand in for one material that the dictionary lacks. Add that, or give the names as materials."
+                f"{name(fit.entries[first])} occurs only in a fixed blend with {name(fit.entries[second])}, "
+                "which may stand in for one material that the dictionary lacks. Add that, or give the names "
+                "as materials."
             ]
     return []
 
@@ -191,13 +195,13 @@ def _about_the_count(
         )
     elif count != requested and margin < _NEARLY_NEEDED:
         warnings.append(
-            f"The count is not certain: the object may also hold {more}. Drop it from the dictionary, or give "
-            "the names as materials."
+            f"The count is not certain: the object may also hold {more}. Drop it from the dictionary, or "
+            "give the names as materials."
         )
     if requested is not None and count < requested:
         warnings.append(
-            f"n_materials={requested} was asked for, but the data show only {count}. Other maps are empty; leave "
-            "n_materials out."
+            f"n_materials={requested} was asked for, but the data show only {count}. Other maps are empty; "
+            "leave n_materials out."
         )
     return warnings
 

@@ -1,4 +1,4 @@
-"""How far a window's mean may lie from a mixture of the true entries: noise, streaks and the model's error."""
+"""How far a window's mean may lie from a mixture of the true entries: by noise, streaks and model error."""
 
 import math
 from functools import cache
@@ -84,7 +84,8 @@ class WindowErrors:
             whitened = torch.linalg.solve_triangular(self.root(error)[:count], columns, upper=False)
             root = torch.linalg.cholesky(whitened.mT @ whitened + torch.eye(len(entries) + 1))
             *own, squares = root.diagonal(dim1=1, dim2=2).square().unbind(1)
-            # Heavy tails, so that a material which is still missing in a few windows does not pass for an error.
+            # Heavy tails, so that a material which is still missing in a few windows does not pass for an
+            # error.
             misfit = (_FREEDOM + freedom) * ((squares - 1) / _FREEDOM).log1p()
             return float((misfit + sum(part.log() for part in own) + self.volume(error)[:count]).sum())
 

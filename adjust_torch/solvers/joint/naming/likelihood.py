@@ -173,7 +173,7 @@ class Likelihood:
             )
             cost, chances = self._mixed(torch.cat(costs))
             means, weighted = pulls.new_zeros(2, *pulls.shape)
-            explained, precision = pulls.new_zeros(size * size, *total.shape), 0
+            explained, precision = pulls.new_zeros(size * size, *total.shape), torch.zeros_like(total)
             for group, chance, amount, scale in zip(
                 groups, chances.split([len(c) for c in costs]), amounts, scales, strict=True
             ):
@@ -212,8 +212,9 @@ class Likelihood:
             points @ self._axes.T,
             self._axes @ information @ self._axes.T,
             gains.tolist(),
+            [self.error] * len(sets),
         )
-        return [Fit(*values, self.error) for values in zip(sets, *parts, strict=True)]
+        return [Fit(*values) for values in zip(sets, *parts, strict=True)]
 
     def _subset_costs(
         self, group: _Subsets, total: Tensor, pulls: Tensor, volumes: Tensor

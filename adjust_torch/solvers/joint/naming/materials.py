@@ -26,7 +26,8 @@ from adjust_torch.solvers.joint.naming.search import Optimum, Search
 from adjust_torch.solvers.joint.naming.unknowns import GAIN_TERMS, Unknowns
 from adjust_torch.solvers.joint.naming.windows import Windows
 
-# Unasked, a table's offset stays within half the gap between neighbouring K edges, and must cut its error so much.
+# Unasked, a table's offset stays within half the gap between neighbouring K edges, and must cut its error so
+# much.
 _CAUTIOUS_REACH, _FULL_REACH, _LEAST_IMPROVEMENT = 1, 5, 4.0
 # In keV: less than half the gap between any two K edges that a scan can see.
 _HARMLESS_OFFSET = 0.2
@@ -38,7 +39,8 @@ class Materials:
     """What gets a map.
 
     Attributes:
-        dictionary: after any calibration; it ends with light tissue if that has a map, which is then the last.
+        dictionary: after any calibration; it ends with light tissue if that has a map, which is then the
+            last.
         coefficients: (M, D) on the CPU.
         bulk: the map that is most like the object as a whole.
         choices: what the naming found out on its way.
@@ -90,7 +92,10 @@ def choose_materials(
     hold: Sequence[str] = (),
     is_thorough: bool = True,
 ) -> Materials:
-    """Name the materials unless they are `given`. Only if it `is_thorough` does it look beyond the dictionary."""
+    """Name the materials unless they are `given`.
+
+    Only if it `is_thorough` does it look beyond the dictionary.
+    """
     dictionary, has_rays, like = problem.dictionary, problem.projector.has_rays, data.sinograms
     has_scanner = polychromatic and dictionary.scanner is not None
     if problem.known and not polychromatic:
@@ -194,8 +199,8 @@ def _with_a_calibrated_table(
     if channels <= count + len(GAIN_TERMS) + 2:
         if is_asked:
             raise InputError(
-                f"{channels} usable channels are too few to calibrate the dictionary beside {count} materials. "
-                "Set calibrate to false, or measure the entries."
+                f"{channels} usable channels are too few to calibrate the dictionary beside {count} "
+                "materials. Set calibrate to false, or measure the entries."
             )
         return search, optimum, Choices(), []
     moved, found, offset = calibrated_table(search, optimum, _FULL_REACH if is_asked else _CAUTIOUS_REACH)
@@ -210,8 +215,9 @@ def _with_a_calibrated_table(
     if is_asked or abs(offset) < _HARMLESS_OFFSET or set(found.fit.entries) <= set(optimum.fit.entries):
         return moved, found, choices, []
     doubt = (
-        f"The names fit only with an energy offset of {offset:+.2f} keV and a gain. If the scan's energies are "
-        "right, the object holds a material that the dictionary lacks; if they may be off, set calibrate to true."
+        f"The names fit only with an energy offset of {offset:+.2f} keV and a gain. If the scan's energies "
+        "are right, the object holds a material that the dictionary lacks; if they may be off, set "
+        "calibrate to true."
     )
     return moved, found, choices, [doubt]
 
@@ -236,7 +242,10 @@ def _is_alloy(first: Tensor, second: Tensor) -> bool:
 
 
 def _mixtures(search: Search, optimum: Optimum, size: int) -> Tensor:
-    """(M, D) R. If the count leaves no map for an entry that keeps to another, the two share one, as an alloy."""
+    """(M, D) R.
+
+    If the count leaves no map for an entry that keeps to another, the two share one, as an alloy.
+    """
     fit, coefficients = optimum.fit, torch.eye(size)[list(optimum.fit.entries)]
     more = next((one for one in optimum.neighbours if len(one.entries) > len(fit.entries)), None)
     if (

@@ -1,4 +1,4 @@
-"""The search for the likeliest set of entries. A quick cost proposes each move, and the likelihood judges it."""
+"""The search for the likeliest set of entries. A quick cost proposes moves; the likelihood judges them."""
 
 import logging
 import math

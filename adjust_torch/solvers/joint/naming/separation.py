@@ -18,14 +18,15 @@ def inseparable(data: Measurements, model: SpectralModel, names: list[str]) -> t
     channels, gram = int(data.variance.isfinite().sum()), atoms @ atoms.T
     if len(names) > channels:
         return [
-            f"{channels} channel{'s' * (channels > 1)} cannot separate the {len(names)} materials {listing(names, 'and')}; only the "
-            "constraints and the prior share the attenuation out among them. Give fewer materials, or use more channels."
+            f"{channels} channel{'s' * (channels > 1)} cannot separate the {len(names)} materials "
+            f"{listing(names, 'and')}; only the constraints and the prior share the attenuation out among "
+            "them. Give fewer materials, or use more channels."
         ], []
     if pairs := (gram.square().triu(1) > 1 - alike**2).nonzero().tolist():
         named = listing([f"{names[first]} from {names[second]}" for first, second in pairs])
         return [
-            f"These bins cannot separate {named}: their spectra have the same shape. Leave one of each pair out "
-            "of materials, or move a threshold."
+            f"These bins cannot separate {named}: their spectra have the same shape. Leave one of each pair "
+            "out of materials, or move a threshold."
         ], []
     distances = torch.linalg.inv(gram + 1e-14 * torch.eye(len(gram))).diagonal().rsqrt()
     if (
@@ -33,7 +34,7 @@ def inseparable(data: Measurements, model: SpectralModel, names: list[str]) -> t
         > 1
     ):
         return [], [
-            f"These bins cannot separate {listing(group, 'and')}: one looks like a blend of the others. Their maps "
-            "assume that no place holds them all. Leave one out of materials if that is not so."
+            f"These bins cannot separate {listing(group, 'and')}: one looks like a blend of the others. "
+            "Their maps assume that no place holds them all. Leave one out of materials if that is not so."
         ]
     return [], []

@@ -69,6 +69,7 @@ def window_spectra(
         lengths = guess = (amounts.relu().T.to(measured) @ windows.shadows[: len(amounts)]).view_as(guess)
     if polychromatic and sample.projector.has_rays:
         assert table.response is not None and model.fine_spectra is not None
+        fine_spectra = model.fine_spectra
         model = replace(model, scanner=model.scanner and sample.pooled(model.scanner)).at(measured)
         lengths, fitted = _fitted_rays(model, sample, None if amounts is None else guess)
         guess = lengths if amounts is None else guess
@@ -76,7 +77,7 @@ def window_spectra(
         mass = fitted.mean(0).relu().flatten()
         mass = mass.minimum(3 * mass.mean())
         typical = lengths.flatten(1) @ mass / mass.sum().clamp_min(1e-30)
-        spectra = Beam(table.response).hardened(typical, model.fine_spectra, table.fine_spectra)[1].T
+        spectra = Beam(table.response).hardened(typical, fine_spectra, table.fine_spectra)[1].T
         measured = measured - fitted + linear_model(lengths, spectra[rows])
 
     # Where a channel lacks rays, the guess stands in for them and its other rays count for more.
@@ -116,7 +117,8 @@ def window_spectra(
         unusual = values - (values / usual).nan_to_num(posinf=0).median(1, keepdim=True).values * usual
         variances += (_AGENT_ERROR * unusual).square().amax(1, keepdim=True)
     parts = (values, variances, biases.sqrt() / seen, spectra, slopes)
-    return WindowSpectra(*(part.double().cpu() for part in parts), point)
+    values, variances, biases, spectra, slopes = (part.double().cpu() for part in parts)
+    return WindowSpectra(values, variances, biases, spectra, slopes, point)
 
 
 def _fitted_rays(model: SpectralModel, sample: CoarseScan, guess: Tensor | None) -> tuple[Tensor, Tensor]:

@@ -82,7 +82,9 @@ class Unknowns:
         return self.dictionary.seen_by(scanner)
 
     def from_the_flat(self, point: Tensor) -> tuple[Tensor, Tensor]:
-        """What the bins' shares of the open beam say of a step: (n,) values and (n, Q) slopes, in white noise."""
+        """What the bins' shares of the open beam say of a step: (n,) values and (n, Q) slopes, in white
+        noise.
+        """
         if self.log_shares is None or (scanner := self.scanner(point)) is None or not len(point):
             return point[:0], point.new_zeros(0, len(point))
         left, slopes = self.share_misfit(point), share_slopes(scanner, _mean_pixel(scanner), self.directions)

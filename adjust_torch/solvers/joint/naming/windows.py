@@ -75,12 +75,9 @@ class Windows:
             air = _through_air(paths, lines, noise.std()) / (paths.square().sum() / paths.sum()).nan_to_num(1)
             readouts, shadows = torch.cat([readouts, air]), torch.cat([shadows, 0 * air])
         parts = (readouts @ shadows.T, spectrum * deviation, spectrum * usual, masks.flatten(1).sum(1))
-        return cls(
-            shadows,
-            readouts,
-            *(part.double().cpu() for part in parts),
-            _LEAKS[projector.geometry.beam == "cone"],
-        )
+        overlaps, sorted_noise, usual, volumes = (part.double().cpu() for part in parts)
+        leak = _LEAKS[projector.geometry.beam == "cone"]
+        return cls(shadows, readouts, overlaps, sorted_noise, usual, volumes, leak)
 
 
 def _through_air(paths: Tensor, lines: Tensor, deviation: Tensor) -> Tensor:
@@ -127,7 +124,7 @@ def _quietest(sample: CoarseScan) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _masks(level: Tensor, deviation: float, inside: Tensor) -> tuple[Tensor, Tensor]:
-    """(K, *grid) masks, and which are air; from an image and its noise, both in multiples of the usual attenuation."""
+    """(K, *grid) masks, and which are air; from an image and its noise, in usual attenuations."""
     borders = [_BANDS[0]]
     for border in _BANDS[1:]:
         borders += [border] * (border > borders[-1] + _NARROWEST * deviation)
