@@ -145,7 +145,7 @@ def local_median(values: NDArray[np.float32], width: int = _NEIGHBOURS) -> NDArr
 
 
 def count_zeros(attenuation: NDArray[np.float32], faults: NDArray[np.uint8], photons: NDArray) -> None:
-    """In place: a run of zeros that ends at a dark value is measured. Left out, it would brighten its rays."""
+    """In place: zeros beside a dark value are measurements. Left out, they would brighten their rays."""
     if not (is_zero := faults == Fault.ZERO).any():
         return
     is_dark = (faults == 0) & (photons * np.exp(-attenuation) < _DARK_COUNT)

@@ -85,7 +85,7 @@ def estimates(result: Result, mask: Tensor) -> dict[str, Estimate]:
 
 
 def typical_shifts(result: Result, shifts: Tensor, amounts: Tensor) -> Tensor:
-    """(M,) how far the (Q, M', M' + 1) `shifts` move each shown map, where it lies among (M', M') `amounts`."""
+    """(M,) how far (Q, M', M' + 1) `shifts` move each shown map, where it lies among (M', M') `amounts`."""
     assert result.uncertainty is not None
     shown, precision = result.folding(), 1e3 * result.uncertainty.precision
     gains = (_gains(precision, shown, own, 0 * own)[0] for own in amounts[: len(shown)])

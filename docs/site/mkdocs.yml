@@ -74,7 +74,6 @@ nav:
       - gpu.md
   - How it works:
       - method.md
-      - mathematics.md
       - baselines.md
   - Measurements:
       - benchmark.md

@@ -164,7 +164,7 @@ class Descent:
         return curvature
 
     def _measure_rings(self) -> None:
-        """A pixel's own error is the same in all views, and unlike its neighbours'. A Wiener filter finds it."""
+        """A pixel's own error is the same in all views, and unlike its neighbours'. Wiener's filter."""
         if not self._fit.projector.has_rays:
             return
         iteration, ndim = self._iteration, self._scale.ndim - 1

@@ -223,7 +223,7 @@ def _with_a_calibrated_table(
 
 
 def _with_alloys(search: Search, optimum: Optimum) -> Optimum:
-    """With one map too few, an alloy is named by its main part, and not by the element that is most like it."""
+    """With one map too few, an alloy is named by its main part, not by the element most like it."""
     if not any(search.cost(one) < search.cost(optimum.fit) for one in optimum.neighbours):
         return optimum
     free = replace(search, most=search.most + 1).continued(optimum)

@@ -79,7 +79,7 @@ def beyond_the_slabs(dictionary: Dictionary, data: Measurements) -> tuple[list[s
 
 
 def calibrated_table(search: Search, optimum: Optimum, reach: int) -> tuple[Search, Optimum, float]:
-    """With an energy offset, of up to `reach` coarse steps, and a smooth gain. Also gives the offset in keV."""
+    """With a smooth gain and an energy offset of up to `reach` coarse steps, which it gives in keV."""
     nominal, error = search.candidates.dictionary, optimum.likelihood.error
 
     def shifted(offset: float, rows: list[int]) -> Search:

@@ -227,7 +227,7 @@ class Search:
         return [*sets, *(_entries([*own, others[rank]]) for rank in added), *self._shifted(own)]
 
     def _shifted(self, own: Entries) -> list[Entries]:
-        """Thresholds that are all off make every element look like its neighbour, which no single swap shows."""
+        """Thresholds that are all off make each element look like its neighbour. No single swap shows it."""
         if self.unknowns.dictionary.scanner is None or not self.unknowns.directions.shape[1]:
             return []
         edges, sets = {entry: self.candidates.edge(entry) for entry in {*self.allowed, *own}}, []

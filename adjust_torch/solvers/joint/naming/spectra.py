@@ -122,7 +122,7 @@ def window_spectra(
 
 
 def _fitted_rays(model: SpectralModel, sample: CoarseScan, guess: Tensor | None) -> tuple[Tensor, Tensor]:
-    """Each ray's (M, ...) line integrals, held near the `guess` where the ray says little; its attenuation."""
+    """Each ray's (M, ...) line integrals, held near the `guess` where it says little; its attenuation."""
     measured, along = sample.attenuation, (-1, *[1] * (sample.attenuation.ndim - 1))
     weights = (sample.trust > 0) / (sample.variance + 1e-6)
     spread = largest = (measured.mean(0).abs().max() / model.spectra.abs().mean(1)).view(along)
