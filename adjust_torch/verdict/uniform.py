@@ -51,7 +51,7 @@ def _numbered(maps: Tensor, deviations: Tensor) -> Tensor:
             parts *= plateau.cpu().numpy()
             labels[parts > 0] = parts[parts > 0] + len(ranks) - 1
             ranks += np.bincount(parts.ravel(), minlength=count + 1)[1:].tolist()
-        if len(ranks) > first:
+        if any(ranks[first:]):
             ranks[first + int(np.argmax(ranks[first:]))] += labels.size  # Every map keeps its largest region.
     order = np.argsort(ranks, kind="stable")[::-1][1 : _MOST_REGIONS + 1]
     kept = order[np.array(ranks)[order] >= max(_FEWEST_VOXELS, _LEAST_SHARE * labels.size)]

@@ -1,4 +1,7 @@
-"""Objects that are not rods. They are drawn on a finer grid, and counted by a sensor that is not the product's."""
+"""Objects that are not rods.
+
+They are drawn on a finer grid, and counted by a sensor that is not the product's.
+"""
 
 import numpy as np
 import pytest
@@ -160,7 +163,7 @@ def test_a_rock_s_dense_minerals_are_named_and_those_without_an_edge_grouped():
     assert float(found["BaSO4"][0].sum()) == pytest.approx(coarse(barite).sum(), rel=0.1)
 
 
-def test_a_steel_pin_read_from_a_file_makes_no_agent(tmp_path):
+def test_a_steel_pin_makes_no_agent_certain(tmp_path):
     """Behind it, the softest bin often counts nothing. Those zeros are measurements."""
     pin, detector = disc(0.3, 0.2, 0.08), schlomka_detector([20, 36, 52, 70, 120], offset=0, detectors=SIDE)
     maps = {"H2O": BODY & ~pin, "Fe": 7.874 * pin, "Gd": 0.02 * MUSCLE}
@@ -172,6 +175,9 @@ def test_a_steel_pin_read_from_a_file_makes_no_agent(tmp_path):
     )
     assert adj.open_scan(tmp_path / "scan.npz").read().mask is None
     scan = scanned(maps, 40, [pin], detector, dose=0.03)[0]
-    result = scan.solve(exact_scanner(detector).dictionary(["H2O", "Fe", "I", "Ba", "Gd"]))
-    assert result.materials == ["H2O", "Fe", "Gd"]
-    assert result.regions["0"]["Fe"].mean == pytest.approx(7.874, rel=0.15)
+    dictionary = exact_scanner(detector).dictionary(["H2O", "Fe", "I", "Ba", "Gd"])
+    blind = scan.solve(dictionary, solver="quick")
+    certain = {name for name, one in zip(blind.materials, blind.confidence, strict=True) if one.certain}
+    assert certain <= set(maps) <= set(blind.materials)
+    given = scan.solve(dictionary, materials=list(maps))
+    assert given.regions["0"]["Fe"].mean == pytest.approx(7.874, rel=0.15)

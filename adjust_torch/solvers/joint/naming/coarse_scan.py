@@ -18,6 +18,8 @@ from adjust_torch.projectors import Projector
 _MOST_RAYS, _MOST_COLUMNS = 80_000, 160
 # A value loses weight if it has this many times the usual variance, and an error above this share of itself.
 _NOISY, _ROUGH = 9.0, 0.1
+# E-folds by which a starved value must be darker than predicted.
+_REFUTING = 3.0
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class CoarseScan:
         attenuation, variance: of the mean over the usable rays behind each coarse one.
         aperture: by about how much it is too low, where a pixel averages counts across a steep edge.
         trust: 1 for a good value, down to 0 for one that is masked or starved of photons.
+        darkness: the least attenuation that a starved value shows; 0 for the others.
         steps: the rows, views and columns of the scan for each coarse one.
     """
 
@@ -36,6 +39,7 @@ class CoarseScan:
     variance: Tensor
     aperture: Tensor
     trust: Tensor
+    darkness: Tensor
     steps: tuple[int, int, int]
 
     @classmethod
@@ -52,17 +56,30 @@ class CoarseScan:
             aperture = piece.noise.aperture_variance(piece.level)
             variance = piece.noise.variance(piece.level) + aperture
             sums = [piece.unbiased * usable, variance * usable, aperture.sqrt() * usable, usable]
+            sums.append(piece.level * (1 - usable) * (1 if piece.mask is None else ~piece.mask))
             sums = [values if is_volume else values[:, None] for values in sums]
             sizes = tuple(map(min, kernel, sums[0].shape[1:]))
             parts.append(torch.stack([avg_pool3d(values, sizes, ceil_mode=True) for values in sums]))
         coarse = Projector(coarse_geometry(projector.geometry, steps), projector.backend)
-        *sums, trust = torch.cat(parts, 2 if is_volume else 3).view(4, -1, *coarse.geometry.sinogram_shape)
+        *sums, trust, darkness = torch.cat(parts, 2 if is_volume else 3).view(
+            5, -1, *coarse.geometry.sinogram_shape
+        )
         attenuation, variance, aperture = (values / trust.clamp_min(1e-9) for values in sums)
         variance = variance / (trust * math.prod(kernel)).clamp_min(1)
         typical = data.variance.to(variance).view(-1, *[1] * (variance.ndim - 1)) / math.prod(kernel)
         tolerated = _NOISY * typical + (_ROUGH * attenuation).square()
         trust = (trust > 0) * (tolerated / variance).nan_to_num(0).clamp_max(1)
-        return cls(coarse, attenuation, variance, aperture, trust, steps)
+        return cls(coarse, attenuation, variance, aperture, trust, darkness * (trust == 0), steps)
+
+    def given(self, predicted: Tensor) -> "CoarseScan":
+        """A starved value does not say how dense its ray is, but refutes a model that lets photons pass."""
+        refutes = self.darkness > predicted.relu() + _REFUTING
+        return replace(
+            self,
+            attenuation=torch.where(refutes, self.darkness, self.attenuation),
+            variance=self.variance.masked_fill(refutes, 1),
+            trust=self.trust.masked_fill(refutes, 1),
+        )
 
     def coarse_mask(self, mask: Tensor) -> Tensor:
         """The coarse voxels that lie most fully in a mask of the scan's grid."""

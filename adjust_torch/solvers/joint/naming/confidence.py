@@ -21,6 +21,8 @@ _ODDS_OF_A_COMPOUND = 0.02
 # Two entries with spectra this nearly parallel, whose ratio varies by less than this, may be one material.
 # The first value is for spectra without an edge.
 _NEARLY_PARALLEL, _FIXED_RATIO = (0.97, 0.995), 0.4
+# Two entries whose amounts have this cosine lie together; where windows are this rough, in metal.
+_TOGETHER, _ROUGH = 0.8, 0.02
 # Pixels that average across grains give them all the same error, so only a share of their evidence counts:
 # of fine grains, and of those that show their density by filling this much of some window.
 _SHARED_EVIDENCE, _RESOLVED = (0.05, 0.25), 0.6
@@ -88,7 +90,8 @@ def _rivals(
     for other, margin in margins:
         if entry in other.entries:
             continue
-        if not (newcomers := set(other.entries) - set(fit.entries)):
+        newcomers = set(other.entries) - set(fit.entries)
+        if not newcomers or (newcomers == {candidates.tissue} and not candidates.is_soft(entry)):
             need = min(need, margin)
             continue
         rival = min(newcomers, key=lambda one: abs(candidates.edge(one) - candidates.edge(entry)))
@@ -156,6 +159,16 @@ def _doubts_of_all(search: Search, optimum: Optimum, better: Fit | None) -> list
         ]
     atoms = torch.nn.functional.normalize(errors.spectra.table[list(fit.entries)] * errors.whitening, dim=1)
     shares = fit.amounts / errors.units[: len(fit.amounts), list(fit.entries)]
+    roughness = (errors.spectra.biases.norm(dim=1) / errors.spectra.values.norm(dim=1))[: len(shares)]
+    squares = shares.relu().square()
+    is_in_metal = roughness @ squares > _ROUGH * squares.sum(0)
+    together = torch.cosine_similarity(shares[:, None], shares[..., None], dim=0).triu(1) > _TOGETHER
+    for pair in (together & is_in_metal.outer(is_in_metal)).nonzero().tolist():
+        return [
+            f"{listing([name(fit.entries[one]) for one in pair], 'and')} occur only together, in a dense "
+            "inclusion whose edges the model cannot hold; one may stand in for that error. Drop what you can "
+            "rule out from the dictionary, or give the names as materials."
+        ]
     is_smooth = torch.tensor([not search.candidates.shows_an_edge(entry) for entry in fit.entries])
     least = torch.where(is_smooth.outer(is_smooth), *_NEARLY_PARALLEL)
     for first, second in ((atoms @ atoms.T).fill_diagonal_(0) > least).nonzero().tolist():

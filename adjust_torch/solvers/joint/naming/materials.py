@@ -23,6 +23,7 @@ from adjust_torch.solvers.joint.naming.confidence import Names, among_the_elemen
 from adjust_torch.solvers.joint.naming.errors import LEAST_ERROR
 from adjust_torch.solvers.joint.naming.refinement import beyond_the_slabs, calibrated_table, refined_scanner
 from adjust_torch.solvers.joint.naming.search import Optimum, Search
+from adjust_torch.solvers.joint.naming.stand_ins import without_stand_ins
 from adjust_torch.solvers.joint.naming.unknowns import GAIN_TERMS, Unknowns
 from adjust_torch.solvers.joint.naming.windows import Windows
 
@@ -143,7 +144,10 @@ def choose_materials(
         most=len(given or []) or problem.n_materials or _MOST_ENTRIES,
         is_counted=problem.n_materials is not None,
     )
-    optimum, choices = search.best(tuple(sorted({bulk, *search.required}))), Choices()
+    optimum, choices = (
+        without_stand_ins(search, search.best(tuple(sorted({bulk, *search.required})))),
+        Choices(),
+    )
     if search.is_counted and not given:
         optimum = _with_alloys(search, optimum)
     is_off = not (given or polychromatic) and optimum.likelihood.error >= _LEAST_IMPROVEMENT * LEAST_ERROR

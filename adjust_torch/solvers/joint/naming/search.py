@@ -29,10 +29,6 @@ _EDGE_REACH = 4.5
 OUTSIDER = 6.0
 # Each entry costs this much more, unless the model's error is so large that it discounts all evidence.
 _CAUTION, _ROUGH_MODEL = 4.0, 0.1
-# An echo follows its entry this closely, is at most this share of it, and gains less than this.
-_ECHO_COSINE, _ECHO_SHARE, _ECHO_MARGIN = 0.95, 0.2, 300.0
-# Or it nowhere exceeds this many times the model's error.
-_ECHO_ERRORS = 5.0
 
 
 @dataclass(frozen=True)
@@ -95,25 +91,7 @@ class Search:
         if not self.polychromatic and len(self.allowed) > 1:
             spanning = self.spanning(likelihood.errors)
             start = _entries([*spanning, *start]) if len(spanning) < min(self.most, 3) else spanning
-        optimum = self.continued(Optimum(likelihood.fits([start], point, 2)[0], likelihood), is_fresh=True)
-        return self.without_echoes(optimum)
-
-    def without_echoes(self, optimum: Optimum) -> Optimum:
-        """A little of one entry wherever another lies is more likely an error in the other's spectrum."""
-        fit, units = optimum.fit, optimum.likelihood.errors.units
-        shares = (fit.amounts / units[: len(fit.amounts), list(fit.entries)]).relu()
-        for other in optimum.neighbours:
-            if set(other.entries) < set(fit.entries) and self.cost(other) < self.cost(fit) + _ECHO_MARGIN:
-                echo = (set(fit.entries) - set(other.entries)).pop()
-                own = shares[:, fit.entries.index(echo), None]
-                follows = torch.cosine_similarity(shares, own, dim=0) > _ECHO_COSINE
-                is_faint = own.max() < _ECHO_ERRORS * optimum.likelihood.error
-                is_faint &= self.cost(other) < self.cost(fit) + _ECHO_MARGIN / 10
-                if is_faint or (follows & (own.sum() < _ECHO_SHARE * shares.sum(0))).any():
-                    rest = replace(self, allowed=[entry for entry in self.allowed if entry != echo])
-                    found = rest.among_neighbours(Optimum(other, optimum.likelihood), may_grow=False)
-                    return self.without_echoes(found)
-        return optimum
+        return self.continued(Optimum(likelihood.fits([start], point, 2)[0], likelihood), is_fresh=True)
 
     def continued(self, optimum: Optimum, is_fresh: bool = False) -> Optimum:
         """Rounds of moves, until neither the set nor the nuisance parameters change."""

@@ -67,6 +67,9 @@ def window_spectra(
     lengths = guess = measured.new_zeros(len(rows), *measured.shape[1:])
     if amounts is not None:
         lengths = guess = (amounts.relu().T.to(measured) @ windows.shadows[: len(amounts)]).view_as(guess)
+        if sample.projector.has_rays:
+            sample = sample.given(replace(model, scanner=None)(guess))
+            measured = sample.attenuation
     if polychromatic and sample.projector.has_rays:
         assert table.response is not None and model.fine_spectra is not None
         fine_spectra = model.fine_spectra
@@ -115,7 +118,7 @@ def window_spectra(
     if polychromatic:
         usual = windows.usual.to(values)
         unusual = values - (values / usual).nan_to_num(posinf=0).median(1, keepdim=True).values * usual
-        variances += (_AGENT_ERROR * unusual).square().amax(1, keepdim=True)
+        variances += _AGENT_ERROR**2 * unusual.square().amax(1, keepdim=True).minimum(values.square())
     parts = (values, variances, biases.sqrt() / seen, spectra, slopes)
     values, variances, biases, spectra, slopes = (part.double().cpu() for part in parts)
     return WindowSpectra(values, variances, biases, spectra, slopes, point)

@@ -72,7 +72,11 @@ class Unknowns:
     def scanner(self, point: Tensor) -> Scanner | None:
         if (scanner := self.dictionary.scanner) is None or not point.any():
             return scanner
-        return scanner.moved_to(scanner.values.detach() + self.directions @ point)
+        moves = self.directions @ point
+        # Rounding must not switch on a flaw that was removed.
+        return scanner.moved_to(
+            scanner.values.detach() + moves * (moves.abs() > 1e-9 * self.directions.norm(dim=1))
+        )
 
     def at(self, point: Tensor) -> Dictionary:
         if not point.any():
