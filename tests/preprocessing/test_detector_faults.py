@@ -34,8 +34,8 @@ def test_grains_vessels_pores_and_few_counts_are_no_faults(path, views, beam):
     counts = random.poisson(beam * np.exp(-attenuation(grains(views), angles) / 2))
     flats = random.poisson(beam, (5, 40, 96))
     scan = read_scan(save(path, counts, flats, angles))
-    np.testing.assert_array_equal(False if scan.mask is None else scan.mask, counts == 0)
-    expected = np.log(flats.mean(1, keepdims=True) / counts.clip(1)) * (counts > 0)
+    assert scan.mask is None  # Among few counts a zero is measured, as half a photon.
+    expected = np.log(flats.mean(1, keepdims=True) / counts.clip(0.5))
     np.testing.assert_allclose(scan.sinograms, expected, atol=1e-5)
     assert scan.suspects == [] and all(line.startswith("Masked") for line in scan.warnings)
 
