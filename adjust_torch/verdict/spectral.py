@@ -35,6 +35,8 @@ _ENTRIES_AT_ONCE, _APERTURE = 8, 2.0
 _CORRELATION, _INDEPENDENT = 0.3, 0.01
 # Real tissues hold salts, which move their spectra by this share and pass for a little bone.
 _TISSUE_ERROR = 2e-3
+# Of a misfit that shows; the rest is rough or local, and hides nothing more.
+_SMOOTH_SHARE = 0.7
 
 
 @dataclass(frozen=True)
@@ -190,7 +192,7 @@ class SpectralTest:
         soft = (one and is_soft(one) for one in self._result.dictionary.materials)
         names = set(self._result.materials) & set(compress(self._result.dictionary.names, soft))
         unseen = torch.cat([self._shifts, _TISSUE_ERROR * bool(names) * modes[:, -4:]], 1)
-        return self._on_the_maps(unseen, chord), self._on_the_maps(size * modes, chord)
+        return self._on_the_maps(unseen, chord), self._on_the_maps(_SMOOTH_SHARE * size * modes, chord)
 
     def _on_the_maps(self, errors: Tensor, chord: float) -> Tensor:
         """(Q + M, M, M + 1) from (C, Q, N) whitened errors of the attenuation."""

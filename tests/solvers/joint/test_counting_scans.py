@@ -51,7 +51,7 @@ def test_slabs_and_the_scan_take_up_spread_pile_up_and_scatter():
     assert set(result.materials) == scan.materials and scan.error(result) < 1
     assert result.scanner.scatters and not scanner.scatters
     thick = detector.scan(120, RODS, 24).noisy(0).solve(scanner.dictionary(["H2O"]), max_iterations=1)
-    assert any("do not cover" in warning for warning in thick.warnings)
+    assert any("do not cover" in warning for warning in thick.warnings + thick.cautions)
     one_step = scan.solve(scanner.dictionary(["H2O", "I"]), solver="weidinger", max_iterations=1)
     assert any("differing pixels and pile-up" in warning for warning in one_step.warnings)
 
@@ -174,7 +174,7 @@ def test_the_measured_vials_are_named_from_a_datasheet_and_its_water(reference_d
         dictionary = vials.scanner_from_water(table, aluminium=3.0).dictionary(vials.CANDIDATES)
         result = vials.unmixed(images, dictionary, coarseness=5, max_iterations=40)
     assert result.materials == ["H2O", "bone", "I", "Ba", "Gd"]
-    for name, reference in {"I": 0.0342, "Ba": 0.0273, "Gd": 0.0238}.items():
+    for name, reference in vials.least_squares(images, table).items():
         found = result.regions[name][name]
         assert abs(found.mean - reference) < 2 * found.error < 0.5 * reference
 

@@ -144,10 +144,8 @@ def choose_materials(
         most=len(given or []) or problem.n_materials or _MOST_ENTRIES,
         is_counted=problem.n_materials is not None,
     )
-    optimum, choices = (
-        without_stand_ins(search, search.best(tuple(sorted({bulk, *search.required})))),
-        Choices(),
-    )
+    optimum, choices = search.best(tuple(sorted({bulk, *search.required}))), Choices()
+    optimum = without_stand_ins(search, search.among_shifted(without_stand_ins(search, optimum)))
     if search.is_counted and not given:
         optimum = _with_alloys(search, optimum)
     is_off = not (given or polychromatic) and optimum.likelihood.error >= _LEAST_IMPROVEMENT * LEAST_ERROR

@@ -29,6 +29,8 @@ _EDGE_REACH = 4.5
 OUTSIDER = 6.0
 # Each entry costs this much more, unless the model's error is so large that it discounts all evidence.
 _CAUTION, _ROUGH_MODEL = 4.0, 0.1
+# One that the user counts on need only gain this much.
+_EXPECTED = 1.0
 
 
 @dataclass(frozen=True)
@@ -66,8 +68,8 @@ class Search:
         """With a price on each entry, since it is the best of so many tries; less if the user expects it."""
         listed = self.candidates.listed
         expected = min(self._count(fit.entries), self.most) * self.is_counted
-        price = 2 * math.log(listed) * (len(fit.entries) - expected)
-        price += _CAUTION * len(fit.entries) * (fit.error < _ROUGH_MODEL)
+        unexpected = 2 * math.log(listed) + _CAUTION * (fit.error < _ROUGH_MODEL)
+        price = unexpected * (len(fit.entries) - expected) + _EXPECTED * expected
         outsiders = sum(entry >= listed and entry != self.candidates.tissue for entry in fit.entries)
         return fit.cost + price + OUTSIDER * outsiders
 
@@ -92,6 +94,20 @@ class Search:
             spanning = self.spanning(likelihood.errors)
             start = _entries([*spanning, *start]) if len(spanning) < min(self.most, 3) else spanning
         return self.continued(Optimum(likelihood.fits([start], point, 2)[0], likelihood), is_fresh=True)
+
+    def among_shifted(self, optimum: Optimum) -> Optimum:
+        """Without slabs, sets with all edges moved lie too far off for one step, and get rounds."""
+        if (scanner := self.unknowns.dictionary.scanner) is None or scanner.covered is not None:
+            return optimum
+        own, origin = optimum.fit.entries, self.unknowns.origin()
+        for entries in self._shifted(own):
+            fixed, error = replace(self, allowed=[], required=entries), optimum.likelihood.error
+            if entries != own:
+                likelihood = self.likelihood(origin, entries, None, 32 * LEAST_ERROR)
+                found = fixed.continued(Optimum(likelihood.fits([entries], origin, 2)[0], likelihood))
+                if self.cost(found.fit) < self.cost(optimum.fit) and found.likelihood.error <= error:
+                    optimum = self.continued(found)
+        return optimum
 
     def continued(self, optimum: Optimum, is_fresh: bool = False) -> Optimum:
         """Rounds of moves, until neither the set nor the nuisance parameters change."""
