@@ -120,12 +120,12 @@ def test_side_streams_and_threads_give_the_same_sinograms(gpu):
 def test_long_loops_do_not_leak(gpu):
     projector, maps = adj.Projector(GEOMETRIES["parallel"]), blobs(GEOMETRIES["parallel"]).to(gpu)
 
-    def free_after(calls):
+    def held_after(calls):
         for _ in range(calls):
             projector.T(projector(maps))
-        return torch.cuda.mem_get_info(gpu)[0]
+        return torch.cuda.memory_reserved(gpu)  # The free memory would count other processes too.
 
-    assert free_after(10) - free_after(5000) < 16 * 2**20
+    assert -held_after(10) + held_after(5000) < 16 * 2**20
 
 
 @pytest.mark.parametrize("with_triton", [True, False])
