@@ -7,7 +7,7 @@ import torch
 import adjust_torch as adj
 from adjust_torch.cli.config import compose_config
 from adjust_torch.cli.job import run_job
-from adjust_torch.solvers.joint.naming import sample
+from adjust_torch.solvers.joint.naming import coarse_scan
 
 KEV, CANDIDATES = [25, 32, 35, 45, 70], ["water", "Al", "I", "Ba", "Gd"]
 
@@ -52,7 +52,7 @@ def test_slabs_match_the_whole(bins, difference, options, slab, split):
 
 @pytest.mark.filterwarnings("ignore:These bins cannot tell water from body")
 def test_a_large_volume_is_named_on_a_coarse_copy_with_a_measured_entry(bins, monkeypatch):
-    monkeypatch.setattr(sample, "_MOST_RAYS", 4000)
+    monkeypatch.setattr(coarse_scan, "_MOST_RAYS", 4000)
     measured = {"body": {"slices": [2, 18], "rows": [12, 18], "columns": [6, 10]}}
     options = {"measured": measured, "solver": "quick"}
     whole, result = (solved(bins, slab=one, **options) for one in (None, 7))

@@ -11,7 +11,7 @@ from adjust_torch.scaling import survey as surveying
 from adjust_torch.scaling.parts import share_of_views, slabs
 from adjust_torch.scaling.ranks import Ranks
 from adjust_torch.scaling.source import RayBlock, Source
-from adjust_torch.solvers.joint.naming import sample
+from adjust_torch.solvers.joint.naming import coarse_scan
 
 
 def surveyed(source, dictionary):
@@ -27,7 +27,7 @@ def source_of(geometry, sinograms):
 
 
 def test_a_material_in_the_last_slice_alone_survives_the_averaging(monkeypatch):
-    monkeypatch.setattr(sample, "_MOST_RAYS", 4000)
+    monkeypatch.setattr(coarse_scan, "_MOST_RAYS", 4000)
     geometry = ParallelBeam((50, 24, 24), np.linspace(0, np.pi, 20, endpoint=False), (50, 32))
     dictionary = Dictionary.from_materials("As..Zr", np.linspace(8, 25, 30))
     maps = torch.zeros(2, *geometry.shape)
@@ -43,7 +43,7 @@ def test_a_material_in_the_last_slice_alone_survives_the_averaging(monkeypatch):
 
 
 def test_the_coarse_geometry_sees_the_object_where_the_scan_does(monkeypatch):
-    monkeypatch.setattr(sample, "_MOST_RAYS", 3000)
+    monkeypatch.setattr(coarse_scan, "_MOST_RAYS", 3000)
     geometry = ParallelBeam((41, 41, 41), np.linspace(0, np.pi, 30), (41, 47), detector_offset=1.5)
 
     def blob(geometry):
@@ -63,7 +63,7 @@ def test_the_coarse_geometry_sees_the_object_where_the_scan_does(monkeypatch):
 @pytest.mark.parametrize("noise", [{}, {"noise": "poisson", "photons": 1e3}])
 def test_the_noise_is_judged_as_in_one_piece(case, monkeypatch, noise):
     monkeypatch.setattr("adjust_torch.measurements.measurements._SAMPLE_RAYS", 3000)
-    monkeypatch.setattr(sample, "_MOST_RAYS", 2000)
+    monkeypatch.setattr(coarse_scan, "_MOST_RAYS", 2000)
     scan = case("stack", dead_pixels=True, **noise)
     found = surveyed(scan.source(), scan.dictionary)
     arguments = (Projector(scan.geometry), scan.dictionary, 3, scan.photons, scan.mask)
