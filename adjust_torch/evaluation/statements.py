@@ -68,7 +68,7 @@ def headline(result: Result) -> Headline:
     )
     word, count = ("warning", len(result.warnings)) if result.warnings else ("caution", len(result.cautions))
     advice = f"; read the {word if count == 1 else f'{count} {word}s'}." if count else "."
-    if cause and result.verdict and not result.verdict.is_small:
+    if cause and grade == "red" and result.verdict and not result.verdict.is_small:
         reason = _CAUSES.get(cause, cause)
         return Headline(
             f"Do not rely on these maps: they do not fit the data, probably because {reason}.", "bad"

@@ -300,8 +300,7 @@ def _smoothed(residual: Residual, geometry: Geometry) -> Tensor:
     """(2, ...) the residual less the grid's error, and each ray's trust, as `spatial_sums` has them."""
     per_voxel = geometry.pixel_sizes[-1] * geometry.magnification / geometry.detector_spacings[-1]
     width = 2 * round(max(spatial._SMOOTHED_VOXELS * per_voxel - 1, 2) / 2) + 1
-    usual = residual.noise.flatten()[:: residual.noise.numel() // 50_000 | 1].median()
-    return torch.stack([blur(residual.missed, 1, width), (usual / residual.noise).clamp_max(1).sqrt()])
+    return torch.stack([blur(residual.missed, 1, width), spatial.ray_trust(residual)])
 
 
 class _Stream:

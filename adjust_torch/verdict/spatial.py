@@ -168,12 +168,7 @@ def spatial_sums(
         else 1
     )
     width = 2 * round(max(_SMOOTHED_VOXELS * rays_per_voxel - 1, 2) / 2) + 1
-    # Dark rays must not drown the others.
-    trust = (
-        (residual.noise.flatten()[:: residual.noise.numel() // 50_000 | 1].median() / residual.noise)
-        .clamp_max(1)
-        .sqrt()
-    )
+    trust = ray_trust(residual)
     missed, fitted = blur(torch.stack([residual.missed * trust, residual.fitted]), 1, width)
     sums = [
         (missed * own).square().sum(dtype=torch.float64),
@@ -213,6 +208,12 @@ def spatial_sums(
         ),
     ]
     return SpatialSums(*(value.double().cpu() for value in sums))
+
+
+def ray_trust(residual: Residual) -> Tensor:
+    """Dark rays must not drown the others. The reference is a typical ray of the whole scan, in any part."""
+    usual = (residual.noise / residual.level).flatten()[:: residual.noise.numel() // 50_000 | 1].median()
+    return (usual / residual.noise).clamp_max(1).sqrt()
 
 
 def _inconsistent(missed: Tensor, trust: Tensor, projector: Projector) -> Tensor:

@@ -21,8 +21,8 @@ _ODDS_OF_A_COMPOUND = 0.02
 # Two entries with spectra this nearly parallel, whose ratio varies by less than this, may be one material.
 # The first value is for spectra without an edge.
 _NEARLY_PARALLEL, _FIXED_RATIO = (0.97, 0.995), 0.4
-# Two entries whose amounts have this cosine lie together; where windows are this rough, in metal.
-_TOGETHER, _ROUGH = 0.8, 0.02
+# Two entries whose amounts have this cosine lie together.
+_TOGETHER = 0.8
 # Pixels that average across grains give them all the same error, so only a share of their evidence counts:
 # of fine grains, and of those that show their density by filling this much of some window.
 _SHARED_EVIDENCE, _RESOLVED = (0.05, 0.25), 0.6
@@ -159,9 +159,7 @@ def _doubts_of_all(search: Search, optimum: Optimum, better: Fit | None) -> list
         ]
     atoms = torch.nn.functional.normalize(errors.spectra.table[list(fit.entries)] * errors.whitening, dim=1)
     shares = fit.amounts / errors.units[: len(fit.amounts), list(fit.entries)]
-    roughness = (errors.spectra.biases.norm(dim=1) / errors.spectra.values.norm(dim=1))[: len(shares)]
-    squares = shares.relu().square()
-    is_in_metal = roughness @ squares > _ROUGH * squares.sum(0)
+    is_in_metal = errors.is_in_metal(shares)
     together = torch.cosine_similarity(shares[:, None], shares[..., None], dim=0).triu(1) > _TOGETHER
     for pair in (together & is_in_metal.outer(is_in_metal)).nonzero().tolist():
         return [

@@ -17,6 +17,8 @@ _LEAST_SIZE = 0.3
 LEAST_ERROR, _MOST_ERROR = 4e-4, 0.3
 # Student's degrees of freedom, for sizing that error.
 _FREEDOM = 8
+# A window whose biases are this share of its values lies in metal.
+_ROUGH = 0.02
 
 
 class WindowErrors:
@@ -63,6 +65,12 @@ class WindowErrors:
         """(K,) Where the model's error outweighs their noise, windows of like content count once together."""
         share = 1 - ((self.volume(0.0) - self.volume(error)) / self._own.shape[1]).exp()
         return 1 / (1 + (self.alike - 1) * share)
+
+    def is_in_metal(self, shares: Tensor) -> Tensor:
+        """(M,) whether entries with these (K, M) shares lie mainly where steep edges or starved rays bias."""
+        roughness = (self.spectra.biases.norm(dim=1) / self.spectra.values.norm(dim=1))[: len(shares)]
+        squares = shares.relu().square()
+        return roughness @ squares > _ROUGH * squares.sum(0)
 
     def volume(self, error: float) -> Tensor:
         """(K,) the log determinant of each window's covariance."""

@@ -21,6 +21,8 @@ _LOG = logging.getLogger(__name__)
 _MOST_ROUNDS, _MOVES_IN_A_ROUND = 10, 4
 # A round in which the nuisance parameters gain less than this is the last.
 _SETTLED = 10.0
+# Costs from different rounds compare only to about this much.
+_CLEARLY = 80.0
 # How many proposals for each place are judged, and how many of the best get steps of their own.
 _PROPOSALS, _POLISHED = 3, 4
 # In keV: thresholds that are all off can move every edge to an element's this near.
@@ -105,8 +107,12 @@ class Search:
             if entries != own:
                 likelihood = self.likelihood(origin, entries, None, 32 * LEAST_ERROR)
                 found = fixed.continued(Optimum(likelihood.fits([entries], origin, 2)[0], likelihood))
-                if self.cost(found.fit) < self.cost(optimum.fit) and found.likelihood.error <= error:
-                    optimum = self.continued(found)
+                if (
+                    self.cost(found.fit) < self.cost(optimum.fit) - _CLEARLY
+                    and found.likelihood.error <= error
+                ):
+                    return self.continued(found)
+                optimum = replace(optimum, neighbours=[*optimum.neighbours, found.fit])
         return optimum
 
     def continued(self, optimum: Optimum, is_fresh: bool = False) -> Optimum:

@@ -38,7 +38,11 @@ def without_stand_ins(search: Search, optimum: Optimum) -> Optimum:
         if is_echo or is_haze or is_faint or is_spare:
             found = rest.among_neighbours(Optimum(other, optimum.likelihood), may_grow=False)
             return without_stand_ins(search, found)
-        if search.polychromatic and cosines.max() > _GOES_WITH:
+        if (
+            search.polychromatic
+            and cosines.max() > _GOES_WITH
+            and optimum.likelihood.errors.is_in_metal(own[:, None])
+        ):
             anew.append((rest.continued(Optimum(other, optimum.likelihood)), entry))
     # In metal, the beam hardening that was taken out can make a wrong blend confirm itself.
     for found, entry in sorted(anew, key=lambda pair: search.cost(pair[0].fit)):
