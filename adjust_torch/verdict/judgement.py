@@ -132,7 +132,9 @@ def _graded(result: Result, fault: Diagnosis, spectral: SpectralTest, shares: li
         zip(result.verdict.shifts.items(), shares, strict=True), key=lambda pair: pair[1]
     )
     message = f"{fault.finding} It could move {name} by about {result.amount(move)}. {fault.advice}"
-    if fault.may_be_small and share < _SMALL:
+    # Quick maps miss detail by design. That is no error of the model, which would pass from map to map.
+    is_rough = result.choices.is_quick and fault.cause == "iterations"
+    if fault.may_be_small and (result.verdict.spatial_misfit if is_rough else share) < _SMALL:
         return replace(
             result, verdict=replace(result.verdict, is_small=True), cautions=[*result.cautions, message]
         )
