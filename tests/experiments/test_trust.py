@@ -103,3 +103,9 @@ def test_a_run_saves_each_scan_and_goes_on_where_it_stopped(scans, tmp_path, mon
     assert [json.loads(path.read_text())["seed"] for path in tmp_path.glob("*.json")] == [MOUSE]
     main([*words, "--count", "1"])
     assert "Certain names that are wrong | 0 of 5" in " ".join(capsys.readouterr().out.split())
+
+
+def test_rays_that_run_off_under_the_wrong_entries_do_not_end_the_naming(reference_data):
+    """A mouse whose iodine is not listed."""
+    with pytest.warns(adj.AdjustWarning, match="I, which the dictionary lacks"):
+        adj.reconstruct(**random_scan(500464, reference_data).arguments, solver="quick")

@@ -138,7 +138,12 @@ def _fitted_rays(model: SpectralModel, sample: CoarseScan, guess: Tensor | None)
         step = solved(curvature, pull - (lengths - centre) / spread, 1 + rounding(curvature)) * spread
         # Far below zero the softest photons would take over.
         lengths = (lengths + step).clamp(-0.03 * largest, 3 * largest)
-    return lengths, model(lengths)
+    fitted = model(lengths)
+    # With the wrong entries a ray can run off until the model overflows. Its row goes back to the guess.
+    if (is_lost := ~fitted.isfinite().all(0).all(-1, keepdim=True)).any():
+        lengths = torch.where(is_lost, centre, lengths)
+        fitted = model(lengths)
+    return lengths, fitted
 
 
 def _ring_variance(left: Tensor, noise: Tensor, spectra: Tensor) -> Tensor:
