@@ -79,7 +79,8 @@ def forecast(inputs: Inputs, method: Method, place: Workplace) -> Forecast | Non
     maps = len(given or []) or inputs.n_materials or min(dictionary.channels, len(dictionary), _USUAL_MAPS)
     weighs = method.solver == "adjust" and (dictionary.response is not None or inputs.mask is not None)
     budget, parts = place.budget(geometry, dictionary.channels), [share_of_views(geometry, 0, 1)]
-    if inputs.source is not None and geometry.ndim == 3:
+    # Quick maps stream from the disk, so only a descent has slabs that overlap.
+    if inputs.source is not None and geometry.ndim == 3 and method.solver != "quick":
         parts = budget.overlapping(range(geometry.shape[0]), ranks.size, maps, weighs) or parts
     memory = _LIBRARIES + _PER_HELD_VALUE * inputs.sinograms.numel()
     memory += max(_solver_bytes(*_size(part, geometry), maps, weighs) for part in parts)
