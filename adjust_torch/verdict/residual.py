@@ -30,6 +30,7 @@ class Residual:
     edges: (3, C, 2) sums of the good values of the attenuation, of their squares and of 1, in the detector's
         first and last column.
     spectrum: (C,) sum of the model over all rays.
+    excess: the factor in `noise` and `level` by which the rays scatter more than their model says.
     """
 
     steps: Tensor
@@ -40,6 +41,7 @@ class Residual:
     sums: Tensor
     edges: Tensor
     spectrum: Tensor
+    excess: Tensor
 
 
 def split_residual(
@@ -81,9 +83,10 @@ def split_residual(
         sums = sums + torch.cat(pooled)
         spectrum = spectrum + (found.fitted.sum(-1) * own[place, ..., 0]).flatten(1).sum(1)
     # More than 1 is usual if `photons` is in a detector's own units.
-    means[2:] *= _excess_noise(means[0], means[2]) if not data.is_image else 1
+    excess = means.new_ones(()) if data.is_image else _excess_noise(means[0], means[2])
+    means[2:] *= excess
     missed, fitted, noise, level = means
-    return Residual(steps, missed, fitted, noise, level, sums, edges, spectrum)
+    return Residual(steps, missed, fitted, noise, level, sums, edges, spectrum, excess)
 
 
 def scanner_shifts(model: SpectralModel, lengths: Tensor, pooling: Pooling) -> Tensor:

@@ -213,7 +213,7 @@ def spatial_sums(
 def ray_trust(residual: Residual) -> Tensor:
     """Dark rays must not drown the others. The reference is a typical ray of the whole scan, in any part."""
     usual = (residual.noise / residual.level).flatten()[:: residual.noise.numel() // 50_000 | 1].median()
-    return (usual / residual.noise).clamp_max(1).sqrt()
+    return (usual * residual.excess / residual.noise).clamp_max(1).sqrt()
 
 
 def _inconsistent(missed: Tensor, trust: Tensor, projector: Projector) -> Tensor:

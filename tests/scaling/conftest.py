@@ -1,3 +1,4 @@
+import ast
 import copy
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -155,3 +156,15 @@ def case(tmp_path):
 @pytest.fixture
 def difference():
     return lambda maps, reference: float((maps - reference).norm() / reference.norm())
+
+
+@pytest.fixture(autouse=True)
+def one_parser_at_a_time(monkeypatch):
+    """Ranks are threads here. NumPy parses file headers, and Python 3.11's parser is not thread safe."""
+    parse, lock = ast.parse, threading.RLock()
+
+    def locked(*arguments, **options):
+        with lock:
+            return parse(*arguments, **options)
+
+    monkeypatch.setattr(ast, "parse", locked)

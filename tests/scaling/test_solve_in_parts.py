@@ -42,21 +42,14 @@ def test_ranks_match_one_process(case, difference, name, ranks, scan):
 
 
 def assert_same_verdict(result, whole, difference, close):
-    # A misfit's share agrees only to a fifth, and so do the figures that follow from it.
-    words = [
-        [text.partition(":")[2].split(" by about")[0] for text in one.warnings] for one in (result, whole)
-    ]
-    assert result.verdict.cause == whole.verdict.cause and words[0] == words[1]
-    assert not whole.verdict.fits or result.warnings == whole.warnings
+    assert result.verdict.cause == whole.verdict.cause and result.warnings == whole.warnings
     assert result.verdict.spatial_misfit == pytest.approx(whole.verdict.spatial_misfit, rel=0.2, abs=1e-3)
     assert torch.equal(result.region_labels, whole.region_labels)
     assert difference(result.deviations, whole.deviations) < close
     assert difference(result.uncertainty.shortfall, whole.uncertainty.shortfall) < 10 * close
     for material, estimate in whole.regions["rod"].items():
         assert result.regions["rod"][material].mean == pytest.approx(estimate.mean, abs=1e-3)
-        assert result.regions["rod"][material].error == pytest.approx(
-            estimate.error, rel=0.1 if whole.verdict.fits else 0.2
-        )
+        assert result.regions["rod"][material].error == pytest.approx(estimate.error, rel=0.1)
 
 
 def with_rod(problem):
