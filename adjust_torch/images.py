@@ -118,7 +118,7 @@ def _bad_values(images: Tensor, mask: Any, hidden: Tensor | None) -> Tensor:
             f"the images' {tuple(images.shape)}."
         ) from None
     bad = bad if hidden is None else bad | hidden
-    if count := int((~images.isfinite().cpu() & ~bad).sum()):
+    if not images.sum().isfinite() and (count := int((~images.isfinite().cpu() & ~bad).sum())):
         raise InputError(
             f"images hold {count} NaN or infinite values. Leave them out with mask=~torch.isfinite(images)."
         )
@@ -132,14 +132,15 @@ def _matched(
     shape = (len(images), math.prod(images.shape[1:-2]), *images.shape[-2:])
 
     def read(slices: slice) -> Values:
-        part = images.reshape(shape)[:, slices].cpu().float()
-        return part.masked_fill(bad.reshape(shape)[:, slices], torch.nan).contiguous().numpy()
+        part = images.reshape(shape)[:, slices].cpu().float().numpy().copy()
+        np.copyto(part, np.nan, where=bad.reshape(shape)[:, slices].cpu().numpy())
+        return part
 
     matching = Matching.of(sample_of(read, shape), unit.zero, align)
     values, mask, gaps = matching.corrected(read, range(shape[1]), shape[1])
     corrected = torch.from_numpy(values).view_as(images).to(images.device)
     # Whatever was not corrected keeps its double precision.
-    images = images.where(corrected == images.float(), corrected)
+    images = corrected if images.dtype == corrected.dtype else images.where(corrected == images.float(), corrected)
     return images, torch.from_numpy(mask).view_as(images) if mask.any() else None, matching, gaps
 
 
@@ -233,7 +234,7 @@ def _behind_water(dictionary: Dictionary, millimetres: float) -> Dictionary | No
 
 def _unit_warnings(images: Tensor, water: Tensor) -> list[str]:
     """Maps in g/ml have no bound that would show a wrong unit."""
-    relative = (images / water).flatten(1)[:, :: images[0].numel() // 100_000 | 1].nan_to_num(0, 0, 0)
+    relative = (images.flatten(1)[:, :: images[0].numel() // 100_000 | 1] / water.flatten(1)).nan_to_num(0, 0, 0)
     level = relative.mean(0)
     typical = relative[:, level >= level.mean()].median(1).values
     density = float(typical.mean())

@@ -1,5 +1,6 @@
 """The one conversion from what users pass to floating-point tensors."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from adjust_torch.devices import batch_values, suits_cpu_kernel
+from adjust_torch.devices import batch_values, empty, suits_cpu_kernel
 from adjust_torch.errors import InputError
 from adjust_torch.threads import run_in_shares
 
@@ -46,11 +47,11 @@ def split_mask(values: Any, fill: float = 0) -> tuple[Any, Tensor | None]:
     return values.filled(fill), torch.from_numpy(np.ma.getmaskarray(values).copy())
 
 
-def solved(matrices: Tensor, vectors: Tensor, ridges: Tensor | None = None) -> Tensor:
+def solved(matrices: Tensor, vectors: Tensor, ridges: Tensor | None = None, dtype: torch.dtype | None = None) -> Tensor:
     """(M, ...) solutions for (M, M, ...) positive definite matrices, eliminated as in `inverted`.
 
     `ridges`, which broadcast to the vectors, are added to the diagonals. The elimination has the precision of
-    the matrices, and the solutions that of the vectors.
+    the matrices, and the solutions that of the vectors, or `dtype`.
     """
     size = len(vectors)
     given = [
@@ -61,14 +62,14 @@ def solved(matrices: Tensor, vectors: Tensor, ridges: Tensor | None = None) -> T
     if all(map(suits_cpu_kernel, given)):
         matrices = matrices if matrices[0, 0].numel() == 1 else matrices.expand(size, *vectors.shape)
         added = vectors.new_empty(0, 0) if ridges is None else ridges.expand_as(vectors).flatten(1)
-        solutions = vectors.new_empty(vectors.shape)
+        solutions = empty(vectors, dtype=dtype)
         in_batches("solve", matrices.reshape(size, size, -1), added, vectors.flatten(1), solutions.flatten(1))
         return solutions
     most = batch_values(_ENTRIES_AT_ONCE, vectors.device) // size
     if vectors.ndim > 1 and (length := most // max(vectors[:, :1].numel(), 1) + 1) < vectors.shape[1]:
         # The elimination takes many times the memory of the vectors.
         parts = zip(*(one.split(length, -vectors.ndim + 1) for one in given), strict=True)
-        return torch.cat([solved(own, part, *added) for part, own, *added in parts], 1)
+        return torch.cat([solved(own, part, *added) for part, own, *added in parts], 1).to(dtype or vectors.dtype)
     if ridges is not None:
         identity = torch.eye(size, dtype=matrices.dtype, device=matrices.device)
         matrices = matrices + identity[(..., *[None] * (vectors.ndim - 1))] * ridges
@@ -79,7 +80,7 @@ def solved(matrices: Tensor, vectors: Tensor, ridges: Tensor | None = None) -> T
     solution = vectors[:0]
     for row in reversed(rows):
         solution = torch.cat([(row[-1] - (row[:-1] * solution).sum(0))[None], solution])
-    return solution.to(vectors.dtype)
+    return solution.to(dtype or vectors.dtype)
 
 
 def rounding(matrices: Tensor) -> Tensor:
@@ -114,14 +115,15 @@ def multiplied(matrices: Tensor, vectors: Tensor, axis: int) -> Tensor:
         or matrices.shape[:-2] != vectors.shape[1:]
     ):
         return (matrices * vectors.movedim(axis, -1)[..., None, :]).sum(-1).movedim(-1, axis)
-    products = vectors.new_empty(vectors.shape)
+    products = empty(vectors)
     in_batches("multiply", matrices.flatten(0, -3), vectors.flatten(1), products.flatten(1))
     return products
 
 
-def in_batches(kernel: str, *tensors: Tensor) -> None:
-    """Run a kernel of `devices.matrices_cpu`. The tensors that it writes are contiguous, and come last."""
+def in_batches(kernel: str | Callable[..., None], *tensors: Tensor) -> None:
+    """Run a kernel like those of `devices.matrices_cpu`. What it writes is contiguous, and comes last."""
     from adjust_torch.devices import matrices_cpu  # numba is slow to import.
 
-    task = partial(getattr(matrices_cpu, kernel), *(one.detach().contiguous().numpy() for one in tensors))
+    function = getattr(matrices_cpu, kernel) if isinstance(kernel, str) else kernel
+    task = partial(function, *(one.detach().contiguous().numpy() for one in tensors))
     run_in_shares(task, tensors[-1].shape[-1], _MATRICES_FOR_A_THREAD)

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from adjust_torch.devices import fused_or_plain
+from adjust_torch.devices import fused_or_plain, room_for
 from adjust_torch.errors import InputError
 from adjust_torch.tensors import as_float_tensor
 
@@ -38,7 +38,7 @@ def project_maps(
     if bound is not None and not bound > 0:
         raise InputError(f"The bound on the sum of fractions must be positive or None, not {bound!r}.")
     if bound is None or bound == math.inf or not maps.numel():
-        return maps.clamp(min=0)
+        return torch.clamp(maps, min=0, out=room_for(maps))
     dim %= maps.ndim
     grouped = maps.reshape(-1, maps.shape[dim], math.prod(list(maps.shape[dim + 1 :]))).contiguous()
     steps = _grouped_steps(steps, maps, dim)

@@ -1,10 +1,10 @@
 """The projection of the maps as one compiled pass over memory. `maps.py` explains the method."""
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from adjust_torch.devices import empty
 from adjust_torch.devices.compilation import compiled
 from adjust_torch.threads import run_in_threads
 
@@ -15,7 +15,7 @@ _BLOCKS_PER_TASK = 128
 
 
 def project(maps: Tensor, steps: Tensor, bound: float) -> Tensor:
-    projected = torch.empty_like(maps)
+    projected = empty(maps)
     source, scales, target = (tensor.detach().numpy() for tensor in (maps, steps, projected))
     limit = source.dtype.type(bound)
     blocks = len(maps) * -(-maps.shape[2] // _BLOCK)

@@ -14,13 +14,14 @@ from adjust_torch.devices.kernels import (
     triton_fault,
     warn_of_slow_path,
 )
-from adjust_torch.devices.work import batch_values, free_bytes, full_precision, suits_cpu_kernel
+from adjust_torch.devices.work import batch_values, empty, free_bytes, full_precision, room_for, suits_cpu_kernel
 
 __all__ = [
     "ALL_REGISTERS",
     "OPTIONS",
     "batch_values",
     "can_fuse",
+    "empty",
     "first_line",
     "free_bytes",
     "full_precision",
@@ -30,6 +31,7 @@ __all__ = [
     "launch",
     "launch_programs",
     "resolve_device",
+    "room_for",
     "suits_cpu_kernel",
     "triton_fault",
     "warn_of_slow_path",

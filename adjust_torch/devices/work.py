@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
+import numpy as np
 import torch
 
 # A CPU wants its temporaries to stay in cache. A GPU idles between launches unless each has millions of
@@ -12,6 +13,7 @@ import torch
 _BYTES_PER_BATCH, _FEWEST_BATCHES, _MOST_BATCHES = 2**28, 32, 256
 # Fewer values do not repay loading a compiled kernel.
 _FEWEST_COMPILED = 1 << 14
+_FEWEST_ON_HUGE_PAGES = 1 << 20
 
 _lock, _restore = threading.Lock(), ExitStack()
 _users = 0
@@ -39,6 +41,24 @@ def suits_cpu_kernel(*tensors: torch.Tensor | None) -> bool:
         and not torch._C._are_functorch_transforms_active()
         and torch.autograd.forward_ad._current_level < 0
     )
+
+
+def room_for(like: torch.Tensor, dtype: torch.dtype | None = None) -> torch.Tensor | None:
+    """The `out` for an operation whose result is shaped `like` this. None leaves it to PyTorch.
+
+    NumPy asks Linux for huge pages. PyTorch does not, and faulting in its small ones takes ten times as long
+    as an addition.
+    """
+    if torch.is_grad_enabled() or not suits_cpu_kernel(like) or like.numel() < _FEWEST_ON_HUGE_PAGES:
+        return None
+    dtype = dtype or like.dtype
+    return torch.from_numpy(np.empty(like.shape, f"i{dtype.itemsize}")).view(dtype)
+
+
+def empty(like: torch.Tensor, *shape: int, dtype: torch.dtype | None = None) -> torch.Tensor:
+    """`like.new_empty`, of its own shape if none is given, and on huge pages as in `room_for`."""
+    room = room_for(like.new_empty(()).expand(shape or like.shape), dtype)
+    return like.new_empty(shape or like.shape, dtype=dtype) if room is None else room
 
 
 def free_bytes(device: torch.device) -> int | None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from adjust_torch.measurements.energies import thinned
 from adjust_torch.projectors import Projector
 from adjust_torch.solvers import Result
 
@@ -72,5 +73,5 @@ def _compared(
     for start in range(0, sinograms.shape[1], step):
         place = slice(start, min(start + step, sinograms.shape[1]))
         data, lines = sinograms[:, place].cpu(), line_integrals[:, place].cpu()
-        pair = torch.stack([data - model.at(data.to(lines), place)(lines), data])
+        pair = torch.stack([data - thinned(model.at(data.to(lines), place), lines)(lines), data])
         yield place, pair if mask is None else pair.masked_fill_(mask.expand_as(sinograms)[:, place].cpu(), 0)

@@ -7,13 +7,15 @@ Poisson's likelihood. The naming, the start, the descent, the verdict and the la
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from adjust_torch.devices import suits_cpu_kernel
+from adjust_torch.devices import empty, suits_cpu_kernel
 from adjust_torch.measurements.bulk import bulk_material, effective_spectra
+from adjust_torch.measurements.energies import thinned
 from adjust_torch.measurements.measurements import Measurements, Piece
 from adjust_torch.physics.forward import linear_model
 from adjust_torch.physics.model import SpectralModel
@@ -89,6 +91,7 @@ def ray_step(
     `root` (M, M) times its transpose is a typical ray's covariance. In its coordinates single precision is
     enough, however alike the spectra are. `damping` (M, M) is added to the curvature there.
     """
+    model = thinned(model, lengths)
     whitened = model.mixed(root.T)
     fitted, slopes = (
         model.with_slopes(lengths, of=whitened) if model.energies else (model(lengths), whitened.spectra.T)
@@ -98,7 +101,7 @@ def ray_step(
     curvature, pull = normal_equations(slopes, weights, residual)
     least = _LEAST_WEIGHT * torch.eye(len(root), dtype=root.dtype, device=root.device)
     least = (least if damping is None else least + damping).to(pull)
-    curvature = curvature + least[(..., *[None] * (pull.ndim - 1))]
+    curvature += least[(..., *[None] * (pull.ndim - 1))]
     return RayStep(solved(curvature, pull, rounding(curvature)), curvature, fitted, weights, residual, slopes)
 
 
@@ -172,8 +175,8 @@ class Reduction:
 
     def line_integrals(self, data: Measurements, anchor: Tensor | None, weigh_rays: bool) -> LineIntegrals:
         """Expanded around the (M, *sinogram_shape) `anchor`, or else from the rays alone."""
-        target = data.sinograms.new_empty(len(self.root), *data.sinograms.shape[1:])
-        curvature = target.new_empty(len(target), *target.shape) if weigh_rays else None
+        target = empty(data.sinograms, len(self.root), *data.sinograms.shape[1:])
+        curvature = empty(target, len(target), *target.shape) if weigh_rays else None
         root, inverse = self.root.to(target), torch.linalg.inv_ex(self.root).inverse.to(target)
         is_plain = not (weigh_rays or self.model.energies or data.unusable_share.any())
         damping = self._whitened(self.damping)
@@ -182,20 +185,20 @@ class Reduction:
             # So the step is damped, and lengthened again as a typical ray's would be.
             held = self._whitened((_USUAL * self.longest).pow(-2))
             damping, root = damping + held, (self.root + self.root @ held).to(root)
-        for piece in data.pieces(energies=self.model.energies):
+        for piece in data.blocks(self.model.energies):
             if is_plain:
-                target[:, piece.place] = self._unmixed(data, piece.unbiased, self.typical)
+                target[:, *piece.rays] = self._unmixed(data, piece.unbiased, self.typical)
                 continue
             model = self.model.at(piece.attenuation, piece.place)
-            lengths = self._guess(data, model, piece) if anchor is None else anchor[:, piece.place]
+            lengths = self._guess(data, model, piece) if anchor is None else anchor[:, *piece.rays]
             if anchor is not None and self.grid_errors is not None:
                 # Beside metal the grid's error is many e-folds, too much for one step.
                 for _ in self.misfits[2:4]:
                     lengths = self._stepped(model, piece, lengths, self.grid_errors.pow(-2))
             found = ray_step(model, self.root, piece, lengths, damping)
-            target[:, piece.place] = lengths + torch.tensordot(root, found.step, 1)
+            target[:, *piece.rays] = lengths + torch.tensordot(root, found.step, 1)
             if curvature is not None:
-                curvature[:, :, piece.place] = torch.einsum(
+                curvature[:, :, *piece.rays] = torch.einsum(
                     "am,ab...,bn->mn...", inverse, found.curvature, inverse
                 )
         return LineIntegrals(target, curvature)
@@ -211,20 +214,27 @@ class Reduction:
 
     def _guess(self, data: Measurements, model: SpectralModel, piece: Piece) -> Tensor:
         """Line integrals near enough for one more step, which do not follow the noise far."""
-        # What the channels cannot share out goes to the bulk, or each ray would harden as no real one does.
-        ridges = self.misfits[:, None].square() * (_USUAL * self.longest).pow(-2)
-        ridges[:, self.bulk] = self.damping[self.bulk]
-        covariance = torch.linalg.inv_ex(torch.linalg.inv_ex(self.typical).inverse + ridges[0].diag()).inverse
-        lengths = self._unmixed(data, piece.level, covariance)
+        ridges, covariance = self._guessing
         if data.unusable_share.any():
             # A starved value is far too low, and must not count as a typical one does.
             weights = ~piece.noise.is_starved(piece.level) / piece.noise.variance(piece.level).double()
             curvature, pull = normal_equations(self.spectra.double().T, weights, piece.level.double())
             held = (ridges[0] + self.damping).view(-1, *[1] * (pull.ndim - 1))
-            lengths = solved(curvature, pull, held).to(lengths)
+            lengths = solved(curvature, pull, held).to(piece.level)
+        else:
+            lengths = self._unmixed(data, piece.level, covariance)
         for ridge in ridges[1:]:
             lengths = self._stepped(model, piece, self._plausible(lengths), ridge)
         return self._plausible(lengths)
+
+    @cached_property
+    def _guessing(self) -> tuple[Tensor, Tensor]:
+        """(steps, M) ridges of the first guess and of the steps after it, and that guess's covariance."""
+        # What the channels cannot share out goes to the bulk, or each ray would harden as no real one does.
+        ridges = self.misfits[:, None].square() * (_USUAL * self.longest).pow(-2)
+        ridges[:, self.bulk] = self.damping[self.bulk]
+        curvature = torch.linalg.inv_ex(self.typical).inverse + ridges[0].diag()
+        return ridges, torch.linalg.inv_ex(curvature).inverse
 
     def _stepped(self, model: SpectralModel, piece: Piece, lengths: Tensor, damping: Tensor) -> Tensor:
         step = ray_step(model, self.root, piece, lengths, self._whitened(damping)).step

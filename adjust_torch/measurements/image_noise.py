@@ -12,7 +12,7 @@ from torch import Tensor
 
 # Sides of the blocks whose noise is measured, in pixels.
 _BLOCK_SIDES = (1, 2, 4, 8, 16)
-_FEWEST_SAMPLES, _MOST_VOXELS = 100, 1 << 19
+_FEWEST_SAMPLES, _MOST_SAMPLES, _MOST_VOXELS = 100, 1 << 15, 1 << 19
 _MEDIAN_OF_CHI_SQUARED = 0.4549
 # No reconstruction is more exact than this share of a channel's signal.
 _LEAST_NOISE = 1e-4
@@ -30,15 +30,17 @@ def image_variance(images: Tensor, mask: Tensor | None = None) -> Tensor:
 
     `mask`, shaped like them, is True where a value is bad.
     """
-    slices = _middle_slices(images).double()
+    slices = _middle_slices(images)
     if mask is not None:
         slices = slices.masked_fill(_middle_slices(mask), torch.nan)
-    floor = _LEAST_NOISE**2 * slices.square().nanmean((1, 2, 3)).nan_to_num(0)
+    some = slices.flatten(1)[:, :: slices[0].numel() // _MOST_SAMPLES | 1].double()
+    floor = _LEAST_NOISE**2 * some.square().nanmean(1).nan_to_num(0)
     floor = floor.clamp_min(1e-6 * float(floor.max()) + 1e-300)
     # A channel that is masked throughout must not take the others' voxels with it.
-    usable = slices.flatten(1).isfinite().any(1)
+    if not (usable := slices.flatten(1).isfinite().any(1)).all():
+        slices = slices[usable]
     # Air is often clipped or set to a constant, and is quieter than the object where it is not.
-    for candidates in (slices.masked_fill(~_object(slices), torch.nan)[usable], slices[usable]):
+    for candidates in (slices.where(_object(slices), torch.nan), slices):
         scales = [_flat_details(candidates, side) for side in _BLOCK_SIDES]
         if scales := [details for details in scales if _samples(details).shape[1] >= _FEWEST_SAMPLES]:
             floor[usable] = floor[usable].maximum(_bound(scales))
@@ -69,7 +71,8 @@ def _middle_slices(images: Tensor) -> Tensor:
 
 def _object(slices: Tensor) -> Tensor:
     level = slices.nanmean(0).nan_to_num(0)
-    return level > _OCCUPIED * level[level >= level.mean()].median()
+    some = level.flatten()[:: level.numel() // _MOST_SAMPLES | 1].double()
+    return level > _OCCUPIED * some[some >= some.mean()].median()
 
 
 def _flat_details(slices: Tensor, side: int) -> Tensor:
@@ -81,16 +84,17 @@ def _flat_details(slices: Tensor, side: int) -> Tensor:
     if min(slices.shape[-2:]) < 2 * side:
         return slices[..., :0, :0]
     stride = max(side // 2, 1)
-    means, apart = torch.nn.functional.avg_pool2d(slices, side, stride), side // stride
-    upper, lower = means[..., :-apart, :], means[..., apart:, :]
+    means, apart = slices if side == 1 else torch.nn.functional.avg_pool2d(slices, side, stride), side // stride
+    step = means[0].numel() // _MOST_SAMPLES | 1
+    upper, lower = means[..., :-apart:step, :].double(), means[..., apart::step, :].double()
     down, across = lower - upper, lower + upper
     details = (down[..., apart:] - down[..., :-apart]) * (side / 2)
     slopes = (down[..., apart:] + down[..., :-apart]).square()
     slopes = (slopes + (across[..., apart:] - across[..., :-apart]).square()).sum(0)
-    known = slopes[slopes > 0].sort().values
+    known = slopes[slopes > 0]
     if len(known) < _FEWEST_SAMPLES:
         return details
-    steepest = known[max(int(_FLATTEST * len(known)), _FEWEST_SAMPLES - 1)]
+    steepest = known.kthvalue(max(int(_FLATTEST * len(known)) + 1, _FEWEST_SAMPLES)).values
     return details.masked_fill(slopes > steepest, torch.nan)
 
 

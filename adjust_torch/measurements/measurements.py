@@ -3,8 +3,9 @@
 import copy
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 import torch
@@ -17,6 +18,8 @@ from adjust_torch.measurements.noise import NoiseModel, noise_model
 from adjust_torch.problem import Problem
 
 _PIECE_VALUES = 1 << 19
+# On the CPU no ray holds all its energies at once. It takes about this many of those values.
+_VALUES_OF_A_RAY = 16
 # The noise is fitted to about this many rays, and averaged over fewer.
 _SAMPLE_RAYS, _AVERAGED_RAYS = 24_000, 8000
 # With a larger share of values that are too few photons for a logarithm, the counts are used as such.
@@ -38,6 +41,7 @@ class Piece:
         attenuation: (C, ...) as measured; masked values are interpolated from their neighbours.
         mask: True where a value is bad; None if none is.
         spectra: (C, K) that span the scan, if its counts are few; else None.
+        across: where it lies on the next axis, if it is one of `Measurements.blocks`.
     """
 
     place: slice
@@ -45,6 +49,12 @@ class Piece:
     noise: NoiseModel
     mask: Tensor | None
     spectra: Tensor | None = None
+    across: slice = field(default_factory=lambda: slice(None))
+
+    @property
+    def rays(self) -> tuple[slice, slice]:
+        """Its index in a sinogram."""
+        return self.place, self.across
 
     @property
     def unbiased(self) -> Tensor:
@@ -161,10 +171,24 @@ class Measurements:
 
     def pieces(self, multiple: int = 1, energies: int = 0) -> Iterator[Piece]:
         """All of the scan, in lengths that are a `multiple`, and shorter if each ray gets many `energies`."""
-        values = self.sinograms[0, 0].numel() * max(len(self.sinograms), energies)
-        length = max(batch_values(_PIECE_VALUES, self.sinograms.device) // values // multiple, 1) * multiple
+        length = max(self._rays_at_once(energies) // self.sinograms[0, 0].numel() // multiple, 1) * multiple
         for first in range(0, self.sinograms.shape[1], length):
             yield self._piece(slice(first, first + length))
+
+    def blocks(self, energies: int) -> Iterator[Piece]:
+        """As `pieces`, but on the CPU a large detector row comes a few views at a time, to stay in cache."""
+        *rows, views, width = self.sinograms.shape[1:]
+        length = max(self._rays_at_once(energies) // width, 1)
+        if not (rows and self.sinograms.is_cpu) or length >= views:
+            yield from self.pieces(energies=energies)
+            return
+        length = math.ceil(views / math.ceil(views / length))
+        for row, first in product(range(*rows), range(0, views, length)):
+            yield self._piece(slice(row, row + 1), slice(first, first + length))
+
+    def _rays_at_once(self, energies: int) -> int:
+        energies = min(energies, _VALUES_OF_A_RAY) if self.sinograms.is_cpu else energies
+        return batch_values(_PIECE_VALUES, self.sinograms.device) // max(len(self.sinograms), energies)
 
     def _hold(self, sinograms: Tensor, photons: Tensor | None, mask: Tensor | None) -> None:
         self.sinograms, self.mask = sinograms, mask
@@ -176,12 +200,13 @@ class Measurements:
         else:
             self.noise = noise_model(sinograms, photons, mask)
 
-    def _piece(self, place: slice) -> Piece:
-        index = (slice(None), place)
-        if self.mask is None:
-            return Piece(place, self.sinograms[index], self.noise.at(index), None, self._spectra)
-        filled = bridged(self.sinograms[index], self.mask[index])
-        return Piece(place, filled, self.noise.at(index), self.mask[index], self._spectra)
+    def _piece(self, place: slice, across: slice = slice(None)) -> Piece:
+        index = (slice(None), place, across)
+        values, mask = self.sinograms[index], None if self.mask is None else self.mask[index]
+        if mask is not None and mask.is_cpu and not mask.numpy().any():
+            mask = None
+        values = values if mask is None else bridged(values, mask)
+        return Piece(place, values, self.noise.at(index), mask, self._spectra, across)
 
 
 def sampled_lines(shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:

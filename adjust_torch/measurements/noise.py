@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from adjust_torch.devices import suits_cpu_kernel
 from adjust_torch.physics.noise import ZERO_COUNT
+from adjust_torch.tensors import in_batches
 
 # Estimates use about this many values, but no fewer rays: those give each variance to about 4%.
 _SAMPLE_VALUES, _FEWEST_RAYS = 800_000, 8000
@@ -37,7 +39,7 @@ class NoiseModel:
     growth: Tensor
 
     def variance(self, attenuation: Tensor) -> Tensor:
-        return (self.growth * attenuation).clamp_max(40).exp() * self.open_beam
+        return (self.growth * attenuation).clamp_max_(40).exp_() * self.open_beam
 
     def debiased(self, sinograms: Tensor) -> Tensor:
         """Remove the bias of the logarithm. For counts, this is adding half a photon."""
@@ -70,6 +72,14 @@ class NoiseModel:
         weight is the mean of the expected and the counted photons, so that a step is at most two e-folds.
         """
         growth = self.growth.clamp_min(1e-6)
+        if sinograms.dtype == torch.float32 and suits_cpu_kernel(sinograms, fitted, growth, self.open_beam):
+            from adjust_torch.measurements.noise_cpu import score  # numba is slow to import.
+
+            found, growths = sinograms.new_empty(2, *sinograms.shape), growth.flatten().expand(len(fitted))
+            shape = sinograms.shape if self.open_beam[0].numel() > 1 else (len(fitted), *growth.shape[1:])
+            arrays = (self.open_beam.reciprocal().expand(shape), sinograms, fitted, *found)
+            in_batches(score, torch.tensor([_DARKEST, ZERO_COUNT]), growths, *(one.flatten(1) for one in arrays))
+            return found[0], found[1]
         expected, counted = (
             (-growth * values).clamp(-_DARKEST, _DARKEST).exp() for values in (fitted, sinograms)
         )
@@ -79,6 +89,8 @@ class NoiseModel:
 
     def aperture_variance(self, sinograms: Tensor) -> Tensor:
         """What a steep edge adds. A pixel averages counts across it, which no line integral stands for."""
+        if sinograms.is_cpu and not self.growth.any():
+            return torch.zeros_like(sinograms)
         variance = self.variance(sinograms)
         squares = (sinograms.diff().square() - variance[..., 1:] - variance[..., :-1]).relu()
         squares = torch.nn.functional.pad(squares, (1, 1))

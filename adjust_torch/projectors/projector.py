@@ -10,6 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from adjust_torch.devices import room_for
 from adjust_torch.errors import InputError, did_you_mean
 from adjust_torch.geometry import Geometry, ImageGrid
 from adjust_torch.projectors.algebra import Operator
@@ -112,7 +113,7 @@ class Projector(Operator):
         sinograms = as_float_tensor(sinograms, "sinograms")
         self._check_shape(sinograms, adjoint=True)
         if not self.has_rays:
-            return sinograms.clone()
+            return self._apply(sinograms, adjoint=True)
         return filtered_back_projection(
             sinograms, self.geometry, lambda other: Projector(other, self.backend).T, mask
         )
@@ -127,7 +128,7 @@ class Projector(Operator):
     def _apply(self, values: Tensor, adjoint: bool) -> Tensor:
         self._check_shape(values, adjoint)
         if not self.has_rays:
-            return values.clone()
+            return torch.mul(values, 1, out=room_for(values))
         shapes = [self.geometry.shape, self.geometry.sinogram_shape]
         before, after = shapes[::-1] if adjoint else shapes
         result = _project(values.reshape(-1, *before), self._description, after, adjoint)

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from adjust_torch.evaluation.misfit import Misfit, misfit_of_rays, residual_of_rays
-from adjust_torch.geometry import Geometry, ImageGrid
+from adjust_torch.geometry import ImageGrid
 from adjust_torch.measurements.expansion import Reduction
 from adjust_torch.measurements.measurements import Measurements, Piece
 from adjust_torch.priors.filters import blur
@@ -29,7 +29,7 @@ from adjust_torch.verdict import causes, findings, spatial
 from adjust_torch.verdict.cells import Cells, Pooling
 from adjust_torch.verdict.findings import Findings, Gathered
 from adjust_torch.verdict.judgement import deviations, judge, labels_of, voxel_precision
-from adjust_torch.verdict.residual import Residual, _excess_noise, scanner_shifts, split_residual
+from adjust_torch.verdict.residual import _excess_noise, scanner_shifts, split_residual
 from adjust_torch.verdict.spatial import Coarse, SpatialSums, spatial_sums
 from adjust_torch.verdict.uniform import uniform_regions
 
@@ -118,7 +118,7 @@ class Assessor:
         return {"values": small}, {
             "level": torch.stack([level.sum(), level.square().sum()]),
             "moments": torch.cat([flat @ flat.T, flat.sum(1)[None]]).double(),
-            "peaks": small.flatten(1).amax(1),
+            "peaks": spatial.shrunk(small).flatten(1).amax(1),
             "amounts": small.flatten(2).sum(2),
         }
 
@@ -158,7 +158,7 @@ class Assessor:
         found["scatter"] = torch.stack([residual.missed[some], residual.noise[some]])
         if self.sample.is_image:
             return arrays, found
-        arrays["missed"] = _smoothed(residual, whole)
+        arrays["missed"] = torch.stack([blur(residual.missed, 1, spatial.smoothing(whole)[1]), spatial.ray_trust(residual)])
         return arrays, found | {"smoothed": arrays["missed"].prod(0).square().sum(dtype=torch.float64)}
 
     def _level_and_ones(self, rows: range) -> Tensor:
@@ -296,13 +296,6 @@ class Assessor:
         return replace(self.named, maps=maps, tissue=tissue[0] if len(tissue) else None).modelled_maps()
 
 
-def _smoothed(residual: Residual, geometry: Geometry) -> Tensor:
-    """(2, ...) the residual less the grid's error, and each ray's trust, as `spatial_sums` has them."""
-    per_voxel = geometry.pixel_sizes[-1] * geometry.magnification / geometry.detector_spacings[-1]
-    width = 2 * round(max(spatial._SMOOTHED_VOXELS * per_voxel - 1, 2) / 2) + 1
-    return torch.stack([blur(residual.missed, 1, width), spatial.ray_trust(residual)])
-
-
 class _Stream:
     """Stands for the `Measurements` of some rows, and sums the misfit of its blocks as they go by."""
 
@@ -314,11 +307,11 @@ class _Stream:
     def __getattr__(self, name: str) -> object:
         return getattr(self._assessor.sample, name)
 
-    def pieces(self, energies: int = 0) -> Iterator[Piece]:
+    def blocks(self, energies: int) -> Iterator[Piece]:
         assessor = self._assessor
         for place, block, first_row in assessor.lines(self._part, assessor.passes.ranks.device):
             self._add_misfit(place, block, first_row)
-            for piece in assessor.sample.of_part(*block).pieces(energies=energies):
+            for piece in assessor.sample.of_part(*block).blocks(energies):
                 yield replace(piece, place=as_slice(range(place.start, place.stop)[piece.place]))
         # So `split_residual` leaves the noise as it is stated. Its excess is judged later, from all rows.
         self.is_image = True

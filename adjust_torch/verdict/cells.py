@@ -66,15 +66,15 @@ class Pooling:
         self._views = _paired(ranks, _VIEWS).to(like)
         self._columns = _paired(torch.arange(geometry.sinogram_shape[-1]), _COLUMNS).to(like)
 
-    def sums(self, values: Tensor, place: slice = slice(None)) -> Tensor:
-        """(..., rows, views, columns) of the values that lie at `place` on the sinogram's first axis."""
-        return self._pooled(values @ self._columns[0].T, place, 0)
+    def sums(self, values: Tensor, rays: tuple[slice, slice] = (slice(None),) * 2) -> Tensor:
+        """(..., rows, views, columns) of the values of these `Piece.rays`."""
+        return self._pooled(values @ self._columns[0].T, rays, 0)
 
-    def signed_sums(self, values: Tensor, place: slice) -> Tensor:
+    def signed_sums(self, values: Tensor, rays: tuple[slice, slice]) -> Tensor:
         """Stacked: the plain sums, those with alternating views, and those with alternating columns."""
         plain, alternating = (values @ columns.T for columns in self._columns)
         parts = [(plain, 0), (plain, 1), (alternating, 0)]
-        return torch.stack([self._pooled(part, place, sign) for part, sign in parts])
+        return torch.stack([self._pooled(part, rays, sign) for part, sign in parts])
 
     def lines(self, values: Tensor) -> tuple[Tensor, list[int]]:
         """(..., rows, views, detectors) means over the cells' rows and views, and a detector row for each."""
@@ -89,10 +89,12 @@ class Pooling:
         members = self._columns[0].to(values)
         return values @ (members / members.sum(1, keepdim=True)).T
 
-    def _pooled(self, values: Tensor, place: slice, sign: int) -> Tensor:
+    def _pooled(self, values: Tensor, rays: tuple[slice, slice], sign: int) -> Tensor:
+        place, views = rays
         if self._is_flat:
             return (self._views[sign][:, place] @ values).unsqueeze(-3).double()
-        return torch.einsum("gr,...rvk->...gvk", self._rows[:, place], self._views[sign] @ values).double()
+        by_views = self._views[sign][:, views] @ values
+        return torch.einsum("gr,...rvk->...gvk", self._rows[:, place], by_views).double()
 
 
 def _paired(ranks: Tensor, most: int) -> Tensor:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from adjust_torch.devices import empty
 from adjust_torch.measurements.expansion import Reduction, ray_step
 from adjust_torch.measurements.measurements import Measurements
 from adjust_torch.measurements.noise import MEDIAN_OF_CHI_SQUARED
@@ -51,37 +52,36 @@ def split_residual(
     model, root = reduction.model, reduction.root.to(lengths)
     shares = data.peak.clamp_min(0) / data.variance
     shares, typical = (shares / shares.sum()).to(lengths), data.variance.to(lengths)
-    steps, means = torch.empty_like(lengths), lengths.new_empty(4, *lengths.shape[1:])
+    steps, means = empty(lengths), empty(lengths, 4, *lengths.shape[1:])
     sums = edges = spectrum = lengths.new_zeros((), dtype=torch.float64)
-    for piece in data.pieces(energies=model.energies):
-        place = piece.place
-        found = ray_step(model.at(piece.attenuation, place), reduction.root, piece, lengths[:, place])
-        steps[:, place] = torch.tensordot(root, found.step, 1)
-        weights, is_good = found.weights, found.weights > 0
-        residual, variance = found.residual * is_good, piece.noise.variance(found.fitted)
+    for piece in data.blocks(model.energies):
+        rays = piece.rays
+        found = ray_step(model.at(piece.attenuation, piece.place), reduction.root, piece, lengths[:, *rays])
+        steps[:, *rays] = torch.tensordot(root, found.step, 1)
+        weights, variance = found.weights, piece.noise.variance(found.fitted)
+        residual = found.residual.mul_(weights.sign())
         parts = zip(
             means, (shares, shares, shares.square()), (residual, found.fitted, variance), strict=False
         )
         for mean, factors, values in parts:
-            mean[place] = torch.tensordot(factors, values, 1)
+            mean[rays] = torch.tensordot(factors, values, 1)
         # A dark value counts for no more than a masked one, which its neighbours stand in for.
-        means[3, place] = torch.tensordot(
+        means[3, *rays] = torch.tensordot(
             shares, (variance / typical.view(-1, *[1] * found.step[0].ndim)).clamp_max_(30), 1
         )
-        weights = weights * own[place]
-        edges = edges + _edge_sums(model, lengths[:, place], residual, weights)
+        weights = weights.mul_(own[rays])
+        edges = edges + _edge_sums(model, lengths[:, *rays], residual, weights)
         explained = (
             found.slopes @ found.step.flatten(1)
             if found.slopes.ndim == 2
             else (found.slopes * found.step).sum(1)
         )
         left = residual.sub_(explained.view_as(residual)).mul_(weights)
-        steepness = piece.noise.aperture_variance(piece.attenuation).sqrt_() * (
-            weights if model.energies and not data.is_image else 0
-        )
-        pooled = [pooling.signed_sums(left, place), pooling.sums(torch.stack([weights, steepness]), place)]
+        is_averaged = model.energies and not data.is_image
+        steepness = piece.noise.aperture_variance(piece.attenuation).sqrt_() * weights if is_averaged else 0 * weights
+        pooled = [pooling.signed_sums(left, rays), *(pooling.sums(one, rays)[None] for one in (weights, steepness))]
         sums = sums + torch.cat(pooled)
-        spectrum = spectrum + (found.fitted.sum(-1) * own[place, ..., 0]).flatten(1).sum(1)
+        spectrum = spectrum + (found.fitted.sum(-1) * own[rays][..., 0]).flatten(1).sum(1)
     # More than 1 is usual if `photons` is in a detector's own units.
     excess = means.new_ones(()) if data.is_image else _excess_noise(means[0], means[2])
     means[2:] *= excess

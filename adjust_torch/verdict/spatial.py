@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import adaptive_avg_pool2d, interpolate
+from torch.nn.functional import adaptive_avg_pool2d, avg_pool2d, interpolate
 
+from adjust_torch.geometry import Geometry
 from adjust_torch.measurements.expansion import Reduction
 from adjust_torch.priors.filters import blur
 from adjust_torch.projectors import Projector
@@ -24,8 +25,8 @@ _NOISE_ALLOWANCE = 1.5
 _WIDTHS = (5, 13)
 # Of a blurred image: more than chance gives any of its voxels.
 _DEVIATIONS = 5.0
-# Whatever is smooth is looked at on a grid with sides of at most this many voxels.
-_COARSE_SIDE = 96
+# Whatever is smooth is looked at on a grid with sides of at most so many voxels: of a scan, and of images.
+_COARSE_SIDE, _IMAGE_SIDE = 96, 128
 # Streaks and ringing reach this share of the largest value that a map, or their sum, is meant to have.
 _ARTEFACTS = 0.01
 # No model of the attenuation is better than this share.
@@ -162,14 +163,8 @@ def spatial_sums(
 ) -> SpatialSums:
     """Voxels count only within the slices `core`, and lines where (..., 1) `own` is 1."""
     core, geometry = core if maps.ndim == 4 else slice(None), projector.geometry
-    rays_per_voxel = (
-        geometry.pixel_sizes[-1] * geometry.magnification / geometry.detector_spacings[-1]
-        if projector.has_rays
-        else 1
-    )
-    width = 2 * round(max(_SMOOTHED_VOXELS * rays_per_voxel - 1, 2) / 2) + 1
-    trust = ray_trust(residual)
-    missed, fitted = blur(torch.stack([residual.missed * trust, residual.fitted]), 1, width)
+    (rays_per_voxel, width), trust = smoothing(geometry), ray_trust(residual)
+    missed, fitted = blur(residual.missed * trust, 1, width), blur(residual.fitted, 1, width)
     sums = [
         (missed * own).square().sum(dtype=torch.float64),
         (residual.noise * trust.square() * own).sum(dtype=torch.float64) / width,
@@ -210,6 +205,12 @@ def spatial_sums(
     return SpatialSums(*(value.double().cpu() for value in sums))
 
 
+def smoothing(geometry: Geometry) -> tuple[float, int]:
+    """The rays for each voxel along the detector, and over how many of them the residual is averaged."""
+    per_voxel = geometry.pixel_sizes[-1] * geometry.magnification / geometry.detector_spacings[-1]
+    return per_voxel, 2 * round(max(_SMOOTHED_VOXELS * per_voxel - 1, 2) / 2) + 1
+
+
 def ray_trust(residual: Residual) -> Tensor:
     """Dark rays must not drown the others. The reference is a typical ray of the whole scan, in any part."""
     usual = (residual.noise / residual.level).flatten()[:: residual.noise.numel() // 50_000 | 1].median()
@@ -228,10 +229,18 @@ def _inconsistent(missed: Tensor, trust: Tensor, projector: Projector) -> Tensor
     return missed * trust
 
 
+def shrunk(images: Tensor) -> Tensor:
+    """(K, *grid) as means over squares, if they are large. Only an `ImageGrid` is so even when `Coarse`."""
+    sides = images.shape[-2:]
+    factor = min(math.ceil(max(sides) / _IMAGE_SIDE), max(min(sides) // _WIDTHS[-1], 1))
+    return images if factor == 1 else avg_pool2d(images, factor, ceil_mode=True)
+
+
 def _violations(
     maps: Tensor, shortfall: Tensor, inside: Tensor, reduction: Reduction, bound: float | None, core: slice
 ) -> tuple[Tensor, ...]:
     """The last five fields of `SpatialSums`."""
+    maps, shortfall, inside = shrunk(maps), shrunk(shortfall), shrunk(inside[None].float())[0] > 0.5
     along = (-1, *[1] * (maps.ndim - 1))
     peaks = maps.flatten(1).amax(1).view(along)
     is_object = (maps > 0.1 * peaks).any(0)

@@ -6,6 +6,7 @@ by the logarithm of its misfit, so one that holds a third material has no say, a
 some edges but spoils others is not made.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -79,13 +80,14 @@ class _Windows:
 
     def _filtered(self, shift: Numbers, blur: Numbers) -> Values:
         values = self._patches
-        for axis in (2, 1, 0)[: 2 + (self.runs.shape[1] > 1)]:
+        for axis in range(self.runs.shape[1] == 1, 3):
             places = np.arange(_SIDES[axis]) + _MARGINS[axis] + shift[axis]
             away = np.arange(values.shape[1 + axis])[:, None] - places
             taps = np.exp(np.maximum(-0.5 * away**2 / (_SMOOTHING[axis] + blur[axis]), -30))
-            values = np.moveaxis(
-                np.tensordot(values, np.float32(taps / taps.sum(0)), (1 + axis, 0)), -1, 1 + axis
-            )
+            taps = np.float32(taps / taps.sum(0))
+            before, after = values.shape[: 1 + axis], values.shape[2 + axis :]
+            lines = values.reshape(math.prod(before), len(taps), -1)
+            values = (taps.T @ lines if after else lines[..., 0] @ taps).reshape(*before, -1, *after)
         return values.reshape(len(values), -1)
 
     def _cut(self, corners: NDArray[np.intp]) -> Values:

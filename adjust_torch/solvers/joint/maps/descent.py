@@ -7,6 +7,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from adjust_torch.devices import room_for
 from adjust_torch.errors import InputError
 from adjust_torch.measurements.expansion import LineIntegrals, Reduction
 from adjust_torch.measurements.measurements import Measurements
@@ -112,7 +113,7 @@ class Descent:
             self._iterate, self._lengths = Iterate(*(state[name] for name in Iterate._fields)), None
         else:
             maps, target = start
-            self._anchor = self._guide = maps / self._scale
+            self._anchor = self._guide = torch.div(maps, self._scale, out=room_for(maps))
             self._rings = maps.new_zeros(len(maps), *fit.projector.geometry.detector_shape).unsqueeze(-2)
             curvature = self._expand(None if self._is_nonlinear else target)
             self._iterate = self._balanced(self._iteration.start(self._anchor), curvature)
@@ -120,17 +121,18 @@ class Descent:
 
     @property
     def maps(self) -> Tensor:
-        return self._iterate.maps * self._scale
+        return self._scaled(self._iterate.maps)
 
     @property
     def change(self) -> Tensor:
         """Norm of the maps' last step over their norm, in units of noise, and without its finest detail."""
         maps, ndim = self._iterate.maps, self._scale.ndim - 1
-        step = mix(self._fit.whitening, soften(self._iterate.ahead - maps, 2), ndim)
+        step = soften(torch.sub(self._iterate.ahead, maps, out=room_for(maps)), 2)
+        step = mix(self._fit.whitening, step, ndim)
         return self._rays.change(step, mix(self._fit.whitening, maps, ndim))
 
     def residual(self) -> Tensor:
-        return self._rays.residual(self._projections(), self._iteration.target * self._scale)
+        return self._rays.residual(self._projections(), self._scaled(self._iteration.target))
 
     def state(self) -> State:
         return self._iterate._asdict() | {"anchor": self._anchor, "guide": self._guide, "rings": self._rings}
@@ -147,20 +149,26 @@ class Descent:
                 self._iterate = self._balanced(self._iterate, self._expand())
         self._iterate, self._lengths = self._iteration.step(self._iterate, self._denoise), None
 
-    def _projections(self) -> Tensor:
+    def _scaled(self, values: Tensor) -> Tensor:
+        return torch.mul(values, self._scale, out=room_for(values))
+
+    def _projections(self, maps: Tensor | None = None) -> Tensor:
+        """Of the iterate's maps, or of those that are about to be."""
         if self._lengths is None:
-            self._lengths = self._fit.projector(self.maps)
+            lengths = self._scaled(self._iterate.maps if maps is None else maps)
+            self._lengths = self._fit.projector(lengths) if self._fit.projector.has_rays else lengths
         return self._lengths
 
     def _expand(self, target: Tensor | None = None) -> Tensor | None:
         """Set up the iteration around the anchor. Returns the curvature of what each ray has of its own."""
         curvature = None
         if target is None:
-            if self._is_nonlinear and self._lengths is None:
-                self._lengths = self._fit.projector(self._anchor * self._scale)
+            if self._is_nonlinear:
+                self._projections(self._anchor)
             target, curvature = self._rays.line_integrals(self._lengths, self._fit.weighs_rays)
         curvature = None if curvature is None else curvature.mul_(2)
-        self._iteration = self._fit.iteration(target).around(target - self._rings, curvature)
+        target = torch.sub(target, self._rings, out=room_for(target))
+        self._iteration = self._fit.iteration(target).around(target, curvature)
         return curvature
 
     def _measure_rings(self) -> None:
@@ -168,10 +176,9 @@ class Descent:
         if not self._fit.projector.has_rays:
             return
         iteration, ndim = self._iteration, self._scale.ndim - 1
-        left = iteration.target - self._projections() / self._scale
-        if (
-            iteration.slack_gain is not None
-        ):  # A ray that says little has its misfit in the slack, a typical one half.
+        left = torch.addcdiv(iteration.target, self._projections(), self._scale, value=-1, out=room_for(iteration.target))
+        if iteration.slack_gain is not None:
+            # A ray that says little has its misfit in the slack, and a typical one half of it.
             left = 2 * (left - self._iterate.slack)
         means = self._rays.mean_over_views(left) + self._rings / self._scale
         components = mix(iteration.basis.mT, means - blur(means, 1, _RING_WIDTH), ndim)
@@ -182,7 +189,7 @@ class Descent:
             mix(iteration.basis, components * (1 - chance / found.clamp_min(1e-30)).relu(), ndim)
             * self._scale
         )
-        self._iteration = replace(iteration, target=iteration.target - (rings - self._rings) / self._scale)
+        self._iteration = replace(iteration, target=torch.sub(iteration.target, (rings - self._rings) / self._scale, out=left))
         self._rings = rings
 
     def _balanced(self, iterate: Iterate, curvature: Tensor | None) -> Iterate:

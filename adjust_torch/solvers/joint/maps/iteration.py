@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from adjust_torch.constraints import project_maps
-from adjust_torch.devices import batch_values, can_fuse, fused_or_plain
+from adjust_torch.devices import batch_values, can_fuse, empty, fused_or_plain, room_for
 from adjust_torch.geometry import Geometry, ImageGrid
 from adjust_torch.priors.material_prior import Denoiser as Denoiser
 from adjust_torch.projectors import Projector
@@ -73,10 +73,10 @@ class Iteration:
         """From feasible `maps`, or from a back projection that is filtered down to where the noise allows."""
         if maps is None:
             maps = self.feasible(self.projector.T(self._precondition(self.target) * self.step_size))
-        ndim, dual = self.projector.geometry.ndim, torch.zeros_like(self.target)
+        ndim, dual = self.projector.geometry.ndim, empty(self.target).zero_()
         surplus = torch.zeros_like(maps.narrow(-ndim - 1, 0, 1))
         slack = dual.new_zeros(()) if self.slack_gain is None else dual
-        return Iterate(maps, maps, dual, maps.new_zeros(ndim, *maps.shape), surplus, slack, slack)
+        return Iterate(maps, maps, dual, empty(maps, ndim, *maps.shape).zero_(), surplus, slack, slack)
 
     def around(self, target: Tensor, curvature: Tensor | None) -> "Iteration":
         """For other line integrals, in the maps' own units.
@@ -85,13 +85,13 @@ class Iteration:
         `curvature`, if that is given.
         """
         if curvature is None:
-            return replace(self, target=target / self.scale)
+            return replace(self, target=torch.div(target, self.scale, out=room_for(target)))
         scale = self.scale.movedim(self._axis, 0)
         stiffness = scale * scale[:, None] * self.slack_step.expand_as(self.scale).select(self._axis, 0)
         identity = torch.eye(len(scale), device=scale.device).view(
             *curvature.shape[:2], *[1] * (curvature.ndim - 2)
         )
-        gain, axis = target.new_empty(*curvature.shape[2:], *curvature.shape[:2]), self._axis + 1
+        gain, axis = empty(target, *curvature.shape[2:], *curvature.shape[:2]), self._axis + 1
         length = batch_values(1 << 19, gain.device) * curvature.shape[axis] // curvature.numel() + 1
         for first in range(0, curvature.shape[axis], length):
             part = curvature.narrow(axis, first, min(length, curvature.shape[axis] - first))
@@ -132,7 +132,8 @@ class Iteration:
         slack = old.slack
         if self.slack_gain is not None:
             slack = multiplied(self.slack_gain, slack.addcmul(self.slack_step, dual, value=-1), -ndim - 1)
-        return Iterate(maps, old.maps.lerp(maps, 2.0), dual, flux, surplus, slack, old.slack.lerp(slack, 2.0))
+        ahead = torch.lerp(old.maps, maps, 2.0, out=room_for(maps))
+        return Iterate(maps, ahead, dual, flux, surplus, slack, old.slack.lerp(slack, 2.0))
 
     @cached_property
     def _fused(self) -> Callable[[Iterate, Denoiser | None], Iterate] | None:
@@ -160,7 +161,12 @@ class Iteration:
     def _frugal_move(
         self, old: Iterate, dual: Tensor, denoise: Denoiser | None
     ) -> tuple[Tensor, Tensor, Tensor]:
-        moved, flux = self.projector.T(dual * -self.step_size).add_(old.maps), old.flux
+        pull, flux = self.projector.T(dual) if self.projector.has_rays else dual, old.flux
+        out = room_for(pull) if pull is dual else pull
+        moved = torch.addcmul(old.maps, pull, self.step_size, value=-1, out=out)
+        if self.bound is None:
+            moved, flux = (moved, flux) if denoise is None else denoise(moved, flux)
+            return moved.relu_(), flux, old.surplus
         if denoise is not None:
             moved, flux = denoise(moved.addcmul_(old.surplus, self.scale, value=-1), flux)
             moved.addcmul_(old.surplus, self.scale)
@@ -213,7 +219,9 @@ def prepare(
 
 def mix(matrix: Tensor, values: Tensor, ndim: int) -> Tensor:
     """(..., M, M) times (..., M, *grid), for a grid of `ndim` axes."""
-    return (matrix @ values.flatten(-ndim)).unflatten(-1, values.shape[-ndim:])
+    flat = values.flatten(-ndim)
+    room = room_for(flat) if matrix.shape == (len(flat),) * flat.ndim else None
+    return torch.matmul(matrix, flat, out=room).unflatten(-1, values.shape[-ndim:])
 
 
 def ramp_preconditioner(projector: Projector, like: Tensor) -> Tensor:

@@ -9,8 +9,8 @@ from itertools import combinations
 import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d, interpolate
-from torch.special import log_ndtr
 
+from adjust_torch.devices import empty, room_for
 from adjust_torch.priors.filters import blur, soften
 from adjust_torch.solvers.joint.maps.iteration import mix
 from adjust_torch.tensors import solved
@@ -20,6 +20,7 @@ _EDGE, _DETAIL = 2.0, 10.0
 _WIDTH, _BLOCK, _ROUNDS = 5, 4, 5
 # Shares of the bulk's attenuation: the model's error, the least that is expected at first, and at last.
 _MODEL_ERROR, _EXPECTED, _ABSENT = 3e-3, 0.03, 1e-4
+_ERFC_REACH = 7.0
 
 
 def quick_maps(
@@ -40,17 +41,16 @@ def quick_maps(
     # The filter leaves little noise, as a back projection's lies mostly in fine detail. The model's error
     # stays.
     gain = 1 / (_WIDTH ** -(ndim - 2 + has_rays) / 30 + _MODEL_ERROR**2 * precision[bulk, bulk] * is_hardened)
-    pull, curvature = (
-        mix(gain * whitening.T.double(), components.double(), ndim),
-        gain * precision.view(len(units), *along),
-    )
-    expected = _likely_amounts(pull, gain * precision, bulk)
+    pull = mix(gain * whitening.T.double(), empty(components, dtype=torch.float64).copy_(components), ndim)
+    del components
+    expected, curvature = _likely_amounts(pull, gain * precision, bulk), gain * precision.view(len(units), *along)
     # Each material is expected in about the amount that was found nearby, which drives absent ones to zero.
-    for round_ in range(_ROUNDS):
-        maps = solved(curvature, pull, ridges=expected.pow(-2)).to(images).to(images)
-        expected = blur(soften(maps, ndim), ndim, _WIDTH).relu_().lerp_(maps.relu(), 0.3)
-        expected = (expected if round_ < _ROUNDS - 3 else expected * (maps > 0)) + _ABSENT
-    return maps.relu_() * units.view(along).to(images)
+    for round_ in range(1, _ROUNDS + 1):
+        maps = solved(curvature, pull, expected.pow_(-2), images.dtype)
+        if round_ < _ROUNDS:
+            expected = blur(soften(maps, ndim), ndim, _WIDTH).relu_().lerp_(maps.relu_(), 0.3)
+            expected = (expected if round_ <= _ROUNDS - 3 else expected.mul_(maps.sign_())).add_(_ABSENT)
+    return maps.relu_().mul_(units.view(along).to(images))
 
 
 def _likely_amounts(pull: Tensor, curvature: Tensor, bulk: int) -> Tensor:
@@ -70,14 +70,23 @@ def _likely_amounts(pull: Tensor, curvature: Tensor, bulk: int) -> Tensor:
         constant = float(covariance.logdet()) / 2 + 2 * (bulk in rows)
         covariance = covariance.to(pulls)
         amounts, spread = covariance @ pulls[rows], covariance.diagonal().sqrt()[:, None]
-        prior = log_ndtr(amounts / spread) - (2 * torch.hypot(amounts.relu(), spread) + 0.02).log()
-        evidence = (amounts * pulls[rows] / 2 + prior).sum(0) + constant
+        evidence = (amounts * pulls[rows]).sum(0) / 2 + _log_prior(amounts.float(), spread.float()) + constant
         best, before = best.maximum(evidence), best
         kept, weight = (before - best).exp(), (evidence - best).exp()
-        total, mean = total * kept + weight, mean * kept
-        mean[rows] += weight * amounts.relu()
-    mean = (mean / total).float().view(-1, 1, *blocks.shape[-2:])
-    return interpolate(mean, size, mode="bilinear").view_as(pull) + _EXPECTED
+        total, mean = total * kept + weight, mean.mul_(kept)
+        for row, amount in zip(rows, amounts.relu_(), strict=True):
+            mean[row].addcmul_(weight, amount)
+    mean = (mean / total + _EXPECTED).float().view(-1, 1, *blocks.shape[-2:])
+    return interpolate(mean, size, mode="bilinear").view_as(pull)
+
+
+def _log_prior(amounts: Tensor, spread: Tensor) -> Tensor:
+    """Summed over the first axis: that an amount is positive, and less likely the larger it is."""
+    # This is several times quicker than log_ndtr. Beyond the reach of erfc, its logarithm is a parabola.
+    below = amounts / (-math.sqrt(2) * spread)
+    near = below.clamp(-_ERFC_REACH, _ERFC_REACH)
+    sizes = 4 * (amounts.relu().square_() + spread.square()).sqrt_() + 0.04
+    return (near.erfc().div_(sizes).log_() - (below.square() - near.square()) * below.relu().sign_()).sum(0)
 
 
 def _guided(components: Tensor) -> Tensor:
@@ -87,9 +96,10 @@ def _guided(components: Tensor) -> Tensor:
         return blur(values, values.ndim - 1, _WIDTH)
 
     guide, means = components[-1:], mean(components)
-    slopes = mean(components * guide).sub_(means * means[-1:])
+    slopes = mean(torch.mul(components, guide, out=room_for(components))).addcmul_(means, means[-1:], value=-1)
     slopes /= slopes[-1:] + _EDGE**2
-    smooth = mean(means - slopes * means[-1:]).addcmul_(mean(slopes), guide)
-    detail = components - smooth
-    squares = detail.square()
-    return smooth.addcmul_(detail, squares.div_(squares + _DETAIL**2))
+    smooth = mean(means.addcmul_(slopes, means[-1:].clone(), value=-1)).addcmul_(mean(slopes), guide)
+    detail = torch.sub(components, smooth, out=means)
+    # The share of the detail that is kept is its square over the sum of that and `_DETAIL` squared.
+    kept = torch.mul(detail, detail, out=slopes).div_(_DETAIL**2).add_(1).reciprocal_().neg_().add_(1)
+    return smooth.addcmul_(detail, kept)
