@@ -30,11 +30,12 @@ _LARGE_RAYS = 1 << 20
 # From this many seconds on, a preview is worth its own time.
 _LONG_SECONDS = 30
 _USUAL_MAPS, FEWEST_ITERATIONS, _USUAL_ITERATIONS = 4, 15, 40
-# All that a solve does but iterate costs about as much as so many iterations, and reads the scan so often.
-_SETTING_UP, _READINGS = 12, 3
+# All that a solve does but iterate costs about the projections of one iteration, and so many times the rest of
+# one. It reads the scan so often.
+_SETTING_UP, _READINGS = 7, 2
 _PROBE_SHAPE, _PROBE_ITERATIONS = (16, 96, 96), 10
 # The real projector is timed on so many slices, and on views up to this product of voxels and views.
-_TIMED_SLICES, _TIMED_WORK = 8, 1 << 27
+_TIMED_SLICES, _TIMED_WORK = 8, 1 << 29
 
 
 @dataclass(frozen=True)
@@ -90,11 +91,12 @@ def forecast(inputs: Inputs, method: Method, place: Workplace) -> Forecast | Non
         return Forecast(memory, len(parts))
     most = checked_options(method).max_iterations if method.solver == "adjust" else 0
     try:
-        step = _step_seconds(inputs.projector, dictionary, maps, ranks.device) / ranks.size
+        projecting, rest = _step_seconds(inputs.projector, dictionary, maps, ranks.device)
     except InputError:  # The solve itself will say what is wrong, if anything is.
         return Forecast(memory, len(parts))
-    step *= sum(_size(part, geometry)[1] for part in parts) / rays  # Slabs overlap.
-    fixed = _SETTING_UP * step + _READINGS * _reading_seconds(inputs, budget.block_values) / ranks.size
+    overlap = sum(_size(part, geometry)[1] for part in parts) / rays
+    fixed = projecting + _SETTING_UP * rest + _READINGS * _reading_seconds(inputs, budget.block_values)
+    fixed, step = fixed / ranks.size, (projecting + rest) * overlap / ranks.size
     return Forecast(memory, len(parts), fixed, step, (min(FEWEST_ITERATIONS, most), most))
 
 
@@ -104,13 +106,13 @@ def _size(part: Part, geometry: Geometry) -> tuple[int, int]:
     return len(part.slices) * math.prod(geometry.shape[1:]), lines * geometry.detector_shape[-1]
 
 
-def _step_seconds(projector: Projector, dictionary: Dictionary, maps: int, device: torch.device) -> float:
-    """An iteration projects, which is timed in the scan's own geometry; the rest grows with the rays."""
+def _step_seconds(projector: Projector, dictionary: Dictionary, maps: int, device: torch.device) -> tuple[float, float]:
+    """Of an iteration's projections, timed in the scan's own geometry, and of the rest, which grows with the rays."""
     geometry, (depth, side, _) = projector.geometry, _PROBE_SHAPE
     rays = math.prod(geometry.sinogram_shape)
     if not projector.has_rays:
         probe = Projector(ImageGrid(_PROBE_SHAPE))
-        return _iteration_seconds(probe, dictionary, maps, device) * rays / math.prod(_PROBE_SHAPE)
+        return 0.0, _iteration_seconds(probe, dictionary, maps, device) * rays / math.prod(_PROBE_SHAPE)
     views = 4 * min(max(round(side * rays / math.prod(geometry.shape) / 4), 2), side)
     probe = Projector(
         ParallelBeam(_PROBE_SHAPE, np.arange(views) * np.pi / views, (depth, side)), projector.backend
@@ -124,7 +126,7 @@ def _step_seconds(projector: Projector, dictionary: Dictionary, maps: int, devic
         slice(None, None, math.prod(geometry.shape) * geometry.views // _TIMED_WORK + 1)
     )
     projecting = _projection_seconds(Projector(geometry, projector.backend), maps, device)
-    return rays * (max(rest, 0) / (depth * views * side) + projecting / math.prod(geometry.sinogram_shape))
+    return rays * projecting / math.prod(geometry.sinogram_shape), rays * max(rest, 0) / (depth * views * side)
 
 
 def _iteration_seconds(probe: Projector, dictionary: Dictionary, maps: int, device: torch.device) -> float:

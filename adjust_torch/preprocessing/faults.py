@@ -120,16 +120,19 @@ def filled(values: NDArray[np.float32], is_bad: NDArray[np.bool_]) -> NDArray[np
     """A copy with bad values interpolated along the detector, for previews and alignment."""
     lines, bad = values.reshape(-1, values.shape[-1]).copy(), is_bad.reshape(-1, values.shape[-1])
     line, column = np.nonzero(bad)
-    positions = np.arange(lines.shape[1], dtype=np.int32)
-    left = np.maximum.accumulate(np.where(bad, -1, positions), axis=1)[line, column]
-    right = np.minimum.accumulate(np.where(bad, len(positions), positions)[:, ::-1], axis=1)[:, ::-1][
-        line, column
-    ]
-    left, right = np.where(left < 0, right, left), np.where(right == len(positions), left, right)
-    left, right = left.clip(0, len(positions) - 1), right.clip(0, len(positions) - 1)
+    left, right, width = *_run_ends(line, column), lines.shape[1]
+    left, right = np.where(left < 0, right, left), np.where(right == width, left, right)
+    left, right = left.clip(0, width - 1), right.clip(0, width - 1)
     share = ((column - left) / np.maximum(right - left, 1)).clip(0, 1)
     lines[line, column] = (1 - share) * lines[line, left] + share * lines[line, right]
     return lines.reshape(values.shape)
+
+
+def _run_ends(line: NDArray[np.intp], column: NDArray[np.intp]) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """For places as `np.nonzero` lists them, the columns just before and after the run that each is part of."""
+    is_first = (np.diff(line, prepend=-1) != 0) | (np.diff(column, prepend=-2) != 1)
+    run = np.cumsum(is_first) - 1
+    return column[is_first][run] - 1, column[np.roll(is_first, -1)][run] + 1
 
 
 def _view_mean(attenuation: NDArray[np.float32], is_good: NDArray[np.bool_]) -> NDArray[np.float32]:
@@ -149,9 +152,8 @@ def count_zeros(attenuation: NDArray[np.float32], faults: NDArray[np.uint8], pho
     if not (is_zero := faults == Fault.ZERO).any():
         return
     is_dark = (faults == 0) & (photons * np.exp(-attenuation) < _DARK_COUNT)
-    here, last = np.arange(faults.shape[-1]), faults.shape[-1] - 1
-    before = np.maximum.accumulate(np.where(is_zero, 0, here), -1)
-    after = np.minimum.accumulate(np.where(is_zero, last, here)[..., ::-1], -1)[..., ::-1]
-    is_zero &= np.take_along_axis(is_dark, before, -1) | np.take_along_axis(is_dark, after, -1)
+    line, column = np.nonzero(is_zero.reshape(-1, width := faults.shape[-1]))
+    before, after = (is_dark.reshape(-1, width)[line, end.clip(0, width - 1)] for end in _run_ends(line, column))
+    is_zero[is_zero.copy()] = before | after
     np.copyto(attenuation, np.log(photons / ZERO_COUNT), where=is_zero)
     faults[is_zero] = 0

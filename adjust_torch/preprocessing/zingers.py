@@ -20,6 +20,8 @@ _ABOVE_TRACE = 4.0
 # The standard deviation of the square root of a count.
 _POISSON = 0.5
 _WIDEST_COMPARISON = 5.0
+# Pixels across a valley of the object.
+_VALLEY = 8
 
 
 def field_zingers(frames: NDArray) -> NDArray[np.bool_]:
@@ -101,6 +103,7 @@ class ZingerTest:
         """The sharpest bend within reach, in the quieter of the two neighbouring views.
 
         A slit shows in one view alone, but its walls, the `levels` around the dip, are then new as well.
+        Where two edges cross, the wider valley between them narrows to a dip for one view, and gets no deeper.
         """
         from scipy.ndimage import maximum_filter1d
 
@@ -111,7 +114,10 @@ class ZingerTest:
         bends = np.maximum(np.abs(_bends(lines)), _dips(lines))
         sharpest = maximum_filter1d(np.nan_to_num(bends), 2 * self.reach + 1)
         changes = np.nan_to_num(np.abs(levels - image[rows, beside, columns]), nan=np.inf)
-        return np.asarray(np.fmax(sharpest[places.reshape(beside.shape), columns], changes).min(0))
+        at, dips = (places.reshape(beside.shape), columns), levels - image[rows, views, columns]
+        is_as_low = lines[at] < levels - dips / 2
+        in_a_valley = (is_as_low & (_dips(lines, _VALLEY)[at] > dips / 2)).any(0)
+        return np.where(in_a_valley, np.inf, np.fmax(sharpest[at], changes).min(0))
 
 
 def _roots(values: Floats, open_beam: NDArray | None) -> Floats:
@@ -128,9 +134,9 @@ def _bends(values: Floats) -> Floats:
     return values - (wider[..., :-2] + wider[..., 2:]) / 2
 
 
-def _dips(values: Floats) -> Floats:
-    """The depth of valleys along the detector that are one or two pixels wide: a morphological top-hat."""
-    level = _padded(values, 2)
-    for extreme in (np.fmax, np.fmin):
+def _dips(values: Floats, width: int = 2) -> Floats:
+    """The depth of valleys along the detector of at most this even `width`: a morphological top-hat."""
+    level = _padded(values, width)
+    for extreme in [np.fmax] * (width // 2) + [np.fmin] * (width // 2):
         level = extreme(extreme(level[..., :-2], level[..., 1:-1]), level[..., 2:])
     return level - values

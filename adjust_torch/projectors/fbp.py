@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from adjust_torch.devices import suits_cpu_kernel
-from adjust_torch.geometry import Geometry, ParallelBeam
+from adjust_torch.geometry import ConeBeam, Geometry, ParallelBeam
 from adjust_torch.geometry.frames import Array, centred, unit
 from adjust_torch.projectors.coverage import (
     fan_of,
@@ -25,6 +26,9 @@ from adjust_torch.projectors.coverage import scanned_share as scanned_share
 Adjoint = Callable[[Tensor], Tensor]
 
 _RAYS_PER_SLICE = 2.5
+# From so many voxels times views on, a cone is back projected voxel by voxel, with up to so many pixels to a
+# voxel. It takes at most so many slices and rows at a time.
+_LARGE_SCAN, _FINEST, _MOST_SLICES, _MOST_ROWS = 1 << 29, 1.25, 128, 256
 _FILTERED_AT_ONCE = 1 << 17
 _SERIES_TOLERANCE, _MOST_HARMONICS = 1e-3, 12
 
@@ -34,25 +38,28 @@ def filtered_back_projection(
     geometry: Geometry,
     adjoint_of: Callable[[Geometry], Adjoint],
     mask: Tensor | None = None,
+    backend: str = "",
 ) -> Tensor:
-    """(..., *sinogram_shape) to (..., *shape). `adjoint_of` gives a geometry's back projector."""
+    """(..., *sinogram_shape) to (..., *shape). `adjoint_of` gives a geometry's back projector of the `backend`."""
     if mask is not None:
         each = sinograms.reshape(-1, *geometry.sinogram_shape)
         images = each.new_zeros(len(each), *geometry.shape)
         for own in own_scans(geometry, mask.expand_as(sinograms)):
             rays = each[own.channels][..., own.views, own.columns]
-            images[own.channels] = filtered_back_projection(rays, own.geometry, adjoint_of)
+            images[own.channels] = filtered_back_projection(rays, own.geometry, adjoint_of, None, backend)
         return images.view(*sinograms.shape[: -geometry.ndim], *geometry.shape)
     if is_on_its_side(geometry):
         geometry, sinograms = upright(geometry), sinograms.transpose(-1, -3)
     filtering = Filtering(geometry)
+    if filtering.is_by_voxel(sinograms, backend):
+        each = sinograms.reshape(-1, *geometry.sinogram_shape)
+        images = filtering.by_voxel(lambda rows: each[:, rows.start : rows.stop], range(geometry.shape[0]))
+        return images.view(*sinograms.shape[:-3], *geometry.shape)
     adjoint, rows = adjoint_of(filtering.geometry), range(math.prod(filtering.geometry.detector_shape[:-1]))
     filtered = filtering(lambda _: sinograms, rows)
-    return (
-        _back_project_fan(filtered, filtering.geometry, adjoint)
-        if geometry.beam == "fan"
-        else adjoint(filtered)
-    )
+    if geometry.beam == "fan":
+        return _back_project_fan(filtered, filtering.geometry, adjoint)
+    return filtering.within_sight(adjoint(filtered), range(geometry.shape[0]))
 
 
 class Filtering:
@@ -60,6 +67,8 @@ class Filtering:
 
     Attributes:
         geometry: whose adjoint is to follow. Its rows are so dense that all slices get equally many rays.
+            A circular cone also gets copies of its outermost rows. Without them, the slices that only some
+            views see would come out too faint.
     """
 
     def __init__(self, geometry: Geometry) -> None:
@@ -69,7 +78,11 @@ class Filtering:
         if before or after:
             wider = (*geometry.detector_shape[:-1], geometry.detector_shape[-1] + before + after)
             geometry = geometry.with_detector(wider, start=(0, -before)[3 - geometry.ndim :])
-        self._widened = self.geometry = geometry
+        self._widened, self._copies = geometry, _rows_beyond(geometry)
+        if any(self._copies):
+            taller = (geometry.detector_shape[0] + sum(self._copies), geometry.detector_shape[1])
+            geometry = geometry.with_detector(taller, start=(-self._copies[0], 0))
+        self._taller = self.geometry = geometry
         self._density = _density(geometry)
         if self._density > 1:
             rows, detectors = geometry.detector_shape
@@ -80,23 +93,68 @@ class Filtering:
     def __call__(self, read: Callable[[range], Tensor], rows: range) -> Tensor:
         """Those `rows` of `geometry`. `read` gives a run of the scan's own rows."""
         density, count = self._density, math.prod(self._scanned.detector_shape[:-1])
-        reach = int(density > 1)
-        own = range(max(rows.start // density - reach, 0), min(-(-rows.stop // density) + reach, count))
-        sinograms, place, (by_ray, by_row) = read(own), slice(own.start, own.stop), self._shares
-        weights = (by_ray, by_row[place] if by_row.ndim == 3 else by_row, _slant(self._scanned, place))
-        weighted = sinograms * math.prod(torch.from_numpy(weight).to(sinograms) for weight in weights)
-        del sinograms
-        if any(self._padding):
-            weighted = torch.nn.functional.pad(weighted, self._padding)
-        filtered = apply_filter(weighted, _ramp_of(self._widened).to(weighted))
-        del weighted
-        filtered = filtered * torch.from_numpy(_spread(self._widened, place) / density).to(filtered)
+        reach, (below, above) = int(density > 1), self._copies
+        stop = min(-(-rows.stop // density) + reach, below + count + above)
+        own = range(max(rows.start // density - reach, 0), stop)
+        copied = (np.array(own) - below).clip(0, count - 1)
+        filtered = self._filtered(read, range(copied[0], copied[-1] + 1))
+        if below or above:
+            filtered = filtered.index_select(-3, torch.from_numpy(copied - copied[0]).to(filtered.device))
+        filtered = filtered * torch.from_numpy(_spread(self._taller, slice(own.start, stop)) / density).to(filtered)
         if density == 1:
             return filtered
         planes = filtered.flatten(-2).reshape(-1, 1, len(own), math.prod(filtered.shape[-2:]))
         planes = torch.nn.functional.interpolate(planes, scale_factor=(density, 1), mode="bilinear")
         dense = planes.view(*filtered.shape[:-3], -1, *filtered.shape[-2:])
         return dense.narrow(-3, rows.start - own.start * density, len(rows))
+
+    def within_sight(self, images: Tensor, slices: range) -> Tensor:
+        """Those `slices` of the back projection, without what the copied rows put where no view sees."""
+        geometry = self._scanned
+        if not any(self._copies) or not isinstance(geometry, ConeBeam):
+            return images
+        z, y, x = (centred(side) * size for side, size in zip(geometry.shape, geometry.pixel_sizes, strict=True))
+        # A slice's thickness and a row's height both widen what is seen.
+        edges = geometry.detector_positions(0)[[0, -1]] / geometry.magnification
+        beyond = np.maximum(edges[0] - z, z - edges[1])[slices.start : slices.stop] - geometry.pixel_sizes[0]
+        if beyond.max() <= 0:
+            return images
+        slopes = np.abs(np.where(z < edges[0], *edges))[slices.start : slices.stop] / geometry.source_origin
+        is_seen = beyond[:, None, None] <= slopes[:, None, None] * np.hypot(y[:, None], x).astype(np.float32)
+        return images * torch.from_numpy(is_seen).to(images.device)
+
+    def is_by_voxel(self, like: Tensor, backend: str) -> bool:
+        """Whether `by_voxel` suits. It interpolates, so it would skip pixels that are finer than the voxels."""
+        geometry = self._widened
+        return (
+            isinstance(geometry, ConeBeam)
+            and backend in ("auto", "cpu")
+            and math.prod(geometry.shape) * geometry.views >= _LARGE_SCAN
+            and geometry.pixel_sizes[0] * geometry.magnification <= _FINEST * geometry.detector_spacings[0]
+            and max(geometry.pixel_sizes[1:]) * geometry.magnification <= _FINEST * geometry.detector_spacings[1]
+            and like.dtype == torch.float32
+            and suits_cpu_kernel(like)
+        )
+
+    def by_voxel(self, read: Callable[[range], Tensor], slices: range, most_rows: int = _MOST_ROWS) -> Tensor:
+        """(K, slices, rows, cols) filtered and back projected, from (K, rows, views, detectors) that are `read`."""
+        from adjust_torch.projectors.fdk_cpu import back_projected  # numba is slow to import.
+
+        assert isinstance(self._widened, ConeBeam)
+        count, filtered = len(read(range(1))), partial(self._filtered, read)
+        runs = [slices[first : first + _MOST_SLICES] for first in range(0, len(slices), _MOST_SLICES)]
+        slabs = [self.within_sight(back_projected(self._widened, filtered, count, run, most_rows), run) for run in runs]
+        return torch.cat(slabs, 1) if len(slabs) > 1 else slabs[0]
+
+    def _filtered(self, read: Callable[[range], Tensor], rows: range) -> Tensor:
+        """Of the scan's own `rows`."""
+        sinograms, place, (by_ray, by_row) = read(rows), slice(rows.start, rows.stop), self._shares
+        weights = (by_ray, by_row[place] if by_row.ndim == 3 else by_row, _slant(self._scanned, place))
+        weighted = sinograms * math.prod(torch.from_numpy(weight).to(sinograms) for weight in weights)
+        del sinograms
+        if any(self._padding):
+            weighted = torch.nn.functional.pad(weighted, self._padding)
+        return apply_filter(weighted, _ramp_of(self._widened).to(weighted))
 
 
 def ramp_response(detectors: int) -> Tensor:
@@ -217,6 +275,19 @@ def _back_project_fan(filtered: Tensor, geometry: Geometry, adjoint: Adjoint) ->
             term = adjoint(filtered * torch.tensor(part(phase)).to(filtered))
             image = image + term * torch.tensor(part(amplitude)).to(filtered)
     return image / torch.from_numpy(root).to(filtered)
+
+
+def _rows_beyond(geometry: Geometry) -> tuple[int, int]:
+    """How many more rows, below and above, would let all views of a cone see each voxel that any of them does."""
+    if not isinstance(geometry, ConeBeam):
+        return 0, 0
+    (height, *sides), radius = np.multiply(geometry.shape, geometry.pixel_sizes) / 2, geometry.source_origin
+    edges = geometry.detector_positions(0)[[0, -1]] * [-1, 1] / geometry.magnification
+    highest = np.minimum(edges + np.abs(edges) * max(sides) / radius, height)
+    lacking = np.maximum(*(highest * radius / (radius + side) for side in (-max(sides), max(sides)))) - edges
+    rows = np.ceil(lacking * geometry.magnification / geometry.detector_spacings[0])
+    below, above = rows.clip(0, geometry.detector_shape[0]).astype(int).tolist()
+    return below, above
 
 
 def _density(geometry: Geometry) -> int:

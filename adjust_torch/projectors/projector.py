@@ -115,7 +115,7 @@ class Projector(Operator):
         if not self.has_rays:
             return self._apply(sinograms, adjoint=True)
         return filtered_back_projection(
-            sinograms, self.geometry, lambda other: Projector(other, self.backend).T, mask
+            sinograms, self.geometry, lambda other: Projector(other, self.backend).T, mask, self.backend
         )
 
     def subset(self, views: slice | Sequence[int] | NDArray[Any]) -> "Projector":

@@ -117,8 +117,8 @@ class Passes:
         if not projector.has_rays:
             self.back_project(stage, title, read)
         elif is_divisible(self.geometry):
-            filtering = Filtering(self.geometry)
-            self.back_project(stage, title, partial(filtering, read), filtering.geometry)
+            work = partial(self._reconstructed, Filtering(self.geometry), read)
+            self._each(stage, title, self.geometry.shape[0], self.portions.projected_slices, work)
         else:
             rows = range(detector_rows(self.geometry))
             self.over_slices(stage, title, lambda _: ({"values": projector.fbp(read(rows))}, {}))
@@ -188,6 +188,13 @@ class Passes:
                 projector = self._projector(geometry, own, rows, views)
                 total[:, as_slice(own, slices.start)] += projector.T(read(rows)[:, :, as_slice(views)])
         return total
+
+    def _reconstructed(self, filtering: Filtering, read: Read, slices: range) -> Made:
+        if filtering.is_by_voxel(read(range(1)), self.backend):
+            # It holds each row once, where the adjoint holds several copies.
+            return {"values": filtering.by_voxel(read, slices, 2 * self.portions.projected_rows)}, {}
+        images = self._back_projected(filtering.geometry, partial(filtering, read), slices)
+        return {"values": filtering.within_sight(images, slices)}, {}
 
     def _projector(self, geometry: Geometry, slices: range, rows: range, views: range) -> Projector:
         return Projector(Part(rows, slices, views, slices).geometry(geometry), self.backend)

@@ -41,7 +41,7 @@ from adjust_torch.scaling.sweeps import STAGES, Sweeps, disk_bytes
 from adjust_torch.scaling.views import AllViews, FitOfOwnViews
 from adjust_torch.solvers import Result, State, Status
 from adjust_torch.solvers.joint.maps.descent import Descent
-from adjust_torch.solvers.joint.maps.fit import MapFit
+from adjust_torch.solvers.joint.maps.fit import MapFit, middle_slices
 from adjust_torch.solvers.joint.naming.materials import Materials
 from adjust_torch.solvers.joint.stages import NEEDS_PHOTONS, NamingOptions, named_materials, result_of
 from adjust_torch.solvers.methods.adjust import Options, descend
@@ -263,7 +263,9 @@ class SolveInParts:
         self._supervision.say(
             f"Solving all slices together, with {needed / GB:.2g} GB of state in {store.folder}."
         )
-        iteration = replace(fit, projector=self._middle()).iteration(fit.scale)
+        voxels = min(self._budget.available / _PER_NORM_VOXEL, _NORM_VOXELS)
+        middle = middle_slices(fit.projector, max(int(voxels) // math.prod(self._geometry.shape[1:]), 2 * HALO))
+        iteration = replace(fit, projector=middle).iteration(fit.scale)
         sweeps: Any = Sweeps(passes, self._rays, iteration, fit, options.weight, prior)
         monitor = Monitor(self._supervision.checkpointer(lambda status: None, store.folder.parent, ranks))
         stop_reason = descend(sweeps, options, monitor)
@@ -277,16 +279,6 @@ class SolveInParts:
             self._finish(slices, monitor, stop_reason, "passes", is_leader=True, traffic=0, slabs=len(runs))
             passes.shelf.remove(STAGES)
         ranks.wait()
-
-    def _middle(self) -> Projector:
-        """Of the scan's middle slices, which has about the norm of the whole and is enough to find it."""
-        geometry, (depth, *plane) = self._geometry, self._geometry.shape
-        count = max(min(self._budget.available / _PER_NORM_VOXEL, _NORM_VOXELS) // math.prod(plane), 2 * HALO)
-        if count >= depth:
-            return Projector(geometry, self._backend)
-        core = range(first := int(depth - count) // 2, first + int(count))
-        part = replace(slab(geometry, core, halo=0), slices=core, views=range(geometry.views))
-        return Projector(part.geometry(geometry), self._backend)
 
     def _prior(self, options: Options, fit: MapFit) -> UserPrior | None:
         return UserPrior.of(options.prior, self._named.folding(), fit.scale)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from adjust_torch.constraints import project_maps
-from adjust_torch.geometry import Geometry
+from adjust_torch.geometry import Geometry, ImageGrid
 from adjust_torch.geometry.slabs import Sight, cropped
 from adjust_torch.measurements.expansion import Reduction
 from adjust_torch.measurements.grid import grid_variance, is_stack, sampled_share, voxel_norm
@@ -18,6 +18,7 @@ from adjust_torch.priors.filters import blur
 from adjust_torch.priors.material_prior import USUAL_WEIGHT, MaterialPrior
 from adjust_torch.projectors import Projector
 from adjust_torch.projectors.fbp import field_of_view
+from adjust_torch.solvers.joint.maps.ends import end_gains
 from adjust_torch.solvers.joint.maps.iteration import Iteration, prepare, ramp_preconditioner
 from adjust_torch.solvers.joint.maps.start import quick_maps
 
@@ -56,24 +57,43 @@ def started(
 ) -> Tensor:
     """The (M, *grid) quick maps of these line integrals, within the constraints."""
     geometry = projector.geometry
+    gains = end_gains(geometry, lambda rows: target[:, rows], reduction.spectra)
+    images = projector.fbp(target if gains is None else target * gains)
+    if not data.is_cut_off:
+        images *= field_of_view(geometry).to(images.device)
+    return unmixed(data, reduction, geometry, images, bulk, bound)
+
+
+def unmixed(
+    data: Measurements, reduction: Reduction, geometry: Geometry, images: Tensor, bulk: int, bound: float | None
+) -> Tensor:
+    """As `started`, from any part of the back projections."""
+    has_rays = not isinstance(geometry, ImageGrid)
     # The object's bulk, spread over half the grid, would give its densest ray.
     across = (
         math.sqrt(math.prod(geometry.shape[-2:]) * math.prod(geometry.pixel_sizes[-2:]))
-        if projector.has_rays
+        if has_rays
         else 1
     )
     levels = data.sample.attenuation.flatten(1).mean(0).relu()
     share = levels.square().sum() / (levels.sum() * data.peak.mean()).clamp_min(1e-30)
     units = reduction.longest * share / (0.6 * across)
-    images = projector.fbp(target)
-    if not data.is_cut_off:
-        images *= field_of_view(geometry).to(images.device)
     if (reduction.typical.diagonal() > grid_variance(geometry) * units.square()).any():
         precision = torch.linalg.inv_ex(reduction.typical).inverse * voxel_norm(geometry) ** 2
         images = quick_maps(
-            images, precision, units, bulk, projector.has_rays, bool(reduction.model.energies)
+            images, precision, units, bulk, has_rays, bool(reduction.model.energies)
         )
     return project_maps(images, bound, dim=0, steps=units.square().to(images).view(-1, *[1] * geometry.ndim))
+
+
+def middle_slices(projector: Projector, count: int) -> Projector:
+    """Of so many slices of a volume and the rows that see them, which have about the norm of the whole."""
+    geometry, first = projector.geometry, (projector.geometry.shape[0] - count) // 2
+    if first < 0 or isinstance(geometry, ImageGrid):
+        return projector if first < 0 else Projector(geometry.with_slices(range(count)))
+    slices = range(first, first + count)
+    rows = Sight.of(geometry).rays_through(slices)[0]
+    return Projector(cropped(geometry, slices, rows), projector.backend) if rows else projector
 
 
 def amplitudes(maps: Tensor) -> Tensor:
@@ -185,11 +205,9 @@ class MapFit:
     @cached_property
     def _one_slice(self) -> Projector:
         """A stack has the norm of one of its slices, and a circular cone about that of its middle ones."""
-        geometry, depth = self.projector.geometry, self.projector.geometry.shape[0]
-        if geometry.beam == "cone" and geometry.is_circular and depth > 2 * _SLICES_FOR_THE_NORM:
-            slices = range((depth - _SLICES_FOR_THE_NORM) // 2, (depth + _SLICES_FOR_THE_NORM) // 2)
-            if rows := Sight.of(geometry).rays_through(slices)[0]:
-                return Projector(cropped(geometry, slices, rows), self.projector.backend)
+        geometry = self.projector.geometry
+        if geometry.beam == "cone" and geometry.is_circular and geometry.shape[0] > 2 * _SLICES_FOR_THE_NORM:
+            return middle_slices(self.projector, _SLICES_FOR_THE_NORM)
         if not is_stack(geometry):
             return self.projector
         detectors = (1, geometry.detector_shape[1])
