@@ -140,7 +140,9 @@ def _matched(
     values, mask, gaps = matching.corrected(read, range(shape[1]), shape[1])
     corrected = torch.from_numpy(values).view_as(images).to(images.device)
     # Whatever was not corrected keeps its double precision.
-    images = corrected if images.dtype == corrected.dtype else images.where(corrected == images.float(), corrected)
+    images = (
+        corrected if images.dtype == corrected.dtype else images.where(corrected == images.float(), corrected)
+    )
     return images, torch.from_numpy(mask).view_as(images) if mask.any() else None, matching, gaps
 
 
@@ -234,7 +236,9 @@ def _behind_water(dictionary: Dictionary, millimetres: float) -> Dictionary | No
 
 def _unit_warnings(images: Tensor, water: Tensor) -> list[str]:
     """Maps in g/ml have no bound that would show a wrong unit."""
-    relative = (images.flatten(1)[:, :: images[0].numel() // 100_000 | 1] / water.flatten(1)).nan_to_num(0, 0, 0)
+    relative = (images.flatten(1)[:, :: images[0].numel() // 100_000 | 1] / water.flatten(1)).nan_to_num(
+        0, 0, 0
+    )
     level = relative.mean(0)
     typical = relative[:, level >= level.mean()].median(1).values
     density = float(typical.mean())

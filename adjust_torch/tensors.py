@@ -47,7 +47,9 @@ def split_mask(values: Any, fill: float = 0) -> tuple[Any, Tensor | None]:
     return values.filled(fill), torch.from_numpy(np.ma.getmaskarray(values).copy())
 
 
-def solved(matrices: Tensor, vectors: Tensor, ridges: Tensor | None = None, dtype: torch.dtype | None = None) -> Tensor:
+def solved(
+    matrices: Tensor, vectors: Tensor, ridges: Tensor | None = None, dtype: torch.dtype | None = None
+) -> Tensor:
     """(M, ...) solutions for (M, M, ...) positive definite matrices, eliminated as in `inverted`.
 
     `ridges`, which broadcast to the vectors, are added to the diagonals. The elimination has the precision of
@@ -69,7 +71,9 @@ def solved(matrices: Tensor, vectors: Tensor, ridges: Tensor | None = None, dtyp
     if vectors.ndim > 1 and (length := most // max(vectors[:, :1].numel(), 1) + 1) < vectors.shape[1]:
         # The elimination takes many times the memory of the vectors.
         parts = zip(*(one.split(length, -vectors.ndim + 1) for one in given), strict=True)
-        return torch.cat([solved(own, part, *added) for part, own, *added in parts], 1).to(dtype or vectors.dtype)
+        return torch.cat([solved(own, part, *added) for part, own, *added in parts], 1).to(
+            dtype or vectors.dtype
+        )
     if ridges is not None:
         identity = torch.eye(size, dtype=matrices.dtype, device=matrices.device)
         matrices = matrices + identity[(..., *[None] * (vectors.ndim - 1))] * ridges

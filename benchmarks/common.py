@@ -5,6 +5,8 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
 
 import torch
 
@@ -46,12 +48,29 @@ def measure_python(*arguments: str) -> tuple[float, int]:
     return float(seconds), int(peak) * (1 if sys.platform == "darwin" else 1024)
 
 
-def add_clock(parser: argparse.ArgumentParser) -> None:
-    """The options of `taking_turns`."""
+def solver_arguments(description: str | None, **sizes: int) -> argparse.Namespace:
+    """Those of `print_solves`, and the scan's `--size`, whose numbers have these names and defaults."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--size", type=int, nargs=len(sizes), default=[*sizes.values()], metavar=(*sizes,))
+    parser.add_argument("--solvers", nargs="+", default=["adjust", "quick"])
     parser.add_argument("--rounds", type=int, default=3, help="each times every row, after one to warm up")
     parser.add_argument(
         "--cpu-time", action="store_true", help="count processor seconds, as on a busy machine"
     )
+    return parser.parse_args()
+
+
+def print_solves(scan: Any, yardstick: str, unit: str, arguments: argparse.Namespace) -> None:
+    """A table of `scan.solve` of its `mouse` with each solver, in `unit`s of `scan.yardstick`."""
+    solves = {solver: partial(scan.solve, solver) for solver in arguments.solvers}
+    seconds = taking_turns({yardstick: scan.yardstick} | solves, arguments)
+    rows: list[list[object]] = [[yardstick, seconds[yardstick], 1, "", ""]]
+    for solver, result in scan.results.items():
+        error = scan.mouse.iodine_error(result.maps, result.materials)
+        ratio = seconds[solver] / seconds[yardstick]
+        rows.append([solver, seconds[solver], ratio, result.history["iteration"][-1], f"{error:.2f}"])
+    print(f"{hardware()}; median (lowest–highest) of {arguments.rounds} rounds\n")
+    print(markdown_table(["", "seconds", unit, "iterations", "iodine's rms error, mg/ml"], rows))
 
 
 def taking_turns(

@@ -1,14 +1,11 @@
 """Unmixing reconstructed bins, in blurs of them by SciPy: `python -m benchmarks.images [--help]`."""
 
-import argparse
-from functools import partial
-
 import numpy as np
 import torch
 from scipy.ndimage import gaussian_filter
 
 import adjust_torch as adj
-from benchmarks.common import add_clock, hardware, markdown_table, taking_turns
+from benchmarks.common import print_solves, solver_arguments
 from benchmarks.mouse import MATERIALS, Mouse
 
 
@@ -21,7 +18,7 @@ class Bins:
         plane = adj.ParallelBeam((size, size), np.arange(size) * np.pi / size, size, **sizes)
         self.images: torch.Tensor = adj.Projector(plane).fbp(self.mouse.sinograms(plane, slices))
 
-    def blur(self) -> None:
+    def yardstick(self) -> None:
         gaussian_filter(self.images.numpy(), (0, 2, 2, 2))
 
     def solve(self, solver: str, **options: object) -> None:
@@ -32,21 +29,8 @@ class Bins:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--size", type=int, nargs=2, default=[8, 512], metavar=("SLICES", "SIDE"))
-    parser.add_argument("--solvers", nargs="+", default=["adjust", "quick"])
-    add_clock(parser)
-    arguments = parser.parse_args()
-    bins, yardstick = Bins(*arguments.size), "a Gaussian blur in 3D, σ = 2"
-    solves = {solver: partial(bins.solve, solver) for solver in arguments.solvers}
-    seconds = taking_turns({yardstick: bins.blur} | solves, arguments)
-    rows: list[list[object]] = [[yardstick, seconds[yardstick], 1, "", ""]]
-    for solver, result in bins.results.items():
-        error = bins.mouse.iodine_error(result.maps, result.materials)
-        blurs = seconds[solver] / seconds[yardstick]
-        rows.append([solver, seconds[solver], blurs, result.history["iteration"][-1], f"{error:.2f}"])
-    print(f"{hardware()}; median (lowest–highest) of {arguments.rounds} rounds\n")
-    print(markdown_table(["", "seconds", "blurs", "iterations", "iodine's rms error, mg/ml"], rows))
+    arguments = solver_arguments(__doc__, SLICES=8, SIDE=512)
+    print_solves(Bins(*arguments.size), "a Gaussian blur in 3D, σ = 2", "blurs", arguments)
 
 
 if __name__ == "__main__":

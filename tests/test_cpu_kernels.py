@@ -1,17 +1,24 @@
 """The compiled CPU kernels, against SciPy, LAPACK and the tensor operations that autograd uses."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 from scipy import ndimage
 
-from adjust_torch import ConeBeam, Projector
+from adjust_torch import ConeBeam, Projector, Scanner
 from adjust_torch.devices import work
 from adjust_torch.geometry.slabs import cropped
+from adjust_torch.measurements.energies import thinned
 from adjust_torch.measurements.expansion import normal_equations
+from adjust_torch.measurements.noise import NoiseModel
 from adjust_torch.physics.forward import Beam
+from adjust_torch.physics.model import SpectralModel
+from adjust_torch.physics.noise import ZERO_COUNT
 from adjust_torch.priors.filters import blur, soften
 from adjust_torch.priors.total_variation import smooth, smooth_with_tensors
+from adjust_torch.projectors import fbp
 from adjust_torch.projectors.cpu import CpuBackend
 from adjust_torch.projectors.fbp import apply_filter
 from adjust_torch.projectors.oblique import ObliqueRays
@@ -96,3 +103,51 @@ def test_a_wide_cone_and_its_slabs_have_the_rays_that_are_walked_one_by_one(slic
     torch.testing.assert_close(found, expected, rtol=1e-5, atol=1e-4)
     is_far_from_rays = blur(expected, 2, 3) == 0
     assert not found[is_far_from_rays].any()
+
+
+@pytest.mark.parametrize("growth", [0, 0.4, 1])
+@pytest.mark.parametrize("pixels", [1, 37])
+def test_scoring(growth, pixels):
+    photons = 10 ** (4 * torch.rand(3, 1, pixels))
+    fitted = 6 * torch.rand(3, 5, 37)
+    measured = (photons / torch.poisson(photons * (-fitted).exp()).clamp_min(ZERO_COUNT)).log()
+    noise = NoiseModel(1 / photons, torch.full((3, 1, 1), float(growth)))
+    expected = noise.scoring(measured, fitted.clone().requires_grad_())
+    torch.testing.assert_close(noise.scoring(measured, fitted), expected, rtol=2e-4, atol=1e-6)
+
+
+@pytest.mark.parametrize(("millimetres", "is_thinned"), [(1, True), (30, True), (3000, False)])
+@pytest.mark.parametrize("has_own_pixels", [False, True])
+def test_fewer_energies_give_the_same_attenuation(millimetres, is_thinned, has_own_pixels):
+    scanner = Scanner.from_datasheet([25, 34, 50, 65, 81, 125], 120, {"Al": 2.0})
+    table = scanner.dictionary(["water", "bone", "I", "Au"])
+    lengths = (
+        (torch.rand(4, 20, 50) ** 3 - 0.01) * millimetres * torch.tensor([1, 0.5, 0.02, 0.02]).view(4, 1, 1)
+    )
+    model = SpectralModel.of(table, torch.eye(4))
+    response = model.response * (1 + 0.1 * torch.rand(50, *model.response.shape)) if has_own_pixels else model.response
+    fewer = thinned(replace(model, beam=Beam(response)), lengths)
+    assert (fewer.energies < model.energies / 2) == is_thinned
+    if is_thinned:
+        exact = replace(SpectralModel.of(table, torch.eye(4).double()), beam=Beam(response.double()))
+        attenuation, slopes = (one.float() for one in exact.with_slopes(lengths.double()))
+        torch.testing.assert_close(fewer(lengths), attenuation, rtol=0, atol=2e-5)
+        torch.testing.assert_close(fewer.with_slopes(lengths)[1], slopes, rtol=2e-3, atol=0)
+
+
+@pytest.mark.parametrize("maps", [1, 5, 9])
+@pytest.mark.parametrize("turn", [2 * np.pi, 1.2 * np.pi])
+def test_a_cone_back_projected_by_voxel(monkeypatch, maps, turn):
+    sizes = {"pixel_size": (0.9, 1, 1), "detector_spacing": 1.4, "detector_offset": (3.0, 2.0)}
+    geometry = ConeBeam((40, 33, 31), np.arange(61) * turn / 61, (30, 44), 120, 60, **sizes)
+    projector, inside = Projector(geometry), fbp.field_of_view(geometry)
+    truth = blur(blur(torch.rand(maps, 1, 1, 1) * torch.randn(geometry.shape).add_(4), 3, 5) * inside, 2, 3)
+    sinograms = projector(truth)
+    by_ray = projector.fbp(sinograms)
+    monkeypatch.setattr(fbp, "_LARGE_SCAN", 1)
+    by_voxel = projector.fbp(sinograms)
+    assert 0 < ((by_voxel - by_ray) * inside).norm() < 0.03 * by_ray.norm()
+    errors = [((one - truth) * inside)[:, 12:-12].norm() for one in (by_voxel, by_ray)]
+    assert errors[0] < 1.1 * errors[1]
+    in_runs = fbp.Filtering(geometry).by_voxel(lambda rows: sinograms[:, rows], range(3, 29), most_rows=7)
+    torch.testing.assert_close(in_runs, by_voxel[:, 3:29])

@@ -14,7 +14,14 @@ from adjust_torch.devices.kernels import (
     triton_fault,
     warn_of_slow_path,
 )
-from adjust_torch.devices.work import batch_values, empty, free_bytes, full_precision, room_for, suits_cpu_kernel
+from adjust_torch.devices.work import (
+    batch_values,
+    empty,
+    free_bytes,
+    full_precision,
+    room_for,
+    suits_cpu_kernel,
+)
 
 __all__ = [
     "ALL_REGISTERS",

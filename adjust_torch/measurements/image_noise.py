@@ -84,7 +84,10 @@ def _flat_details(slices: Tensor, side: int) -> Tensor:
     if min(slices.shape[-2:]) < 2 * side:
         return slices[..., :0, :0]
     stride = max(side // 2, 1)
-    means, apart = slices if side == 1 else torch.nn.functional.avg_pool2d(slices, side, stride), side // stride
+    means, apart = (
+        slices if side == 1 else torch.nn.functional.avg_pool2d(slices, side, stride),
+        side // stride,
+    )
     step = means[0].numel() // _MOST_SAMPLES | 1
     upper, lower = means[..., :-apart:step, :].double(), means[..., apart::step, :].double()
     down, across = lower - upper, lower + upper

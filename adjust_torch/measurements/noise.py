@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from adjust_torch.devices import suits_cpu_kernel
+from adjust_torch.devices import empty, suits_cpu_kernel
 from adjust_torch.physics.noise import ZERO_COUNT
 from adjust_torch.tensors import in_batches
 
@@ -38,11 +38,20 @@ class NoiseModel:
     open_beam: Tensor
     growth: Tensor
 
+    @property
+    def _is_white(self) -> bool:
+        """Known only on the CPU, since asking would wait for any other device."""
+        return self.growth.is_cpu and not self.growth.any()
+
     def variance(self, attenuation: Tensor) -> Tensor:
+        if self._is_white:
+            return torch.broadcast_tensors(self.open_beam.to(attenuation), attenuation)[0]
         return (self.growth * attenuation).clamp_max_(40).exp_() * self.open_beam
 
     def debiased(self, sinograms: Tensor) -> Tensor:
         """Remove the bias of the logarithm. For counts, this is adding half a photon."""
+        if self._is_white:
+            return sinograms
         growth = self.growth.clamp_min(1e-12)
         return sinograms - (self.variance(sinograms) * (growth.square() / 2)).log1p() / growth
 
@@ -78,7 +87,9 @@ class NoiseModel:
             found, growths = sinograms.new_empty(2, *sinograms.shape), growth.flatten().expand(len(fitted))
             shape = sinograms.shape if self.open_beam[0].numel() > 1 else (len(fitted), *growth.shape[1:])
             arrays = (self.open_beam.reciprocal().expand(shape), sinograms, fitted, *found)
-            in_batches(score, torch.tensor([_DARKEST, ZERO_COUNT]), growths, *(one.flatten(1) for one in arrays))
+            in_batches(
+                score, torch.tensor([_DARKEST, ZERO_COUNT]), growths, *(one.flatten(1) for one in arrays)
+            )
             return found[0], found[1]
         expected, counted = (
             (-growth * values).clamp(-_DARKEST, _DARKEST).exp() for values in (fitted, sinograms)
@@ -89,8 +100,8 @@ class NoiseModel:
 
     def aperture_variance(self, sinograms: Tensor) -> Tensor:
         """What a steep edge adds. A pixel averages counts across it, which no line integral stands for."""
-        if sinograms.is_cpu and not self.growth.any():
-            return torch.zeros_like(sinograms)
+        if self._is_white:
+            return empty(sinograms).zero_()
         variance = self.variance(sinograms)
         squares = (sinograms.diff().square() - variance[..., 1:] - variance[..., :-1]).relu()
         squares = torch.nn.functional.pad(squares, (1, 1))
@@ -99,6 +110,8 @@ class NoiseModel:
         return (squares / (24 + 24 * (1 + squares * self.growth / 72).sqrt())).square()
 
     def is_starved(self, attenuation: Tensor) -> Tensor:
+        if self._is_white:
+            return torch.zeros_like(attenuation, dtype=torch.bool)
         return self.variance(attenuation) * self.growth.square() > 1 / _FEWEST_PHOTONS
 
     def at(self, index: tuple[slice | Tensor, ...]) -> "NoiseModel":

@@ -30,7 +30,7 @@ _LARGE_RAYS = 1 << 20
 # From this many seconds on, a preview is worth its own time.
 _LONG_SECONDS = 30
 _USUAL_MAPS, FEWEST_ITERATIONS, _USUAL_ITERATIONS = 4, 15, 40
-# All that a solve does but iterate costs about the projections of one iteration, and so many times the rest of
+# All that a solve does but iterate costs about one iteration's projections, and so many times the rest of
 # one. It reads the scan so often.
 _SETTING_UP, _READINGS = 7, 2
 _PROBE_SHAPE, _PROBE_ITERATIONS = (16, 96, 96), 10
@@ -106,8 +106,10 @@ def _size(part: Part, geometry: Geometry) -> tuple[int, int]:
     return len(part.slices) * math.prod(geometry.shape[1:]), lines * geometry.detector_shape[-1]
 
 
-def _step_seconds(projector: Projector, dictionary: Dictionary, maps: int, device: torch.device) -> tuple[float, float]:
-    """Of an iteration's projections, timed in the scan's own geometry, and of the rest, which grows with the rays."""
+def _step_seconds(
+    projector: Projector, dictionary: Dictionary, maps: int, device: torch.device
+) -> tuple[float, float]:
+    """Of an iteration's projections, timed in the scan's geometry, and of all else in it."""
     geometry, (depth, side, _) = projector.geometry, _PROBE_SHAPE
     rays = math.prod(geometry.sinogram_shape)
     if not projector.has_rays:
@@ -126,7 +128,9 @@ def _step_seconds(projector: Projector, dictionary: Dictionary, maps: int, devic
         slice(None, None, math.prod(geometry.shape) * geometry.views // _TIMED_WORK + 1)
     )
     projecting = _projection_seconds(Projector(geometry, projector.backend), maps, device)
-    return rays * projecting / math.prod(geometry.sinogram_shape), rays * max(rest, 0) / (depth * views * side)
+    return rays * projecting / math.prod(geometry.sinogram_shape), rays * max(rest, 0) / (
+        depth * views * side
+    )
 
 
 def _iteration_seconds(probe: Projector, dictionary: Dictionary, maps: int, device: torch.device) -> float:

@@ -129,7 +129,7 @@ def filled(values: NDArray[np.float32], is_bad: NDArray[np.bool_]) -> NDArray[np
 
 
 def _run_ends(line: NDArray[np.intp], column: NDArray[np.intp]) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-    """For places as `np.nonzero` lists them, the columns just before and after the run that each is part of."""
+    """For places as `np.nonzero` lists them, the columns just before and after the run of each."""
     is_first = (np.diff(line, prepend=-1) != 0) | (np.diff(column, prepend=-2) != 1)
     run = np.cumsum(is_first) - 1
     return column[is_first][run] - 1, column[np.roll(is_first, -1)][run] + 1
@@ -153,7 +153,9 @@ def count_zeros(attenuation: NDArray[np.float32], faults: NDArray[np.uint8], pho
         return
     is_dark = (faults == 0) & (photons * np.exp(-attenuation) < _DARK_COUNT)
     line, column = np.nonzero(is_zero.reshape(-1, width := faults.shape[-1]))
-    before, after = (is_dark.reshape(-1, width)[line, end.clip(0, width - 1)] for end in _run_ends(line, column))
+    before, after = (
+        is_dark.reshape(-1, width)[line, end.clip(0, width - 1)] for end in _run_ends(line, column)
+    )
     is_zero[is_zero.copy()] = before | after
     np.copyto(attenuation, np.log(photons / ZERO_COUNT), where=is_zero)
     faults[is_zero] = 0

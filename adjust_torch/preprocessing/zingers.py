@@ -103,7 +103,7 @@ class ZingerTest:
         """The sharpest bend within reach, in the quieter of the two neighbouring views.
 
         A slit shows in one view alone, but its walls, the `levels` around the dip, are then new as well.
-        Where two edges cross, the wider valley between them narrows to a dip for one view, and gets no deeper.
+        Where two edges cross, the valley between them narrows to a dip for one view, and gets no deeper.
         """
         from scipy.ndimage import maximum_filter1d
 

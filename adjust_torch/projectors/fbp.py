@@ -40,7 +40,7 @@ def filtered_back_projection(
     mask: Tensor | None = None,
     backend: str = "",
 ) -> Tensor:
-    """(..., *sinogram_shape) to (..., *shape). `adjoint_of` gives a geometry's back projector of the `backend`."""
+    """(..., *sinogram_shape) to (..., *shape). `adjoint_of` gives the `backend`'s back projector."""
     if mask is not None:
         each = sinograms.reshape(-1, *geometry.sinogram_shape)
         images = each.new_zeros(len(each), *geometry.shape)
@@ -100,7 +100,9 @@ class Filtering:
         filtered = self._filtered(read, range(copied[0], copied[-1] + 1))
         if below or above:
             filtered = filtered.index_select(-3, torch.from_numpy(copied - copied[0]).to(filtered.device))
-        filtered = filtered * torch.from_numpy(_spread(self._taller, slice(own.start, stop)) / density).to(filtered)
+        filtered = filtered * torch.from_numpy(_spread(self._taller, slice(own.start, stop)) / density).to(
+            filtered
+        )
         if density == 1:
             return filtered
         planes = filtered.flatten(-2).reshape(-1, 1, len(own), math.prod(filtered.shape[-2:]))
@@ -113,7 +115,9 @@ class Filtering:
         geometry = self._scanned
         if not any(self._copies) or not isinstance(geometry, ConeBeam):
             return images
-        z, y, x = (centred(side) * size for side, size in zip(geometry.shape, geometry.pixel_sizes, strict=True))
+        z, y, x = (
+            centred(side) * size for side, size in zip(geometry.shape, geometry.pixel_sizes, strict=True)
+        )
         # A slice's thickness and a row's height both widen what is seen.
         edges = geometry.detector_positions(0)[[0, -1]] / geometry.magnification
         beyond = np.maximum(edges[0] - z, z - edges[1])[slices.start : slices.stop] - geometry.pixel_sizes[0]
@@ -124,26 +128,30 @@ class Filtering:
         return images * torch.from_numpy(is_seen).to(images.device)
 
     def is_by_voxel(self, like: Tensor, backend: str) -> bool:
-        """Whether `by_voxel` suits. It interpolates, so it would skip pixels that are finer than the voxels."""
+        """Whether `by_voxel` suits. It interpolates, so it would skip pixels finer than voxels."""
         geometry = self._widened
         return (
             isinstance(geometry, ConeBeam)
             and backend in ("auto", "cpu")
             and math.prod(geometry.shape) * geometry.views >= _LARGE_SCAN
             and geometry.pixel_sizes[0] * geometry.magnification <= _FINEST * geometry.detector_spacings[0]
-            and max(geometry.pixel_sizes[1:]) * geometry.magnification <= _FINEST * geometry.detector_spacings[1]
+            and max(geometry.pixel_sizes[1:]) * geometry.magnification
+            <= _FINEST * geometry.detector_spacings[1]
             and like.dtype == torch.float32
             and suits_cpu_kernel(like)
         )
 
     def by_voxel(self, read: Callable[[range], Tensor], slices: range, most_rows: int = _MOST_ROWS) -> Tensor:
-        """(K, slices, rows, cols) filtered and back projected, from (K, rows, views, detectors) that are `read`."""
+        """(K, slices, rows, cols) of the (K, detector_rows, views, detectors) that are `read`."""
         from adjust_torch.projectors.fdk_cpu import back_projected  # numba is slow to import.
 
         assert isinstance(self._widened, ConeBeam)
         count, filtered = len(read(range(1))), partial(self._filtered, read)
         runs = [slices[first : first + _MOST_SLICES] for first in range(0, len(slices), _MOST_SLICES)]
-        slabs = [self.within_sight(back_projected(self._widened, filtered, count, run, most_rows), run) for run in runs]
+        slabs = [
+            self.within_sight(back_projected(self._widened, filtered, count, run, most_rows), run)
+            for run in runs
+        ]
         return torch.cat(slabs, 1) if len(slabs) > 1 else slabs[0]
 
     def _filtered(self, read: Callable[[range], Tensor], rows: range) -> Tensor:
@@ -172,7 +180,7 @@ def apply_filter(sinograms: Tensor, response: Tensor) -> Tensor:
     if suits_cpu_kernel(sinograms, response) and sinograms.ndim >= response.ndim:
         if (response == response[..., :1]).all():  # As for images, which have no ramp to undo.
             return sinograms * response[..., :1]
-        if torch.broadcast_shapes(sinograms.shape[:-1], response.shape[:-1]) == sinograms.shape[:-1]:
+        if np.broadcast_shapes(sinograms.shape[:-1], response.shape[:-1]) == sinograms.shape[:-1]:
             return _filtered_in_cache(sinograms, response.expand(*sinograms.shape[:-1], -1))
     spectrum = torch.fft.rfft(sinograms, 2 * detectors) * response
     filtered: Tensor = torch.fft.irfft(spectrum, 2 * detectors)[..., :detectors]
@@ -278,7 +286,7 @@ def _back_project_fan(filtered: Tensor, geometry: Geometry, adjoint: Adjoint) ->
 
 
 def _rows_beyond(geometry: Geometry) -> tuple[int, int]:
-    """How many more rows, below and above, would let all views of a cone see each voxel that any of them does."""
+    """The rows to add below and above, so that all views of a cone see each voxel that any of them does."""
     if not isinstance(geometry, ConeBeam):
         return 0, 0
     (height, *sides), radius = np.multiply(geometry.shape, geometry.pixel_sizes) / 2, geometry.source_origin

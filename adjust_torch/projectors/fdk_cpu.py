@@ -71,7 +71,9 @@ def back_projected(
 
 def _tiles(height: int, width: int, side: int) -> Array:
     """(tiles, side²) flat indices of voxels, in blocks. Those beyond the grid repeat its last ones."""
-    down, across = (np.minimum(np.arange(0, end, side)[:, None] + np.arange(side), end - 1) for end in (height, width))
+    down, across = (
+        np.minimum(np.arange(0, end, side)[:, None] + np.arange(side), end - 1) for end in (height, width)
+    )
     tiles = (down[:, None, :, None] * width + across[:, None]).reshape(len(down), len(across), -1)
     bands = np.split(tiles, range(_BLOCK, len(down), _BLOCK))
     return np.concatenate([band.swapaxes(0, 1).reshape(-1, side**2) for band in bands])
@@ -118,7 +120,11 @@ def _add_views(
     lines = aligned(np.zeros(_VIEWS_AT_ONCE * columns * length + 2 * WIDTH, np.float32))
     places, shares = np.empty(len(z), np.int32), np.empty((2, len(z)), np.float32)
     starts, origins = np.empty((_VIEWS_AT_ONCE, voxels), np.int32), np.empty(_VIEWS_AT_ONCE, np.int64)
-    weights, cosines, sines = np.empty((_VIEWS_AT_ONCE, 2, voxels), np.float32), np.cos(angles), np.sin(angles)
+    weights, cosines, sines = (
+        np.empty((_VIEWS_AT_ONCE, 2, voxels), np.float32),
+        np.cos(angles),
+        np.sin(angles),
+    )
     for block in range(first, stop, _BLOCK**2):
         for group in range(0, len(angles), _VIEWS_AT_ONCE):
             for tile in range(block, min(block + _BLOCK**2, stop)):
@@ -127,19 +133,39 @@ def _add_views(
                 for view in range(taken):
                     cos, sin = cosines[group + view], sines[group + view]
                     low, high = _across(starts, weights, view, ups, rights, cos, sin, constants, columns)
-                    _along(places, shares, z, constants[0] + up * cos - right * sin, constants, first_row, rows)
+                    _along(
+                        places, shares, z, constants[0] + up * cos - right * sin, constants, first_row, rows
+                    )
                     origins[view] = used - low * length
                     for column in range((group + view) * columns + low, (group + view) * columns + high + 2):
                         _interpolate(lines, used, views, column * rows * count, places, shares, count)
                         used += length
                 for voxel in range(voxels):
                     for run in range(0, length, _RUN):
-                        _blend(sums, (tile * voxels + voxel) * length, lines, run, origins, starts, weights, taken, np.uint64(voxel))
+                        _blend(
+                            sums,
+                            (tile * voxels + voxel) * length,
+                            lines,
+                            run,
+                            origins,
+                            starts,
+                            weights,
+                            taken,
+                            np.uint64(voxel),
+                        )
 
 
 @compiled(fastmath=True, forceinline=True)
 def _across(
-    starts: Array, weights: Array, view: int, y: Array, x: Array, cos: float, sin: float, constants: Array, columns: int
+    starts: Array,
+    weights: Array,
+    view: int,
+    y: Array,
+    x: Array,
+    cos: float,
+    sin: float,
+    constants: Array,
+    columns: int,
 ) -> tuple[int, int]:
     """Each voxel's column, and its weights for that one and the next. Returns the lowest and the highest."""
     (radius, focus, middle, _, _), low, high = constants, columns, 0
@@ -147,13 +173,18 @@ def _across(
         nearness = 1 / (radius + y[voxel] * cos - x[voxel] * sin)
         place = min(max((x[voxel] * cos + y[voxel] * sin) * focus * nearness + middle + 1, 0), columns - 1)
         column, weight = min(int(place), columns - 2), radius * focus * nearness * nearness
-        weights[view, 0, voxel], weights[view, 1, voxel] = weight * (column + 1 - place), weight * (place - column)
+        weights[view, 0, voxel], weights[view, 1, voxel] = (
+            weight * (column + 1 - place),
+            weight * (place - column),
+        )
         starts[view, voxel], low, high = column, min(low, column), max(high, column)
     return low, high
 
 
 @compiled(fastmath=True, forceinline=True)
-def _along(places: Array, shares: Array, z: Array, depth: float, constants: Array, first: int, rows: int) -> None:
+def _along(
+    places: Array, shares: Array, z: Array, depth: float, constants: Array, first: int, rows: int
+) -> None:
     """Each slice's row, and its shares of that one and the next. They are 0 beyond the rows that are held."""
     level, last, nearness = constants[3], constants[4], 1 / depth
     for own in range(np.uint64(len(z))):
@@ -167,7 +198,7 @@ def _along(places: Array, shares: Array, z: Array, depth: float, constants: Arra
 def _interpolate(
     lines: Array, to: int, views: Array, source: int, places: Array, shares: Array, count: int
 ) -> None:
-    """One detector column at the slices. A store may run over into the next slice, which replaces it later."""
+    """One detector column at the slices. A store may run over into the next slice, written later."""
     for first in range((count - 1) // len(_MAPS) * len(_MAPS), -1, -len(_MAPS)):
         for own in range(np.uint64(len(places))):
             at = source + first + places[own] * count
@@ -177,7 +208,15 @@ def _interpolate(
 
 @compiled(forceinline=True)
 def _blend(
-    sums: Array, at: int, lines: Array, run: int, origins: Array, starts: Array, weights: Array, views: int, voxel: int
+    sums: Array,
+    at: int,
+    lines: Array,
+    run: int,
+    origins: Array,
+    starts: Array,
+    weights: Array,
+    views: int,
+    voxel: int,
 ) -> None:
     a = b = c = d = e = f = filled(sums, 0)
     for view in range(np.uint64(views)):
@@ -185,6 +224,9 @@ def _blend(
         far, rest, share = near + sums.shape[2], weights[view, 0, voxel], weights[view, 1, voxel]
         a, d = a + rest * load(lines, near, WIDTH), d + share * load(lines, far, WIDTH)
         b, e = b + rest * load(lines, near + WIDTH, WIDTH), e + share * load(lines, far + WIDTH, WIDTH)
-        c, f = c + rest * load(lines, near + 2 * WIDTH, WIDTH), f + share * load(lines, far + 2 * WIDTH, WIDTH)
+        c, f = (
+            c + rest * load(lines, near + 2 * WIDTH, WIDTH),
+            f + share * load(lines, far + 2 * WIDTH, WIDTH),
+        )
     for number, total in enumerate((a + d, b + e, c + f)):
         store(sums, at + run + number * WIDTH, WIDTH, load(sums, at + run + number * WIDTH, WIDTH) + total)

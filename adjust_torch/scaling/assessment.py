@@ -158,7 +158,9 @@ class Assessor:
         found["scatter"] = torch.stack([residual.missed[some], residual.noise[some]])
         if self.sample.is_image:
             return arrays, found
-        arrays["missed"] = torch.stack([blur(residual.missed, 1, spatial.smoothing(whole)[1]), spatial.ray_trust(residual)])
+        arrays["missed"] = torch.stack(
+            [blur(residual.missed, 1, spatial.smoothing(whole)[1]), spatial.ray_trust(residual)]
+        )
         return arrays, found | {"smoothed": arrays["missed"].prod(0).square().sum(dtype=torch.float64)}
 
     def _level_and_ones(self, rows: range) -> Tensor:

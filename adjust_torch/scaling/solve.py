@@ -264,7 +264,9 @@ class SolveInParts:
             f"Solving all slices together, with {needed / GB:.2g} GB of state in {store.folder}."
         )
         voxels = min(self._budget.available / _PER_NORM_VOXEL, _NORM_VOXELS)
-        middle = middle_slices(fit.projector, max(int(voxels) // math.prod(self._geometry.shape[1:]), 2 * HALO))
+        middle = middle_slices(
+            fit.projector, max(int(voxels) // math.prod(self._geometry.shape[1:]), 2 * HALO)
+        )
         iteration = replace(fit, projector=middle).iteration(fit.scale)
         sweeps: Any = Sweeps(passes, self._rays, iteration, fit, options.weight, prior)
         monitor = Monitor(self._supervision.checkpointer(lambda status: None, store.folder.parent, ranks))

@@ -78,8 +78,13 @@ def split_residual(
         )
         left = residual.sub_(explained.view_as(residual)).mul_(weights)
         is_averaged = model.energies and not data.is_image
-        steepness = piece.noise.aperture_variance(piece.attenuation).sqrt_() * weights if is_averaged else 0 * weights
-        pooled = [pooling.signed_sums(left, rays), *(pooling.sums(one, rays)[None] for one in (weights, steepness))]
+        steepness = (
+            piece.noise.aperture_variance(piece.attenuation).sqrt_() * weights if is_averaged else 0 * weights
+        )
+        pooled = [
+            pooling.signed_sums(left, rays),
+            *(pooling.sums(one, rays)[None] for one in (weights, steepness)),
+        ]
         sums = sums + torch.cat(pooled)
         spectrum = spectrum + (found.fitted.sum(-1) * own[rays][..., 0]).flatten(1).sum(1)
     # More than 1 is usual if `photons` is in a detector's own units.

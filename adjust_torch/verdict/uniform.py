@@ -19,6 +19,7 @@ _SPREAD = 4.0
 _FAINT = 0.3
 # Parts are labelled on the host. In a larger grid, every few voxels stand for the rest.
 _MOST_VOXELS, _SHORTEST_SIDE = 1 << 22, 32
+_VALUES_FOR_A_MEDIAN = 1 << 16
 
 
 def uniform_regions(maps: Tensor, deviations: Tensor) -> Tensor:
@@ -48,9 +49,10 @@ def _numbered(maps: Tensor, deviations: Tensor) -> Tensor:
             blur(maps[index], ndim, 3), float(deviations[index].mean()), is_free
         ):
             parts, count = ndimage.label(extent.cpu().numpy())
-            parts *= plateau.cpu().numpy()
-            labels[parts > 0] = parts[parts > 0] + len(ranks) - 1
-            ranks += np.bincount(parts.ravel(), minlength=count + 1)[1:].tolist()
+            inside = np.flatnonzero((plateau & extent).cpu().numpy())
+            parts = parts.ravel()[inside]
+            labels.ravel()[inside] = parts + len(ranks) - 1
+            ranks += np.bincount(parts, minlength=count + 1)[1:].tolist()
         if any(ranks[first:]):
             ranks[first + int(np.argmax(ranks[first:]))] += labels.size  # Every map keeps its largest region.
     order = np.argsort(ranks, kind="stable")[::-1][1 : _MOST_REGIONS + 1]
@@ -73,11 +75,12 @@ def _plateaus(image: Tensor, deviation: float, is_free: Tensor) -> Iterator[tupl
         floor = floor or max(_LOWEST * float(heights.max()), min(_FAINT * deviation, top / 2))
         if top <= floor or not len(values := image[is_free & (image > 0.7 * top)]):
             return
+        values = values[:: len(values) // _VALUES_FOR_A_MEDIAN | 1]
         level = values.median()
         reach = (_SPREAD * (values - level).abs().median()).clamp(_BAND * level, 3 * _BAND * level)
         # The majority of a voxel's neighbours closes the holes that noise leaves.
         extent = blur((image > level - reach).to(image), ndim, 3) > 0.5
         plateau = is_free & extent
-        inner = blur(plateau.to(image), ndim, 3) > 0.99
-        is_free &= blur(plateau.to(image), ndim, 7) == 0
+        inner = blur(marked := plateau.to(image), ndim, 3) > 0.99
+        is_free &= blur(marked, ndim, 7) == 0
         yield inner if inner.sum() >= 2 * _FEWEST_VOXELS else plateau, extent

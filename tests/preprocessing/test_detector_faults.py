@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import adjust_torch as adj
+from adjust_torch.preprocessing.zingers import ZingerTest
 from adjust_torch.io.scan import open_scan, read_scan
 from tests.preprocessing.discs import AGENT, BODY, BONE, TISSUE, TURN, attenuation, grains, said, save
 
@@ -152,3 +153,17 @@ def test_a_faint_drift_is_left_alone_but_named_beside_a_misfit(path):
     with pytest.warns(adj.AdjustWarning):
         result = adj.reconstruct_scan(path, table, 2)
     assert "possible cause" in result.warnings[0] and "rings" in result.warnings[0]
+
+
+def test_a_valley_that_narrows_for_one_view_is_no_zinger():
+    """Where the edges of two organs cross in the mouse. A burst of the same depth elsewhere is one."""
+    views = [
+        [0.73, 0.72, 0.70, 0.67, 0.64, 0.57, 0.54, 0.55, 0.57, 0.60, 0.62, 0.63, 0.64],
+        [0.73, 0.73, 0.71, 0.69, 0.66, 0.63, 0.55, 0.59, 0.62, 0.62, 0.63, 0.64, 0.64],
+        [0.73, 0.73, 0.72, 0.70, 0.68, 0.65, 0.63, 0.62, 0.62, 0.63, 0.63, 0.64, 0.64],
+    ]
+    values = np.pad(np.float32(views), ((0, 0), (20, 20)), "edge")[None, None]
+    values[0, 0, 1, 45] -= 0.07
+    ones = np.ones((1, 1, 1, 1), np.float32)
+    found = ZingerTest(0.5 * ones, ones, reach=4).find(values, 1e6 * ones)
+    assert np.argwhere(found[0, 0]).tolist() == [[1, 45]]

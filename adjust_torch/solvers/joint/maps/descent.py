@@ -176,7 +176,9 @@ class Descent:
         if not self._fit.projector.has_rays:
             return
         iteration, ndim = self._iteration, self._scale.ndim - 1
-        left = torch.addcdiv(iteration.target, self._projections(), self._scale, value=-1, out=room_for(iteration.target))
+        left = torch.addcdiv(
+            iteration.target, self._projections(), self._scale, value=-1, out=room_for(iteration.target)
+        )
         if iteration.slack_gain is not None:
             # A ray that says little has its misfit in the slack, and a typical one half of it.
             left = 2 * (left - self._iterate.slack)
@@ -189,7 +191,9 @@ class Descent:
             mix(iteration.basis, components * (1 - chance / found.clamp_min(1e-30)).relu(), ndim)
             * self._scale
         )
-        self._iteration = replace(iteration, target=torch.sub(iteration.target, (rings - self._rings) / self._scale, out=left))
+        self._iteration = replace(
+            iteration, target=torch.sub(iteration.target, (rings - self._rings) / self._scale, out=left)
+        )
         self._rings = rings
 
     def _balanced(self, iterate: Iterate, curvature: Tensor | None) -> Iterate:

@@ -39,11 +39,14 @@ def end_gains(geometry: Geometry, read: Callable[[range], Tensor], spectra: Tens
 
 
 def _shares_inside(geometry: ConeBeam) -> np.ndarray:
-    """(detector_rows, detectors) of each ray's way through the grid's cylinder, what lies within its height."""
+    """(detector_rows, detectors) the share of each ray's chord of the grid that lies within its height."""
     (height, *sides), radius = np.multiply(geometry.shape, geometry.pixel_sizes) / 2, geometry.source_origin
     rises, across = (geometry.detector_positions(axis) / geometry.magnification for axis in (0, 1))
     length = np.hypot(radius, across)
-    middle, half = radius**2 / length, np.sqrt((min(sides) ** 2 - (radius * across / length) ** 2).clip(1e-12))
+    middle, half = (
+        radius**2 / length,
+        np.sqrt((min(sides) ** 2 - (radius * across / length) ** 2).clip(1e-12)),
+    )
     leaves = height * length / np.abs(rises[:, None]).clip(1e-30)
     shares: np.ndarray = ((leaves - middle + half) / (2 * half)).clip(0, 1)
     return shares

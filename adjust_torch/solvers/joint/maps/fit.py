@@ -65,24 +65,25 @@ def started(
 
 
 def unmixed(
-    data: Measurements, reduction: Reduction, geometry: Geometry, images: Tensor, bulk: int, bound: float | None
+    data: Measurements,
+    reduction: Reduction,
+    geometry: Geometry,
+    images: Tensor,
+    bulk: int,
+    bound: float | None,
 ) -> Tensor:
     """As `started`, from any part of the back projections."""
     has_rays = not isinstance(geometry, ImageGrid)
     # The object's bulk, spread over half the grid, would give its densest ray.
     across = (
-        math.sqrt(math.prod(geometry.shape[-2:]) * math.prod(geometry.pixel_sizes[-2:]))
-        if has_rays
-        else 1
+        math.sqrt(math.prod(geometry.shape[-2:]) * math.prod(geometry.pixel_sizes[-2:])) if has_rays else 1
     )
     levels = data.sample.attenuation.flatten(1).mean(0).relu()
     share = levels.square().sum() / (levels.sum() * data.peak.mean()).clamp_min(1e-30)
     units = reduction.longest * share / (0.6 * across)
     if (reduction.typical.diagonal() > grid_variance(geometry) * units.square()).any():
         precision = torch.linalg.inv_ex(reduction.typical).inverse * voxel_norm(geometry) ** 2
-        images = quick_maps(
-            images, precision, units, bulk, has_rays, bool(reduction.model.energies)
-        )
+        images = quick_maps(images, precision, units, bulk, has_rays, bool(reduction.model.energies))
     return project_maps(images, bound, dim=0, steps=units.square().to(images).view(-1, *[1] * geometry.ndim))
 
 

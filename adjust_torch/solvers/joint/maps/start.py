@@ -43,7 +43,10 @@ def quick_maps(
     gain = 1 / (_WIDTH ** -(ndim - 2 + has_rays) / 30 + _MODEL_ERROR**2 * precision[bulk, bulk] * is_hardened)
     pull = mix(gain * whitening.T.double(), empty(components, dtype=torch.float64).copy_(components), ndim)
     del components
-    expected, curvature = _likely_amounts(pull, gain * precision, bulk), gain * precision.view(len(units), *along)
+    expected, curvature = (
+        _likely_amounts(pull, gain * precision, bulk),
+        gain * precision.view(len(units), *along),
+    )
     # Each material is expected in about the amount that was found nearby, which drives absent ones to zero.
     for round_ in range(1, _ROUNDS + 1):
         maps = solved(curvature, pull, expected.pow_(-2), images.dtype)
@@ -96,7 +99,9 @@ def _guided(components: Tensor) -> Tensor:
         return blur(values, values.ndim - 1, _WIDTH)
 
     guide, means = components[-1:], mean(components)
-    slopes = mean(torch.mul(components, guide, out=room_for(components))).addcmul_(means, means[-1:], value=-1)
+    slopes = mean(torch.mul(components, guide, out=room_for(components))).addcmul_(
+        means, means[-1:], value=-1
+    )
     slopes /= slopes[-1:] + _EDGE**2
     smooth = mean(means.addcmul_(slopes, means[-1:].clone(), value=-1)).addcmul_(mean(slopes), guide)
     detail = torch.sub(components, smooth, out=means)
