@@ -125,7 +125,11 @@ def test_fewer_energies_give_the_same_attenuation(millimetres, is_thinned, has_o
         (torch.rand(4, 20, 50) ** 3 - 0.01) * millimetres * torch.tensor([1, 0.5, 0.02, 0.02]).view(4, 1, 1)
     )
     model = SpectralModel.of(table, torch.eye(4))
-    response = model.response * (1 + 0.1 * torch.rand(50, *model.response.shape)) if has_own_pixels else model.response
+    response = (
+        model.response * (1 + 0.1 * torch.rand(50, *model.response.shape))
+        if has_own_pixels
+        else model.response
+    )
     fewer = thinned(replace(model, beam=Beam(response)), lengths)
     assert (fewer.energies < model.energies / 2) == is_thinned
     if is_thinned:

@@ -55,7 +55,7 @@ def _skeleton(spectra: bytes, responses: bytes, energies: int, reach: float) -> 
     passed, weights = np.exp((-lengths @ fine).clip(-300, 300)), np.abs(response).max(0) + 1e-30
     signal = (passed @ response.T).clip(1e-300)
     triangle, order = qr(passed * weights / signal.min(1, keepdims=True), mode="r", pivoting=True)
-    for count in range(4, min(energies // 2, np.count_nonzero(triangle.diagonal())), 2):
+    for count in range(4, min(energies // 2, int(np.count_nonzero(triangle.diagonal()))), 2):
         kept, spread = order[:count], np.empty((energies, count))
         spread[order] = solve_triangular(triangle[:count, :count], triangle[:count]).T
         spread *= weights[kept] / weights[:, None]

@@ -51,7 +51,7 @@ class NoiseModel:
     def debiased(self, sinograms: Tensor) -> Tensor:
         """Remove the bias of the logarithm. For counts, this is adding half a photon."""
         if self._is_white:
-            return sinograms
+            return empty(sinograms).copy_(sinograms)
         growth = self.growth.clamp_min(1e-12)
         return sinograms - (self.variance(sinograms) * (growth.square() / 2)).log1p() / growth
 

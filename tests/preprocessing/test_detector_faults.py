@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import adjust_torch as adj
-from adjust_torch.preprocessing.zingers import ZingerTest
 from adjust_torch.io.scan import open_scan, read_scan
+from adjust_torch.preprocessing.zingers import ZingerTest
 from tests.preprocessing.discs import AGENT, BODY, BONE, TISSUE, TURN, attenuation, grains, said, save
 
 TRUTH, BEAM = attenuation(), 40000

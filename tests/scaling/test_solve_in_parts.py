@@ -96,6 +96,16 @@ def test_quick_maps_in_passes_and_tiles_match_the_whole(case, difference, monkey
     assert_same_verdict(result, whole, difference, 0.01)
 
 
+def test_quick_maps_of_a_cone_by_voxel_match_the_whole(case, difference, monkeypatch):
+    problem = case("tall cone", **COUNTED)
+    monkeypatch.setattr(Budget, "portions", lambda *_: Portions(7, 9, 3, 11, tile=1))
+    monkeypatch.setattr("adjust_torch.projectors.fbp.Filtering.is_by_voxel", lambda *_: True)
+    options = with_rod(problem) | {"solver": "quick"}
+    whole, result = problem.whole(**options), problem.in_parts(**options)[0]
+    assert difference(result.maps, whole.maps) < 3e-4
+    assert_same_verdict(result, whole, difference, 0.01)
+
+
 @pytest.mark.parametrize(("name", "close"), [("stack", 3e-4), ("cone", 0.05)])
 def test_quick_maps_make_up_for_the_views_that_a_channel_lacks(case, difference, name, close):
     problem, options = case(name, **COUNTED), {"solver": "quick", "materials": ["V", "Cr", "Mn"]}

@@ -84,7 +84,7 @@ class _Windows:
             places = np.arange(_SIDES[axis]) + _MARGINS[axis] + shift[axis]
             away = np.arange(values.shape[1 + axis])[:, None] - places
             taps = np.exp(np.maximum(-0.5 * away**2 / (_SMOOTHING[axis] + blur[axis]), -30))
-            taps = np.float32(taps / taps.sum(0))
+            taps = (taps / taps.sum(0)).astype(np.float32)
             before, after = values.shape[: 1 + axis], values.shape[2 + axis :]
             lines = values.reshape(math.prod(before), len(taps), -1)
             values = (taps.T @ lines if after else lines[..., 0] @ taps).reshape(*before, -1, *after)

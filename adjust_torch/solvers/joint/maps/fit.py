@@ -90,8 +90,10 @@ def unmixed(
 def middle_slices(projector: Projector, count: int) -> Projector:
     """Of so many slices of a volume and the rows that see them, which have about the norm of the whole."""
     geometry, first = projector.geometry, (projector.geometry.shape[0] - count) // 2
-    if first < 0 or isinstance(geometry, ImageGrid):
-        return projector if first < 0 else Projector(geometry.with_slices(range(count)))
+    if first < 0:
+        return projector
+    if isinstance(geometry, ImageGrid):
+        return Projector(geometry.with_slices(range(count)))
     slices = range(first, first + count)
     rows = Sight.of(geometry).rays_through(slices)[0]
     return Projector(cropped(geometry, slices, rows), projector.backend) if rows else projector
