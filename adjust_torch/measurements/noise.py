@@ -51,7 +51,7 @@ class NoiseModel:
     def debiased(self, sinograms: Tensor) -> Tensor:
         """Remove the bias of the logarithm. For counts, this is adding half a photon."""
         if self._is_white:
-            return empty(sinograms).copy_(sinograms)
+            return empty(self.variance(sinograms)).copy_(sinograms)
         growth = self.growth.clamp_min(1e-12)
         return sinograms - (self.variance(sinograms) * (growth.square() / 2)).log1p() / growth
 
@@ -111,7 +111,7 @@ class NoiseModel:
 
     def is_starved(self, attenuation: Tensor) -> Tensor:
         if self._is_white:
-            return torch.zeros_like(attenuation, dtype=torch.bool)
+            return torch.zeros_like(self.variance(attenuation), dtype=torch.bool)
         return self.variance(attenuation) * self.growth.square() > 1 / _FEWEST_PHOTONS
 
     def at(self, index: tuple[slice | Tensor, ...]) -> "NoiseModel":
