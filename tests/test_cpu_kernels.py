@@ -11,7 +11,8 @@ from adjust_torch import ConeBeam, Projector, Scanner
 from adjust_torch.devices import work
 from adjust_torch.geometry.slabs import cropped
 from adjust_torch.measurements.energies import thinned
-from adjust_torch.measurements.expansion import normal_equations
+from adjust_torch.measurements.expansion import normal_equations, ray_step
+from adjust_torch.measurements.measurements import Piece
 from adjust_torch.measurements.noise import NoiseModel
 from adjust_torch.physics.forward import Beam
 from adjust_torch.physics.model import SpectralModel
@@ -105,15 +106,27 @@ def test_a_wide_cone_and_its_slabs_have_the_rays_that_are_walked_one_by_one(slic
     assert not found[is_far_from_rays].any()
 
 
-@pytest.mark.parametrize("growth", [0, 0.4, 1])
+@pytest.mark.parametrize(("growth", "is_linear"), [(0, True), (0.4, False), (1, True), (1, False)])
 @pytest.mark.parametrize("pixels", [1, 37])
-def test_scoring(growth, pixels):
-    photons = 10 ** (4 * torch.rand(3, 1, pixels))
-    fitted = 6 * torch.rand(3, 5, 37)
-    measured = (photons / torch.poisson(photons * (-fitted).exp()).clamp_min(ZERO_COUNT)).log()
-    noise = NoiseModel(1 / photons, torch.full((3, 1, 1), float(growth)))
-    expected = noise.scoring(measured, fitted.clone().requires_grad_())
-    torch.testing.assert_close(noise.scoring(measured, fitted), expected, rtol=2e-4, atol=1e-6)
+def test_a_step_on_the_rays(growth, is_linear, pixels):
+    """With counts of zero, and masked ones if each pixel has its own open beam."""
+    photons, fine, response = (
+        10 ** (4 * torch.rand(4, 1, pixels)),
+        torch.rand(2, 6),
+        torch.rand(4, 6).softmax(1),
+    )
+    model = SpectralModel(fine @ response.T, *() if is_linear else (fine, response))
+    lengths, mask = 5 * torch.rand(2, 9, 37), torch.rand(4, 9, 37) < 0.1 if pixels > 1 else None
+    counts = torch.poisson(photons * model(lengths).neg().exp())
+    assert pixels == 1 or not counts.all()
+    noise = NoiseModel(1 / photons, torch.full((4, 1, 1), float(growth)))
+    piece = Piece(slice(None), (photons / counts.clamp_min(ZERO_COUNT)).log(), noise, mask)
+    found, expected = (
+        ray_step(model, torch.eye(2), piece, one, 10 * torch.eye(2))
+        for one in (lengths, lengths.clone().requires_grad_())
+    )
+    found, expected = (one._replace(residual=one.residual * (one.weights > 0)) for one in (found, expected))
+    torch.testing.assert_close(found, expected, rtol=5e-4, atol=1e-4)
 
 
 @pytest.mark.parametrize(("millimetres", "is_thinned"), [(1, True), (30, True), (3000, False)])

@@ -18,7 +18,7 @@ def solve(matrices: Array, ridges: Array, vectors: Array, solutions: Array, firs
     The (M, batch) `ridges` are added to their diagonals, unless they are empty.
     """
     (size, batch), is_shared = vectors.shape, matrices.shape[2] == 1
-    least, pitch = np.sqrt(np.finfo(matrices.dtype).tiny), (size + 1) * WIDTH
+    pitch = (size + 1) * WIDTH
     table = aligned(np.empty(size * pitch + WIDTH, matrices.dtype))
     for at in range(first, stop, WIDTH):
         left = stop - at
@@ -32,25 +32,30 @@ def solve(matrices: Array, ridges: Array, vectors: Array, solutions: Array, firs
                     value += load(ridges, row * batch + at, left)
                 store(table, row * pitch + column * WIDTH, WIDTH, value)
             store(table, row * pitch + size * WIDTH, WIDTH, load(vectors, row * batch + at, left))
-        for pivot in range(size):
-            own = pivot * pitch
-            inverse = 1 / maximum(load(table, own + pivot * WIDTH, WIDTH), least)
-            store(table, own + pivot * WIDTH, WIDTH, inverse)
-            for row in range(pivot + 1, size):
-                factor = load(table, own + row * WIDTH, WIDTH) * inverse
-                for column in range(row * WIDTH, pitch, WIDTH):
-                    value = load(table, row * pitch + column, WIDTH) - factor * load(
-                        table, own + column, WIDTH
-                    )
-                    store(table, row * pitch + column, WIDTH, value)
-        for row in range(size - 1, -1, -1):
-            value = load(table, row * pitch + size * WIDTH, WIDTH)
-            for column in range(row + 1, size):
-                known = load(table, column * pitch + size * WIDTH, WIDTH)
-                value -= load(table, row * pitch + column * WIDTH, WIDTH) * known
-            value *= load(table, row * pitch + row * WIDTH, WIDTH)
-            store(table, row * pitch + size * WIDTH, WIDTH, value)
-            store(solutions, row * batch + at, left, value)
+        eliminate(table, size, solutions, at, left)
+
+
+@compiled(forceinline=True)
+def eliminate(table: Array, size: int, solutions: Array, at: int, left: int) -> None:
+    """Solve the (M, M + 1, WIDTH) `table` of upper triangles and vectors, for `solutions[:, at:]`."""
+    least, pitch, batch = np.sqrt(np.finfo(table.dtype).tiny), (size + 1) * WIDTH, solutions.shape[1]
+    for pivot in range(size):
+        own = pivot * pitch
+        inverse = 1 / maximum(load(table, own + pivot * WIDTH, WIDTH), least)
+        store(table, own + pivot * WIDTH, WIDTH, inverse)
+        for row in range(pivot + 1, size):
+            factor = load(table, own + row * WIDTH, WIDTH) * inverse
+            for column in range(row * WIDTH, pitch, WIDTH):
+                value = load(table, row * pitch + column, WIDTH) - factor * load(table, own + column, WIDTH)
+                store(table, row * pitch + column, WIDTH, value)
+    for row in range(size - 1, -1, -1):
+        value = load(table, row * pitch + size * WIDTH, WIDTH)
+        for column in range(row + 1, size):
+            known = load(table, column * pitch + size * WIDTH, WIDTH)
+            value -= load(table, row * pitch + column * WIDTH, WIDTH) * known
+        value *= load(table, row * pitch + row * WIDTH, WIDTH)
+        store(table, row * pitch + size * WIDTH, WIDTH, value)
+        store(solutions, row * batch + at, left, value)
 
 
 @compiled

@@ -70,7 +70,7 @@ class RayStep(NamedTuple):
     """One step on some rays, in coordinates in which a typical ray's noise is white.
 
     Attributes:
-        step, curvature: (M, *rays) and (M, M, *rays).
+        step, curvature: (M, *rays) and (M, M, *rays). The second may be empty if it is not needed.
         fitted, weights, residual: (C, *rays) before the step.
         slopes: (C, M, *rays), or (C, M) for the linear model.
     """
@@ -84,7 +84,12 @@ class RayStep(NamedTuple):
 
 
 def ray_step(
-    model: SpectralModel, root: Tensor, piece: Piece, lengths: Tensor, damping: Tensor | None = None
+    model: SpectralModel,
+    root: Tensor,
+    piece: Piece,
+    lengths: Tensor,
+    damping: Tensor | None = None,
+    needs_curvature: bool = True,
 ) -> RayStep:
     """From (M, *rays) line integrals, under the `model` of these very rays.
 
@@ -96,13 +101,32 @@ def ray_step(
     fitted, slopes = (
         model.with_slopes(lengths, of=whitened) if model.energies else (model(lengths), whitened.spectra.T)
     )
+    least = _LEAST_WEIGHT * torch.eye(len(root), dtype=root.dtype, device=root.device)
+    least = (least if damping is None else least + damping).to(fitted)
+    given = (fitted, slopes, piece.attenuation, piece.noise.open_beam, piece.noise.growth, least)
+    if fitted.dtype == torch.float32 and suits_cpu_kernel(*given):
+        return _compiled_step(piece, fitted, slopes, least, needs_curvature)
     weights, residual = piece.noise.scoring(piece.attenuation, fitted)
     weights = weights if piece.mask is None else weights.masked_fill(piece.mask, 0)
     curvature, pull = normal_equations(slopes, weights, residual)
-    least = _LEAST_WEIGHT * torch.eye(len(root), dtype=root.dtype, device=root.device)
-    least = (least if damping is None else least + damping).to(pull)
     curvature += least[(..., *[None] * (pull.ndim - 1))]
     return RayStep(solved(curvature, pull, rounding(curvature)), curvature, fitted, weights, residual, slopes)
+
+
+def _compiled_step(
+    piece: Piece, fitted: Tensor, slopes: Tensor, least: Tensor, needs_curvature: bool
+) -> RayStep:
+    from adjust_torch.measurements.expansion_cpu import step_rays  # numba is slow to import.
+
+    (channels, *rays), size, photons = fitted.shape, len(least), piece.noise.open_beam.reciprocal()
+    photons = photons if piece.mask is None else photons * ~piece.mask
+    photons = photons.expand(channels, *rays if photons[0].numel() > 1 else photons.shape[1:])
+    step, curvature = fitted.new_empty(size, *rays), fitted.new_empty(size * needs_curvature, size, *rays)
+    weights, residual = fitted.new_empty(2, *fitted.shape)
+    growths = piece.noise.growth.clamp_min(1e-6).flatten().expand(channels)
+    flat = (one.flatten(1) for one in (piece.attenuation, fitted, curvature, weights, residual, step))
+    in_batches(step_rays, least, growths, photons.flatten(1), slopes.reshape(channels, size, -1), *flat)
+    return RayStep(step, curvature, fitted, weights, residual, slopes)
 
 
 @dataclass(frozen=True)
@@ -195,7 +219,7 @@ class Reduction:
                 # Beside metal the grid's error is many e-folds, too much for one step.
                 for _ in self.misfits[2:4]:
                     lengths = self._stepped(model, piece, lengths, self.grid_errors.pow(-2))
-            found = ray_step(model, self.root, piece, lengths, damping)
+            found = ray_step(model, self.root, piece, lengths, damping, weigh_rays)
             target[:, *piece.rays] = lengths + torch.tensordot(root, found.step, 1)
             if curvature is not None:
                 curvature[:, :, *piece.rays] = torch.einsum(
@@ -237,7 +261,7 @@ class Reduction:
         return ridges, torch.linalg.inv_ex(curvature).inverse
 
     def _stepped(self, model: SpectralModel, piece: Piece, lengths: Tensor, damping: Tensor) -> Tensor:
-        step = ray_step(model, self.root, piece, lengths, self._whitened(damping)).step
+        step = ray_step(model, self.root, piece, lengths, self._whitened(damping), needs_curvature=False).step
         return lengths + torch.tensordot(self.root.to(step), step, 1)
 
     def _plausible(self, lengths: Tensor) -> Tensor:

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from adjust_torch.devices import empty, suits_cpu_kernel
+from adjust_torch.devices import empty
 from adjust_torch.physics.noise import ZERO_COUNT
-from adjust_torch.tensors import in_batches
 
 # Estimates use about this many values, but no fewer rays: those give each variance to about 4%.
 _SAMPLE_VALUES, _FEWEST_RAYS = 800_000, 8000
@@ -24,7 +23,7 @@ _QUIETER_THAN_COUNTING = 2.0
 _FEWEST_PHOTONS, _FEW_PHOTONS = 5.0, 15.0
 _MOST_COUNTS = 10.0
 # Beyond this many e-folds from the open beam, no count tells anything more.
-_DARKEST = 40.0
+DARKEST = 40.0
 
 
 @dataclass(frozen=True)
@@ -81,18 +80,8 @@ class NoiseModel:
         weight is the mean of the expected and the counted photons, so that a step is at most two e-folds.
         """
         growth = self.growth.clamp_min(1e-6)
-        if sinograms.dtype == torch.float32 and suits_cpu_kernel(sinograms, fitted, growth, self.open_beam):
-            from adjust_torch.measurements.noise_cpu import score  # numba is slow to import.
-
-            found, growths = sinograms.new_empty(2, *sinograms.shape), growth.flatten().expand(len(fitted))
-            shape = sinograms.shape if self.open_beam[0].numel() > 1 else (len(fitted), *growth.shape[1:])
-            arrays = (self.open_beam.reciprocal().expand(shape), sinograms, fitted, *found)
-            in_batches(
-                score, torch.tensor([_DARKEST, ZERO_COUNT]), growths, *(one.flatten(1) for one in arrays)
-            )
-            return found[0], found[1]
         expected, counted = (
-            (-growth * values).clamp(-_DARKEST, _DARKEST).exp() for values in (fitted, sinograms)
+            (-growth * values).clamp(-DARKEST, DARKEST).exp() for values in (fitted, sinograms)
         )
         is_zero = (self.growth == 1) & ((counted / self.open_beam - ZERO_COUNT).abs() < 1e-3)
         residual = ((sinograms - fitted) * (growth / 2)).tanh().masked_fill(is_zero, 1) * (2 / growth)

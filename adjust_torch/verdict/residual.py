@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from adjust_torch.devices import empty
-from adjust_torch.measurements.expansion import Reduction, ray_step
+from adjust_torch.measurements.expansion import RayStep, Reduction, ray_step
 from adjust_torch.measurements.measurements import Measurements
 from adjust_torch.measurements.noise import MEDIAN_OF_CHI_SQUARED
 from adjust_torch.physics.model import SpectralModel
@@ -56,7 +56,13 @@ def split_residual(
     sums = edges = spectrum = lengths.new_zeros((), dtype=torch.float64)
     for piece in data.blocks(model.energies):
         rays = piece.rays
-        found = ray_step(model.at(piece.attenuation, piece.place), reduction.root, piece, lengths[:, *rays])
+        found = ray_step(
+            model.at(piece.attenuation, piece.place),
+            reduction.root,
+            piece,
+            lengths[:, *rays],
+            needs_curvature=False,
+        )
         steps[:, *rays] = torch.tensordot(root, found.step, 1)
         weights, variance = found.weights, piece.noise.variance(found.fitted)
         residual = found.residual.mul_(weights.sign())
@@ -71,11 +77,7 @@ def split_residual(
         )
         weights = weights.mul_(own[rays])
         edges = edges + _edge_sums(model, lengths[:, *rays], residual, weights)
-        explained = (
-            found.slopes @ found.step.flatten(1)
-            if found.slopes.ndim == 2
-            else (found.slopes * found.step).sum(1)
-        )
+        explained = found.slopes @ found.step.flatten(1) if found.slopes.ndim == 2 else _explained(found)
         left = residual.sub_(explained.view_as(residual)).mul_(weights)
         is_averaged = model.energies and not data.is_image
         steepness = (
@@ -92,6 +94,13 @@ def split_residual(
     means[2:] *= excess
     missed, fitted, noise, level = means
     return Residual(steps, missed, fitted, noise, level, sums, edges, spectrum, excess)
+
+
+def _explained(found: RayStep) -> Tensor:
+    total = torch.zeros_like(found.fitted)
+    for slopes, step in zip(found.slopes.unbind(1), found.step, strict=True):
+        total.addcmul_(slopes, step)
+    return total
 
 
 def scanner_shifts(model: SpectralModel, lengths: Tensor, pooling: Pooling) -> Tensor:

@@ -65,9 +65,17 @@ class _Windows:
     def __init__(self, runs: Values, corners: NDArray[np.intp]) -> None:
         self.runs, self.corners = runs, corners
         self._origin, self._patches = np.zeros(3, np.intp), self._cut(corners[:, 1:])
+        # A nudge of the mismatch changes one bin of a pair, and leaves the other as it was.
+        self._latest: dict[bytes, Values] = {}
 
     def seen(self, shift: Numbers, softening: Any, blur: Numbers, tails: float) -> Values:
         """(n, values) moved and blurred, each with a mean of 0 and a norm of 1."""
+        key = np.r_[shift, softening, blur, tails].tobytes()
+        values = self._latest.pop(key) if key in self._latest else self._seen(shift, softening, blur, tails)
+        self._latest = dict([*self._latest.items(), (key, values)][-ENTRIES:])
+        return values
+
+    def _seen(self, shift: Numbers, softening: Any, blur: Numbers, tails: float) -> Values:
         if np.abs(shift - self._origin).max() > 1.5:
             self._origin = shift.round().astype(np.intp)
             self._patches = self._cut(self.corners[:, 1:] + self._origin)
