@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     from adjust_torch.physics.scanner import Scanner
 
 _UNITS = {"mass": MASS_UNIT, "linear": LINEAR_UNIT, "density": DENSITY_UNIT}
+# A channel's mean energy is known to this share of its width. A sampled energy is at most this share wide.
+_OF_A_WIDTH, _SAMPLED_WIDTH = 0.15, 0.02
 
 
 class Dictionary:
@@ -226,6 +228,25 @@ class Dictionary:
             return self._with(spectra=self.spectra * factors, _fine=self._fine.scaled(factors))
         self._refuse_with_scanner("a gain for each channel")
         return self._with(spectra=self.spectra * factors, _gain=self._gain * factors.numpy(force=True))
+
+    def channel_errors(self) -> Tensor:
+        """(D, C) what one deviation of each channel's mean energy does to the entries; zero if unknown.
+
+        Where in a channel its photons lie depends on the source's lines, the sensor and the object.
+        """
+        if self.energies is None or self._fine is not None or self.channels < 2:
+            return torch.zeros_like(self.spectra)
+        kev = self.energies.numpy()
+        gaps = np.sort(np.abs(kev[:, None] - kev), 1)[:, 1].clip(1e-3 * kev, _SAMPLED_WIDTH * kev)
+        offsets = _OF_A_WIDTH * np.where(self._bin_widths > 0, self._bin_widths, gaps)
+        step = min(float(np.median(offsets)), 0.1 * kev.min())
+        change = (self.shifted(step).spectra - self.shifted(-step).spectra) / 2
+        return change * self._like_spectra(offsets / step)
+
+    def with_channels_moved(self, deviations: Tensor) -> Self:
+        """By (C,) multiples of `channel_errors`."""
+        moved = self.spectra + self.channel_errors() * deviations.to(self.spectra)
+        return self._with(spectra=moved.maximum(0.2 * self.spectra))
 
     def with_entry(self, name: str, spectrum: Any, density: float | None = None) -> Self:
         """One more entry: a (C,) spectrum in this dictionary's unit, and its g/cm^3 if known."""

@@ -1,7 +1,8 @@
 """What a scan may hold: the dictionary's entries, tissue that nobody listed, and the periodic table."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 import torch
@@ -17,6 +18,8 @@ _ELEMENTS = range(12, 93)
 _USUAL_VOLUME, _VOLUME_DOUBT = 0.7, 0.4
 # An edge shows in a bin that has this share of its photons below it.
 _BELOW_AN_EDGE = 0.05
+# Soft materials blend more freely than others mix with them, by this margin in each window.
+_RARITY = 2.0
 
 
 @dataclass(frozen=True)
@@ -68,8 +71,29 @@ class Candidates:
     def outsiders(self) -> list[int]:
         return list(range(len(self.ordinary), len(self.dictionary)))
 
+    @cached_property
+    def rarity(self) -> Tensor:
+        """(D,) the cost of each entry in a window. Fat with some bone would otherwise pass for water."""
+        soft = torch.tensor([self.is_soft(e) or e == self.tissue for e in range(len(self.dictionary))])
+        return _RARITY * (~soft & soft.any()).double()
+
+    def only(self, rows: list[int]) -> "Candidates":
+        """Of these rows, in rising order."""
+        tissue = rows.index(self.tissue) if self.tissue in rows else None
+        listed = sum(row < self.listed for row in rows)
+        return Candidates(self.dictionary.select(rows), listed, tissue, self.volumes[:, rows])
+
     def is_soft(self, entry: int) -> bool:
         return entry < self.listed and (own := self.dictionary.materials[entry]) is not None and is_soft(own)
+
+    def soft_pair(self, allowed: Sequence[int]) -> tuple[int, ...]:
+        """Of these entries, the soft ones that absorb the least and the most for their scattering."""
+        soft = sorted(filter(self.is_soft, allowed), key=self._steepness)
+        return (*soft[-1:], *(soft[:1] if self.tissue is None else [self.tissue]))
+
+    def _steepness(self, entry: int) -> float:
+        spectrum = self.dictionary.spectra[entry]
+        return float(spectrum.max() / spectrum.min())
 
     def can_hold(self, entries: tuple[int, ...]) -> bool:
         """Light tissue has no map of its own, so it needs a soft material's."""

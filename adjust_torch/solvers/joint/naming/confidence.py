@@ -8,24 +8,20 @@ import torch
 from adjust_torch.measurements.bulk import is_a_blend
 from adjust_torch.result import Confidence
 from adjust_torch.solvers.joint.naming.likelihood import Fit
-from adjust_torch.solvers.joint.naming.search import OUTSIDER, Optimum, Search
+from adjust_torch.solvers.joint.naming.search import Optimum, Search
 
-# Twice the log of the odds: 10 is about 150 to 1.
-_CERTAIN = 10.0
-# One more entry that costs less than this is about as likely there as not.
-_NEARLY_NEEDED = 1.5
+# Twice the log of the odds. A name is certain at about 150 to 1, and in doubt below 9 to 1.
+_CERTAIN, _LIKELY = 10.0, 4.4
 # Stands for an infinite margin, which JSON cannot hold.
 _NO_RIVAL = 1e9
 # Before the data, one material in fifty is taken to be a compound that lies between two of the entries.
 _ODDS_OF_A_COMPOUND = 0.02
 # Two entries with spectra this nearly parallel, whose ratio varies by less than this, may be one material.
-# The first value is for spectra without an edge.
-_NEARLY_PARALLEL, _FIXED_RATIO = (0.97, 0.995), 0.4
-# Two entries whose amounts have this cosine lie together.
-_TOGETHER = 0.8
+_NEARLY_PARALLEL, _FIXED_RATIO = 0.97, 0.4
 # Pixels that average across grains give them all the same error, so only a share of their evidence counts:
 # of fine grains, and of those that show their density by filling this much of some window.
 _SHARED_EVIDENCE, _RESOLVED = (0.05, 0.25), 0.6
+_GIVE = "or give the names as materials."
 
 
 @dataclass(frozen=True)
@@ -40,45 +36,64 @@ class Names:
 def assess(search: Search, optimum: Optimum, requested: int | None) -> Names:
     """`requested` is the user's `n_materials`."""
     fit, candidates, name = optimum.fit, search.candidates, search.candidates.name
-    own = [entry for entry in fit.entries if entry < candidates.listed]
     foreign, better = among_the_elements(search, optimum)
     margins = [(one, search.cost(one) - search.cost(fit)) for one in [*optimum.neighbours, *foreign]]
-    warnings, cautions, confidence, needless = [], [], [], []
-    for entry in own:
+    # Each message comes with the margin by which the result is right all the same.
+    messages: list[tuple[float, str]] = []
+    confidence = []
+    for entry in (entry for entry in fit.entries if entry < candidates.listed):
         rivals, need = _rivals(search, fit, entry, margins)
         twins = [other for other in rivals if rivals[other] < _CERTAIN]
         runner_up = next((other for other in rivals if other < candidates.listed), None)
-        if listed := [name(other) for other in twins if other not in candidates.outsiders]:
-            warnings.append(
-                f"These bins cannot tell {name(entry)} from {listing(listed)} (margin "
-                f"{rivals[twins[0]]:.1f}); the map named {name(entry)} may be "
-                f"{'either' if len(listed) == 1 else 'any of them'}. Drop what you can rule out from the "
-                "dictionary, or give the names as materials."
-            )
-        elif need < _CERTAIN:
-            needless.append(name(entry))
-        elif twins and better is None:
-            cautions.append(
-                f"{listing([name(other) for other in twins])}, which was not listed, would fit as well as "
-                f"{name(entry)}. If you can rule that out, give the names as materials."
-            )
+        messages += _about_a_name(search, entry, {one: rivals[one] for one in twins}, need, better)
         margin = rivals.get(-1 if runner_up is None else runner_up, _NO_RIVAL)
         # A compound passes for this entry only within the noise: that share of the way to the nearest other.
         odds = _ODDS_OF_A_COMPOUND * math.sqrt(2 * math.pi / (2 * math.pi + margin))
         odds += sum(math.exp(-max(cost, 0) / 2) for cost in (*rivals.values(), need))
         group = (name(entry), *map(name, twins)) if twins else ()
-        is_certain = not twins and need >= _CERTAIN and (better is None or entry in better.entries)
         runner = None if runner_up is None else name(runner_up)
-        confidence.append(Confidence(runner, margin, is_certain, 1 / (1 + odds), group))
+        confidence.append(Confidence(runner, margin, not twins and need >= _CERTAIN, 1 / (1 + odds), group))
 
-    if needless:
-        warnings.append(
-            f"The other materials explain the data nearly as well without {listing(needless)}. If you know "
-            "what the object holds, give the names as materials; else scan with more photons."
-        )
     doubts = _doubts_of_all(search, optimum, better)
-    warnings += doubts + _about_the_count(search, fit, margins[: len(optimum.neighbours)], requested)
-    return Names([one.doubted() if doubts else one for one in confidence], warnings, cautions)
+    messages += _about_the_count(search, fit, margins[: len(optimum.neighbours)], requested)
+    return Names(
+        [one.doubted() if doubts else one for one in confidence],
+        doubts + [message for margin, message in messages if margin < _LIKELY],
+        [message for margin, message in messages if margin >= _LIKELY],
+    )
+
+
+def _about_a_name(
+    search: Search, entry: int, twins: dict[int, float], need: float, better: Fit | None
+) -> list[tuple[float, str]]:
+    candidates, name = search.candidates, search.candidates.name
+    listed = [other for other in twins if other not in candidates.outsiders]
+    if listed and twins[listed[0]] < need:
+        margin = twins[listed[0]]
+        message = (
+            f"These bins cannot tell {name(entry)} from {listing([*map(name, listed)])} (margin "
+            f"{margin:.1f}); the map named {name(entry)} may be "
+            f"{'either' if len(listed) == 1 else 'any of them'}. Drop what you can rule out from the "
+            f"dictionary, {_GIVE}"
+        )
+        # Without an edge, the group is the answer, and any of its members gives much the same map.
+        has_edge = any(
+            candidates.shows_an_edge(one) for one in [entry, *listed] if twins.get(one, 0) < _LIKELY
+        )
+        return [(margin if has_edge or need < _LIKELY else _LIKELY, message)]
+    if need < _CERTAIN:
+        message = (
+            f"The other materials explain the data nearly as well without {name(entry)}. Scan with more "
+            f"photons, {_GIVE}"
+        )
+        return [(need, message)]
+    if twins and better is None:
+        message = (
+            f"{listing([*map(name, twins)])}, which was not listed, would fit as well as {name(entry)}. If "
+            "you can rule that out, give the names as materials."
+        )
+        return [(_LIKELY, message)]
+    return []
 
 
 def _rivals(
@@ -128,8 +143,7 @@ def among_the_elements(search: Search, optimum: Optimum) -> tuple[list[Fit], Fit
     fits = [one for one in [first.fit, *first.neighbours] if set(one.entries) & set(outsiders)]
     if first.fit.entries == fit.entries:
         return fits, None
-    # An element may have stood behind a blend of its two neighbours.
-    best = replace(wider, allowed=[]).among_neighbours(first).fit
+    best = first.fit
     gone, new = set(fit.entries) - set(best.entries), set(best.entries) - set(fit.entries)
     atoms = optimum.likelihood.errors.spectra.table * optimum.likelihood.errors.whitening
     # Any mixture of a heavier and a lighter material looks like some element between them.
@@ -138,15 +152,17 @@ def among_the_elements(search: Search, optimum: Optimum) -> tuple[list[Fit], Fit
     ):
         return fits, None
     competes = not gone or any(search.candidates.stands_against(one, entry) for one in new for entry in gone)
-    is_better = wider.cost(fit) - wider.cost(best) > (_CERTAIN - OUTSIDER if competes else 2 * _CERTAIN)
+    is_better = wider.cost(fit) - wider.cost(best) > (_LIKELY if competes else 2 * _CERTAIN)
     return fits, best if new and is_better else None
 
 
 def _doubts_of_all(search: Search, optimum: Optimum, better: Fit | None) -> list[str]:
-    fit, errors, name = optimum.fit, optimum.likelihood.errors, search.candidates.name
+    fit, errors, candidates = optimum.fit, optimum.likelihood.errors, search.candidates
+    name = candidates.name
     if better is not None:
         gone, new = (
-            [name(e) for e in a.entries if e not in b.entries] for a, b in ((fit, better), (better, fit))
+            [name(e) for e in a.entries if e not in b.entries and e != candidates.tissue]
+            for a, b in ((fit, better), (better, fit))
         )
         how = f"fits better than {listing(gone, 'and')}" if gone else "seems to be there too"
         return [
@@ -154,40 +170,28 @@ def _doubts_of_all(search: Search, optimum: Optimum, better: Fit | None) -> list
             "dictionary (dictionary.materials)."
         ]
     if errors.spectra.values.shape[1] < 2:
-        return [
-            "One channel cannot tell materials apart. Give the names as materials, or scan in more channels."
-        ]
+        return [f"One channel cannot tell materials apart. Scan in more channels, {_GIVE}"]
+    # A blend of two entries can stand in for the object's main material, unless it is just a soft tissue.
     atoms = torch.nn.functional.normalize(errors.spectra.table[list(fit.entries)] * errors.whitening, dim=1)
     shares = fit.amounts / errors.units[: len(fit.amounts), list(fit.entries)]
-    is_in_metal = errors.is_in_metal(shares)
-    together = torch.cosine_similarity(shares[:, None], shares[..., None], dim=0).triu(1) > _TOGETHER
-    for pair in (together & is_in_metal.outer(is_in_metal)).nonzero().tolist():
-        return [
-            f"{listing([name(fit.entries[one]) for one in pair], 'and')} occur only together, in a dense "
-            "inclusion whose edges the model cannot hold; one may stand in for that error. Drop what you can "
-            "rule out from the dictionary, or give the names as materials."
-        ]
-    is_smooth = torch.tensor([not search.candidates.shows_an_edge(entry) for entry in fit.entries])
-    least = torch.where(is_smooth.outer(is_smooth), *_NEARLY_PARALLEL)
-    for first, second in ((atoms @ atoms.T).fill_diagonal_(0) > least).nonzero().tolist():
-        own, other = shares[shares[:, first] > 0.5 * shares[:, first].max()][:, [first, second]].unbind(1)
-        ratios = other / own
-        if (
-            len(own) > 2
-            and ratios.median() > max((ratios.quantile(0.8) - ratios.quantile(0.2)) / _FIXED_RATIO, 0.1)
-            and search.candidates.tissue not in (fit.entries[first], fit.entries[second])
-        ):
+    main = int((search.windows.volumes @ shares).argmax())
+    ratios = shares[shares[:, main] > 0.5 * shares[:, main].max()]
+    ratios = ratios / ratios[:, main, None]
+    spread = (ratios.quantile(0.8, 0) - ratios.quantile(0.2, 0)) if len(ratios) > 2 else ratios.new_ones(1)
+    is_fixed = ratios.median(0).values > (spread / _FIXED_RATIO).clamp_min(0.1)
+    for other in (is_fixed & (atoms @ atoms[main] > _NEARLY_PARALLEL)).nonzero()[:, 0].tolist():
+        pair = [fit.entries[main], fit.entries[other]]
+        if other != main and (candidates.rarity[pair].any() or not candidates.rarity.any()):
             return [
-                f"{name(fit.entries[first])} occurs only in a fixed blend with {name(fit.entries[second])}, "
-                "which may stand in for one material that the dictionary lacks. Add that, or give the names "
-                "as materials."
+                f"{name(pair[0])} occurs only in a fixed blend with {name(pair[1])}, which may stand in for "
+                f"one material that the dictionary lacks. Add that, {_GIVE}"
             ]
     return []
 
 
 def _about_the_count(
     search: Search, fit: Fit, margins: list[tuple[Fit, float]], requested: int | None
-) -> list[str]:
+) -> list[tuple[float, str]]:
     listed, name = search.candidates.listed, search.candidates.name
     count = sum(entry < listed for entry in fit.entries)
     additions = [
@@ -198,23 +202,26 @@ def _about_the_count(
         if entry < listed
     ]
     margin, more = min(additions, default=(math.inf, ""))
-    warnings = []
+    messages = []
     if count == requested and margin < -_CERTAIN:
-        warnings.append(
+        message = (
             f"The data hold more than n_materials={count} materials, such as {more}, so some maps stand for "
             "several. Raise n_materials, or leave it out to have it estimated."
         )
-    elif count != requested and margin < _NEARLY_NEEDED:
-        warnings.append(
-            f"The count is not certain: the object may also hold {more}. Drop it from the dictionary, or "
-            "give the names as materials."
+        messages.append((margin, message))
+    elif count != requested and margin < _LIKELY:
+        message = (
+            f"The count is not certain: the object may also hold {more}. Drop it from the dictionary, {_GIVE}"
         )
+        # It is the best of many tries, so it takes nearly even odds to put the count in doubt.
+        messages.append((margin + _LIKELY - 1.5, message))
     if requested is not None and count < requested:
-        warnings.append(
+        message = (
             f"n_materials={requested} was asked for, but the data show only {count}. Other maps are empty; "
             "leave n_materials out."
         )
-    return warnings
+        messages.append((0.0, message))
+    return messages
 
 
 def listing(names: list[str], word: str = "or") -> str:

@@ -17,8 +17,13 @@ _LEAST_SIZE = 0.3
 LEAST_ERROR, _MOST_ERROR = 4e-4, 0.3
 # Student's degrees of freedom, for sizing that error.
 _FREEDOM = 8
-# A window whose biases are this share of its values lies in metal.
-_ROUGH = 0.02
+# Windows of like content are no independent draws, so at least this share of their evidence is the same.
+_LEAST_SHARED = 0.1
+# The entries' errors depend on the path and on the organ, so this share of them differs between windows.
+_UNSHARED = 0.3
+# Across a grain or a pin of a few pixels, the slopes between pixels show this little of the real ones'
+# effect.
+_APERTURE = 3.0
 
 
 class WindowErrors:
@@ -40,13 +45,16 @@ class WindowErrors:
         place = torch.linspace(0, 1, channels, dtype=torch.float64)
         shape = (-(place[:, None] - place).abs() / _CORRELATION).exp() + _INDEPENDENT * torch.eye(channels)
         self._shared = sizes[:, :, None] * sizes[:, None] * shape
-        # Tables and responses are least exact at an edge, which shows as a rise with the energy.
         # A readout that takes something away where other windows lie shows their spectra as streaks.
         taken = windows.overlaps.clamp_max(0)
         leaks = (2 * taken.square() + windows.leak**2 / count) @ (
             values[:, :, None] * values[:, None]
         ).flatten(1)
-        streaks = torch.stack([taken @ values, windows.sorted_noise.expand(count, -1)], 1)
+        streaks = torch.stack(
+            [taken @ values, windows.sorted_noise.expand(count, -1), _APERTURE * spectra.aperture], 1
+        )
+        by_entry = spectra.slopes[..., spectra.slopes.shape[-1] - len(spectra.modes) :]
+        streaks = torch.cat([streaks, _UNSHARED * by_entry.mT], 1)
         self._own = leaks.view_as(self._shared) + streaks.mT @ streaks + torch.diag_embed(variances)
         self._own += spectra.biases[:, :, None] * spectra.biases[:, None] * shape
         self.root = cache(self._root)
@@ -64,13 +72,7 @@ class WindowErrors:
     def weights(self, error: float) -> Tensor:
         """(K,) Where the model's error outweighs their noise, windows of like content count once together."""
         share = 1 - ((self.volume(0.0) - self.volume(error)) / self._own.shape[1]).exp()
-        return 1 / (1 + (self.alike - 1) * share)
-
-    def is_in_metal(self, shares: Tensor) -> Tensor:
-        """(M,) whether entries with these (K, M) shares lie mainly where steep edges or starved rays bias."""
-        roughness = (self.spectra.biases.norm(dim=1) / self.spectra.values.norm(dim=1))[: len(shares)]
-        squares = shares.relu().square()
-        return roughness @ squares > _ROUGH * squares.sum(0)
+        return 1 / (1 + (self.alike - 1) * share.clamp_min(_LEAST_SHARED))
 
     def volume(self, error: float) -> Tensor:
         """(K,) the log determinant of each window's covariance."""

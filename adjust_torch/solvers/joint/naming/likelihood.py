@@ -14,8 +14,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 from torch.special import log_ndtr, ndtr
 
+from adjust_torch.solvers.joint.naming.candidates import Candidates
 from adjust_torch.solvers.joint.naming.errors import WindowErrors
 from adjust_torch.tensors import inverted
 
@@ -30,7 +32,7 @@ _LEAST_SHARE, _RIDGE = 0.01, 0.5
 _FILL_ERROR = 0.025
 # The content of a known region is right to this share.
 _KNOWN_TO = 0.005
-_MOST_AXES, _FREQUENCY_STEPS = 48, 10
+_MOST_AXES, _FREQUENCY_STEPS = 64, 10
 
 
 @dataclass(frozen=True)
@@ -40,8 +42,8 @@ class Fit:
     Attributes:
         amounts: (K, M) in each window.
         is_present: (K, M) in each window's likeliest subset.
-        point, information: (Q,) of the nuisance parameters, and the (Q, Q) curvature that the data give it.
-        gain: by how much their last step lowered the cost.
+        point, table_point: (Q,) of the nuisance parameters of the model, and (P,) of the entries' errors.
+        information: the curvature that the data give to both.
         error: of the model, under which it was judged.
     """
 
@@ -50,9 +52,18 @@ class Fit:
     amounts: Tensor
     is_present: Tensor
     point: Tensor
+    table_point: Tensor
     information: Tensor
-    gain: float
     error: float
+
+    @property
+    def state(self) -> Tensor:
+        return torch.cat([self.point, self.table_point])
+
+    def distance(self, point: Tensor) -> float:
+        """About how much more the data would cost at another (Q,) point."""
+        step = self.point - point
+        return float(step @ self.information[: len(step), : len(step)] @ step)
 
 
 class _Subsets(NamedTuple):
@@ -63,9 +74,23 @@ class _Subsets(NamedTuple):
     volume: Tensor
 
 
+class _SubsetFits(NamedTuple):
+    """Attributes:
+
+    cost, scale: (H, N, K); the second is the factor by which the misfit inflates the noise.
+    amounts: (m, H, N, K), which may be negative.
+    push, stiffness: like those, the slope and the curvature that their being positive adds.
+    """
+
+    cost: Tensor
+    scale: Tensor
+    amounts: Tensor
+    push: Tensor
+    stiffness: Tensor
+
+
 class Likelihood:
     """Args:
-    volumes: (2, D) as in `Candidates`.
     flat: (n,) values and (n, Q) slopes of further measurements of the nuisance parameters, in white noise.
     known: for each of the last windows, the one entry that fills it and its amount.
     free: (Q, k) orthonormal directions of the nuisance parameters that may move; None for all.
@@ -75,14 +100,15 @@ class Likelihood:
         self,
         errors: WindowErrors,
         error: float,
-        volumes: Tensor,
+        candidates: Candidates,
         flat: tuple[Tensor, Tensor],
         known: Sequence[tuple[int, float]] = (),
         free: Tensor | None = None,
     ) -> None:
         spectra, root = errors.spectra, errors.root(error)
         count = len(root) - len(known)
-        self.errors, self.error, self._volumes = errors, error, volumes
+        self.errors, self.error, self._volumes = errors, error, candidates.volumes
+        self._rarity = candidates.rarity
         self.weights, self._root, self._units = (
             errors.weights(error)[:count],
             root[:count],
@@ -94,7 +120,7 @@ class Likelihood:
         both = torch.cat([spectra.values[..., None], spectra.slopes], -1)
         whitened, further = (
             torch.linalg.solve_triangular(self._root, both[:count], upper=False),
-            [torch.cat([flat[0][:, None], flat[1]], 1)],
+            [pad(torch.cat([flat[0][:, None], flat[1]], 1), (0, len(spectra.modes)))],
         )
         for window, (entry, amount) in enumerate(known, count):
             content = amount * spectra.table[entry]
@@ -133,7 +159,7 @@ class Likelihood:
         """
         size, freedom = len(fit.entries), max(self._values.shape[1] - 2, 0)
         own, others = self._design(fit.entries), self._design(candidates)
-        left = self._values - self._slopes @ (self._axes.T @ fit.point)
+        left = self._values - self._slopes @ (self._axes.T @ fit.state)
         kept = (fit.is_present * (1 - torch.eye(size + 1, size))[:, None]).double()
         gram = (own.mT @ own) * kept[..., None] * kept[..., None, :] + _RIDGE * torch.eye(size)
         across = (own.mT @ torch.cat([others, left[..., None]], -1)) * kept[..., None]
@@ -164,24 +190,28 @@ class Likelihood:
         groups = [_Subsets(rows, *inverted(gram[rows.T[:, None], rows.T])) for rows in _subsets(size)]
         units = self._units[:, chosen].permute(2, 1, 0)
         volumes, across = self._volumes[:, chosen].mT[..., None] * units, design @ self._slopes
-        points = (self._axes.T @ point).expand(len(sets), -1)
+        members = torch.cat([torch.zeros(len(rows), size).scatter(1, rows, 1) for rows in _subsets(size)]) > 0
+        rarities = (members.double() @ self._rarity[chosen].T)[..., None]
+        points = (self._axes[: len(point)].T @ point).expand(len(sets), -1)
         for _ in range(1 + steps * bool(points.shape[1])):
             left = self._values - torch.einsum("kcq,nq->nkc", self._slopes, points)
             total, pulls = left.square().sum(-1), (design @ left[..., None])[..., 0].permute(2, 0, 1)
-            costs, amounts, scales = zip(
-                *(self._subset_costs(one, total, pulls, volumes) for one in groups), strict=True
-            )
-            cost, chances = self._mixed(torch.cat(costs))
+            found = [self._subset_fits(one, total, pulls, volumes) for one in groups]
+            cost, chances = self._mixed(torch.cat([one.cost for one in found]) + rarities)
             means, weighted = pulls.new_zeros(2, *pulls.shape)
             explained, precision = pulls.new_zeros(size * size, *total.shape), torch.zeros_like(total)
-            for group, chance, amount, scale in zip(
-                groups, chances.split([len(c) for c in costs]), amounts, scales, strict=True
-            ):
-                rows, trust = group.members.T, chance / scale * self.weights
-                means.index_add_(0, rows.flatten(), (amount * chance).flatten(0, 1))
-                weighted.index_add_(0, rows.flatten(), (amount * trust).flatten(0, 1))
+            by_size = chances.split([len(group.members) for group in groups])
+            for group, chance, one in zip(groups, by_size, found, strict=True):
+                rows, trust = group.members.T, chance / one.scale * self.weights
+                means.index_add_(0, rows.flatten(), (one.amounts * chance).flatten(0, 1))
+                if not points.shape[1]:
+                    continue
+                # A step must not gain by amounts that would have to be negative.
+                amounts = one.amounts + (group.inverse * one.push).sum(1)
+                inverse = group.inverse - (group.inverse[:, None] * (group.inverse * one.stiffness)).sum(2)
+                weighted.index_add_(0, rows.flatten(), (amounts * trust).flatten(0, 1))
                 explained.index_add_(
-                    0, (rows[:, None] * size + rows).flatten(), (group.inverse * trust).flatten(0, 2)
+                    0, (rows[:, None] * size + rows).flatten(), (inverse * trust).flatten(0, 2)
                 )
                 precision = precision + trust.sum(0)
             # A Gauss-Newton step of the nuisance parameters, with each window's amounts free to follow.
@@ -204,29 +234,30 @@ class Likelihood:
                 + 2 * root.diagonal(dim1=1, dim2=2).log().sum(1)
             )
             points = points + move
-        members = torch.cat([torch.zeros(len(rows), size).scatter(1, rows, 1) for rows in _subsets(size)]) > 0
         parts = (
             (cost - gains).tolist(),
             (means * units).permute(1, 2, 0),
             members[chances.argmax(0)],
-            points @ self._axes.T,
+            *(points @ self._axes.T).tensor_split([len(self._axes) - len(self.errors.spectra.modes)], 1),
             self._axes @ information @ self._axes.T,
-            gains.tolist(),
             [self.error] * len(sets),
         )
         return [Fit(*values) for values in zip(sets, *parts, strict=True)]
 
-    def _subset_costs(
-        self, group: _Subsets, total: Tensor, pulls: Tensor, volumes: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """The (H, N, K) costs, the (m, H, N, K) amounts, and by what factor the misfit inflates the noise."""
+    def _subset_fits(self, group: _Subsets, total: Tensor, pulls: Tensor, volumes: Tensor) -> _SubsetFits:
         pull, inverse = pulls[group.members.T], group.inverse
         amounts, freedom = (inverse * pull).sum(1), max(self._values.shape[1] - len(pull), 0)
         squares = (total - (amounts * pull).sum(0)).relu()
         scale = (_FREEDOM + squares) / (_FREEDOM + freedom)
         spread = (inverse.diagonal().movedim(-1, 0) * scale).sqrt()
         density = (torch.hypot(amounts.relu(), spread) + _LEAST_SHARE) * -math.log(_LEAST_SHARE)
-        prior = log_ndtr((amounts / spread).float()) - (density / math.sqrt(2 * math.pi)).float().log()
+        above = (amounts / spread).float()
+        positive = log_ndtr(above)
+        hazard = torch.where(
+            above < -10, -above, (-above.square() / 2 - positive).exp() / math.sqrt(2 * math.pi)
+        )
+        bend = (hazard * (hazard + above)).masked_fill(above < -10, 1).clamp(0, 1)
+        prior = positive - (density / math.sqrt(2 * math.pi)).float().log()
         cost = _student(squares, freedom) + group.volume - 2 * prior.sum(0)
         if self._volumes.any():
             # Known densities: a window is seldom more than full, and often just full.
@@ -237,7 +268,7 @@ class Likelihood:
             room = 0.1 + 0.9 * ndtr(1 - beyond)
             full = (-beyond.square() / 2).exp() * math.sqrt(2 / math.pi) / width
             cost -= 2 * (room.log() + self._once * (0.5 + full / room).log())
-        return cost, amounts, scale
+        return _SubsetFits(cost, scale, amounts, hazard * scale / spread, bend * scale / spread.square())
 
     def _mixed(self, costs: Tensor) -> tuple[Tensor, Tensor]:
         """The (N,) cost with the subsets' frequencies fitted, and each subset's (H, N, K) chance."""

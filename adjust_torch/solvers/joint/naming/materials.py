@@ -21,9 +21,14 @@ from adjust_torch.solvers.joint.naming.candidates import Candidates
 from adjust_torch.solvers.joint.naming.coarse_scan import CoarseScan
 from adjust_torch.solvers.joint.naming.confidence import Names, among_the_elements, assess
 from adjust_torch.solvers.joint.naming.errors import LEAST_ERROR
-from adjust_torch.solvers.joint.naming.refinement import beyond_the_slabs, calibrated_table, refined_scanner
+from adjust_torch.solvers.joint.naming.likelihood import Fit
+from adjust_torch.solvers.joint.naming.refinement import (
+    beyond_the_slabs,
+    calibrated_table,
+    refined_channels,
+    refined_scanner,
+)
 from adjust_torch.solvers.joint.naming.search import Optimum, Search
-from adjust_torch.solvers.joint.naming.stand_ins import without_stand_ins
 from adjust_torch.solvers.joint.naming.unknowns import GAIN_TERMS, Unknowns
 from adjust_torch.solvers.joint.naming.windows import Windows
 
@@ -123,7 +128,9 @@ def choose_materials(
     unknowns = unknowns if has_scanner else unknowns.fixed()
     may_move, may_shift = bool(len(unknowns.origin())), dictionary.scanner is None and calibrate
     doubts, cautions = beyond_the_slabs(dictionary, data) if has_scanner else ([], [])
-    if given and not (may_move or may_shift is True or candidates.tissue):
+    is_narrow = dictionary.response is None and dictionary.energies is not None
+    may_refine = bool(calibrate) and is_thorough and is_narrow and dictionary.channels > 2 * len(given or [])
+    if given and not (may_move or may_shift is True or candidates.tissue or may_refine):
         coefficients = torch.eye(len(dictionary))[given]
         return Materials(dictionary, coefficients, polychromatic, given.index(bulk), [], doubts, cautions)
 
@@ -145,20 +152,20 @@ def choose_materials(
         is_counted=problem.n_materials is not None,
     )
     optimum, choices = search.best(tuple(sorted({bulk, *search.required}))), Choices()
-    optimum = without_stand_ins(search, search.among_shifted(without_stand_ins(search, optimum)))
     if search.is_counted and not given:
         optimum = _with_alloys(search, optimum)
-    is_off = not (given or polychromatic) and optimum.likelihood.error >= _LEAST_IMPROVEMENT * LEAST_ERROR
+    is_off = not (given or polychromatic) and _misfit(optimum.fit) >= _LEAST_IMPROVEMENT
     if may_shift is True or (may_shift and is_off):
         search, optimum, choices, doubts = _with_a_calibrated_table(search, optimum, may_shift is True)
     names = Names([], [], []) if given else assess(search, optimum, problem.n_materials)
     fit, rank = optimum.fit, len(optimum.likelihood.errors.directions)
     dictionary = search.unknowns.at(fit.point)
+    dictionary = refined_channels(dictionary, fit) if may_refine else dictionary
     if may_move and is_thorough:
-        if not calibrate:
-            search = replace(search, unknowns=unknowns, allowed=[], required=fit.entries)
-            optimum = search.continued(replace(optimum, fit=replace(fit, point=unknowns.origin())))
-        dictionary, unlike = refined_scanner(search, optimum, moves=bool(calibrate))
+        exact = replace(search, unknowns=unknowns, allowed=[], required=fit.entries, is_exact=True)
+        start = fit if calibrate else replace(fit, point=unknowns.origin())
+        found = exact.continued(replace(optimum, fit=start))
+        dictionary, unlike = refined_scanner(exact, found, moves=bool(calibrate))
         doubts += unlike
     entries = [*(given or [entry for entry in fit.entries if entry < candidates.listed])]
     entries += [entry for entry in fit.entries if entry == candidates.tissue]
@@ -208,9 +215,9 @@ def _with_a_calibrated_table(
     moved, found, offset = calibrated_table(search, optimum, _FULL_REACH if is_asked else _CAUTIOUS_REACH)
     if not is_asked:
         # An offset also lets a listed element pass for its neighbour that was not listed.
-        better, error = among_the_elements(search, optimum)[1], optimum.likelihood.error
-        error = error if better is None else search.error(better, optimum.likelihood)
-        if found.likelihood.error * _LEAST_IMPROVEMENT > error:
+        plain = among_the_elements(search, optimum)[1] or optimum.fit
+        plain = replace(plain, error=search.error(plain, optimum.likelihood))
+        if _misfit(found.fit) * _LEAST_IMPROVEMENT > _misfit(plain):
             return search, optimum, Choices(), []
     choices = Choices(energy_offset=offset, gain=(moved.unknowns.directions @ found.fit.point).exp().tolist())
     # Moving the energies can also turn one element into its neighbour.
@@ -224,6 +231,12 @@ def _with_a_calibrated_table(
     return moved, found, choices, [doubt]
 
 
+def _misfit(fit: Fit) -> float:
+    """How many times their usual size the errors of the model and of the entries must be."""
+    strain = float(fit.table_point.square().mean().sqrt()) if len(fit.table_point) else 0.0
+    return max(fit.error / LEAST_ERROR, _LEAST_IMPROVEMENT * strain)
+
+
 def _with_alloys(search: Search, optimum: Optimum) -> Optimum:
     """With one map too few, an alloy is named by its main part, not by the element most like it."""
     if not any(search.cost(one) < search.cost(optimum.fit) for one in optimum.neighbours):
@@ -234,7 +247,7 @@ def _with_alloys(search: Search, optimum: Optimum) -> Optimum:
         if len(whole.entries) > search.most and _is_alloy(*whole.amounts[:, [first, second]].T):
             minor = whole.entries[first if masses[first] < masses[second] else second]
             rest = tuple(entry for entry in whole.entries if entry != minor)
-            return Optimum(free.likelihood.fits([rest], whole.point, 0)[0], free.likelihood, [whole])
+            return Optimum(free.likelihood.fits([rest], whole.state, 0)[0], free.likelihood, [whole])
     return optimum
 
 

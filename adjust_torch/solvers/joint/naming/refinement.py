@@ -8,7 +8,7 @@ from torch import Tensor
 from adjust_torch.measurements.measurements import Measurements
 from adjust_torch.physics import Dictionary
 from adjust_torch.solvers.joint.naming.likelihood import Entries, Fit
-from adjust_torch.solvers.joint.naming.search import Optimum, Search
+from adjust_torch.solvers.joint.naming.search import SETTLED, Optimum, Search
 from adjust_torch.solvers.joint.naming.unknowns import Unknowns
 
 # A group of parameters that has moved by more prior deviations than this was given wrongly.
@@ -17,6 +17,8 @@ _MOST_MOVE = 5.0
 _MOST_SHARE_MISFIT = 0.25
 # A calibration holds up to this multiple of the slabs' attenuation, and is lost at the second.
 _MOST_BEYOND_SLABS, _FAR_BEYOND_SLABS = 1.2, 1.8
+# Standard deviations from which a scan overrules its table.
+_CLEAR = 4.0
 # Offsets are tried this far apart, as a share of the mean energy: well within the gap between two K edges.
 _OFFSET_STEP, _LOWEST_ENERGY = 0.0125, 0.2
 
@@ -32,10 +34,9 @@ def refined_scanner(search: Search, optimum: Optimum, moves: bool) -> tuple[Dict
     point = free @ (free.T @ fit.point)
     for _ in range(2 * bool(free.shape[1])):
         likelihood = search.likelihood(point, fit.entries, fit.amounts, error, free)
-        fit = likelihood.fits([fit.entries], point, 0)[0]
-        gain, fit = fit.gain, likelihood.fits([fit.entries], fit.point, 2)[0]
+        fit, before = likelihood.fits([fit.entries], point, 3)[0], point
         point = fit.point
-        if gain < 10:
+        if fit.distance(before) < SETTLED:
             break
     covariance = free @ torch.linalg.inv(free.T @ (fit.information + identity) @ free) @ free.T + doubt
     doubts = _unlike_the_scanner(unknowns, point)
@@ -64,6 +65,15 @@ def _unlike_the_scanner(unknowns: Unknowns, point: Tensor) -> list[str]:
     return []
 
 
+def refined_channels(dictionary: Dictionary, fit: Fit) -> Dictionary:
+    """With the mean energy that the scan shows for each narrow channel, if those clearly differ."""
+    rows = slice(len(fit.point), len(fit.point) + dictionary.channels)
+    covariance = torch.linalg.inv(fit.information + torch.eye(len(fit.state)))[rows, rows]
+    moves, seen = fit.state[rows], float((1 - covariance.diagonal()).sum().relu())
+    gain = moves @ torch.linalg.solve(covariance, moves)
+    return dictionary.with_channels_moved(moves) if gain > (seen**0.5 + _CLEAR) ** 2 else dictionary
+
+
 def beyond_the_slabs(dictionary: Dictionary, data: Measurements) -> tuple[list[str], list[str]]:
     """A warning or a caution."""
     if dictionary.scanner is None or dictionary.scanner.covered is None:
@@ -83,9 +93,10 @@ def calibrated_table(search: Search, optimum: Optimum, reach: int) -> tuple[Sear
     nominal, error = search.candidates.dictionary, optimum.likelihood.error
 
     def shifted(offset: float, rows: list[int]) -> Search:
-        table = nominal.select(rows)
-        unknowns = Unknowns.of_gain(table.shifted(offset) if offset else table)
-        candidates = replace(search.candidates, volumes=search.candidates.volumes[:, rows])
+        candidates = search.candidates.only(rows)
+        unknowns = Unknowns.of_gain(
+            candidates.dictionary.shifted(offset) if offset else candidates.dictionary
+        )
         return replace(search, unknowns=unknowns, candidates=candidates)
 
     def tried(one: Search, entries: Entries | None, error: float) -> Fit:

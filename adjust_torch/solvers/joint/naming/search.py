@@ -20,13 +20,15 @@ _LOG = logging.getLogger(__name__)
 # Rounds of taking out the beam hardening anew, and moves of the set within one.
 _MOST_ROUNDS, _MOVES_IN_A_ROUND = 10, 4
 # A round in which the nuisance parameters gain less than this is the last.
-_SETTLED = 10.0
-# Costs from different rounds compare only to about this much.
-_CLEARLY = 80.0
+SETTLED = 10.0
+# A margin can be off by this much if the rival needs another scanner.
+_WITHIN_REACH = 100.0
 # How many proposals for each place are judged, and how many of the best get steps of their own.
 _PROPOSALS, _POLISHED = 3, 4
 # In keV: thresholds that are all off can move every edge to an element's this near.
 _EDGE_REACH = 4.5
+# Two entries whose amounts have this cosine lie together.
+_TOGETHER = 0.8
 # An element that was not listed must fit this much better: before the data, the odds are 20 to 1 against it.
 OUTSIDER = 6.0
 # Each entry costs this much more, unless the model's error is so large that it discounts all evidence.
@@ -53,6 +55,7 @@ class Search:
     required: those that no move takes out.
     most: the most listed entries in a set.
     is_counted: whether the user expects that many.
+    is_exact: whether the entries are taken to have no errors of their own.
     """
 
     sample: CoarseScan
@@ -65,6 +68,7 @@ class Search:
     required: Entries
     most: int
     is_counted: bool = False
+    is_exact: bool = False
 
     def cost(self, fit: Fit) -> float:
         """With a price on each entry, since it is the best of so many tries; less if the user expects it."""
@@ -85,35 +89,54 @@ class Search:
     ) -> Likelihood:
         """With the model made linear around this point and these (K, M) amounts."""
         spectra = window_spectra(
-            self.sample, self.windows, self.unknowns, point, entries, amounts, self.polychromatic
+            self.sample,
+            self.windows,
+            self.unknowns,
+            point,
+            entries,
+            amounts,
+            self.polychromatic,
+            self.is_exact,
         )
         return self._likelihood(WindowErrors(spectra, self.windows), error, free)
 
     def best(self, start: Entries) -> Optimum:
-        point = self.unknowns.origin()
+        point, candidates = self.unknowns.origin(), self.candidates
+        # The scanner would otherwise move to explain an object's fat, and stay there.
+        soft = (
+            candidates.soft_pair(self.allowed) if len(point) and any(map(candidates.is_soft, start)) else ()
+        )
+        held = _entries([*self.required, *soft])
+        first = replace(self, required=held) if self._count(_entries([*start, *held])) < self.most else self
+        start = _entries([*start, *first.required])
         likelihood = self.likelihood(point, start, None, 32 * LEAST_ERROR)
         if not self.polychromatic and len(self.allowed) > 1:
             spanning = self.spanning(likelihood.errors)
             start = _entries([*spanning, *start]) if len(spanning) < min(self.most, 3) else spanning
-        return self.continued(Optimum(likelihood.fits([start], point, 2)[0], likelihood), is_fresh=True)
+        optimum = first.continued(Optimum(likelihood.fits([start], point, 2)[0], likelihood), is_fresh=True)
+        if first.required != self.required:
+            freed = self.among_neighbours(optimum)
+            optimum = freed if freed.fit.entries == optimum.fit.entries else self.continued(freed)
+        return self._among_shifted(optimum)
 
-    def among_shifted(self, optimum: Optimum) -> Optimum:
-        """Without slabs, sets with all edges moved lie too far off for one step, and get rounds."""
+    def _among_shifted(self, optimum: Optimum) -> Optimum:
+        """Without slabs, a set with all edges moved lies too far off to be judged from here alone.
+
+        Each set has the advantage where the model was made linear, so the margin is the mean of both.
+        """
         if (scanner := self.unknowns.dictionary.scanner) is None or scanner.covered is not None:
             return optimum
-        own, origin = optimum.fit.entries, self.unknowns.origin()
-        for entries in self._shifted(own):
-            fixed, error = replace(self, allowed=[], required=entries), optimum.likelihood.error
-            if entries != own:
-                likelihood = self.likelihood(origin, entries, None, 32 * LEAST_ERROR)
-                found = fixed.continued(Optimum(likelihood.fits([entries], origin, 2)[0], likelihood))
-                if (
-                    self.cost(found.fit) < self.cost(optimum.fit) - _CLEARLY
-                    and found.likelihood.error <= error
-                ):
+        own, shifted, neighbours = optimum.fit, self._shifted(optimum.fit.entries), []
+        for rival in optimum.neighbours:
+            if rival.entries in shifted and (here := self.cost(rival) - self.cost(own)) < _WITHIN_REACH:
+                fixed = replace(self, allowed=[], required=rival.entries)
+                found = fixed.continued(Optimum(rival, optimum.likelihood))
+                back = found.likelihood.fits([own.entries], found.fit.state, 3)[0]
+                if (margin := (here + self.cost(found.fit) - self.cost(back)) / 2) < 0:
                     return self.continued(found)
-                optimum = replace(optimum, neighbours=[*optimum.neighbours, found.fit])
-        return optimum
+                rival = replace(rival, cost=rival.cost + min(margin - here, 0))
+            neighbours.append(rival)
+        return replace(optimum, neighbours=sorted(neighbours, key=self.cost))
 
     def continued(self, optimum: Optimum, is_fresh: bool = False) -> Optimum:
         """Rounds of moves, until neither the set nor the nuisance parameters change."""
@@ -123,17 +146,14 @@ class Search:
             fit, error, gain = optimum.fit, optimum.likelihood.error, math.inf
             if not is_fresh:
                 likelihood = self.likelihood(fit.point, fit.entries, fit.amounts, error)
-                first = likelihood.fits([fit.entries], fit.point, 0)[0]
-                optimum, gain = (
-                    Optimum(likelihood.fits([fit.entries], first.point, 1)[0], likelihood),
-                    first.gain,
-                )
+                optimum = Optimum(likelihood.fits([fit.entries], fit.point, 2)[0], likelihood)
+                gain = optimum.fit.distance(fit.point)
             optimum = self._moved(optimum, tried, _MOVES_IN_A_ROUND if self.polychromatic else 4 * self.most)
             is_fresh, entries = False, optimum.fit.entries
             visits.append(entries)
-            is_calm = entries == fit.entries and gain < _SETTLED and optimum.likelihood.error > error / 3
+            is_calm = entries == fit.entries and gain < SETTLED and optimum.likelihood.error > error / 3
             # Sets that the data cannot tell apart may take turns for ever.
-            if is_calm or visits.count(entries) > 3 or self._is_linear:
+            if is_calm or visits.count(entries) > 3:
                 break
         return optimum if optimum.neighbours else self.among_neighbours(optimum)
 
@@ -141,10 +161,10 @@ class Search:
         """The best of a set and of those one move away."""
         fit, likelihood = optimum.fit, optimum.likelihood
         sets = [one for one in self._proposals(fit, likelihood) if self.candidates.can_hold(one)]
-        fits = sorted(likelihood.fits([fit.entries, *sets], fit.point, 0), key=self.cost)
-        if len(fit.point):
+        fits = sorted(likelihood.fits([fit.entries, *sets], fit.state, 0), key=self.cost)
+        if len(fit.state):
             close = [fit.entries, *(one.entries for one in fits[:_POLISHED])]
-            fits = likelihood.fits(close, fit.point, 2) + [one for one in fits if one.entries not in close]
+            fits = likelihood.fits(close, fit.state, 2) + [one for one in fits if one.entries not in close]
         most = self.most if may_grow else self._count(fit.entries)
         best = min((one for one in fits if self._count(one.entries) <= most), key=self.cost)
         return Optimum(best, likelihood, sorted((one for one in fits if one is not best), key=self.cost))
@@ -163,19 +183,12 @@ class Search:
             inside = inside - (inside @ taken).outer(taken)
         return _entries(chosen)
 
-    @property
-    def _is_linear(self) -> bool:
-        """Whether another round would see the same data."""
-        return not (self.polychromatic or self.unknowns.directions.shape[1]) and bool(
-            (self.sample.trust > 0.5).all()
-        )
-
     def _moved(self, optimum: Optimum, tried: set[Entries], moves: int) -> Optimum:
         for move in range(moves):
             fit, likelihood = optimum.fit, optimum.likelihood
             if (error := self.error(fit, likelihood)) != likelihood.error:
                 likelihood = self._likelihood(likelihood.errors, error)
-                optimum = Optimum(likelihood.fits([fit.entries], fit.point, 2)[0], likelihood)
+                optimum = Optimum(likelihood.fits([fit.entries], fit.state, 2)[0], likelihood)
             elif move and optimum.neighbours:
                 break
             optimum = self.among_neighbours(optimum)
@@ -199,7 +212,7 @@ class Search:
                     less, now = (self.error(one, likelihood) for one in full)
                     if less < now:
                         likelihood = self._likelihood(likelihood.errors, less)
-                        optimum = Optimum(likelihood.fits([more.entries], more.point, 2)[0], likelihood)
+                        optimum = Optimum(likelihood.fits([more.entries], more.state, 2)[0], likelihood)
         return optimum
 
     def _proposals(self, fit: Fit, likelihood: Likelihood) -> list[Entries]:
@@ -224,7 +237,20 @@ class Search:
             *order[-1],
             *(rank for place in places for rank in order[place][: 4 if len(own) <= 5 else len(own) <= 7]),
         ]
-        return [*sets, *(_entries([*own, others[rank]]) for rank in added), *self._shifted(own)]
+        longer = [_entries([*own, others[rank]]) for rank in added]
+        return [*sets, *longer, *self._shifted(own), *self._merged(fit, others)]
+
+    def _merged(self, fit: Fit, others: list[int]) -> list[Entries]:
+        """Two entries that lie together may stand in for one whose edge lies between theirs."""
+        edge, sets = self.candidates.edge, []
+        together = torch.cosine_similarity(fit.amounts[:, None], fit.amounts[..., None], dim=0) > _TOGETHER
+        for places in together.triu(1).nonzero().tolist():
+            pair = {fit.entries[place] for place in places}
+            lowest, highest = sorted(map(edge, pair))
+            if not pair & set(self.required) and highest - lowest < 3 * _EDGE_REACH:
+                between = (other for other in others if lowest < edge(other) < highest)
+                sets += [_entries([*(set(fit.entries) - pair), other]) for other in between]
+        return sets
 
     def _shifted(self, own: Entries) -> list[Entries]:
         """Thresholds that are all off make each element look like its neighbour. No single swap shows it."""
@@ -244,12 +270,12 @@ class Search:
         return [one for one in sets if len(one) == len(own) and set(self.required) <= set(one)]
 
     def error(self, fit: Fit, likelihood: Likelihood) -> float:
-        return likelihood.errors.likeliest(list(fit.entries), fit.is_present, fit.point, likelihood.error)
+        return likelihood.errors.likeliest(list(fit.entries), fit.is_present, fit.state, likelihood.error)
 
     def _likelihood(self, errors: WindowErrors, error: float, free: Tensor | None = None) -> Likelihood:
-        flat = self.unknowns.from_the_flat(errors.spectra.point)
+        flat = self.unknowns.from_the_flat(errors.spectra.point[: len(self.unknowns.origin())])
         air = [(0, 0.0)] * (len(self.windows.readouts) - len(self.windows.volumes) - len(self.known))
-        return Likelihood(errors, error, self.candidates.volumes, flat, [*self.known, *air], free)
+        return Likelihood(errors, error, self.candidates, flat, [*self.known, *air], free)
 
     def _count(self, entries: Entries) -> int:
         return sum(entry != self.candidates.tissue for entry in entries)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from adjust_torch.measurements.expansion import normal_equations
 from adjust_torch.measurements.noise import MEDIAN_OF_CHI_SQUARED
@@ -15,6 +16,7 @@ from adjust_torch.physics.forward import Beam, linear_model
 from adjust_torch.physics.model import SpectralModel
 from adjust_torch.physics.scanner.slopes import attenuation_slopes, response_slopes
 from adjust_torch.solvers.joint.naming.coarse_scan import CoarseScan
+from adjust_torch.solvers.joint.naming.table_errors import table_errors
 from adjust_torch.solvers.joint.naming.unknowns import Unknowns
 from adjust_torch.solvers.joint.naming.windows import Windows
 from adjust_torch.tensors import rounding, solved
@@ -28,8 +30,10 @@ _RAYS_FOR_SLOPES = 4000
 _PREDICTED, _UNSEEN = 0.02, 0.5
 # A channel that has this share of the rays through a window says nothing of it.
 _HARDLY_SEEN = 0.02
-# What an agent adds in a wide bin is known to this share: less well than the bulk, for its edge.
+# Unless its errors are fitted, what an agent adds in a wide bin is known to this share.
 _AGENT_ERROR = 0.015
+# A pixel and the focal spot average counts over up to about this many times the pixel's own variance.
+_APERTURE = 2.0
 
 
 @dataclass(frozen=True)
@@ -39,8 +43,10 @@ class WindowSpectra:
     Attributes:
         values, variances: (K, C) attenuation in 1/mm.
         biases: (K, C) sizes of the errors that do not average out: of steep edges, and of starved rays.
+        aperture: (K, C) what averaging counts across steep edges may take from the values.
         table: (D, C) each entry, as the beam inside the object sees it.
-        slopes: (K, C, Q).
+        slopes: (K, C, Q + P), by the scanner's or the table's parameters and then by the `modes`.
+        modes: (P, M, C) errors of the entries around which it was made linear; the last is the aperture's.
     """
 
     values: Tensor
@@ -49,6 +55,8 @@ class WindowSpectra:
     table: Tensor
     slopes: Tensor
     point: Tensor
+    modes: Tensor
+    aperture: Tensor
 
 
 def window_spectra(
@@ -59,22 +67,28 @@ def window_spectra(
     entries: Sequence[int],
     amounts: Tensor | None,
     polychromatic: bool,
+    is_exact: bool,
 ) -> WindowSpectra:
     """Around the (K, M) `amounts` of the `entries`; None knows nothing yet of where they lie."""
     measured, dictionary, rows = sample.attenuation, unknowns.at(point), list(entries)
     table = SpectralModel.of(dictionary, torch.eye(len(dictionary)).to(measured), polychromatic)
+    hardens = polychromatic and sample.projector.has_rays
+    if extra := int(hardens and not is_exact):
+        table, rows = _with_an_absorber(table, dictionary.fine_energies), [*rows, len(dictionary)]
     model, spectra = table.only(rows), table.spectra
     lengths = guess = measured.new_zeros(len(rows), *measured.shape[1:])
+    typical = measured.new_zeros(len(rows))
     if amounts is not None:
+        amounts = pad(amounts, (0, extra))
         lengths = guess = (amounts.relu().T.to(measured) @ windows.shadows[: len(amounts)]).view_as(guess)
         if sample.projector.has_rays:
             sample = sample.given(replace(model, scanner=None)(guess))
             measured = sample.attenuation
-    if polychromatic and sample.projector.has_rays:
+    if hardens:
         assert table.response is not None and model.fine_spectra is not None
         fine_spectra = model.fine_spectra
         model = replace(model, scanner=model.scanner and sample.pooled(model.scanner)).at(measured)
-        lengths, fitted = _fitted_rays(model, sample, None if amounts is None else guess)
+        lengths, fitted = _fitted_rays(model, sample, None if amounts is None else guess, extra)
         guess = lengths if amounts is None else guess
         # One slope for each entry, behind the path that a typical piece of the object lies on.
         mass = fitted.mean(0).relu().flatten()
@@ -113,18 +127,52 @@ def window_spectra(
         )
     else:
         slopes = _scanner_slopes(sample, windows, model, lengths, unknowns.directions)
-    biases += (readouts @ (sample.aperture.flatten(1) * trust).T).square()
+    aperture = readouts @ (sample.aperture.flatten(1) * trust).T / seen
+    biases += (aperture * seen).square()
     variances = variances / seen.square()
-    if polychromatic:
+    if polychromatic and (is_exact or amounts is None):
         usual = windows.usual.to(values)
         unusual = values - (values / usual).nan_to_num(posinf=0).median(1, keepdim=True).values * usual
         variances += _AGENT_ERROR**2 * unusual.square().amax(1, keepdim=True).minimum(values.square())
-    parts = (values, variances, biases.sqrt() / seen, spectra, slopes)
-    values, variances, biases, spectra, slopes = (part.double().cpu() for part in parts)
-    return WindowSpectra(values, variances, biases, spectra, slopes, point)
+    modes = spectra.new_zeros(0, len(rows), len(measured))
+    if amounts is not None and not is_exact:
+        own = list(entries)
+        modes = table_errors(dictionary.select(own), table.only(own), typical[: len(own)], spectra[own])
+        held = pad(amounts[:, : len(own)].relu().to(modes), (0, 0, 0, len(values) - len(amounts)))
+        slopes = torch.cat(
+            [slopes, torch.einsum("km,pmc->kcp", held, modes), _APERTURE * aperture[..., None]], -1
+        )
+        modes = pad(modes, (0, 0, 0, 0, 0, 1))
+    parts = (
+        values,
+        variances,
+        biases.sqrt() / seen,
+        spectra[: len(dictionary)],
+        slopes,
+        pad(point, (0, len(modes))),
+        modes,
+        aperture,
+    )
+    return WindowSpectra(*(part.double().cpu() for part in parts))
 
 
-def _fitted_rays(model: SpectralModel, sample: CoarseScan, guess: Tensor | None) -> tuple[Tensor, Tensor]:
+def _with_an_absorber(table: SpectralModel, kev: Tensor | None) -> SpectralModel:
+    """With pure photoelectric absorption as a last entry. With the bulk it hardens a ray as any metal does.
+
+    An entry with an edge would otherwise take a metal's part in the rays, and so confirm itself.
+    """
+    assert kev is not None and table.fine_spectra is not None and table.response is not None
+    absorber = (kev.median() / kev.clamp_min(1)).pow(3).to(table.spectra)[None]
+    spectra, fine = (
+        torch.cat([table.spectra, absorber @ table.response.T]),
+        torch.cat([table.fine_spectra, absorber]),
+    )
+    return replace(table, spectra=spectra, fine_spectra=fine)
+
+
+def _fitted_rays(
+    model: SpectralModel, sample: CoarseScan, guess: Tensor | None, extra: int
+) -> tuple[Tensor, Tensor]:
     """Each ray's (M, ...) line integrals, held near the `guess` where it says little; its attenuation."""
     measured, along = sample.attenuation, (-1, *[1] * (sample.attenuation.ndim - 1))
     weights = (sample.trust > 0) / (sample.variance + 1e-6)
@@ -132,6 +180,7 @@ def _fitted_rays(model: SpectralModel, sample: CoarseScan, guess: Tensor | None)
     lengths = centre = torch.zeros_like(largest).expand(-1, *measured.shape[1:]) if guess is None else guess
     if guess is not None:
         spread = (_TEXTURE * guess.flatten(1).square().mean(1).sqrt().view(along)).maximum(0.01 * largest)
+        spread[len(spread) - extra :] = largest[len(spread) - extra :]
     for _ in range(_RAY_STEPS + (guess is None)):
         fitted, slopes = model.with_slopes(lengths)
         curvature, pull = normal_equations(slopes * spread, weights, measured - fitted)
