@@ -14,7 +14,7 @@ from adjust_torch.projectors import Projector
 from adjust_torch.result import Result, Uncertainty, Verdict
 from adjust_torch.verdict.causes import Diagnosis, find_fault
 from adjust_torch.verdict.findings import Gathered, gather
-from adjust_torch.verdict.regions import estimates, typical_shifts
+from adjust_torch.verdict.regions import are_alike, estimates, typical_shifts
 from adjust_torch.verdict.spectral import SpectralTest
 from adjust_torch.verdict.uniform import uniform_regions
 
@@ -95,6 +95,8 @@ def judge(
     )
     if fault is not None:
         usual = (result.folding() * spatial.amounts[: len(names)]).sum(1)
+        # Water and fat are one tissue, and what passes between them is small or large beside both.
+        usual = (usual * are_alike(precision)[: len(names), : len(names)]).amax(1)
         result = _graded(result, fault, spectral, (moves / usual.clamp_min(1e-30)).tolist())
     if regions is not None:
         return replace(result, regions={name: estimates(result, mask) for name, mask in regions.items()})

@@ -27,6 +27,8 @@ _OUTLINE = 0.08
 _NOISE_LEFT = 0.9
 # If this share of a region is at the bound, its sum is right to the second.
 _MOSTLY_FULL, _FULL_TO = 0.15, 0.03
+# Spectra with this cosine are nearly the same, and one may hide this share of a blend's second part.
+_ALIKE, _OF_THE_SECOND = 0.99, 0.4
 _VOXELS_AT_ONCE = 1 << 22
 
 
@@ -97,6 +99,11 @@ def moved(shifts: Tensor, gains: Tensor, means: Tensor) -> Tensor:
     return shifts @ torch.cat([means, means.new_ones(1)]) @ gains.T
 
 
+def are_alike(precision: Tensor) -> Tensor:
+    """(M', M') whether the maps with this `Uncertainty.precision` have nearly the same spectra."""
+    return precision > _ALIKE * precision.diagonal().outer(precision.diagonal()).sqrt()
+
+
 def _gains(precision: Tensor, shown: Tensor, means: Tensor, shortfall: Tensor) -> tuple[Tensor, Tensor]:
     """(M, M') what each shown map takes up of an error in the data's own answer; and its (M,) variance.
 
@@ -110,6 +117,10 @@ def _gains(precision: Tensor, shown: Tensor, means: Tensor, shortfall: Tensor) -
 
     wanted = (covariances(torch.eye(len(scale))) @ (precision @ (shortfall / scale))).diagonal()
     room = room.maximum(room + wanted)
+    if len(room) > 2:
+        # Two materials can imitate a third, so a blend may well hold one that is nearly the same as its own.
+        alike = (room * are_alike(precision)).amax(1)
+        room = room.maximum(alike.minimum(_OF_THE_SECOND * room.topk(2).values[1]))
     rows = (shown * scale)[:, None] @ covariances(shown)
     return (rows @ precision)[:, 0] / scale, (rows[:, 0] * shown * scale).sum(1)
 

@@ -7,14 +7,13 @@ depend on the noise model being right.
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import compress
 
 import torch
 from torch import Tensor
 
 from adjust_torch.measurements.noise import MEDIAN_OF_CHI_SQUARED
 from adjust_torch.physics.model import SpectralModel
-from adjust_torch.physics.tissue import is_soft
+from adjust_torch.physics.tissue import salts
 from adjust_torch.result import Result
 from adjust_torch.verdict.cells import Cells
 
@@ -33,8 +32,8 @@ _IN_SPAN = 1e-6
 _ENTRIES_AT_ONCE, _APERTURE = 8, 2.0
 # A table's error stays correlated over this share of the channels, but for a small independent part.
 _CORRELATION, _INDEPENDENT = 0.3, 0.01
-# Real tissues hold salts, which move their spectra by this share and pass for a little bone.
-_TISSUE_ERROR = 2e-3
+# The beam hardens within a channel by this many times the square of what its mean energy is in doubt.
+_HARDENING = 3.0
 # Of a misfit that shows; the rest is rough or local, and hides nothing more.
 _SMOOTH_SHARE = 0.7
 
@@ -83,12 +82,15 @@ class SpectralTest:
         steepness = -cells.steepness.flatten(1) / self._roots.clamp_min(1e-300)
         apertures = steepness[:, None] * _APERTURE * _smooth_modes(len(steepness))[:, -4:, None]
         of_scanner = (cells.shifts / rays).flatten(2) * self._roots[:, None]
+        of_tissue = self._of_tissue(model)
         # The test allows for the widest pixels, and the errors for usual ones.
         self._shifts = torch.cat([of_scanner, apertures / _APERTURE], 1)
-        self._misfit = self._calmed(whiten(cells.misfit))
+        self._misfit = self._beside_edges(self._calmed(whiten(cells.misfit)), _APERTURE * steepness)
         # A scanner that was held has errors which say how far it is off, and which must not excuse that.
-        allowed = apertures if result.choices.is_held else torch.cat([of_scanner, apertures], 1)
-        self._misfit = self._without_scanner(self._misfit, allowed)
+        allowed = torch.cat([of_tissue, apertures, *[of_scanner] * (not result.choices.is_held)], 1)
+        self._misfit, moves, variances = self._without(self._misfit, allowed)
+        salty = (moves.square() + variances)[: of_tissue.shape[1], None].sqrt()
+        self._shifts = torch.cat([self._shifts, salty * of_tissue], 1)
 
     @cached_property
     def is_significant(self) -> bool:
@@ -134,6 +136,20 @@ class SpectralTest:
         misfit = self._misfit.view_as(offset)
         levels = (offset * misfit).sum((0, 1, 3)) / offset.square().sum((0, 1, 3)).clamp_min(1e-300)
         return self._accounts((misfit - offset * levels[:, None]).flatten(1))
+
+    def is_of_the_channels(self) -> bool:
+        """Whether narrow channels explain it, each with another mean energy and some hardening of its own."""
+        result = self._result
+        rows = result.coefficients[result.used_maps].cpu().double()
+        changes = (rows @ result.dictionary.channel_errors().cpu().double()).T @ self._lengths[: len(rows)]
+        errors = self._calmed(torch.stack([changes, _HARDENING * changes.square()]) * self._roots)
+        # Each error lies in one channel, so its products with the others need only the maps' basis.
+        inside = (errors[..., None] * self._basis.transpose(0, 1)).flatten(0, 1).flatten(1)
+        own = torch.diag_embed(torch.einsum("fcn,gcn->fgc", errors, errors)).transpose(1, 2)
+        curvature = own.reshape(len(inside), -1) - inside @ inside.T + torch.eye(len(inside))
+        moves = torch.linalg.solve(curvature, (errors * self._misfit).sum(-1).flatten())
+        explained = (moves.clamp(-SIGNIFICANT, SIGNIFICANT).view(2, -1, 1) * errors).sum(0)
+        return self._accounts(self._misfit - self._outside(explained))
 
     def is_local(self) -> bool:
         """Whether the misfit belongs to some part of the object, rather than to the beam that crosses it."""
@@ -189,10 +205,7 @@ class SpectralTest:
         modes = _smooth_modes(len(self._roots))[..., None] * (self._fitted * self._roots)[:, None]
         # A smooth error of the spectra lies mostly inside their span, where it changes the maps unseen.
         size = math.sqrt(self._energy / float(self._outside(modes).square().sum().clamp_min(1e-300)))
-        soft = (one and is_soft(one) for one in self._result.dictionary.materials)
-        names = set(self._result.materials) & set(compress(self._result.dictionary.names, soft))
-        unseen = torch.cat([self._shifts, _TISSUE_ERROR * bool(names) * modes[:, -4:]], 1)
-        return self._on_the_maps(unseen, chord), self._on_the_maps(_SMOOTH_SHARE * size * modes, chord)
+        return self._on_the_maps(self._shifts, chord), self._on_the_maps(_SMOOTH_SHARE * size * modes, chord)
 
     def _on_the_maps(self, errors: Tensor, chord: float) -> Tensor:
         """(Q + M, M, M + 1) from (C, Q, N) whitened errors of the attenuation."""
@@ -251,12 +264,26 @@ class SpectralTest:
         cells = values.unflatten(-1, self._shape)
         return (cells - (1 - 1 / self._rings) * cells.mean(-2, keepdim=True)).flatten(-3)
 
-    def _without_scanner(self, misfit: Tensor, shifts: Tensor) -> Tensor:
-        """Less what the scanner's parameters explain within their uncertainty."""
+    def _of_tissue(self, model: SpectralModel) -> Tensor:
+        """(C, P, N) what the salts of each soft map's real tissue may add, in multiples of the noise."""
+        result = self._result
+        rows = result.coefficients[result.used_maps].cpu().double()
+        added = rows @ salts(result.dictionary, model.energies > 0).cpu().double()
+        soft = added.any(1).nonzero()[:, 0]
+        slopes = model.with_slopes(self._lengths, of=SpectralModel(added[soft], added[soft]))[1]
+        return slopes * self._lengths[soft] * self._roots[:, None]
+
+    def _beside_edges(self, misfit: Tensor, steepness: Tensor) -> Tensor:
+        """Less what each cell's own steep edges explain: a pixel's slopes only roughly tell its error."""
+        steepness = self._outside(steepness)
+        return misfit - steepness * (steepness * misfit).sum(0) / (1 + steepness.square().sum(0))
+
+    def _without(self, misfit: Tensor, shifts: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Less what (C, Q, N) errors explain within their uncertainty; their (Q,) sizes and variances."""
         shifts = self._calmed(self._outside(shifts)).transpose(0, 1).flatten(1)
-        curvature = shifts @ shifts.T + torch.eye(len(shifts), dtype=shifts.dtype)
-        moves = torch.linalg.solve(curvature, shifts @ misfit.flatten()).clamp(-SIGNIFICANT, SIGNIFICANT)
-        return misfit - (moves @ shifts).view_as(misfit)
+        covariance = torch.linalg.inv(shifts @ shifts.T + torch.eye(len(shifts), dtype=shifts.dtype))
+        moves = (covariance @ (shifts @ misfit.flatten())).clamp(-SIGNIFICANT, SIGNIFICANT)
+        return misfit - (moves @ shifts).view_as(misfit), moves, covariance.diagonal()
 
     def _regressed(self, features: Tensor) -> Tensor:
         """(C, N) the part of the misfit that follows (F, N) features, with any factor in each channel."""

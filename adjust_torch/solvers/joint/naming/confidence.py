@@ -8,7 +8,7 @@ import torch
 from adjust_torch.measurements.bulk import is_a_blend
 from adjust_torch.result import Confidence
 from adjust_torch.solvers.joint.naming.likelihood import Fit
-from adjust_torch.solvers.joint.naming.search import Optimum, Search
+from adjust_torch.solvers.joint.naming.search import OUTSIDER, Optimum, Search
 
 # Twice the log of the odds. A name is certain at about 150 to 1, and in doubt below 9 to 1.
 _CERTAIN, _LIKELY = 10.0, 4.4
@@ -68,6 +68,8 @@ def _about_a_name(
 ) -> list[tuple[float, str]]:
     candidates, name = search.candidates, search.candidates.name
     listed = [other for other in twins if other not in candidates.outsiders]
+    # Whether a tissue's fat gets a map of its own changes little.
+    least = _LIKELY * (candidates.is_soft(entry) and entry == candidates.soft_pair(candidates.ordinary)[-1])
     if listed and twins[listed[0]] < need:
         margin = twins[listed[0]]
         message = (
@@ -80,13 +82,13 @@ def _about_a_name(
         has_edge = any(
             candidates.shows_an_edge(one) for one in [entry, *listed] if twins.get(one, 0) < _LIKELY
         )
-        return [(margin if has_edge or need < _LIKELY else _LIKELY, message)]
+        return [(max(margin, least) if has_edge or need < _LIKELY else _LIKELY, message)]
     if need < _CERTAIN:
         message = (
             f"The other materials explain the data nearly as well without {name(entry)}. Scan with more "
             f"photons, {_GIVE}"
         )
-        return [(need, message)]
+        return [(max(need, least), message)]
     if twins and better is None:
         message = (
             f"{listing([*map(name, twins)])}, which was not listed, would fit as well as {name(entry)}. If "
@@ -112,8 +114,19 @@ def _rivals(
         rival = min(newcomers, key=lambda one: abs(candidates.edge(one) - candidates.edge(entry)))
         if rival not in candidates.outsiders or candidates.stands_against(rival, entry):
             margin *= _trusted_share(search, fit, entry, other, rival)
+            margin = min(margin, _most_margin(search, fit, entry, rival))
             rivals[rival] = min(rivals.get(rival, math.inf), max(margin, 0))
     return dict(sorted(rivals.items(), key=lambda item: item[1])), need
+
+
+def _most_margin(search: Search, fit: Fit, entry: int, rival: int) -> float:
+    """Two edges that lie closer than the thresholds are known cannot be told apart, however well one fits."""
+    candidates = search.candidates
+    own, other = candidates.edge(entry), candidates.edge(rival)
+    doubt = search.unknowns.edge_doubt(fit.point, fit.information, own)
+    if not (doubt > 0 and candidates.shows_an_edge(entry) and candidates.shows_an_edge(rival)):
+        return math.inf
+    return ((own - other) / doubt) ** 2 + OUTSIDER * (rival in candidates.outsiders)
 
 
 def _trusted_share(search: Search, fit: Fit, entry: int, other: Fit, rival: int) -> float:
@@ -127,7 +140,9 @@ def _trusted_share(search: Search, fit: Fit, entry: int, other: Fit, rival: int)
         for one, row in ((fit, entry), (other, rival))
     )
     has_edge = search.candidates.shows_an_edge(entry) or search.candidates.shows_an_edge(rival)
-    is_solid = not search.candidates.volumes[1, [entry, rival]].any()
+    pair = [search.candidates.dictionary.materials[row] for row in (entry, rival)]
+    are_metals = all(one and len(one.elements) == 1 for one in pair)
+    is_solid = are_metals or not search.candidates.volumes[1, [entry, rival]].any()
     if has_edge or rivals_fill > 1 or not (search.polychromatic and is_solid):
         return 1.0
     return _SHARED_EVIDENCE[bool(fill > _RESOLVED)]

@@ -30,6 +30,7 @@ class WindowErrors:
     """Attributes:
 
     units: (K, D) the amount of each entry that attenuates as much as each window does.
+    density: (K,) each window's attenuation over the object's usual one.
     alike: (K,) how many windows have about the content of each, and so share its error.
     directions: (rank, C) spectra that span what stands out from the noise, in multiples of `1 / whitening`.
     """
@@ -38,7 +39,8 @@ class WindowErrors:
         self.spectra, values = spectra, spectra.values
         count, channels = values.shape
         # Sizes that followed the noise would make a large error of the model seem to explain it.
-        detail = values - windows.usual * (values.sum(1, keepdim=True) / windows.usual.sum())
+        self.density = values.sum(1) / windows.usual.sum()
+        detail = values - self.density.outer(windows.usual)
         denoised = values - detail * (9 * spectra.variances / detail.square().clamp_min(1e-300)).clamp_max(1)
         sizes = torch.hypot(denoised, _LEAST_SIZE * windows.usual).clamp_min(1e-30)
         variances = spectra.variances + (1e-6 * sizes).square()

@@ -158,6 +158,9 @@ def choose_materials(
     if may_shift is True or (may_shift and is_off):
         search, optimum, choices, doubts = _with_a_calibrated_table(search, optimum, may_shift is True)
     names = Names([], [], []) if given else assess(search, optimum, problem.n_materials)
+    # Two edges that agree on an offset are seldom both those of elements that were not listed.
+    if choices.energy_offset and sum(map(candidates.shows_an_edge, optimum.fit.entries)) > 1:
+        doubts, cautions = [], doubts
     fit, rank = optimum.fit, len(optimum.likelihood.errors.directions)
     dictionary = search.unknowns.at(fit.point)
     dictionary = refined_channels(dictionary, fit) if may_refine else dictionary
@@ -165,7 +168,7 @@ def choose_materials(
         exact = replace(search, unknowns=unknowns, allowed=[], required=fit.entries, is_exact=True)
         start = fit if calibrate else replace(fit, point=unknowns.origin())
         found = exact.continued(replace(optimum, fit=start))
-        dictionary, unlike = refined_scanner(exact, found, moves=bool(calibrate))
+        dictionary, unlike = refined_scanner(exact, found, bool(calibrate), start.point)
         doubts += unlike
     entries = [*(given or [entry for entry in fit.entries if entry < candidates.listed])]
     entries += [entry for entry in fit.entries if entry == candidates.tissue]

@@ -23,10 +23,13 @@ _CLEAR = 4.0
 _OFFSET_STEP, _LOWEST_ENERGY = 0.0125, 0.2
 
 
-def refined_scanner(search: Search, optimum: Optimum, moves: bool) -> tuple[Dictionary, list[str]]:
+def refined_scanner(
+    search: Search, optimum: Optimum, moves: bool, other: Tensor
+) -> tuple[Dictionary, list[str]]:
     """The dictionary as the scanner sees it after this scan, and any doubts about that scanner.
 
     Unless it `moves`, the scanner keeps its values, and only their errors are those that the scan leaves.
+    Those include the way to an `other` (Q,) point, which was found with errors in the entries.
     """
     unknowns, fit, error = search.unknowns, optimum.fit, optimum.likelihood.error
     identity = torch.eye(len(fit.point)).to(fit.point)
@@ -39,6 +42,7 @@ def refined_scanner(search: Search, optimum: Optimum, moves: bool) -> tuple[Dict
         if fit.distance(before) < SETTLED:
             break
     covariance = free @ torch.linalg.inv(free.T @ (fit.information + identity) @ free) @ free.T + doubt
+    covariance += (point - other).outer(point - other) * moves
     doubts = _unlike_the_scanner(unknowns, point)
     if not moves:
         point, covariance = 0 * point, covariance + point.outer(point)
@@ -71,7 +75,9 @@ def refined_channels(dictionary: Dictionary, fit: Fit) -> Dictionary:
     covariance = torch.linalg.inv(fit.information + torch.eye(len(fit.state)))[rows, rows]
     moves, seen = fit.state[rows], float((1 - covariance.diagonal()).sum().relu())
     gain = moves @ torch.linalg.solve(covariance, moves)
-    return dictionary.with_channels_moved(moves) if gain > (seen**0.5 + _CLEAR) ** 2 else dictionary
+    # A larger move could make an entry look like its neighbour.
+    is_plausible = gain > (seen**0.5 + _CLEAR) ** 2 and moves.abs().max() < _CLEAR
+    return dictionary.with_channels_moved(moves) if is_plausible else dictionary
 
 
 def beyond_the_slabs(dictionary: Dictionary, data: Measurements) -> tuple[list[str], list[str]]:

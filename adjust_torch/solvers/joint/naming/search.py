@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import combinations
 
 import torch
 from torch import Tensor
@@ -27,8 +28,6 @@ _WITHIN_REACH = 100.0
 _PROPOSALS, _POLISHED = 3, 4
 # In keV: thresholds that are all off can move every edge to an element's this near.
 _EDGE_REACH = 4.5
-# Two entries whose amounts have this cosine lie together.
-_TOGETHER = 0.8
 # An element that was not listed must fit this much better: before the data, the odds are 20 to 1 against it.
 OUTSIDER = 6.0
 # Each entry costs this much more, unless the model's error is so large that it discounts all evidence.
@@ -103,11 +102,9 @@ class Search:
     def best(self, start: Entries) -> Optimum:
         point, candidates = self.unknowns.origin(), self.candidates
         # The scanner would otherwise move to explain an object's fat, and stay there.
-        soft = (
-            candidates.soft_pair(self.allowed) if len(point) and any(map(candidates.is_soft, start)) else ()
-        )
-        held = _entries([*self.required, *soft])
-        first = replace(self, required=held) if self._count(_entries([*start, *held])) < self.most else self
+        is_soft = len(point) and any(map(candidates.is_soft, start)) and not self.is_counted
+        soft = candidates.soft_pair(self.allowed) if is_soft else ()
+        first = replace(self, required=_entries([*self.required, *soft]))
         start = _entries([*start, *first.required])
         likelihood = self.likelihood(point, start, None, 32 * LEAST_ERROR)
         if not self.polychromatic and len(self.allowed) > 1:
@@ -160,10 +157,13 @@ class Search:
     def among_neighbours(self, optimum: Optimum, may_grow: bool = True) -> Optimum:
         """The best of a set and of those one move away."""
         fit, likelihood = optimum.fit, optimum.likelihood
-        sets = [one for one in self._proposals(fit, likelihood) if self.candidates.can_hold(one)]
+        near, far = (
+            list(filter(self.candidates.can_hold, some)) for some in self._proposals(fit, likelihood)
+        )
+        sets = near + far
         fits = sorted(likelihood.fits([fit.entries, *sets], fit.state, 0), key=self.cost)
         if len(fit.state):
-            close = [fit.entries, *(one.entries for one in fits[:_POLISHED])]
+            close = [fit.entries, *(one.entries for one in fits[:_POLISHED]), *far]
             fits = likelihood.fits(close, fit.state, 2) + [one for one in fits if one.entries not in close]
         most = self.most if may_grow else self._count(fit.entries)
         best = min((one for one in fits if self._count(one.entries) <= most), key=self.cost)
@@ -215,18 +215,16 @@ class Search:
                         optimum = Optimum(likelihood.fits([more.entries], more.state, 2)[0], likelihood)
         return optimum
 
-    def _proposals(self, fit: Fit, likelihood: Likelihood) -> list[Entries]:
+    def _proposals(self, fit: Fit, likelihood: Likelihood) -> tuple[list[Entries], list[Entries]]:
+        """Sets that differ in one entry; and in more, which need steps to show their worth."""
         own, others = fit.entries, [entry for entry in self.allowed if entry not in fit.entries]
         places = [place for place, entry in enumerate(own) if entry not in self.required]
         sets = [own[:place] + own[place + 1 :] for place in places if len(own) > 1]
         if not others:
-            return sets
+            return sets, []
         # With many entries, each set has many subsets, and the quick cost is seldom wrong.
-        order = (
-            likelihood.promise(fit, others)
-            .argsort(1)[:, : _PROPOSALS + (len(own) < 5) - 2 * (len(own) > 7)]
-            .tolist()
-        )
+        ranks = likelihood.promise(fit, others).argsort(1)
+        order = ranks[:, : _PROPOSALS + (len(own) < 5) - 2 * (len(own) > 7)].tolist()
         sets += [
             _entries([*own[:place], *own[place + 1 :], others[rank]])
             for place in places
@@ -237,19 +235,19 @@ class Search:
             *order[-1],
             *(rank for place in places for rank in order[place][: 4 if len(own) <= 5 else len(own) <= 7]),
         ]
+        ranked = {own[place]: [others[rank] for rank in ranks[place].tolist()] for place in places}
         longer = [_entries([*own, others[rank]]) for rank in added]
-        return [*sets, *longer, *self._shifted(own), *self._merged(fit, others)]
+        return sets + longer, self._shifted(own) + self._merged(own, ranked)
 
-    def _merged(self, fit: Fit, others: list[int]) -> list[Entries]:
-        """Two entries that lie together may stand in for one whose edge lies between theirs."""
+    def _merged(self, own: Entries, ranked: dict[int, list[int]]) -> list[Entries]:
+        """Two entries may stand in for one whose edge lies between theirs: the best in either's place."""
         edge, sets = self.candidates.edge, []
-        together = torch.cosine_similarity(fit.amounts[:, None], fit.amounts[..., None], dim=0) > _TOGETHER
-        for places in together.triu(1).nonzero().tolist():
-            pair = {fit.entries[place] for place in places}
-            lowest, highest = sorted(map(edge, pair))
-            if not pair & set(self.required) and highest - lowest < 3 * _EDGE_REACH:
-                between = (other for other in others if lowest < edge(other) < highest)
-                sets += [_entries([*(set(fit.entries) - pair), other]) for other in between]
+        for pair in combinations(sorted(filter(self.candidates.shows_an_edge, ranked), key=edge), 2):
+            lowest, highest = map(edge, pair)
+            if highest - lowest < 3 * _EDGE_REACH:
+                for entry in pair:
+                    between = [other for other in ranked[entry] if lowest < edge(other) < highest]
+                    sets += [_entries([*(set(own) - set(pair)), other]) for other in between[:1]]
         return sets
 
     def _shifted(self, own: Entries) -> list[Entries]:
