@@ -27,6 +27,10 @@ def is_soft(entry: Material) -> bool:
     return _effective_z(entry) < _SOFT
 
 
+def is_fatty(entry: Material) -> bool:
+    return _effective_z(entry) < _FATTY
+
+
 def lacks_light_tissue(materials: list[Material]) -> bool:
     """Whether some of the `materials` are soft, and none is as light as fat."""
     return _FATTY < min(map(_effective_z, materials), default=0) < _SOFT
@@ -45,6 +49,7 @@ def salts(dictionary: Dictionary, is_fine: bool) -> Tensor:
     return _SALTS * soft[:, None] * spectra.detach() * absorption / (1 + absorption)
 
 
+@cache
 def _effective_z(entry: Material) -> float:
     numbers = np.array(entry.elements)
     electrons = np.array(entry.mass_fractions) * numbers / [xraylib.AtomicWeight(z) for z in entry.elements]

@@ -68,7 +68,7 @@ def find_fault(spatial: SpatialSums, spectral: SpectralTest, result: Result) -> 
     opening = f"{unexplained}. " if is_misplaced else ""
     if not is_smoothed_away and (fault := _constraint_fault(spatial, result, opening)):
         # However small a misfit of the spectra is, it counts once it drives the maps out of bounds.
-        is_spectral = spectral.share > leak and fault.cause == "material"
+        is_spectral = spectral.share > leak and fault.cause != "bound"
         return _spectral_fault(spectral, result, spatial.has_rays) if is_spectral else fault
     # Quick maps are blurred by design, and the errors of their regions say by how much.
     if not is_misplaced or result.choices.is_quick:
@@ -175,6 +175,7 @@ def _spectral_fault(spectral: SpectralTest, result: Result, has_rays: bool) -> D
             f"{unexplained}. The object holds a material without a map: {names}, or a similar one that the "
             "dictionary lacks.",
             "Give it a map through solver.materials or n_materials.",
+            may_be_small=spectral.is_within_the_edges(),
         )
     if has_rays and spectral.is_flux():
         return Diagnosis(
@@ -188,6 +189,7 @@ def _spectral_fault(spectral: SpectralTest, result: Result, has_rays: bool) -> D
             f"{unexplained}, in part of the object: it holds a material that the dictionary lacks, and any "
             "name may be a stand-in for it.",
             "Extend the dictionary (dictionary.materials).",
+            may_be_small=spectral.is_within_the_edges(),
         )
     return Diagnosis(
         "scanner",
@@ -240,10 +242,17 @@ def _constraint_fault(spatial: SpatialSums, result: Result, opening: str) -> Dia
         )
     if negative > _LEAST_AREA:
         name = [*(result.materials[row] for row in result.used_maps), "fat"][int(spatial.negative.argmax())]
+        finding = f"{opening}In {negative:.0%} of the object the data ask for a negative amount of {name}"
+        # A datasheet's errors lie mostly within the span of the spectra, where only this test sees them.
+        if result.scanner is not None and result.scanner.covered is None and result.scanner.covariance.any():
+            finding += ": the scanner differs from its description, or a material has no map."
+            return Diagnosis(
+                "scanner", finding, _towards_a_better_model(result), negative, negative < _SMALL_AREA
+            )
         return Diagnosis(
             "material",
-            f"{opening}In {negative:.0%} of the object the data ask for a negative amount of {name}, which "
-            "is left unexplained: it holds a material without a map, or one that the dictionary lacks.",
+            f"{finding}, which is left unexplained: it holds a material without a map, or one that the "
+            "dictionary lacks.",
             "Extend the dictionary (dictionary.materials).",
             negative,
             may_be_small=negative < _SMALL_AREA / 2,

@@ -80,7 +80,7 @@ def judge(
     )
 
     names = [result.materials[row] for row in result.used_maps]
-    moves = typical_shifts(result, of_misfit, spatial.amounts)
+    moves = typical_shifts(result, result.folding(), of_misfit, spatial.amounts)
     limits = zip(result.dictionary.names, spectral.detection_limits().tolist(), strict=False)
     verdict = Verdict(
         None if fault is None else fault.cause,
@@ -94,10 +94,11 @@ def judge(
         detection_limits={name: limit for name, limit in limits if name not in result.materials},
     )
     if fault is not None:
-        usual = (result.folding() * spatial.amounts[: len(names)]).sum(1)
-        # Water and fat are one tissue, and what passes between them is small or large beside both.
-        usual = (usual * are_alike(precision)[: len(names), : len(names)]).amax(1)
-        result = _graded(result, fault, spectral, (moves / usual.clamp_min(1e-30)).tolist())
+        # What only passes between two maps that are nearly the same, such as water and fat, spoils little.
+        together = are_alike(precision)[: len(names), : len(names)].to(precision) @ result.folding()
+        usual = (together * spatial.amounts[: len(names)]).sum(1)
+        shares = typical_shifts(result, together, of_misfit, spatial.amounts) / usual.clamp_min(1e-30)
+        result = _graded(result, fault, spectral, shares.tolist())
     if regions is not None:
         return replace(result, regions={name: estimates(result, mask) for name, mask in regions.items()})
     labels = result.region_labels

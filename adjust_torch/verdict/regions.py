@@ -86,10 +86,10 @@ def estimates(result: Result, mask: Tensor) -> dict[str, Estimate]:
     return {name: Estimate(*values) for name, values in zip(names, table, strict=True)}
 
 
-def typical_shifts(result: Result, shifts: Tensor, amounts: Tensor) -> Tensor:
-    """(M,) how far (Q, M', M' + 1) `shifts` move each shown map, where it lies among (M', M') `amounts`."""
+def typical_shifts(result: Result, shown: Tensor, shifts: Tensor, amounts: Tensor) -> Tensor:
+    """(M,) how far (Q, M', M' + 1) `shifts` move each (M, M') `shown` map, among its (M', M') `amounts`."""
     assert result.uncertainty is not None
-    shown, precision = result.folding(), 1e3 * result.uncertainty.precision
+    precision = 1e3 * result.uncertainty.precision
     gains = (_gains(precision, shown, own, 0 * own)[0] for own in amounts[: len(shown)])
     return torch.stack([moved(shifts, gain, amounts[row])[:, row].norm() for row, gain in enumerate(gains)])
 

@@ -82,6 +82,7 @@ class SpectralTest:
         steepness = -cells.steepness.flatten(1) / self._roots.clamp_min(1e-300)
         apertures = steepness[:, None] * _APERTURE * _smooth_modes(len(steepness))[:, -4:, None]
         of_scanner = (cells.shifts / rays).flatten(2) * self._roots[:, None]
+        self._steep = float(steepness.square().sum())
         of_tissue = self._of_tissue(model)
         # The test allows for the widest pixels, and the errors for usual ones.
         self._shifts = torch.cat([of_scanner, apertures / _APERTURE], 1)
@@ -129,6 +130,10 @@ class SpectralTest:
         behind = (gains[entry] - gains) / variances[entry]
         is_close = (behind < SIGNIFICANT**2 + _LEFT_OVER**2 * self._energy) & (gains > 0)
         return Suspect(entry, tuple(other for other in is_close.nonzero()[:, 0].tolist() if other != entry))
+
+    def is_within_the_edges(self) -> bool:
+        """Whether the misfit is slight beside what steep edges do to the rays, which is roughly known."""
+        return self._energy < _LEFT_OVER**2 * self._steep
 
     def is_flux(self) -> bool:
         """Whether an offset, the same in all channels and columns of a view, explains it."""

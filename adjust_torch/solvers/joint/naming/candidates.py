@@ -11,9 +11,12 @@ from torch import Tensor
 
 from adjust_torch.physics import Dictionary
 from adjust_torch.physics.materials import DENSITY_UNIT, Material, material
-from adjust_torch.physics.tissue import is_soft, lacks_light_tissue, light_tissue
+from adjust_torch.physics.tissue import is_fatty, is_soft, lacks_light_tissue, light_tissue
 
-_ELEMENTS = range(12, 93)
+_ELEMENTS, _UNSTABLE = range(12, 93), (43, 61, *range(84, 90), 91)
+# The odds against an element that was not listed are 20 to 1, and 1000 to 1 if it is too unstable to be
+# weighed.
+_OUTSIDER = (6.0, 14.0)
 # In ml for each gram of a compound whose density is not known, from bone mineral to fat.
 _USUAL_VOLUME, _VOLUME_DOUBT = 0.7, 0.4
 # An edge shows in a bin that has this share of its photons below it.
@@ -86,14 +89,19 @@ class Candidates:
     def is_soft(self, entry: int) -> bool:
         return entry < self.listed and (own := self.dictionary.materials[entry]) is not None and is_soft(own)
 
-    def soft_pair(self, allowed: Sequence[int]) -> tuple[int, ...]:
-        """Of these entries, the soft ones that absorb the least and the most for their scattering."""
-        soft = sorted(filter(self.is_soft, allowed), key=self._steepness)
-        return (*soft[-1:], *(soft[:1] if self.tissue is None else [self.tissue]))
+    def is_fat(self, entry: int) -> bool:
+        own = self.dictionary.materials[entry]
+        return own is not None and is_fatty(own)
 
-    def _steepness(self, entry: int) -> float:
-        spectrum = self.dictionary.spectra[entry]
-        return float(spectrum.max() / spectrum.min())
+    def soft_pair(self, allowed: Sequence[int]) -> list[int]:
+        """Of these entries, the first one like water and the first one like fat, as far as there are any."""
+        watery = [entry for entry in allowed if self.is_soft(entry) and not self.is_fat(entry)]
+        return watery[:1] + list(filter(self.is_fat, allowed))[:1]
+
+    def surprise(self, entry: int) -> float:
+        """The margin against an entry before the data, beyond that against a listed one."""
+        own = self.dictionary.materials[entry]
+        return 0.0 if entry < len(self.ordinary) or own is None else _OUTSIDER[own.elements[0] in _UNSTABLE]
 
     def can_hold(self, entries: tuple[int, ...]) -> bool:
         """Light tissue has no map of its own, so it needs a soft material's."""

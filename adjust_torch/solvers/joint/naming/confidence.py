@@ -8,10 +8,13 @@ import torch
 from adjust_torch.measurements.bulk import is_a_blend
 from adjust_torch.result import Confidence
 from adjust_torch.solvers.joint.naming.likelihood import Fit
-from adjust_torch.solvers.joint.naming.search import OUTSIDER, Optimum, Search
+from adjust_torch.solvers.joint.naming.search import Optimum, Search
 
-# Twice the log of the odds. A name is certain at about 150 to 1, and in doubt below 9 to 1.
-_CERTAIN, _LIKELY = 10.0, 4.4
+# Twice the log of the odds. A name is certain at about 150 to 1, and in doubt below 4 to 1.
+_CERTAIN, _LIKELY = 10.0, 2.8
+# One more entry is the best of many tries: it is worth a word within the first margin, and a doubt within the
+# second.
+_MAY_BE_THERE = (4.4, 1.5)
 # Stands for an infinite margin, which JSON cannot hold.
 _NO_RIVAL = 1e9
 # Before the data, one material in fifty is taken to be a compound that lies between two of the entries.
@@ -69,7 +72,7 @@ def _about_a_name(
     candidates, name = search.candidates, search.candidates.name
     listed = [other for other in twins if other not in candidates.outsiders]
     # Whether a tissue's fat gets a map of its own changes little.
-    least = _LIKELY * (candidates.is_soft(entry) and entry == candidates.soft_pair(candidates.ordinary)[-1])
+    least = _LIKELY * candidates.is_fat(entry)
     if listed and twins[listed[0]] < need:
         margin = twins[listed[0]]
         message = (
@@ -126,7 +129,7 @@ def _most_margin(search: Search, fit: Fit, entry: int, rival: int) -> float:
     doubt = search.unknowns.edge_doubt(fit.point, fit.information, own)
     if not (doubt > 0 and candidates.shows_an_edge(entry) and candidates.shows_an_edge(rival)):
         return math.inf
-    return ((own - other) / doubt) ** 2 + OUTSIDER * (rival in candidates.outsiders)
+    return ((own - other) / doubt) ** 2 + candidates.surprise(rival)
 
 
 def _trusted_share(search: Search, fit: Fit, entry: int, other: Fit, rival: int) -> float:
@@ -167,7 +170,7 @@ def among_the_elements(search: Search, optimum: Optimum) -> tuple[list[Fit], Fit
     ):
         return fits, None
     competes = not gone or any(search.candidates.stands_against(one, entry) for one in new for entry in gone)
-    is_better = wider.cost(fit) - wider.cost(best) > (_LIKELY if competes else 2 * _CERTAIN)
+    is_better = wider.cost(fit) - wider.cost(best) > (_CERTAIN / 2 if competes else 2 * _CERTAIN)
     return fits, best if new and is_better else None
 
 
@@ -207,29 +210,29 @@ def _doubts_of_all(search: Search, optimum: Optimum, better: Fit | None) -> list
 def _about_the_count(
     search: Search, fit: Fit, margins: list[tuple[Fit, float]], requested: int | None
 ) -> list[tuple[float, str]]:
-    listed, name = search.candidates.listed, search.candidates.name
+    candidates, listed, name = search.candidates, search.candidates.listed, search.candidates.name
     count = sum(entry < listed for entry in fit.entries)
     additions = [
-        (margin, name(entry))
+        (margin, entry)
         for other, margin in margins
         if len(other.entries) > len(fit.entries)
         for entry in set(other.entries) - set(fit.entries)
         if entry < listed
     ]
-    margin, more = min(additions, default=(math.inf, ""))
+    margin, more = min(additions, default=(math.inf, 0))
     messages = []
     if count == requested and margin < -_CERTAIN:
         message = (
-            f"The data hold more than n_materials={count} materials, such as {more}, so some maps stand for "
-            "several. Raise n_materials, or leave it out to have it estimated."
+            f"The data hold more than n_materials={count} materials, such as {name(more)}, so some maps "
+            "stand for several. Raise n_materials, or leave it out to have it estimated."
         )
         messages.append((margin, message))
-    elif count != requested and margin < _LIKELY:
+    elif count != requested and margin < _MAY_BE_THERE[0]:
         message = (
-            f"The count is not certain: the object may also hold {more}. Drop it from the dictionary, {_GIVE}"
+            f"The count is not certain: the object may also hold {name(more)}. Drop it from the dictionary, "
+            f"{_GIVE}"
         )
-        # It is the best of many tries, so it takes nearly even odds to put the count in doubt.
-        messages.append((margin + _LIKELY - 1.5, message))
+        messages.append((_LIKELY * (margin > _MAY_BE_THERE[1] or candidates.is_fat(more)), message))
     if requested is not None and count < requested:
         message = (
             f"n_materials={requested} was asked for, but the data show only {count}. Other maps are empty; "

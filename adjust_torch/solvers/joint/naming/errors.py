@@ -55,7 +55,7 @@ class WindowErrors:
         streaks = torch.stack(
             [taken @ values, windows.sorted_noise.expand(count, -1), _APERTURE * spectra.aperture], 1
         )
-        by_entry = spectra.slopes[..., spectra.slopes.shape[-1] - len(spectra.modes) :]
+        by_entry = spectra.slopes[..., spectra.slopes.shape[-1] - spectra.errors :]
         streaks = torch.cat([streaks, _UNSHARED * by_entry.mT], 1)
         self._own = leaks.view_as(self._shared) + streaks.mT @ streaks + torch.diag_embed(variances)
         self._own += spectra.biases[:, :, None] * spectra.biases[:, None] * shape

@@ -122,7 +122,7 @@ class Likelihood:
         both = torch.cat([spectra.values[..., None], spectra.slopes], -1)
         whitened, further = (
             torch.linalg.solve_triangular(self._root, both[:count], upper=False),
-            [pad(torch.cat([flat[0][:, None], flat[1]], 1), (0, len(spectra.modes)))],
+            [pad(torch.cat([flat[0][:, None], flat[1]], 1), (0, spectra.errors))],
         )
         for window, (entry, amount) in enumerate(known, count):
             content = amount * spectra.table[entry]
@@ -240,7 +240,7 @@ class Likelihood:
             (cost - gains).tolist(),
             (means * units).permute(1, 2, 0),
             members[chances.argmax(0)],
-            *(points @ self._axes.T).tensor_split([len(self._axes) - len(self.errors.spectra.modes)], 1),
+            *(points @ self._axes.T).tensor_split([len(self._axes) - self.errors.spectra.errors], 1),
             self._axes @ information @ self._axes.T,
             [self.error] * len(sets),
         )

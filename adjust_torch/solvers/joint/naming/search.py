@@ -28,10 +28,8 @@ _WITHIN_REACH = 100.0
 _PROPOSALS, _POLISHED = 3, 4
 # In keV: thresholds that are all off can move every edge to an element's this near.
 _EDGE_REACH = 4.5
-# An element that was not listed must fit this much better: before the data, the odds are 20 to 1 against it.
-OUTSIDER = 6.0
 # Each entry costs this much more, unless the model's error is so large that it discounts all evidence.
-_CAUTION, _ROUGH_MODEL = 4.0, 0.1
+_CAUTION, _ROUGH_MODEL = 2.0, 0.1
 # One that the user counts on need only gain this much.
 _EXPECTED = 1.0
 
@@ -75,8 +73,7 @@ class Search:
         expected = min(self._count(fit.entries), self.most) * self.is_counted
         unexpected = 2 * math.log(listed) + _CAUTION * (fit.error < _ROUGH_MODEL)
         price = unexpected * (len(fit.entries) - expected) + _EXPECTED * expected
-        outsiders = sum(entry >= listed and entry != self.candidates.tissue for entry in fit.entries)
-        return fit.cost + price + OUTSIDER * outsiders
+        return fit.cost + price + sum(map(self.candidates.surprise, fit.entries))
 
     def likelihood(
         self,
