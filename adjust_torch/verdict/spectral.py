@@ -90,7 +90,7 @@ class SpectralTest:
         # A scanner that was held has errors which say how far it is off, and which must not excuse that.
         allowed = torch.cat([of_tissue, apertures, *[of_scanner] * (not result.choices.is_held)], 1)
         self._misfit, moves, variances = self._without(self._misfit, allowed)
-        salty = (moves.square() + variances)[: of_tissue.shape[1], None].sqrt()
+        salty = (moves.square() + variances)[: of_tissue.shape[1], None].sqrt().clamp_max(1.5)
         self._shifts = torch.cat([self._shifts, salty * of_tissue], 1)
 
     @cached_property
@@ -154,7 +154,7 @@ class SpectralTest:
         curvature = own.reshape(len(inside), -1) - inside @ inside.T + torch.eye(len(inside))
         moves = torch.linalg.solve(curvature, (errors * self._misfit).sum(-1).flatten())
         explained = (moves.clamp(-SIGNIFICANT, SIGNIFICANT).view(2, -1, 1) * errors).sum(0)
-        return self._accounts(self._misfit - self._outside(explained))
+        return bool(moves.square().mean() < 1) and self._accounts(self._misfit - self._outside(explained))
 
     def is_local(self) -> bool:
         """Whether the misfit belongs to some part of the object, rather than to the beam that crosses it."""

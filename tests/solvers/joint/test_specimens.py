@@ -163,6 +163,26 @@ def test_a_rock_s_dense_minerals_are_named_and_those_without_an_edge_grouped():
     assert float(found["BaSO4"][0].sum()) == pytest.approx(coarse(barite).sum(), rel=0.1)
 
 
+def test_a_datasheet_does_not_make_an_agent_certain_against_its_neighbours():
+    """The sensor is not the datasheet's, so its thresholds are no better known than the rest of it."""
+    maps, detector = {"H2O": BODY, "W": 0.015 * TUMOUR}, schlomka_detector(EDGES, offset=0, detectors=SIDE)
+    scan, names = scanned(maps, 30, [TUMOUR], detector)[0], ["H2O", "I", "Gd", "Ta", "W", "Au"]
+    guessed = scan.solve(cdte_datasheet(EDGES).dictionary(names), solver="quick")
+    assert {"Ta", "W"} <= set(guessed.confidence[1].group) and guessed.grade != "green"
+    known = scan.solve(exact_scanner(detector).dictionary(names), solver="quick")
+    assert known.materials == list(maps) and known.confidence[1].certain
+
+
+def test_the_errors_of_a_bone_allow_for_the_fat_in_it(mouse):
+    """Water, fat and bone span only two directions, so the maps may give the marrow's fat to the others."""
+    maps = animal() | {"H2O": animal()["H2O"] - 0.35 * RIB, FAT: animal()[FAT] + 0.3 * RIB}
+    flawed = schlomka_detector(EDGES, offset=1.0, spread=0.5, detectors=SIDE)
+    result = scanned(maps, 30, [RIB], flawed)[0].solve(mouse[1].dictionary(list(maps)), materials=list(maps))
+    for name in ("H2O", FAT, BONE):
+        found = result.regions["0"][name]
+        assert abs(found.mean - coarse(maps[name])[core(RIB)].mean()) < 3 * found.error
+
+
 def test_a_steel_pin_makes_no_agent_certain(tmp_path):
     """Behind it, the softest bin often counts nothing. Those zeros are measurements."""
     pin, detector = disc(0.3, 0.2, 0.08), schlomka_detector([20, 36, 52, 70, 120], offset=0, detectors=SIDE)

@@ -80,6 +80,10 @@ class Candidates:
         soft = torch.tensor([self.is_soft(e) or e == self.tissue for e in range(len(self.dictionary))])
         return _RARITY * (~soft & soft.any()).double()
 
+    @cached_property
+    def _materials(self) -> list[Material | None]:
+        return self.dictionary.materials
+
     def only(self, rows: list[int]) -> "Candidates":
         """Of these rows, in rising order."""
         tissue = rows.index(self.tissue) if self.tissue in rows else None
@@ -87,10 +91,10 @@ class Candidates:
         return Candidates(self.dictionary.select(rows), listed, tissue, self.volumes[:, rows])
 
     def is_soft(self, entry: int) -> bool:
-        return entry < self.listed and (own := self.dictionary.materials[entry]) is not None and is_soft(own)
+        return entry < self.listed and (own := self._materials[entry]) is not None and is_soft(own)
 
     def is_fat(self, entry: int) -> bool:
-        own = self.dictionary.materials[entry]
+        own = self._materials[entry]
         return own is not None and is_fatty(own)
 
     def soft_pair(self, allowed: Sequence[int]) -> list[int]:
@@ -100,7 +104,7 @@ class Candidates:
 
     def surprise(self, entry: int) -> float:
         """The margin against an entry before the data, beyond that against a listed one."""
-        own = self.dictionary.materials[entry]
+        own = self._materials[entry]
         return 0.0 if entry < len(self.ordinary) or own is None else _OUTSIDER[own.elements[0] in _UNSTABLE]
 
     def can_hold(self, entries: tuple[int, ...]) -> bool:
@@ -114,7 +118,7 @@ class Candidates:
 
     def edge(self, entry: int) -> float:
         """keV of the K edge of the entry's heaviest element; NaN if it is not known."""
-        own = self.dictionary.materials[entry]
+        own = self._materials[entry]
         return (
             xraylib.EdgeEnergy(max(own.elements), xraylib.K_SHELL)
             if own and max(own.elements) > 2
@@ -127,7 +131,7 @@ class Candidates:
         A compound does not compete with its own elements. Nor does one without an edge compete with an
         element without one: in such bins every compound looks like a blend of those.
         """
-        own, other = (self.dictionary.materials[row] for row in (entry, outsider))
+        own, other = (self._materials[row] for row in (entry, outsider))
         assert own is not None and other is not None
         has_edge = self.shows_an_edge(entry) or self.shows_an_edge(outsider)
         return other.elements[0] not in own.elements and (len(own.elements) == 1 or has_edge)

@@ -189,21 +189,30 @@ def _doubts_of_all(search: Search, optimum: Optimum, better: Fit | None) -> list
         ]
     if errors.spectra.values.shape[1] < 2:
         return [f"One channel cannot tell materials apart. Scan in more channels, {_GIVE}"]
-    # A blend of two entries can stand in for the object's main material, unless it is just a soft tissue.
-    atoms = torch.nn.functional.normalize(errors.spectra.table[list(fit.entries)] * errors.whitening, dim=1)
-    shares = fit.amounts / errors.units[: len(fit.amounts), list(fit.entries)]
-    main = int((search.windows.volumes @ shares).argmax())
-    ratios = shares[shares[:, main] > 0.5 * shares[:, main].max()]
-    ratios = ratios / ratios[:, main, None]
-    spread = (ratios.quantile(0.8, 0) - ratios.quantile(0.2, 0)) if len(ratios) > 2 else ratios.new_ones(1)
-    is_fixed = ratios.median(0).values > (spread / _FIXED_RATIO).clamp_min(0.1)
-    for other in (is_fixed & (atoms @ atoms[main] > _NEARLY_PARALLEL)).nonzero()[:, 0].tolist():
-        pair = [fit.entries[main], fit.entries[other]]
-        if other != main and (candidates.rarity[pair].any() or not candidates.rarity.any()):
-            return [
-                f"{name(pair[0])} occurs only in a fixed blend with {name(pair[1])}, which may stand in for "
-                f"one material that the dictionary lacks. Add that, {_GIVE}"
-            ]
+    if blend := _fixed_blend(search, optimum):
+        return [
+            f"{name(blend[0])} occurs only in a fixed blend with {name(blend[1])}, which may stand in for "
+            f"one material that the dictionary lacks. Add that, {_GIVE}"
+        ]
+    return []
+
+
+def _fixed_blend(search: Search, optimum: Optimum) -> list[int]:
+    """Two entries that may stand in for the object's main material. Water with some fat is just a tissue."""
+    entries, errors, amounts = list(optimum.fit.entries), optimum.likelihood.errors, optimum.fit.amounts
+    atoms = torch.nn.functional.normalize(errors.spectra.table[entries] * errors.whitening, dim=1)
+    shares, rarity = amounts / errors.units[: len(amounts), entries], search.candidates.rarity
+    volumes = search.windows.volumes * errors.density[: len(amounts)].clamp(0, 1)
+    for first, second in ((atoms @ atoms.T).fill_diagonal_(0) > _NEARLY_PARALLEL).nonzero().tolist():
+        holds, pair = shares[:, first] > 0.5 * shares[:, first].max(), [entries[first], entries[second]]
+        ratios = shares[holds, second] / shares[holds, first]
+        if (
+            len(ratios) > 2
+            and volumes[holds].sum() > 0.5 * volumes.sum()
+            and ratios.median() > max((ratios.quantile(0.8) - ratios.quantile(0.2)) / _FIXED_RATIO, 0.1)
+            and (rarity[pair].any() or not rarity.any())
+        ):
+            return pair
     return []
 
 

@@ -17,7 +17,8 @@ _LEAST_SIZE = 0.3
 LEAST_ERROR, _MOST_ERROR = 4e-4, 0.3
 # Student's degrees of freedom, for sizing that error.
 _FREEDOM = 8
-# Windows of like content are no independent draws, so at least this share of their evidence is the same.
+# Windows of like content are no independent draws. At least this share of their evidence counts as the same,
+# or parameters that they all depend on would move far, just to let each hold one entry less.
 _LEAST_SHARED = 0.1
 # The entries' errors depend on the path and on the organ, so this share of them differs between windows.
 _UNSHARED = 0.3
@@ -74,7 +75,9 @@ class WindowErrors:
     def weights(self, error: float) -> Tensor:
         """(K,) Where the model's error outweighs their noise, windows of like content count once together."""
         share = 1 - ((self.volume(0.0) - self.volume(error)) / self._own.shape[1]).exp()
-        return 1 / (1 + (self.alike - 1) * share.clamp_min(_LEAST_SHARED))
+        return 1 / (
+            1 + (self.alike - 1) * share.clamp_min(_LEAST_SHARED * bool(self.spectra.slopes.shape[-1]))
+        )
 
     def volume(self, error: float) -> Tensor:
         """(K,) the log determinant of each window's covariance."""

@@ -30,10 +30,12 @@ _FREEDOM = 30.0
 _LEAST_SHARE, _RIDGE = 0.01, 0.5
 # How nearly the entries' volumes add up to that of a window without pores.
 _FILL_ERROR = 0.025
-# The cost of each e-fold by which a dense window holds more than it has room for.
-_OVERFULL = 8.0
 # The content of a known region is right to this share.
 _KNOWN_TO = 0.005
+# The cost of an entry that is nowhere more than the model's error could be.
+_TOO_FAINT = 30.0
+# Standard deviations from which a scan overrules its table.
+_CLEAR = 3.0
 _MOST_AXES, _FREQUENCY_STEPS = 64, 10
 
 
@@ -61,6 +63,13 @@ class Fit:
     @property
     def state(self) -> Tensor:
         return torch.cat([self.point, self.table_point])
+
+    def shows_errors(self, count: int | None = None) -> bool:
+        """Whether the first so many of the entries' errors, taken together, are clearly not zero."""
+        rows = slice(len(self.point), count and len(self.point) + count)
+        covariance = torch.linalg.inv(self.information + torch.eye(len(self.state)))[rows, rows]
+        moves, seen = self.state[rows], (1 - covariance.diagonal()).sum().relu()
+        return bool(moves @ torch.linalg.solve(covariance, moves) > (seen.sqrt() + _CLEAR) ** 2)
 
     def distance(self, point: Tensor) -> float:
         """About how much more the data would cost at another (Q,) point."""
@@ -110,7 +119,7 @@ class Likelihood:
         spectra, root = errors.spectra, errors.root(error)
         count = len(root) - len(known)
         self.errors, self.error, self._volumes = errors, error, candidates.volumes
-        self._rarity, self._density = candidates.rarity, errors.density[:count].float()
+        self._rarity = candidates.rarity
         self.weights, self._root, self._units = (
             errors.weights(error)[:count],
             root[:count],
@@ -237,7 +246,7 @@ class Likelihood:
             )
             points = points + move
         parts = (
-            (cost - gains).tolist(),
+            (cost - gains + _TOO_FAINT * (means.amax(-1) < 3 * self.error).sum(0)).tolist(),
             (means * units).permute(1, 2, 0),
             members[chances.argmax(0)],
             *(points @ self._axes.T).tensor_split([len(self._axes) - self.errors.spectra.errors], 1),
@@ -266,13 +275,10 @@ class Likelihood:
             volume, doubt = volumes[:, group.members.T]
             variance = ((inverse * volume).sum(1) * volume).sum(0) * scale + (doubt * amounts).square().sum(0)
             width = (variance + _FILL_ERROR**2).sqrt().float()
-            fill = (volume * amounts).sum(0).float()
-            beyond = (fill - 1) / width
+            beyond = ((volume * amounts).sum(0) - 1).float() / width
             room = 0.1 + 0.9 * ndtr(1 - beyond)
             full = (-beyond.square() / 2).exp() * math.sqrt(2 / math.pi) / width
             cost -= 2 * (room.log() + self._once * (0.5 + full / room).log())
-            # A wrong scale can overfill the whole object, but not just its densest part.
-            cost += _OVERFULL * (fill.minimum(self._density) / 1.3).clamp_min(1).log()
         return _SubsetFits(cost, scale, amounts, hazard * scale / spread, bend * scale / spread.square())
 
     def _mixed(self, costs: Tensor) -> tuple[Tensor, Tensor]:

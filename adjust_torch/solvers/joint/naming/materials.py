@@ -163,7 +163,7 @@ def choose_materials(
         doubts, cautions = [], doubts
     fit, rank = optimum.fit, len(optimum.likelihood.errors.directions)
     dictionary = search.unknowns.at(fit.point)
-    dictionary = refined_channels(dictionary, fit) if may_refine else dictionary
+    dictionary = refined_channels(dictionary, fit) if may_refine and len(fit.table_point) else dictionary
     if may_move and is_thorough:
         exact = replace(search, unknowns=unknowns, allowed=[], required=fit.entries, is_exact=True)
         start = fit if calibrate else replace(fit, point=unknowns.origin())

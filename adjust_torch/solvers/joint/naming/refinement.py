@@ -17,8 +17,6 @@ _MOST_MOVE = 5.0
 _MOST_SHARE_MISFIT = 0.25
 # A calibration holds up to this multiple of the slabs' attenuation, and is lost at the second.
 _MOST_BEYOND_SLABS, _FAR_BEYOND_SLABS = 1.2, 1.8
-# Standard deviations from which a scan overrules its table.
-_CLEAR = 4.0
 # Offsets are tried this far apart, as a share of the mean energy: well within the gap between two K edges.
 _OFFSET_STEP, _LOWEST_ENERGY = 0.0125, 0.2
 
@@ -71,12 +69,9 @@ def _unlike_the_scanner(unknowns: Unknowns, point: Tensor) -> list[str]:
 
 def refined_channels(dictionary: Dictionary, fit: Fit) -> Dictionary:
     """With the mean energy that the scan shows for each narrow channel, if those clearly differ."""
-    rows = slice(len(fit.point), len(fit.point) + dictionary.channels)
-    covariance = torch.linalg.inv(fit.information + torch.eye(len(fit.state)))[rows, rows]
-    moves, seen = fit.state[rows], float((1 - covariance.diagonal()).sum().relu())
-    gain = moves @ torch.linalg.solve(covariance, moves)
+    moves = fit.table_point[: dictionary.channels]
     # A larger move could make an entry look like its neighbour.
-    is_plausible = gain > (seen**0.5 + _CLEAR) ** 2 and moves.abs().max() < _CLEAR
+    is_plausible = fit.shows_errors(len(moves)) and moves.abs().max() < _MOST_MOVE
     return dictionary.with_channels_moved(moves) if is_plausible else dictionary
 
 

@@ -28,6 +28,8 @@ _WITHIN_REACH = 100.0
 _PROPOSALS, _POLISHED = 3, 4
 # In keV: thresholds that are all off can move every edge to an element's this near.
 _EDGE_REACH = 4.5
+# Two entries whose amounts have this cosine lie together.
+_TOGETHER = 0.7
 # Each entry costs this much more, unless the model's error is so large that it discounts all evidence.
 _CAUTION, _ROUGH_MODEL = 2.0, 0.1
 # One that the user counts on need only gain this much.
@@ -107,11 +109,29 @@ class Search:
         if not self.polychromatic and len(self.allowed) > 1:
             spanning = self.spanning(likelihood.errors)
             start = _entries([*spanning, *start]) if len(spanning) < min(self.most, 3) else spanning
-        optimum = first.continued(Optimum(likelihood.fits([start], point, 2)[0], likelihood), is_fresh=True)
+        optimum = Optimum(likelihood.fits([start], point, 2)[0], likelihood)
+        if not (self.polychromatic or len(point)):
+            return self._unless_exact(replace(self, is_exact=True).continued(optimum, is_fresh=True))
+        optimum = first.continued(optimum, is_fresh=True)
         if first.required != self.required:
             freed = self.among_neighbours(optimum)
             optimum = freed if freed.fit.entries == optimum.fit.entries else self.continued(freed)
         return self._among_shifted(optimum)
+
+    def _unless_exact(self, exact: Optimum) -> Optimum:
+        """A table has errors only if the data show them, or if they explain an entry that lies with another."""
+        fit = exact.fit
+        likelihood = self.likelihood(fit.point, fit.entries, fit.amounts, fit.error)
+        together = torch.cosine_similarity(fit.amounts[:, None], fit.amounts[..., None], dim=0) > _TOGETHER
+        spare = [
+            e
+            for e, row in zip(fit.entries, together, strict=True)
+            if row.sum() > 1 and e not in self.required
+        ]
+        sets = [fit.entries, *(_entries([*set(fit.entries) - {entry}]) for entry in spare)]
+        best = min(likelihood.fits([*filter(self.candidates.can_hold, sets)], fit.point, 2), key=self.cost)
+        is_exact = best.entries == fit.entries and not best.shows_errors()
+        return exact if is_exact else self.continued(Optimum(best, likelihood))
 
     def _among_shifted(self, optimum: Optimum) -> Optimum:
         """Without slabs, a set with all edges moved lies too far off to be judged from here alone.
@@ -147,7 +167,7 @@ class Search:
             visits.append(entries)
             is_calm = entries == fit.entries and gain < SETTLED and optimum.likelihood.error > error / 3
             # Sets that the data cannot tell apart may take turns for ever.
-            if is_calm or visits.count(entries) > 3:
+            if is_calm or visits.count(entries) > 3 or self._is_linear:
                 break
         return optimum if optimum.neighbours else self.among_neighbours(optimum)
 
@@ -179,6 +199,12 @@ class Search:
             taken = torch.nn.functional.normalize(inside[place], dim=0)
             inside = inside - (inside @ taken).outer(taken)
         return _entries(chosen)
+
+    @property
+    def _is_linear(self) -> bool:
+        """Whether another round would see the same data."""
+        is_fixed = self.is_exact and not (self.polychromatic or self.unknowns.directions.shape[1])
+        return is_fixed and bool((self.sample.trust > 0.5).all())
 
     def _moved(self, optimum: Optimum, tried: set[Entries], moves: int) -> Optimum:
         for move in range(moves):
