@@ -70,8 +70,8 @@ def test_a_right_model_fits_and_its_names_are_probable():
 
 
 def test_an_element_that_was_not_listed_and_fits_as_well_is_named_in_a_caution(control):
-    """No channel lies between the edges of antimony, tellurium and iodine."""
-    assert control.grade == "amber" and control.cautions[0].startswith("Te or Sb, which was not listed")
+    """No channel lies between the edges of tellurium and iodine."""
+    assert control.grade == "amber" and control.cautions[0].startswith("Te, which was not listed")
     assert [one.certain for one in control.confidence] == [True, True, False]
     assert solve(attenuation(), **GIVEN).grade == "green"
 

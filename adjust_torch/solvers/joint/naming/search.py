@@ -31,7 +31,8 @@ _EDGE_REACH = 4.5
 # Two entries whose amounts have this cosine lie together.
 _TOGETHER = 0.7
 # Each entry costs this much more, unless the model's error is so large that it discounts all evidence.
-_CAUTION, _ROUGH_MODEL = 2.0, 0.1
+# Fitted errors of the entries take up half of what would otherwise pass for one.
+_CAUTION, _ROUGH_MODEL = 4.0, 0.1
 # One that the user counts on need only gain this much.
 _EXPECTED = 1.0
 
@@ -73,7 +74,9 @@ class Search:
         """With a price on each entry, since it is the best of so many tries; less if the user expects it."""
         listed = self.candidates.listed
         expected = min(self._count(fit.entries), self.most) * self.is_counted
-        unexpected = 2 * math.log(listed) + _CAUTION * (fit.error < _ROUGH_MODEL)
+        unexpected = 2 * math.log(listed) + _CAUTION * (fit.error < _ROUGH_MODEL) / (
+            1 + bool(len(fit.table_point))
+        )
         price = unexpected * (len(fit.entries) - expected) + _EXPECTED * expected
         return fit.cost + price + sum(map(self.candidates.surprise, fit.entries))
 
@@ -119,7 +122,7 @@ class Search:
         return self._among_shifted(optimum)
 
     def _unless_exact(self, exact: Optimum) -> Optimum:
-        """A table has errors only if the data show them, or if they explain an entry that lies with another."""
+        """A table has errors only if the data show them, or if they explain an entry beside another."""
         fit = exact.fit
         likelihood = self.likelihood(fit.point, fit.entries, fit.amounts, fit.error)
         together = torch.cosine_similarity(fit.amounts[:, None], fit.amounts[..., None], dim=0) > _TOGETHER

@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 from adjust_torch.measurements.noise import MEDIAN_OF_CHI_SQUARED
 from adjust_torch.physics.forward import linear_model
 from adjust_torch.physics.scanner.slopes import attenuation_slopes, response_slopes
+from adjust_torch.physics.tissue import is_soft
 from adjust_torch.solvers.joint.naming.coarse_scan import CoarseScan
 from adjust_torch.solvers.joint.naming.hardening import LinearRays, linear_rays
 from adjust_torch.solvers.joint.naming.table_errors import table_errors
@@ -68,7 +69,9 @@ def window_spectra(
     like, dictionary, rows = sample.attenuation, unknowns.at(point), list(entries)
     held = None if amounts is None else amounts.relu().to(like)
     guess = None if held is None else (held.T @ windows.shadows[: len(held)]).view(-1, *like.shape[1:])
-    rays = linear_rays(sample, dictionary, rows, guess, polychromatic, absorbs=not is_exact)
+    # A rock's own minerals harden its rays as they should, and an absorber would blunt their softer edges.
+    absorbs = not is_exact and any(one and is_soft(one) for one in dictionary.select(rows).materials)
+    rays = linear_rays(sample, dictionary, rows, guess, polychromatic, absorbs=absorbs)
     values, variances, biases, aperture = _window_means(rays, windows, knows_rings=held is not None)
     if rays.model.scanner is None or not len(point):
         slopes = values[..., None] * (unknowns.directions.to(like) if len(point) else like.new_zeros(0))
