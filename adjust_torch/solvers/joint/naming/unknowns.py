@@ -114,7 +114,7 @@ class Unknowns:
         return max((float(part.max()), name) for name, part in groups.items() if name != "scatter")
 
     def edge_doubt(self, point: Tensor, information: Tensor, kev: float) -> float:
-        """keV to which a datasheet places an edge: as badly as the scan shows it to be right in the rest."""
+        """keV to which a datasheet places an edge: its thresholds' error, unless the scan bears it out."""
         scanner = self.dictionary.scanner
         if scanner is None or scanner.covered is not None or not scanner.design.counts_photons:
             return 0.0
@@ -123,7 +123,7 @@ class Unknowns:
         ].sum()
         groups = scanner.design.layout.split(self.directions.norm(dim=1))
         usual = torch.hypot(groups["threshold_offset"], groups["threshold_gain"] * kev)
-        return float(usual * (point.square().sum() / seen.clamp_min(1)).sqrt().clamp_max(1))
+        return float(usual * (2 * point.norm() / seen.clamp_min(1).sqrt()).clamp_max(1))
 
     def needed(self, point: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
         """Of a posterior: the (Q, k) directions that the data ask for, and the (Q, Q) doubt about the rest.
