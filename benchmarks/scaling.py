@@ -35,6 +35,7 @@ _HEADER = [
     "peak GB",
     "iodine, mg/ml rms",
     "warnings",
+    "cautions",
 ]
 
 
@@ -105,6 +106,7 @@ def run(folder: Path, mouse: Mouse, words: list[str]) -> list[object]:
     summary = json.loads((folder / "summary.json").read_text())
     with h5py.File(folder / "result.h5") as file:
         maps = torch.from_numpy(file["maps"][:, round(file["maps"].shape[1] * (2 + _FILLED) / 4)])
+    print(*summary["warnings"], *summary["cautions"], sep="\n")
     shutil.rmtree(folder)
     costs = [f"{seconds:.0f}", f"{cpu_seconds() - before:.0f}", f"{peak / 1e9:.2f}"]
     error = f"{mouse.iodine_error(maps, summary['materials']):.2f}"
@@ -114,6 +116,7 @@ def run(folder: Path, mouse: Mouse, words: list[str]) -> list[object]:
         *costs,
         error,
         len(summary["warnings"]),
+        len(summary["cautions"]),
     ]
 
 
