@@ -30,6 +30,8 @@ _FREEDOM = 30.0
 _LEAST_SHARE, _RIDGE = 0.01, 0.5
 # How nearly the entries' volumes add up to that of a window without pores.
 _FILL_ERROR = 0.025
+# The cost of each e-fold by which a dense window is over one and a half times full.
+_OVERFULL = 30.0
 # The content of a known region is right to this share.
 _KNOWN_TO = 0.005
 # The cost of an entry that is nowhere more than the model's error could be.
@@ -119,7 +121,7 @@ class Likelihood:
         spectra, root = errors.spectra, errors.root(error)
         count = len(root) - len(known)
         self.errors, self.error, self._volumes = errors, error, candidates.volumes
-        self._rarity = candidates.rarity
+        self._rarity, self._density = candidates.rarity, errors.density[:count].float()
         self.weights, self._root, self._units = (
             errors.weights(error)[:count],
             root[:count],
@@ -275,10 +277,17 @@ class Likelihood:
             volume, doubt = volumes[:, group.members.T]
             variance = ((inverse * volume).sum(1) * volume).sum(0) * scale + (doubt * amounts).square().sum(0)
             width = (variance + _FILL_ERROR**2).sqrt().float()
-            beyond = ((volume * amounts).sum(0) - 1).float() / width
+            fill = (volume * amounts).sum(0).float()
+            beyond = (fill - 1) / width
             room = 0.1 + 0.9 * ndtr(1 - beyond)
             full = (-beyond.square() / 2).exp() * math.sqrt(2 / math.pi) / width
             cost -= 2 * (room.log() + self._once * (0.5 + full / room).log())
+            # A wrong scale can overfill the whole object, but not just its densest part. A rough model can.
+            cost += (
+                _OVERFULL
+                * (self.error < _FILL_ERROR)
+                * (fill.minimum(self._density) / 1.5).clamp_min(1).log()
+            )
         return _SubsetFits(cost, scale, amounts, hazard * scale / spread, bend * scale / spread.square())
 
     def _mixed(self, costs: Tensor) -> tuple[Tensor, Tensor]:
