@@ -73,6 +73,9 @@ def _about_a_name(
     listed = [other for other in twins if other not in candidates.outsiders]
     # Whether a tissue's fat gets a map of its own changes little.
     least = _LIKELY * candidates.is_fat(entry)
+    likelier = [name(other) for other in twins if other not in listed and twins[other] == 0]
+    if likelier and better is None:
+        return [(least, _lacking(likelier[:1], f"fits better than {name(entry)}"))]
     if listed and twins[listed[0]] < need:
         margin = twins[listed[0]]
         message = (
@@ -99,6 +102,13 @@ def _about_a_name(
         )
         return [(_LIKELY, message)]
     return []
+
+
+def _lacking(names: list[str], how: str) -> str:
+    return (
+        f"{listing(names)}, which the dictionary lacks, {how}. Add it, or a compound of it, to the "
+        "dictionary (dictionary.materials)."
+    )
 
 
 def _rivals(
@@ -182,10 +192,8 @@ def _doubts_of_all(search: Search, optimum: Optimum, better: Fit | None) -> list
             [name(e) for e in a.entries if e not in b.entries and e != candidates.tissue]
             for a, b in ((fit, better), (better, fit))
         )
-        how = f"fits better than {listing(gone, 'and')}" if gone else "seems to be there too"
         return [
-            f"{listing(new)}, which the dictionary lacks, {how}. Add it, or a compound of it, to the "
-            "dictionary (dictionary.materials)."
+            _lacking(new, f"fits better than {listing(gone, 'and')}" if gone else "seems to be there too")
         ]
     if errors.spectra.values.shape[1] < 2:
         return [f"One channel cannot tell materials apart. Scan in more channels, {_GIVE}"]

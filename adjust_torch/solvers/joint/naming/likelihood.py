@@ -67,11 +67,12 @@ class Fit:
         return torch.cat([self.point, self.table_point])
 
     def shows_errors(self, count: int | None = None) -> bool:
-        """Whether the first so many of the entries' errors, taken together, are clearly not zero."""
+        """Whether the first so many of the entries' errors are clearly not zero, together or any one."""
         rows = slice(len(self.point), count and len(self.point) + count)
         covariance = torch.linalg.inv(self.information + torch.eye(len(self.state)))[rows, rows]
         moves, seen = self.state[rows], (1 - covariance.diagonal()).sum().relu()
-        return bool(moves @ torch.linalg.solve(covariance, moves) > (seen.sqrt() + _CLEAR) ** 2)
+        together = (moves @ torch.linalg.solve(covariance, moves)).sqrt() - seen.sqrt()
+        return bool(max(together, (moves.abs() / covariance.diagonal().sqrt()).max() - 1) > _CLEAR)
 
     def distance(self, point: Tensor) -> float:
         """About how much more the data would cost at another (Q,) point."""

@@ -133,7 +133,7 @@ class Search:
         ]
         sets = [fit.entries, *(_entries([*set(fit.entries) - {entry}]) for entry in spare)]
         best = min(likelihood.fits([*filter(self.candidates.can_hold, sets)], fit.point, 2), key=self.cost)
-        is_exact = best.entries == fit.entries and not best.shows_errors()
+        is_exact = best.entries == fit.entries and fit.error == LEAST_ERROR and not best.shows_errors()
         return exact if is_exact else self.continued(Optimum(best, likelihood))
 
     def _among_shifted(self, optimum: Optimum) -> Optimum:
