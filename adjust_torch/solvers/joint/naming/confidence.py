@@ -24,6 +24,8 @@ _NEARLY_PARALLEL, _FIXED_RATIO = 0.97, 0.4
 # Pixels that average across grains give them all the same error, so only a share of their evidence counts:
 # of fine grains, and of those that show their density by filling this much of some window.
 _SHARED_EVIDENCE, _RESOLVED = (0.05, 0.25), 0.6
+# A datasheet is off if it places an edge in the middle of the bins no better than this.
+_MIDDLE_KEV, _OFF_KEV = 50.0, 1.0
 _GIVE = "or give the names as materials."
 
 
@@ -43,7 +45,7 @@ def assess(search: Search, optimum: Optimum, requested: int | None) -> Names:
     margins = [(one, search.cost(one) - search.cost(fit)) for one in [*optimum.neighbours, *foreign]]
     # Each message comes with the margin by which the result is right all the same.
     messages: list[tuple[float, str]] = []
-    confidence = []
+    confidence, is_off = [], search.unknowns.edge_doubt(fit.point, fit.information, _MIDDLE_KEV) > _OFF_KEV
     for entry in (entry for entry in fit.entries if entry < candidates.listed):
         rivals, need = _rivals(search, fit, entry, margins)
         twins = [other for other in rivals if rivals[other] < _CERTAIN]
@@ -55,7 +57,14 @@ def assess(search: Search, optimum: Optimum, requested: int | None) -> Names:
         odds += sum(math.exp(-max(cost, 0) / 2) for cost in (*rivals.values(), need))
         group = (name(entry), *map(name, twins)) if twins else ()
         runner = None if runner_up is None else name(runner_up)
-        confidence.append(Confidence(runner, margin, not twins and need >= _CERTAIN, 1 / (1 + odds), group))
+        is_sure = not is_off or (candidates.is_soft(entry) and not candidates.is_fat(entry))
+        is_certain = is_sure and not twins and need >= _CERTAIN
+        confidence.append(Confidence(runner, margin, is_certain, 1 / (1 + odds), group))
+    if is_off and not all(one.certain for one in confidence):
+        advice = f"Calibrate the scanner with adjust-calibrate, {_GIVE}"
+        messages.append(
+            (_LIKELY, f"The scanner differs from its datasheet, so the names are not certain. {advice}")
+        )
 
     doubts = _doubts_of_all(search, optimum, better)
     messages += _about_the_count(search, fit, margins[: len(optimum.neighbours)], requested)
@@ -154,7 +163,7 @@ def _trusted_share(search: Search, fit: Fit, entry: int, other: Fit, rival: int)
     )
     has_edge = search.candidates.shows_an_edge(entry) or search.candidates.shows_an_edge(rival)
     pair = [search.candidates.dictionary.materials[row] for row in (entry, rival)]
-    are_metals = all(one and len(one.elements) == 1 for one in pair)
+    are_metals = fill > 0.1 and all(one and len(one.elements) == 1 for one in pair)
     is_solid = are_metals or not search.candidates.volumes[1, [entry, rival]].any()
     if has_edge or rivals_fill > 1 or not (search.polychromatic and is_solid):
         return 1.0

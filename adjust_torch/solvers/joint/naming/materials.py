@@ -150,6 +150,8 @@ def choose_materials(
         required=tuple(sorted(given or {entry for entry, _ in known})),
         most=len(given or []) or problem.n_materials or _MOST_ENTRIES,
         is_counted=problem.n_materials is not None,
+        # A datasheet leaves so much open that errors of the entries would only let it move further.
+        is_exact=may_move and dictionary.scanner is not None and dictionary.scanner.covered is None,
     )
     optimum, choices = search.best(tuple(sorted({bulk, *search.required}))), Choices()
     if search.is_counted and not given:
@@ -167,7 +169,7 @@ def choose_materials(
     if may_move and is_thorough:
         exact = replace(search, unknowns=unknowns, allowed=[], required=fit.entries, is_exact=True)
         start = fit if calibrate else replace(fit, point=unknowns.origin())
-        found = exact.continued(replace(optimum, fit=start))
+        found = optimum if search.is_exact and calibrate else exact.continued(replace(optimum, fit=start))
         dictionary, unlike = refined_scanner(exact, found, bool(calibrate), start.point)
         doubts += unlike
     entries = [*(given or [entry for entry in fit.entries if entry < candidates.listed])]

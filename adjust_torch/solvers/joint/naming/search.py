@@ -104,7 +104,9 @@ class Search:
     def best(self, start: Entries) -> Optimum:
         point, candidates = self.unknowns.origin(), self.candidates
         # The scanner would otherwise move to explain an object's fat, and stay there.
-        is_soft = len(point) and any(map(candidates.is_soft, start)) and not self.is_counted
+        is_soft = (
+            len(point) and any(map(candidates.is_soft, start)) and not (self.is_counted or self.is_exact)
+        )
         soft = candidates.soft_pair(self.allowed) if is_soft else ()
         first = replace(self, required=_entries([*self.required, *soft]))
         start = _entries([*start, *first.required])
