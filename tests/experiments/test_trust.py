@@ -107,5 +107,6 @@ def test_a_run_saves_each_scan_and_goes_on_where_it_stopped(scans, tmp_path, mon
 
 def test_rays_that_run_off_under_the_wrong_entries_do_not_end_the_naming(reference_data):
     """A mouse whose iodine is not listed."""
-    with pytest.warns(adj.AdjustWarning, match="I, which the dictionary lacks"):
-        adj.reconstruct(**random_scan(500464, reference_data).arguments, solver="quick")
+    with pytest.warns(adj.AdjustWarning):
+        result = adj.reconstruct(**random_scan(500464, reference_data).arguments, solver="quick")
+    assert any(one.startswith("I, which the dictionary lacks") for one in result.warnings + result.cautions)

@@ -83,8 +83,9 @@ def _about_a_name(
     # Whether a tissue's fat gets a map of its own changes little.
     least = _LIKELY * candidates.is_fat(entry)
     likelier = [name(other) for other in twins if other not in listed and twins[other] == 0]
+    # Unless it is clearly `better`, the data hardly outweigh the odds against it.
     if likelier and better is None:
-        return [(least, _lacking(likelier[:1], f"fits better than {name(entry)}"))]
+        return [(_LIKELY, _lacking(likelier[:1], f"fits better than {name(entry)}"))]
     if listed and twins[listed[0]] < need:
         margin = twins[listed[0]]
         message = (

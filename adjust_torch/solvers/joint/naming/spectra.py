@@ -17,7 +17,7 @@ from adjust_torch.solvers.joint.naming.table_errors import table_errors
 from adjust_torch.solvers.joint.naming.unknowns import Unknowns
 from adjust_torch.solvers.joint.naming.windows import Windows
 
-_RAYS_FOR_SLOPES = 2000
+_RAYS_FOR_SLOPES = 4000
 # Where a value is not measured, what the windows' means predict for it is right to this share at best.
 # What lies where a channel sees nothing is known only to the second.
 _PREDICTED, _UNSEEN = 0.02, 0.5
