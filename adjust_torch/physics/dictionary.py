@@ -234,7 +234,7 @@ class Dictionary:
 
         Where in a channel its photons lie depends on the source's lines, the sensor and the object.
         """
-        if self.energies is None or self._fine is not None or self.channels < 2:
+        if self.energies is None or self._fine is not None or len(self.energies.unique()) < 2:
             return torch.zeros_like(self.spectra)
         kev = self.energies.numpy()
         gaps = np.sort(np.abs(kev[:, None] - kev), 1)[:, 1].clip(1e-3 * kev, _SAMPLED_WIDTH * kev)
