@@ -15,10 +15,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
-from torch.special import log_ndtr, ndtr
+from torch.special import ndtr
 
 from adjust_torch.solvers.joint.naming.candidates import Candidates
 from adjust_torch.solvers.joint.naming.errors import WindowErrors
+from adjust_torch.solvers.joint.naming.orthant import all_positive
 from adjust_torch.tensors import inverted
 
 Entries = tuple[int, ...]
@@ -93,14 +94,14 @@ class _SubsetFits(NamedTuple):
 
     cost, scale: (H, N, K); the second is the factor by which the misfit inflates the noise.
     amounts: (m, H, N, K), which may be negative.
-    push, stiffness: like those, the slope and the curvature that their being positive adds.
+    positive, inverse: their mean and, over the scale, (m, m, H, N, K) covariance, given that they are not.
     """
 
     cost: Tensor
     scale: Tensor
     amounts: Tensor
-    push: Tensor
-    stiffness: Tensor
+    positive: Tensor
+    inverse: Tensor
 
 
 class Likelihood:
@@ -221,11 +222,9 @@ class Likelihood:
                 if not points.shape[1]:
                     continue
                 # A step must not gain by amounts that would have to be negative.
-                amounts = one.amounts + (group.inverse * one.push).sum(1)
-                inverse = group.inverse - (group.inverse[:, None] * (group.inverse * one.stiffness)).sum(2)
-                weighted.index_add_(0, rows.flatten(), (amounts * trust).flatten(0, 1))
+                weighted.index_add_(0, rows.flatten(), (one.positive * trust).flatten(0, 1))
                 explained.index_add_(
-                    0, (rows[:, None] * size + rows).flatten(), (inverse * trust).flatten(0, 2)
+                    0, (rows[:, None] * size + rows).flatten(), (one.inverse * trust).flatten(0, 2)
                 )
                 precision = precision + trust.sum(0)
             # A Gauss-Newton step of the nuisance parameters, with each window's amounts free to follow.
@@ -265,14 +264,10 @@ class Likelihood:
         scale = (_FREEDOM + squares) / (_FREEDOM + freedom)
         spread = (inverse.diagonal().movedim(-1, 0) * scale).sqrt()
         density = (torch.hypot(amounts.relu(), spread) + _LEAST_SHARE) * -math.log(_LEAST_SHARE)
-        above = (amounts / spread).float()
-        positive = log_ndtr(above)
-        hazard = torch.where(
-            above < -10, -above, (-above.square() / 2 - positive).exp() / math.sqrt(2 * math.pi)
-        )
-        bend = (hazard * (hazard + above)).masked_fill(above < -10, 1).clamp(0, 1)
-        prior = positive - (density / math.sqrt(2 * math.pi)).float().log()
-        cost = _student(squares, freedom) + group.volume - 2 * prior.sum(0)
+        root = scale.sqrt()
+        chance, positive, narrowed = all_positive(amounts / root, inverse)
+        prior = chance - (density / math.sqrt(2 * math.pi)).float().log().sum(0)
+        cost = _student(squares, freedom) + group.volume - 2 * prior
         if self._volumes.any():
             # Known densities: a window is seldom more than full, and often just full.
             volume, doubt = volumes[:, group.members.T]
@@ -289,7 +284,7 @@ class Likelihood:
                 * (self.error < _FILL_ERROR)
                 * (fill.minimum(self._density) / 1.5).clamp_min(1).log()
             )
-        return _SubsetFits(cost, scale, amounts, hazard * scale / spread, bend * scale / spread.square())
+        return _SubsetFits(cost, scale, amounts, positive * root, narrowed)
 
     def _mixed(self, costs: Tensor) -> tuple[Tensor, Tensor]:
         """The (N,) cost with the subsets' frequencies fitted, and each subset's (H, N, K) chance."""
