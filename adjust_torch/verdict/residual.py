@@ -79,7 +79,7 @@ def split_residual(
         edges = edges + _edge_sums(model, lengths[:, *rays], residual, weights)
         explained = found.slopes @ found.step.flatten(1) if found.slopes.ndim == 2 else _explained(found)
         left = residual.sub_(explained.view_as(residual)).mul_(weights)
-        is_averaged = model.energies and not data.is_image
+        is_averaged = not data.is_image
         steepness = (
             piece.noise.aperture_variance(piece.attenuation).sqrt_() * weights if is_averaged else 0 * weights
         )

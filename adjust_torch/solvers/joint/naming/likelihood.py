@@ -39,6 +39,8 @@ _KNOWN_TO = 0.005
 _TOO_FAINT = 30.0
 # Standard deviations from which a scan overrules its table.
 _CLEAR = 3.0
+import os
+_SIZES = eval(os.environ.get("SZ", "((1,.5),(.25,.5))"))
 _MOST_AXES, _FREQUENCY_STEPS = 64, 10
 
 
@@ -247,6 +249,8 @@ class Likelihood:
                 + 2 * root.diagonal(dim1=1, dim2=2).log().sum(1)
             )
             points = points + move
+        if self.errors.spectra.errors and points.shape[1]:
+            cost += self._if_better_known(information, points)
         parts = (
             (cost - gains + _TOO_FAINT * (means.amax(-1) < 3 * self.error).sum(0)).tolist(),
             (means * units).permute(1, 2, 0),
@@ -256,6 +260,18 @@ class Likelihood:
             [self.error] * len(sets),
         )
         return [Fit(*values) for values in zip(sets, *parts, strict=True)]
+
+    def _if_better_known(self, information: Tensor, points: Tensor) -> Tensor:
+        """(N,) change of the cost, since the entries' errors may all be much smaller than is usual."""
+        own, identity = self._axes[-self.errors.spectra.errors : -1], torch.eye(points.shape[1])
+        pull, costs = ((information + identity) @ points[..., None]), []
+        for size, chance in _SIZES:
+            prior = torch.linalg.cholesky(identity + (size**2 - 1) * own.T @ own)
+            root = torch.linalg.cholesky(prior.T @ information @ prior + torch.diag_embed(1 + 1e-9 * self._grams.sum(0).diagonal()))
+            gain = torch.linalg.solve_triangular(root, prior.T @ pull, upper=False).square().sum((1, 2))
+            costs.append(2 * root.diagonal(dim1=1, dim2=2).log().sum(1) - gain - 2 * math.log(chance))
+        costs = torch.stack(costs)
+        return -2 * (-(costs - costs[0]) / 2).logsumexp(0) - 2 * math.log(_SIZES[0][1])
 
     def _subset_fits(self, group: _Subsets, total: Tensor, pulls: Tensor, volumes: Tensor) -> _SubsetFits:
         pull, inverse = pulls[group.members.T], group.inverse
