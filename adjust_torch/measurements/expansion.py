@@ -16,6 +16,7 @@ from torch import Tensor
 from adjust_torch.devices import empty, suits_cpu_kernel
 from adjust_torch.measurements.bulk import bulk_material, effective_spectra
 from adjust_torch.measurements.energies import thinned
+from adjust_torch.measurements.inclusions import ray_errors
 from adjust_torch.measurements.measurements import Measurements, Piece
 from adjust_torch.physics.forward import linear_model
 from adjust_torch.physics.model import SpectralModel
@@ -30,7 +31,7 @@ _E_FOLDS_A_STEP = 2.5
 # It leaves that guess off by about this share, and each step takes nine tenths of that away.
 _HARDENING = 0.01
 # Beside the bulk, a material usually has about this share of its longest possible line integral.
-_USUAL = 0.1
+_USUAL, _OF_AN_AGENT = 0.1, 0.015
 # No calibration gets the attenuation in wide bins right to better than this share.
 _MODEL_ERROR = 1e-3
 # A map whose noise is this many times its size is held back, by at most this share of its own curvature.
@@ -104,13 +105,33 @@ def ray_step(
     least = _LEAST_WEIGHT * torch.eye(len(root), dtype=root.dtype, device=root.device)
     least = (least if damping is None else least + damping).to(fitted)
     given = (fitted, slopes, piece.attenuation, piece.noise.open_beam, piece.noise.growth, least)
-    if fitted.dtype == torch.float32 and suits_cpu_kernel(*given):
+    if fitted.dtype == torch.float32 and suits_cpu_kernel(*given) and not piece.is_dense:
         return _compiled_step(piece, fitted, slopes, least, needs_curvature)
     weights, residual = piece.noise.scoring(piece.attenuation, fitted)
     weights = weights if piece.mask is None else weights.masked_fill(piece.mask, 0)
+    if piece.is_dense:
+        return _step_beside_errors(piece, fitted, weights, residual, slopes, least)
+    return RayStep(*_solution(slopes, weights, residual, least), fitted, weights, residual, slopes)
+
+
+def _solution(slopes: Tensor, weights: Tensor, residual: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:
     curvature, pull = normal_equations(slopes, weights, residual)
     curvature += least[(..., *[None] * (pull.ndim - 1))]
-    return RayStep(solved(curvature, pull, rounding(curvature)), curvature, fitted, weights, residual, slopes)
+    return solved(curvature, pull, rounding(curvature)), curvature
+
+
+def _step_beside_errors(
+    piece: Piece, fitted: Tensor, weights: Tensor, residual: Tensor, slopes: Tensor, least: Tensor
+) -> RayStep:
+    """Each ray's own errors are fitted too, and taken out of its residual and its curvature."""
+    shapes, variance = ray_errors(piece.attenuation, fitted, piece.noise)
+    weights, size = weights / (1 + weights * variance), len(least)
+    own = slopes.view(*slopes.shape, *[1] * (shapes.ndim - slopes.ndim)).expand(-1, -1, *shapes.shape[2:])
+    least = torch.block_diag(least, torch.eye(shapes.shape[1]).to(least))
+    step, curvature = _solution(torch.cat([own, shapes], 1), weights, residual, least)
+    while len(curvature) > size:
+        curvature = curvature[:-1, :-1] - curvature[:-1, -1:] * (curvature[-1:, :-1] / curvature[-1, -1])
+    return RayStep(step[:size], curvature, fitted, weights, residual - (shapes * step[size:]).sum(1), slopes)
 
 
 def _compiled_step(
@@ -142,6 +163,7 @@ class Reduction:
         longest: (M,) the line integral of each material that would explain the densest ray alone.
         damping: (M,) added to the curvature of each line integral; `typical` includes it.
         bulk: the material that is most like the object.
+        agents: for dense inclusions in a soft object, (M,) whether each material is a contrast agent.
         grid_errors: (M,) by how much a ray's line integrals may differ from those of the best maps.
     """
 
@@ -153,10 +175,11 @@ class Reduction:
     longest: Tensor
     damping: Tensor
     bulk: int
+    agents: Tensor | None = None
     grid_errors: Tensor | None = None
 
     @classmethod
-    def of(cls, data: Measurements, model: SpectralModel) -> Self:
+    def of(cls, data: Measurements, model: SpectralModel, agents: Tensor | None = None) -> Self:
         spectra = effective_spectra(data, model)
         curvature = spectra.double() / data.variance @ spectra.double().T
         densest = (data.peak.square() / data.variance).sum().clamp(1e-30, 1e11)
@@ -175,6 +198,7 @@ class Reduction:
             longest,
             damping,
             bulk_material(data, spectra),
+            agents,
         )
 
     @property
@@ -202,12 +226,12 @@ class Reduction:
         target = empty(data.sinograms, len(self.root), *data.sinograms.shape[1:])
         curvature = empty(target, len(target), *target.shape) if weigh_rays else None
         root, inverse = self.root.to(target), torch.linalg.inv_ex(self.root).inverse.to(target)
-        is_plain = not (weigh_rays or self.model.energies or data.unusable_share.any())
+        is_plain = not (weigh_rays or self.model.energies or data.unusable_share.any() or data.is_dense)
         damping = self._whitened(self.damping)
-        if anchor is None and self.model.energies:
+        if anchor is None and (self.model.energies or self.agents is not None):
             # Each ray has a weak direction of its own, whose noise would leak into the others' strong ones.
             # So the step is damped, and lengthened again as a typical ray's would be.
-            held = self._whitened((_USUAL * self.longest).pow(-2))
+            held = self._whitened(self._usual.pow(-2))
             damping, root = damping + held, (self.root + self.root @ held).to(root)
         for piece in data.blocks(self.model.energies):
             if is_plain:
@@ -239,7 +263,7 @@ class Reduction:
     def _guess(self, data: Measurements, model: SpectralModel, piece: Piece) -> Tensor:
         """Line integrals near enough for one more step, which do not follow the noise far."""
         ridges, covariance = self._guessing
-        if data.unusable_share.any():
+        if data.unusable_share.any() or data.is_dense:
             # A starved value is far too low, and must not count as a typical one does.
             weights = ~piece.noise.is_starved(piece.level) / piece.noise.variance(piece.level).double()
             curvature, pull = normal_equations(self.spectra.double().T, weights, piece.level.double())
@@ -252,10 +276,17 @@ class Reduction:
         return self._plausible(lengths)
 
     @cached_property
+    def _usual(self) -> Tensor:
+        """(M,) line integrals. Behind metal an edge is lost, and an agent must not take the metal's place."""
+        return self.longest * (
+            _USUAL if self.agents is None else torch.where(self.agents, _OF_AN_AGENT, _USUAL)
+        )
+
+    @cached_property
     def _guessing(self) -> tuple[Tensor, Tensor]:
         """(steps, M) ridges of the first guess and of the steps after it, and that guess's covariance."""
         # What the channels cannot share out goes to the bulk, or each ray would harden as no real one does.
-        ridges = self.misfits[:, None].square() * (_USUAL * self.longest).pow(-2)
+        ridges = self.misfits[:, None].square() * self._usual.pow(-2)
         ridges[:, self.bulk] = self.damping[self.bulk]
         curvature = torch.linalg.inv_ex(self.typical).inverse + ridges[0].diag()
         return ridges, torch.linalg.inv_ex(curvature).inverse

@@ -14,6 +14,7 @@ from torch import Tensor
 from adjust_torch.devices import batch_values
 from adjust_torch.measurements.counts import first_guess, leading_spectra, one_photon
 from adjust_torch.measurements.image_noise import image_variance
+from adjust_torch.measurements.inclusions import has_dense_inclusions
 from adjust_torch.measurements.noise import NoiseModel, noise_model
 from adjust_torch.problem import Problem
 
@@ -42,6 +43,7 @@ class Piece:
         mask: True where a value is bad; None if none is.
         spectra: (C, K) that span the scan, if its counts are few; else None.
         across: where it lies on the next axis, if it is one of `Measurements.blocks`.
+        is_dense: as `Measurements.is_dense`.
     """
 
     place: slice
@@ -50,6 +52,7 @@ class Piece:
     mask: Tensor | None
     spectra: Tensor | None = None
     across: slice = field(default_factory=lambda: slice(None))
+    is_dense: bool = False
 
     @property
     def rays(self) -> tuple[slice, slice]:
@@ -99,6 +102,7 @@ class Measurements:
         unevenness: how many times noisier than the quietest rays the noisiest are, in variance.
         peak: (C,) float64, the largest attenuation in each channel.
         sample: a few thousand rays from all over the scan.
+        is_dense: whether it holds inclusions such as metal, so that each ray has errors of its own.
         needs_photons: whether many values are too dark to use without knowing the open beam's counts.
     """
 
@@ -125,6 +129,7 @@ class Measurements:
             )
         stride = self.sinograms[0].numel() // _AVERAGED_RAYS | 1
         lines, self._spectra = slice(min(stride, self.sinograms.shape[1]) // 2, None, stride), None
+        self.is_dense = False
         sample = self._piece(lines)
         is_starved = bool(sample.noise.is_starved(sample.attenuation).double().mean() > _MOST_STARVED)
         self.needs_photons = is_starved and not is_counted
@@ -138,6 +143,7 @@ class Measurements:
         self.unusable_share = 1 - usable.double().mean(1)
         relative = (variance / self.variance[:, None]).sum(0) / usable.sum(0)
         self.unevenness = float(relative.nanquantile(0.99) / relative.nanquantile(0.01))
+        self.is_dense = has_dense_inclusions(level, sample.noise, 1 / self.variance)
         self._hold(problem.sinograms, problem.photons, problem.mask)
         self.peak = self.sinograms.flatten(1).amax(1).double()
 
@@ -206,7 +212,7 @@ class Measurements:
         if mask is not None and mask.is_cpu and not mask.numpy().any():
             mask = None
         values = values if mask is None else bridged(values, mask)
-        return Piece(place, values, self.noise.at(index), mask, self._spectra, across)
+        return Piece(place, values, self.noise.at(index), mask, self._spectra, across, self.is_dense)
 
 
 def sampled_lines(shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:

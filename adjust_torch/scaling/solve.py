@@ -100,7 +100,7 @@ class SolveInParts:
             version=__version__,
         )
         self.store = Store(folder, identity)
-        self._reduction = Reduction.of(self._sample, self._materials.model(self._sample.sinograms))
+        self._reduction = self._materials.reduction(self._sample)
         self._regions = regions
 
     @torch.no_grad()

@@ -22,6 +22,8 @@ from adjust_torch.verdict.uniform import uniform_regions
 _SMALL = 0.1
 # The odds on a name are even once its map's spectrum has strayed this share of the way to the next entry.
 _HALF_WAY = 0.5
+# A misfit spreads a share of each map over the object, but of metal only up to this many times the bulk.
+_FAR_REACHING = 3.0
 # The variance of one voxel of a filtered back projection, in the units of `regions._variance`.
 _ONE_VOXEL = 0.52
 
@@ -68,7 +70,10 @@ def judge(
     # A fitted gain leaves the maps' scale open by about as much as it varies itself.
     scale_error = 0.0 if result.gain is None else float(torch.tensor(result.gain).log().std())
     if fault is not None:
-        of_misfit = torch.cat([of_misfit, _offsets(max(spatial.excess_share, fault.size) * spatial.typical)])
+        strengths = precision.diagonal().sqrt()
+        bulk = (spatial.typical * strengths)[(spatial.moments[-1] * strengths).argmax()]
+        sizes = spatial.typical.minimum(_FAR_REACHING * bulk / strengths)
+        of_misfit = torch.cat([of_misfit, _offsets(max(spatial.excess_share, fault.size) * sizes)])
     scaling = scale_error * torch.eye(*of_misfit.shape[1:]).to(of_misfit)[None]
 
     shifts = torch.cat([of_scanner, of_misfit, scaling])

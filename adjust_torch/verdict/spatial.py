@@ -258,9 +258,11 @@ def _violations(
     overfull, excess = torch.zeros_like(is_occupied), torch.zeros_like(maps[0])
     negative = torch.zeros_like(maps, dtype=torch.bool)
     # The residual of a right model is mostly noise, whose size shows in its finest detail.
-    scatter = (shortfall - blur(shortfall, 2, 3))[:, inside].abs().median(1).values.view(along) * 1.5
+    detail = (shortfall - blur(shortfall, 2, 3)).abs()
+    scatter = detail[:, inside].median(1).values.view(along) * 1.5
     for width in _WIDTHS:
-        chance = _DEVIATIONS * scatter / width + blur(doubt, 2, width)
+        # Beside a dense inclusion it is far larger than elsewhere.
+        chance = _DEVIATIONS * scatter.maximum(blur(detail, 2, width)) / width + blur(doubt, 2, width)
         wanted = blur(maps + shortfall[:-1], 2, width)
         negative |= wanted < -(chance[:-1] + _ARTEFACTS * peaks)
         if bound is not None:

@@ -33,7 +33,7 @@ _ENTRIES_AT_ONCE, _APERTURE = 8, 2.0
 # A table's error stays correlated over this share of the channels, but for a small independent part.
 _CORRELATION, _INDEPENDENT = 0.3, 0.01
 # The beam hardens within a channel by this many times the square of what its mean energy is in doubt.
-_HARDENING = 3.0
+_HARDENING, _AT_AN_EDGE = 3.0, 10.0
 # Of a misfit that shows; the rest is rough or local, and hides nothing more.
 _SMOOTH_SHARE = 0.7
 
@@ -60,6 +60,12 @@ class SpectralTest:
         self._count = max(int(self._is_live.sum()), 1)
         self._shape, self._result = cells.misfit.shape[1:], result
         self._lengths, self._rod = (cells.lengths / rays).flatten(1), (cells.rod / rays).flatten()
+        rows = result.coefficients[result.used_maps].cpu().double()
+        self._channel_errors = rows @ result.dictionary.channel_errors().cpu().double()
+        if has_rays:
+            # A channel that straddles an edge hardens by itself, and differently behind each grain.
+            at_edges = self._channel_errors.relu().T @ self._lengths[: len(rows)]
+            cells = cells.with_errors(_AT_AN_EDGE * at_edges.square().view_as(cells.weights))
         self._roots = cells.weights.flatten(1).sqrt()
         model = replace(result.model(self._lengths), scanner=None)
         entries = SpectralModel.of(
@@ -144,9 +150,7 @@ class SpectralTest:
 
     def is_of_the_channels(self) -> bool:
         """Whether narrow channels explain it, each with another mean energy and some hardening of its own."""
-        result = self._result
-        rows = result.coefficients[result.used_maps].cpu().double()
-        changes = (rows @ result.dictionary.channel_errors().cpu().double()).T @ self._lengths[: len(rows)]
+        changes = self._channel_errors.T @ self._lengths[: len(self._channel_errors)]
         errors = self._calmed(torch.stack([changes, _HARDENING * changes.square()]) * self._roots)
         # Each error lies in one channel, so its products with the others need only the maps' basis.
         inside = (errors[..., None] * self._basis.transpose(0, 1)).flatten(0, 1).flatten(1)

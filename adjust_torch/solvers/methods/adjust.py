@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from adjust_torch.measurements.expansion import Reduction
 from adjust_torch.measurements.measurements import Measurements
 from adjust_torch.priors.material_prior import USUAL_WEIGHT
 from adjust_torch.priors.user_prior import UserPrior, prior_code
@@ -49,7 +48,7 @@ class Options(NamingOptions):
 def solve(problem: Problem, options: Options, monitor: Monitor) -> Result:
     data = Measurements(problem)
     materials = named_materials(problem, data, options, monitor)
-    reduction, bound = Reduction.of(data, materials.model(data.sinograms)), materials.choices.sum_bound
+    reduction, bound = materials.reduction(data), materials.choices.sum_bound
     target = reduction.line_integrals(completed(data, problem.projector), None, weigh_rays=False).target
     maps = started(data, reduction, problem.projector, target, materials.bulk, bound)
     watcher().preview(quick := result_of(materials, maps, problem.n_materials, {}, ""))

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-from adjust_torch.measurements.expansion import Reduction
 from adjust_torch.measurements.measurements import Measurements
 from adjust_torch.problem import Problem
 from adjust_torch.result import Result
@@ -21,7 +20,7 @@ class Options(NamingOptions):
 def solve(problem: Problem, options: Options, monitor: Monitor) -> Result:
     data = Measurements(problem)
     materials = named_materials(problem, data, options, monitor)
-    reduction = Reduction.of(data, materials.model(data.sinograms))
+    reduction = materials.reduction(data)
     target = reduction.line_integrals(completed(data, problem.projector), None, weigh_rays=False).target
     maps = started(data, reduction, problem.projector, target, materials.bulk, materials.choices.sum_bound)
     del target

@@ -20,11 +20,19 @@ _EDGE, _DETAIL = 2.0, 10.0
 _WIDTH, _BLOCK, _ROUNDS = 5, 4, 5
 # Shares of the bulk's attenuation: the model's error, the least that is expected at first, and at last.
 _MODEL_ERROR, _EXPECTED, _ABSENT = 3e-3, 0.03, 1e-4
+# At the rim of a dense inclusion, the spectrum is off by this share of the step there.
+_AT_A_RIM = 0.3
 _ERFC_REACH = 7.0
 
 
 def quick_maps(
-    images: Tensor, precision: Tensor, units: Tensor, bulk: int, has_rays: bool, is_hardened: bool
+    images: Tensor,
+    precision: Tensor,
+    units: Tensor,
+    bulk: int,
+    has_rays: bool,
+    is_hardened: bool,
+    has_metal: bool = False,
 ) -> Tensor:
     """(M, *grid) maps, not negative, from the back projections of their line integrals.
 
@@ -32,6 +40,7 @@ def quick_maps(
         precision: (M, M) float64 inverse covariance of a voxel.
         units: (M,) the amount of each material that attenuates like the object's bulk.
         is_hardened: whether the model is polychromatic, and so less exact.
+        has_metal: whether the sharpest edges are those of dense inclusions, where the spectra are far off.
     """
     ndim, along = images.ndim - 1, (-1, *[1] * (images.ndim - 1))
     precision = precision * units.outer(units)
@@ -47,9 +56,14 @@ def quick_maps(
         _likely_amounts(pull, gain * precision, bulk),
         gain * precision.view(len(units), *along),
     )
+    if has_metal:
+        level = torch.tensordot((precision[bulk] / precision[bulk, bulk] / units).to(images), images, 1)
+        errors = _AT_A_RIM * blur((level - blur(level, ndim, 3)).abs_(), ndim, 3)
+        looser = errors.square_().mul_(gain * precision[bulk, bulk]).add_(1)
     # Each material is expected in about the amount that was found nearby, which drives absent ones to zero.
     for round_ in range(1, _ROUNDS + 1):
-        maps = solved(curvature, pull, expected.pow_(-2), images.dtype)
+        ridge = expected.pow_(-2)
+        maps = solved(curvature, pull, ridge.mul_(looser) if has_metal else ridge, images.dtype)
         if round_ < _ROUNDS:
             expected = blur(soften(maps, ndim), ndim, _WIDTH).relu_().lerp_(maps.relu_(), 0.3)
             expected = (expected if round_ <= _ROUNDS - 3 else expected.mul_(maps.sign_())).add_(_ABSENT)

@@ -80,6 +80,18 @@ class Candidates:
         soft = torch.tensor([self.is_soft(e) or e == self.tissue for e in range(len(self.dictionary))])
         return _RARITY * (~soft & soft.any()).double()
 
+    def rarities(self, members: Tensor, sets: Tensor) -> Tensor:
+        """(H, N) the cost of (H, M) subsets of (N, M) sets. Little is mixed with fat where no water is."""
+        cost, fat, water = members.double() @ self._kinds[:, sets].mT
+        return cost * (1 + ((fat > 0) & (water == 0)))
+
+    @cached_property
+    def _kinds(self) -> Tensor:
+        """(3, D) each entry's rarity, and whether it is like fat or like water."""
+        fat = torch.tensor([*map(self.is_fat, range(len(self.dictionary)))])
+        water = torch.tensor([*map(self.is_soft, range(len(self.dictionary)))]) & ~fat
+        return torch.stack([self.rarity, fat & water.any(), water])
+
     @cached_property
     def _materials(self) -> list[Material | None]:
         return self.dictionary.materials

@@ -39,8 +39,8 @@ _KNOWN_TO = 0.005
 _TOO_FAINT = 30.0
 # Standard deviations from which a scan overrules its table.
 _CLEAR = 3.0
-import os
-_SIZES = eval(os.environ.get("SZ", "((1,.5),(.25,.5))"))
+# The entries' errors have either of these multiples of their usual size, at even odds.
+_SIZES = (1.0, 0.25)
 _MOST_AXES, _FREQUENCY_STEPS = 64, 10
 
 
@@ -125,7 +125,7 @@ class Likelihood:
         spectra, root = errors.spectra, errors.root(error)
         count = len(root) - len(known)
         self.errors, self.error, self._volumes = errors, error, candidates.volumes
-        self._rarity, self._density = candidates.rarity, errors.density[:count].float()
+        self._candidates, self._density = candidates, errors.density[:count].float()
         self.weights, self._root, self._units = (
             errors.weights(error)[:count],
             root[:count],
@@ -161,6 +161,7 @@ class Likelihood:
             rest[:, 1:] @ self._axes,
         )
         self._grams = self._slopes.mT @ self._slopes
+        self._prior = torch.diag_embed(1 + 1e-9 * self._grams.sum(0).diagonal())
         self._columns: dict[int, Tensor] = {}
 
     def fits(self, sets: Sequence[Entries], point: Tensor, steps: int) -> list[Fit]:
@@ -208,7 +209,7 @@ class Likelihood:
         units = self._units[:, chosen].permute(2, 1, 0)
         volumes, across = self._volumes[:, chosen].mT[..., None] * units, design @ self._slopes
         members = torch.cat([torch.zeros(len(rows), size).scatter(1, rows, 1) for rows in _subsets(size)]) > 0
-        rarities = (members.double() @ self._rarity[chosen].T)[..., None]
+        rarities = self._candidates.rarities(members, chosen)[..., None]
         points = (self._axes[: len(point)].T @ point).expand(len(sets), -1)
         for _ in range(1 + steps * bool(points.shape[1])):
             left = self._values - torch.einsum("kcq,nq->nkc", self._slopes, points)
@@ -238,9 +239,7 @@ class Likelihood:
             residual = left * precision[..., None] - (weighted.permute(1, 2, 0)[:, :, None] @ design)[:, :, 0]
             further = self._further_values - points @ self._further_slopes.T
             pull = residual.flatten(1) @ self._slopes.flatten(0, 1) + further @ self._further_slopes - points
-            root = torch.linalg.cholesky(
-                information + torch.diag_embed(1 + 1e-9 * self._grams.sum(0).diagonal())
-            )
+            root = torch.linalg.cholesky(information + self._prior)
             move = torch.cholesky_solve(pull[..., None], root)[..., 0]
             gains = (move * pull).sum(1)
             cost += (
@@ -264,14 +263,13 @@ class Likelihood:
     def _if_better_known(self, information: Tensor, points: Tensor) -> Tensor:
         """(N,) change of the cost, since the entries' errors may all be much smaller than is usual."""
         own, identity = self._axes[-self.errors.spectra.errors : -1], torch.eye(points.shape[1])
-        pull, costs = ((information + identity) @ points[..., None]), []
-        for size, chance in _SIZES:
+        pull, parts = (information + identity) @ points[..., None], []
+        for size in _SIZES:
             prior = torch.linalg.cholesky(identity + (size**2 - 1) * own.T @ own)
-            root = torch.linalg.cholesky(prior.T @ information @ prior + torch.diag_embed(1 + 1e-9 * self._grams.sum(0).diagonal()))
+            root = torch.linalg.cholesky(prior.T @ information @ prior + self._prior)
             gain = torch.linalg.solve_triangular(root, prior.T @ pull, upper=False).square().sum((1, 2))
-            costs.append(2 * root.diagonal(dim1=1, dim2=2).log().sum(1) - gain - 2 * math.log(chance))
-        costs = torch.stack(costs)
-        return -2 * (-(costs - costs[0]) / 2).logsumexp(0) - 2 * math.log(_SIZES[0][1])
+            parts.append(gain / 2 - root.diagonal(dim1=1, dim2=2).log().sum(1))
+        return -2 * ((torch.stack(parts) - parts[0]).logsumexp(0) - math.log(len(parts)))
 
     def _subset_fits(self, group: _Subsets, total: Tensor, pulls: Tensor, volumes: Tensor) -> _SubsetFits:
         pull, inverse = pulls[group.members.T], group.inverse

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from adjust_torch.errors import InputError
 from adjust_torch.measurements.bulk import bulk_material, effective_spectra
+from adjust_torch.measurements.expansion import Reduction
 from adjust_torch.measurements.measurements import Measurements
 from adjust_torch.physics import Dictionary
 from adjust_torch.physics.materials import DENSITY_UNIT, LINEAR_UNIT, MASS_UNIT, MM_PER_CM
@@ -63,6 +64,15 @@ class Materials:
 
     def model(self, like: Tensor) -> SpectralModel:
         return SpectralModel.of(self.dictionary, self.coefficients.to(like), self.polychromatic)
+
+    def reduction(self, data: Measurements) -> Reduction:
+        """In a soft object, what shows an edge is taken for a contrast agent."""
+        entries, agents = self.coefficients.argmax(1).tolist(), None
+        if data.is_dense and (own := Candidates.of(self.dictionary, [], None, False)).is_soft(
+            entries[self.bulk]
+        ):
+            agents = torch.tensor([*map(own.shows_an_edge, entries)], device=data.sinograms.device)
+        return Reduction.of(data, self.model(data.sinograms), agents)
 
     def doubted(self, warnings: list[str]) -> "Materials":
         """With more warnings, any of which makes every name uncertain."""
