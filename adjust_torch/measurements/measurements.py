@@ -224,10 +224,16 @@ def sampled_lines(shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
 
 def bridged(values: Tensor, mask: Tensor) -> Tensor:
     """Masked values interpolated along the detector, so that gaps do not look like edges."""
-    width = values.shape[-1]
-    here = torch.arange(width, device=values.device)
+    left, right, way = bridges(mask)
+    return values.gather(-1, left).lerp(values.gather(-1, right), way.to(values.dtype))
+
+
+def bridges(mask: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For each value, the nearest good columns on its left and right, and its share of the way between."""
+    width = mask.shape[-1]
+    here = torch.arange(width, device=mask.device)
     left = torch.where(mask, -1, here).cummax(-1).values
     right = torch.where(mask, width, here).flip(-1).cummin(-1).values.flip(-1)
     left, right = torch.where(left < 0, right, left), torch.where(right == width, left, right)
-    near, far = (values.gather(-1, side.clamp(0, width - 1)) for side in (left, right))
-    return near.lerp(far, ((here - left) / (right - left).clamp_min(1)).clamp(0, 1).to(values.dtype))
+    way = ((here - left) / (right - left).clamp_min(1)).clamp(0, 1)
+    return left.clamp(0, width - 1), right.clamp(0, width - 1), way

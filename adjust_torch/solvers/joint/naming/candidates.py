@@ -23,6 +23,9 @@ _USUAL_VOLUME, _VOLUME_DOUBT = 0.7, 0.4
 _BELOW_AN_EDGE = 0.05
 # Soft materials blend more freely than others mix with them, by this margin in each window.
 _RARITY = 2.0
+# It is so many times more for an agent in an inclusion of metal, whose edge that hides, and for a metal
+# outside it. A metal has at least this many g/ml, and an edge at too few keV for any agent.
+_MISPLACED, _OF_A_METAL, _NO_AGENT = 5.0, 4.0, 20.0
 
 
 @dataclass(frozen=True)
@@ -80,17 +83,23 @@ class Candidates:
         soft = torch.tensor([self.is_soft(e) or e == self.tissue for e in range(len(self.dictionary))])
         return _RARITY * (~soft & soft.any()).double()
 
-    def rarities(self, members: Tensor, sets: Tensor) -> Tensor:
-        """(H, N) the cost of (H, M) subsets of (N, M) sets. Little is mixed with fat where no water is."""
-        cost, fat, water = members.double() @ self._kinds[:, sets].mT
-        return cost * (1 + ((fat > 0) & (water == 0)))
+    def rarities(self, members: Tensor, sets: Tensor, in_metal: Tensor) -> Tensor:
+        """(H, N, K or 1) the cost of (H, M) subsets of (N, M) sets, in K windows of which some are metal."""
+        cost, of_metals, fat, water = (members.double() @ self._kinds[:, sets].mT)[..., None]
+        misplaced = torch.where(in_metal, cost - of_metals, of_metals) if in_metal.any() else 0
+        # Little is mixed with fat where no water is.
+        return cost * (1 + ((fat > 0) & (water == 0))) + _MISPLACED * misplaced
 
     @cached_property
     def _kinds(self) -> Tensor:
-        """(3, D) each entry's rarity, and whether it is like fat or like water."""
-        fat = torch.tensor([*map(self.is_fat, range(len(self.dictionary)))])
-        water = torch.tensor([*map(self.is_soft, range(len(self.dictionary)))]) & ~fat
-        return torch.stack([self.rarity, fat & water.any(), water])
+        """(4, D) each entry's rarity; that of the metals; whether it is like fat; like water."""
+        entries, densities = range(len(self.dictionary)), self.dictionary.densities
+        metal = torch.tensor(
+            [(densities[e] or 0) > _OF_A_METAL and self.edge(e) < _NO_AGENT for e in entries]
+        )
+        fat = torch.tensor([*map(self.is_fat, entries)])
+        water = torch.tensor([*map(self.is_soft, entries)]) & ~fat
+        return torch.stack([self.rarity, self.rarity * metal, fat & water.any(), water])
 
     @cached_property
     def _materials(self) -> list[Material | None]:

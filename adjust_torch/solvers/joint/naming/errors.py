@@ -25,6 +25,8 @@ _UNSHARED = 0.3
 # Across a grain or a pin of a few pixels, the slopes between pixels show this little of the real ones'
 # effect.
 _APERTURE = 3.0
+# The model's error in metal, which lies beyond any calibration for a soft object.
+_IN_METAL = 0.025
 
 
 class WindowErrors:
@@ -37,7 +39,7 @@ class WindowErrors:
     """
 
     def __init__(self, spectra: WindowSpectra, windows: Windows) -> None:
-        self.spectra, values = spectra, spectra.values
+        self.spectra, self.is_metal, values = spectra, windows.is_metal, spectra.values
         count, channels = values.shape
         # Sizes that followed the noise would make a large error of the model seem to explain it.
         self.density = values.sum(1) / windows.usual.sum()
@@ -50,7 +52,8 @@ class WindowErrors:
         self._shared = sizes[:, :, None] * sizes[:, None] * shape
         # A readout that takes something away where other windows lie shows their spectra as streaks.
         taken = windows.overlaps.clamp_max(0)
-        leaks = (2 * taken.square() + windows.leak**2 / count) @ (
+        sees = windows.is_metal[:, None] | ~windows.is_metal
+        leaks = (2 * taken.square() + windows.leak**2 / count * sees) @ (
             values[:, :, None] * values[:, None]
         ).flatten(1)
         streaks = torch.stack(
@@ -60,6 +63,7 @@ class WindowErrors:
         streaks = torch.cat([streaks, _UNSHARED * by_entry.mT], 1)
         self._own = leaks.view_as(self._shared) + streaks.mT @ streaks + torch.diag_embed(variances)
         self._own += spectra.biases[:, :, None] * spectra.biases[:, None] * shape
+        self._own += _IN_METAL**2 * windows.is_metal[:, None, None] * self._shared
         self.root = cache(self._root)
 
         self.whitening = variances.median(0).values.rsqrt()

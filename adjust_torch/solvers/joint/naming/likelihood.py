@@ -209,7 +209,7 @@ class Likelihood:
         units = self._units[:, chosen].permute(2, 1, 0)
         volumes, across = self._volumes[:, chosen].mT[..., None] * units, design @ self._slopes
         members = torch.cat([torch.zeros(len(rows), size).scatter(1, rows, 1) for rows in _subsets(size)]) > 0
-        rarities = self._candidates.rarities(members, chosen)[..., None]
+        rarities = self._candidates.rarities(members, chosen, self.errors.is_metal[: len(self.weights)])
         points = (self._axes[: len(point)].T @ point).expand(len(sets), -1)
         for _ in range(1 + steps * bool(points.shape[1])):
             left = self._values - torch.einsum("kcq,nq->nkc", self._slopes, points)

@@ -145,9 +145,10 @@ def choose_materials(
         return Materials(dictionary, coefficients, polychromatic, given.index(bulk), [], doubts, cautions)
 
     sample, known = CoarseScan.of(data, problem.projector), _known_contents(problem, given)
+    masks = [sample.coarse_mask(mask) for mask in (problem.known or {}).values()]
     search = Search(
         sample,
-        Windows.of(sample, [sample.coarse_mask(mask) for mask in (problem.known or {}).values()]),
+        Windows.of(sample, masks, has_metal=data.is_dense and candidates.is_soft(bulk)),
         candidates,
         unknowns if calibrate else unknowns.fixed(),
         polychromatic,

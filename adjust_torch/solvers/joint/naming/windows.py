@@ -9,12 +9,14 @@ from typing import Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from adjust_torch.measurements.measurements import bridged
 from adjust_torch.priors.filters import blur, soften
 from adjust_torch.projectors import Projector
 from adjust_torch.projectors.fbp import apply_filter, field_of_view, ramp_response, ray_shares, row_shares
 from adjust_torch.solvers.joint.naming.coarse_scan import CoarseScan
+from adjust_torch.solvers.joint.naming.metal import Metal
 
 _TILES = 25
 # Borders of the bands, as multiples of the object's usual attenuation. Below the first lies air.
@@ -39,6 +41,7 @@ class Windows:
         usual: (C,) 1/mm, the object's usual attenuation.
         volumes: the voxels of each window whose content is not known.
         leak: the share of the others that every window takes up, beyond the `overlaps`.
+        is_metal: (K,) on the CPU. If any is, the others do not see it.
     """
 
     shadows: Tensor
@@ -48,10 +51,11 @@ class Windows:
     usual: Tensor
     volumes: Tensor
     leak: float
+    is_metal: Tensor
 
     @classmethod
-    def of(cls, sample: CoarseScan, known: list[Tensor]) -> Self:
-        """`known` are masks on the sample's grid."""
+    def of(cls, sample: CoarseScan, known: list[Tensor], has_metal: bool = False) -> Self:
+        """`known` are masks on the sample's grid. It `has_metal` if it is soft, with dense inclusions."""
         projector = sample.projector
         lines, noise, spectrum = _quietest(sample)
         level, scatter = soften(projector.fbp(torch.stack([lines, noise])), projector.geometry.ndim)
@@ -59,15 +63,18 @@ class Windows:
         inside = field_of_view(projector.geometry).to(level.device)
         values = level[inside].relu()
         # The median of what is not air, which a few dense grains do not move.
-        usual = values[values >= 0.5 * values.mean()].median()
-        masks, is_air = _masks(
-            level / usual.clamp_min(1e-30), float(deviation / usual.clamp_min(1e-30)), inside
-        )
+        usual = values[values >= 0.5 * values.mean()].median().clamp_min(1e-30)
+        metal = Metal.of(projector, lines / usual, level / usual, noise.std() / usual) if has_metal else None
+        masks, is_air = _masks(metal.level if metal else level / usual, float(deviation / usual), inside)
+        is_metal = (masks * (metal.voxels if metal else 0)).flatten(1).any(1)
         if projector.has_rays:
             # A sharp border would pick up the ringing beside each edge.
             masks = soften(masks, level.ndim)
         shadows = projector(torch.cat([masks, *(mask[None].to(masks) for mask in known)]))
-        readouts, shadows = _readouts(projector, shadows).flatten(1), shadows.flatten(1)
+        readouts, is_metal = _readouts(projector, shadows), pad(is_metal, (0, len(known)))
+        if metal:
+            readouts[~is_metal] = metal.around(readouts[~is_metal])
+        readouts, shadows = readouts.flatten(1), shadows.flatten(1)
         shadows[len(masks) :] = 0
         readouts /= (readouts @ shadows.sum(0)).clamp_min(1e-30)[:, None]
         if projector.has_rays:
@@ -77,7 +84,8 @@ class Windows:
         parts = (readouts @ shadows.T, spectrum * deviation, spectrum * usual, masks.flatten(1).sum(1))
         overlaps, sorted_noise, usual, volumes = (part.double().cpu() for part in parts)
         leak = _LEAKS[projector.geometry.beam == "cone"]
-        return cls(shadows, readouts, overlaps, sorted_noise, usual, volumes, leak)
+        is_metal = pad(is_metal.cpu(), (0, len(readouts) - len(is_metal)))
+        return cls(shadows, readouts, overlaps, sorted_noise, usual, volumes, leak, is_metal)
 
 
 def _through_air(paths: Tensor, lines: Tensor, deviation: Tensor) -> Tensor:
