@@ -91,11 +91,13 @@ def ray_step(
     lengths: Tensor,
     damping: Tensor | None = None,
     needs_curvature: bool = True,
+    has_metal: bool = False,
 ) -> RayStep:
     """From (M, *rays) line integrals, under the `model` of these very rays.
 
     `root` (M, M) times its transpose is a typical ray's covariance. In its coordinates single precision is
-    enough, however alike the spectra are. `damping` (M, M) is added to the curvature there.
+    enough, however alike the spectra are. `damping` (M, M) is added to the curvature there. If the object
+    `has_metal`, each ray has the errors of `ray_errors`.
     """
     model = thinned(model, lengths)
     whitened = model.mixed(root.T)
@@ -105,11 +107,11 @@ def ray_step(
     least = _LEAST_WEIGHT * torch.eye(len(root), dtype=root.dtype, device=root.device)
     least = (least if damping is None else least + damping).to(fitted)
     given = (fitted, slopes, piece.attenuation, piece.noise.open_beam, piece.noise.growth, least)
-    if fitted.dtype == torch.float32 and suits_cpu_kernel(*given) and not piece.is_dense:
+    if fitted.dtype == torch.float32 and suits_cpu_kernel(*given) and not has_metal:
         return _compiled_step(piece, fitted, slopes, least, needs_curvature)
     weights, residual = piece.noise.scoring(piece.attenuation, fitted)
     weights = weights if piece.mask is None else weights.masked_fill(piece.mask, 0)
-    if piece.is_dense:
+    if has_metal:
         return _step_beside_errors(piece, fitted, weights, residual, slopes, least)
     return RayStep(*_solution(slopes, weights, residual, least), fitted, weights, residual, slopes)
 
@@ -202,6 +204,11 @@ class Reduction:
         )
 
     @property
+    def has_metal(self) -> bool:
+        """In a rock most rays graze some grain, and their errors are no exception."""
+        return self.agents is not None
+
+    @property
     def coarseness(self) -> Tensor:
         """A typical ray's variance with the polychromatic model's error, over that of its noise alone."""
         return (self.misfits[0] * (_MODEL_ERROR / _HARDENING)).square().clamp_min(1)
@@ -226,9 +233,9 @@ class Reduction:
         target = empty(data.sinograms, len(self.root), *data.sinograms.shape[1:])
         curvature = empty(target, len(target), *target.shape) if weigh_rays else None
         root, inverse = self.root.to(target), torch.linalg.inv_ex(self.root).inverse.to(target)
-        is_plain = not (weigh_rays or self.model.energies or data.unusable_share.any() or data.is_dense)
+        is_plain = not (weigh_rays or self.model.energies or data.unusable_share.any() or self.has_metal)
         damping = self._whitened(self.damping)
-        if anchor is None and (self.model.energies or self.agents is not None):
+        if anchor is None and (self.model.energies or self.has_metal):
             # Each ray has a weak direction of its own, whose noise would leak into the others' strong ones.
             # So the step is damped, and lengthened again as a typical ray's would be.
             held = self._whitened(self._usual.pow(-2))
@@ -243,7 +250,7 @@ class Reduction:
                 # Beside metal the grid's error is many e-folds, too much for one step.
                 for _ in self.misfits[2:4]:
                     lengths = self._stepped(model, piece, lengths, self.grid_errors.pow(-2))
-            found = ray_step(model, self.root, piece, lengths, damping, weigh_rays)
+            found = ray_step(model, self.root, piece, lengths, damping, weigh_rays, self.has_metal)
             target[:, *piece.rays] = lengths + torch.tensordot(root, found.step, 1)
             if curvature is not None:
                 curvature[:, :, *piece.rays] = torch.einsum(
@@ -263,7 +270,7 @@ class Reduction:
     def _guess(self, data: Measurements, model: SpectralModel, piece: Piece) -> Tensor:
         """Line integrals near enough for one more step, which do not follow the noise far."""
         ridges, covariance = self._guessing
-        if data.unusable_share.any() or data.is_dense:
+        if data.unusable_share.any() or self.has_metal:
             # A starved value is far too low, and must not count as a typical one does.
             weights = ~piece.noise.is_starved(piece.level) / piece.noise.variance(piece.level).double()
             curvature, pull = normal_equations(self.spectra.double().T, weights, piece.level.double())
@@ -292,7 +299,7 @@ class Reduction:
         return ridges, torch.linalg.inv_ex(curvature).inverse
 
     def _stepped(self, model: SpectralModel, piece: Piece, lengths: Tensor, damping: Tensor) -> Tensor:
-        step = ray_step(model, self.root, piece, lengths, self._whitened(damping), needs_curvature=False).step
+        step = ray_step(model, self.root, piece, lengths, self._whitened(damping), False, self.has_metal).step
         return lengths + torch.tensordot(self.root.to(step), step, 1)
 
     def _plausible(self, lengths: Tensor) -> Tensor:

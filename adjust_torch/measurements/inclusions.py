@@ -1,4 +1,4 @@
-"""What dense inclusions, such as metal or ore, do to rays beyond any model of line integrals.
+"""What dense inclusions, such as metal pins, do to rays beyond any model of line integrals.
 
 The shape of each error over the channels is known, and its size is not. So a ray loses its weight only along
 those shapes, and still shows an absorption edge.

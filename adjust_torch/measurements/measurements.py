@@ -43,7 +43,6 @@ class Piece:
         mask: True where a value is bad; None if none is.
         spectra: (C, K) that span the scan, if its counts are few; else None.
         across: where it lies on the next axis, if it is one of `Measurements.blocks`.
-        is_dense: as `Measurements.is_dense`.
     """
 
     place: slice
@@ -52,7 +51,6 @@ class Piece:
     mask: Tensor | None
     spectra: Tensor | None = None
     across: slice = field(default_factory=lambda: slice(None))
-    is_dense: bool = False
 
     @property
     def rays(self) -> tuple[slice, slice]:
@@ -102,7 +100,7 @@ class Measurements:
         unevenness: how many times noisier than the quietest rays the noisiest are, in variance.
         peak: (C,) float64, the largest attenuation in each channel.
         sample: a few thousand rays from all over the scan.
-        is_dense: whether it holds inclusions such as metal, so that each ray has errors of its own.
+        is_dense: whether it holds inclusions at whose edges the rays within one pixel differ widely.
         needs_photons: whether many values are too dark to use without knowing the open beam's counts.
     """
 
@@ -129,7 +127,6 @@ class Measurements:
             )
         stride = self.sinograms[0].numel() // _AVERAGED_RAYS | 1
         lines, self._spectra = slice(min(stride, self.sinograms.shape[1]) // 2, None, stride), None
-        self.is_dense = False
         sample = self._piece(lines)
         is_starved = bool(sample.noise.is_starved(sample.attenuation).double().mean() > _MOST_STARVED)
         self.needs_photons = is_starved and not is_counted
@@ -212,7 +209,7 @@ class Measurements:
         if mask is not None and mask.is_cpu and not mask.numpy().any():
             mask = None
         values = values if mask is None else bridged(values, mask)
-        return Piece(place, values, self.noise.at(index), mask, self._spectra, across, self.is_dense)
+        return Piece(place, values, self.noise.at(index), mask, self._spectra, across)
 
 
 def sampled_lines(shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:

@@ -29,13 +29,17 @@ _ONE_VOXEL = 0.52
 
 
 def judged(
-    problem: Problem, result: Result, data: Measurements | None = None, lengths: Tensor | None = None
+    problem: Problem,
+    result: Result,
+    data: Measurements | None = None,
+    lengths: Tensor | None = None,
+    reduction: Reduction | None = None,
 ) -> Result:
     """`result` with its verdict and its regions, for a scan that is held whole; `lengths` as in `gather`."""
     if not result.used_maps:
         return result
     data = data or Measurements(problem)
-    reduction = Reduction.of(data, result.model(result.maps))
+    reduction = reduction or Reduction.of(data, result.model(result.maps))
     gathered = gather(
         data, problem.projector, reduction, result.modelled_maps(), result.sum_bound, lengths=lengths
     )

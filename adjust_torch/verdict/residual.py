@@ -11,6 +11,7 @@ from torch import Tensor
 
 from adjust_torch.devices import empty
 from adjust_torch.measurements.expansion import RayStep, Reduction, ray_step
+from adjust_torch.measurements.inclusions import ray_errors
 from adjust_torch.measurements.measurements import Measurements
 from adjust_torch.measurements.noise import MEDIAN_OF_CHI_SQUARED
 from adjust_torch.physics.model import SpectralModel
@@ -62,6 +63,7 @@ def split_residual(
             piece,
             lengths[:, *rays],
             needs_curvature=False,
+            has_metal=reduction.has_metal,
         )
         steps[:, *rays] = torch.tensordot(root, found.step, 1)
         weights, variance = found.weights, piece.noise.variance(found.fitted)
@@ -71,6 +73,9 @@ def split_residual(
         )
         for mean, factors, values in parts:
             mean[rays] = torch.tensordot(factors, values, 1)
+        if reduction.has_metal:
+            shapes, _ = ray_errors(piece.attenuation, found.fitted, piece.noise)
+            means[2, *rays] += torch.tensordot(shares, shapes, 1).square().sum(0)
         # A dark value counts for no more than a masked one, which its neighbours stand in for.
         means[3, *rays] = torch.tensordot(
             shares, (variance / typical.view(-1, *[1] * found.step[0].ndim)).clamp_max_(30), 1
@@ -79,10 +84,7 @@ def split_residual(
         edges = edges + _edge_sums(model, lengths[:, *rays], residual, weights)
         explained = found.slopes @ found.step.flatten(1) if found.slopes.ndim == 2 else _explained(found)
         left = residual.sub_(explained.view_as(residual)).mul_(weights)
-        is_averaged = not data.is_image
-        steepness = (
-            piece.noise.aperture_variance(piece.attenuation).sqrt_() * weights if is_averaged else 0 * weights
-        )
+        steepness = piece.noise.aperture_variance(piece.attenuation).sqrt_() * weights
         pooled = [
             pooling.signed_sums(left, rays),
             *(pooling.sums(one, rays)[None] for one in (weights, steepness)),

@@ -62,7 +62,7 @@ def solve(problem: Problem, options: Options, monitor: Monitor) -> Result:
     result = result_of(materials, descent.maps, problem.n_materials, monitor.history, stop_reason)
     result.details["tv_weight"] = options.weight
     del descent  # The verdict needs its memory.
-    return judged(problem, result, data)
+    return judged(problem, result, data, reduction=reduction)
 
 
 def descend(descent: Descent, options: Options, monitor: Monitor, prior: UserPrior | None = None) -> str:

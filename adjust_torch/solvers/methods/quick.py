@@ -28,4 +28,4 @@ def solve(problem: Problem, options: Options, monitor: Monitor) -> Result:
     monitor.report(1, 1, {}, residual=WholeScan(data, reduction).residual(lengths, lengths))
     result = result_of(materials, maps, problem.n_materials, monitor.history, "converged")
     result.details["is_quick"] = True
-    return judged(problem, result, data, lengths)
+    return judged(problem, result, data, lengths, reduction)

@@ -83,8 +83,8 @@ def unmixed(
     units = reduction.longest * share / (0.6 * across)
     if (reduction.typical.diagonal() > grid_variance(geometry) * units.square()).any():
         precision = torch.linalg.inv_ex(reduction.typical).inverse * voxel_norm(geometry) ** 2
-        is_hardened, has_metal = bool(reduction.model.energies), reduction.agents is not None
-        images = quick_maps(images, precision, units, bulk, has_rays, is_hardened, has_metal)
+        is_hardened = bool(reduction.model.energies)
+        images = quick_maps(images, precision, units, bulk, has_rays, is_hardened, reduction.has_metal)
     return project_maps(images, bound, dim=0, steps=units.square().to(images).view(-1, *[1] * geometry.ndim))
 
 
@@ -167,7 +167,11 @@ class MapFit:
         is_noisy = bool((reduction.typical / squares).diagonal().max() > 4 * grid)
         is_uneven = is_noisy and data.unevenness > _EVEN_ENOUGH
         weighs_rays = (
-            is_masked or is_uneven or data.is_dense or bool(data.unusable_share.any()) or data.has_few_counts
+            is_masked
+            or is_uneven
+            or reduction.has_metal
+            or bool(data.unusable_share.any())
+            or data.has_few_counts
         )
         if weighs_rays or reduction.model.energies:
             reduction = reduction.near(scale.double() * voxel_norm(geometry), scale.double() * grid**0.5)

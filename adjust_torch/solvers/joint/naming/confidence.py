@@ -68,6 +68,7 @@ def assess(search: Search, optimum: Optimum, requested: int | None) -> Names:
 
     doubts = _doubts_of_all(search, optimum, better)
     messages += _about_the_count(search, fit, margins[: len(optimum.neighbours)], requested)
+    messages += [] if better else _about_a_stranger(search, fit, margins)
     return Names(
         [one.doubted() if doubts else one for one in confidence],
         doubts + [message for margin, message in messages if margin < _LIKELY],
@@ -112,6 +113,20 @@ def _about_a_name(
         )
         return [(_LIKELY, message)]
     return []
+
+
+def _about_a_stranger(search: Search, fit: Fit, margins: list[tuple[Fit, float]]) -> list[tuple[float, str]]:
+    """The best of so many elements often gains a little, beside all the entries."""
+    gains = [
+        (margin, entry)
+        for other, margin in margins
+        for entry in set(other.entries) & set(search.candidates.outsiders)
+        if set(other.entries) > set(fit.entries) and search.candidates.shows_an_edge(entry)
+    ]
+    margin, entry = min(gains, default=(0, 0))
+    return [(_LIKELY, _lacking([search.candidates.name(entry)], "may be there too"))] * (
+        margin < -_CERTAIN / 2
+    )
 
 
 def _lacking(names: list[str], how: str) -> str:
@@ -189,7 +204,7 @@ def among_the_elements(search: Search, optimum: Optimum) -> tuple[list[Fit], Fit
         not search.candidates.shows_an_edge(e) and is_a_blend(atoms[e], atoms[list(fit.entries)]) for e in new
     ):
         return fits, None
-    competes = not gone or any(search.candidates.stands_against(one, entry) for one in new for entry in gone)
+    competes = any(search.candidates.stands_against(one, entry) for one in new for entry in gone)
     is_better = wider.cost(fit) - wider.cost(best) > (_CERTAIN / 2 if competes else 2 * _CERTAIN)
     return fits, best if new and is_better else None
 
