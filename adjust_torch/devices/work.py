@@ -5,8 +5,9 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
-import numpy as np
 import torch
+
+from adjust_torch.devices.recycling import allocated
 
 # A CPU wants its temporaries to stay in cache. A GPU idles between launches unless each has millions of
 # values, so it takes one of a CPU's batches for so many bytes of its memory, within these numbers.
@@ -52,7 +53,7 @@ def room_for(like: torch.Tensor, dtype: torch.dtype | None = None) -> torch.Tens
     if torch.is_grad_enabled() or not suits_cpu_kernel(like) or like.numel() < _FEWEST_ON_HUGE_PAGES:
         return None
     dtype = dtype or like.dtype
-    return torch.from_numpy(np.empty(like.shape, f"i{dtype.itemsize}")).view(dtype)
+    return torch.from_numpy(allocated(like.numel() * dtype.itemsize)).view(dtype).view(like.shape)
 
 
 def empty(like: torch.Tensor, *shape: int, dtype: torch.dtype | None = None) -> torch.Tensor:

@@ -1,10 +1,10 @@
-"""Local means of maps."""
+"""Local means and slopes of maps."""
 
 import torch
 from torch import Tensor
 
 from adjust_torch.devices import suits_cpu_kernel
-from adjust_torch.priors.filters_cpu import filtered
+from adjust_torch.priors.filters_cpu import filtered, steepness_on_cpu
 
 
 def blur(maps: Tensor, ndim: int, width: int) -> Tensor:
@@ -27,6 +27,17 @@ def soften(maps: Tensor, ndim: int) -> Tensor:
         padded, side = _padded(maps, axis, 1), maps.shape[axis]
         maps = (padded.narrow(axis, 0, side) + padded.narrow(axis, 2, side)).add_(maps, alpha=2)
     return maps / 4**ndim
+
+
+def steepness(maps: Tensor, ndim: int) -> Tensor:
+    """The size of the forward differences along the last `ndim` axes, which are zero at the far border."""
+    if suits_cpu_kernel(maps):
+        return steepness_on_cpu(maps, ndim)
+    squares = torch.zeros_like(maps)
+    for axis in range(-ndim, 0):
+        rise = maps.diff(dim=axis)
+        squares.narrow(axis, 0, rise.shape[axis]).addcmul_(rise, rise)
+    return squares.sqrt_()
 
 
 def _padded(maps: Tensor, axis: int, count: int) -> Tensor:

@@ -1,5 +1,6 @@
-"""A separable filter in one pass over memory, for `filters`."""
+"""The functions of `filters`, each in one pass over memory."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from adjust_torch.devices import empty
 from adjust_torch.devices.compilation import compiled
-from adjust_torch.devices.vectors import WIDTH, filled, load, store
+from adjust_torch.devices.vectors import WIDTH, filled, load, sqrt, store
 from adjust_torch.threads import run_in_shares
 
 Array = NDArray[Any]
@@ -20,7 +22,7 @@ def filtered(maps: Tensor, ndim: int, taps: list[int]) -> Tensor:
     """The mean with an odd number of whole weights along each of the last one to three axes."""
     sides = (1, 1, *maps.shape[-ndim:])[-3:]
     source = maps.detach().contiguous().numpy().reshape(-1, *sides)
-    target, weights = np.empty_like(source), np.array(taps, source.dtype)
+    target, weights = empty(torch.from_numpy(source)).numpy(), np.array(taps, source.dtype)
     each = (*[weights[:1] / weights[0]] * (3 - ndim), *[weights] * ndim)
     run_in_shares(
         lambda first, stop: _filter(source, target, *each, sum(taps) ** ndim, first, stop),
@@ -28,6 +30,32 @@ def filtered(maps: Tensor, ndim: int, taps: list[int]) -> Tensor:
         _VALUES_FOR_A_THREAD // (sides[1] * sides[2]),
     )
     return torch.from_numpy(target).view(maps.shape)
+
+
+def steepness_on_cpu(maps: Tensor, ndim: int) -> Tensor:
+    """As `filters.steepness`."""
+    source = maps.detach().contiguous().view(-1, *(1, 1, *maps.shape[-ndim:])[-3:])
+    target = empty(source)
+    planes, fewest = source.shape[:2].numel(), _VALUES_FOR_A_THREAD // source.shape[2:].numel()
+    run_in_shares(partial(_steepness, source.numpy(), target.numpy()), planes, fewest)
+    return target.view(maps.shape)
+
+
+@compiled
+def _steepness(source: Array, target: Array, first: int, stop: int) -> None:
+    _, slices, rows, cols = source.shape
+    for index in range(first, stop):
+        inwards = rows * cols * (index % slices + 1 < slices)
+        for row in range(rows):
+            own, down = (index * rows + row) * cols, cols * (row + 1 < rows)
+            for x in range(0, cols, WIDTH):
+                here = load(source, own + x, cols - x)
+                dz, dy = load(source, own + x + inwards, cols - x), load(source, own + x + down, cols - x)
+                across = (dz - here) * (dz - here) + (dy - here) * (dy - here)
+                store(target, own + x, cols - x, sqrt(across))
+                # The last column has no neighbour on its right.
+                dx = load(source, own + x + 1, cols - x - 1) - here
+                store(target, own + x, cols - x - 1, sqrt(across + dx * dx))
 
 
 @compiled

@@ -11,8 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from adjust_torch.devices import empty
-from adjust_torch.priors.filters import blur, soften
+from adjust_torch.priors.filters import blur, soften, steepness
 from adjust_torch.priors.total_variation import smooth
 
 # Takes maps and the flux that it returned last time; returns both anew.
@@ -54,16 +53,9 @@ class MaterialPrior:
         if maps is None:
             return lambda values, flux: smooth(values, flux, radius, _DUAL_STEPS)
         amounts = soften(maps, self.ndim).div_(self.noise)
-        own, slopes = self._slopes(amounts), self._slopes(maps).div_(self.noise)
+        own, slopes = steepness(amounts, self.ndim), steepness(maps, self.ndim).div_(self.noise)
         shrinkage = torch.div(radius, amounts.div_(_AMOUNT).add_(1).square_(), out=amounts)
         own.div_(_OWN_SLOPE).add_(blur(slopes, self.ndim, _NEARBY_WIDTH), alpha=1 / _NEARBY_SLOPE)
         shared = slopes.square_().sum(-self.ndim - 1, keepdim=True).sqrt_()
         radii = torch.div(radius, own.add_(shared.div_(_SHARED_SLOPE).add_(1)).square_(), out=own)
         return lambda values, flux: smooth(values.sub_(shrinkage), flux, radii, _DUAL_STEPS)
-
-    def _slopes(self, maps: Tensor) -> Tensor:
-        squares, rises = empty(maps).zero_(), empty(maps)
-        for axis in range(-self.ndim, 0):
-            near, rise, total = (one.narrow(axis, 0, maps.shape[axis] - 1) for one in (maps, rises, squares))
-            total.addcmul_(torch.sub(maps.narrow(axis, 1, near.shape[axis]), near, out=rise), rise)
-        return squares.sqrt_()

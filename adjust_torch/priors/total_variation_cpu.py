@@ -7,6 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from adjust_torch.devices import empty
 from adjust_torch.devices.compilation import compiled
 from adjust_torch.devices.vectors import WIDTH, aligned, filled, load, maximum, sqrt, store
 from adjust_torch.threads import run_in_threads
@@ -20,7 +21,7 @@ _PADDING = WIDTH
 def smooth_on_cpu(maps: Tensor, flux: Tensor, radius: Tensor, steps: int) -> tuple[Tensor, Tensor]:
     """As `total_variation.smooth`."""
     source, before, limits, constants = kernel_arguments(maps, flux, radius, steps)
-    after, result = np.empty_like(before), np.empty_like(source)
+    after, result = (empty(torch.from_numpy(one)).numpy() for one in (before, source))
     no_tape = np.empty((0,) * 5, source.dtype)
     run_in_threads(
         lambda index: ascend(source, before, limits, result, after, index, constants, no_tape), len(source)

@@ -15,6 +15,7 @@ from typing import Any
 import torch
 
 from adjust_torch.devices import full_precision
+from adjust_torch.devices.recycling import recycling
 from adjust_torch.errors import AdjustWarning, InputError, did_you_mean
 from adjust_torch.physics import Dictionary
 from adjust_torch.preprocessing.merging import merge_channels
@@ -102,6 +103,7 @@ def reconstruct(
         torch.no_grad(),
         without_spinning(),
         full_precision(),
+        recycling(),
         torch.autocast(problem.sinograms.device.type, enabled=False),
     ):
         result: Result = import_module(type(checked).__module__).solve(

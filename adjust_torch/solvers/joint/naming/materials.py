@@ -171,9 +171,11 @@ def choose_materials(
     if may_shift is True or (may_shift and is_off):
         search, optimum, choices, doubts = _with_a_calibrated_table(search, optimum, may_shift is True)
     names = Names([], [], []) if given else assess(search, optimum, problem.n_materials)
-    # Two edges that agree on an offset are seldom both those of elements that were not listed.
-    if choices.energy_offset and sum(map(candidates.shows_an_edge, optimum.fit.entries)) > 1:
+    # Two edges that agree on an offset are seldom both those of elements that were not listed. But under a
+    # larger offset they could all be those of the neighbours.
+    if choices.energy_offset and doubts and sum(map(candidates.shows_an_edge, optimum.fit.entries)) > 1:
         doubts, cautions = [], doubts
+        names = replace(names, confidence=[one.doubted() for one in names.confidence])
     fit, rank = optimum.fit, len(optimum.likelihood.errors.directions)
     dictionary = search.unknowns.at(fit.point)
     dictionary = refined_channels(dictionary, fit) if may_refine and len(fit.table_point) else dictionary
