@@ -17,7 +17,7 @@ from adjust_torch.measurements.noise import NoiseModel
 from adjust_torch.physics.forward import Beam
 from adjust_torch.physics.model import SpectralModel
 from adjust_torch.physics.noise import ZERO_COUNT
-from adjust_torch.priors.filters import blur, soften
+from adjust_torch.priors.filters import blur, soften, steepness
 from adjust_torch.priors.total_variation import smooth, smooth_with_tensors
 from adjust_torch.projectors import fbp
 from adjust_torch.projectors.cpu import CpuBackend
@@ -168,3 +168,12 @@ def test_a_cone_back_projected_by_voxel(monkeypatch, maps, turn):
     assert errors[0] < 1.1 * errors[1]
     in_runs = fbp.Filtering(geometry).by_voxel(lambda rows: sinograms[:, rows], range(3, 29), most_rows=7)
     torch.testing.assert_close(in_runs, by_voxel[:, 3:29])
+
+
+@pytest.mark.parametrize(("shape", "ndim"), [((2, 9, 40, 33), 3), ((3, 130, 129), 2), ((2, 1, 96, 96), 3)])
+def test_steepness_is_the_size_of_the_forward_differences(shape, ndim):
+    maps = torch.randn(shape, generator=torch.Generator().manual_seed(0))
+    rises = [np.diff(maps, axis=axis, append=np.take(maps, [-1], axis)) for axis in range(-ndim, 0)]
+    expected = torch.from_numpy(np.linalg.norm(rises, axis=0))
+    torch.testing.assert_close(steepness(maps, ndim), expected)
+    torch.testing.assert_close(steepness(maps.half(), ndim).float(), expected, atol=0.02, rtol=0)

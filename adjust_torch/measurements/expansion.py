@@ -165,7 +165,8 @@ class Reduction:
         longest: (M,) the line integral of each material that would explain the densest ray alone.
         damping: (M,) added to the curvature of each line integral; `typical` includes it.
         bulk: the material that is most like the object.
-        agents: for dense inclusions in a soft object, (M,) whether each material is a contrast agent.
+        agents: for dense inclusions in a soft object, (M,) whether each material is an agent that could pass
+            for them.
         grid_errors: (M,) by how much a ray's line integrals may differ from those of the best maps.
     """
 

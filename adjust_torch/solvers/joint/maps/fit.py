@@ -81,7 +81,7 @@ def unmixed(
     levels = data.sample.attenuation.flatten(1).mean(0).relu()
     share = levels.square().sum() / (levels.sum() * data.peak.mean()).clamp_min(1e-30)
     units = reduction.longest * share / (0.6 * across)
-    if (reduction.typical.diagonal() > grid_variance(geometry) * units.square()).any():
+    if reduction.has_metal or (reduction.typical.diagonal() > grid_variance(geometry) * units.square()).any():
         precision = torch.linalg.inv_ex(reduction.typical).inverse * voxel_norm(geometry) ** 2
         is_hardened = bool(reduction.model.energies)
         images = quick_maps(images, precision, units, bulk, has_rays, is_hardened, reduction.has_metal)

@@ -22,6 +22,8 @@ _WIDTH, _BLOCK, _ROUNDS = 5, 4, 5
 _MODEL_ERROR, _EXPECTED, _ABSENT = 3e-3, 0.03, 1e-4
 # At the rim of a dense inclusion, the spectrum is off by this share of the step there.
 _AT_A_RIM = 0.3
+# The cosine of such spectra.
+_LIKE_THE_BULK = 0.995
 _ERFC_REACH = 7.0
 
 
@@ -60,10 +62,13 @@ def quick_maps(
         level = torch.tensordot((precision[bulk] / precision[bulk, bulk] / units).to(images), images, 1)
         errors = _AT_A_RIM * blur((level - blur(level, ndim, 3)).abs_(), ndim, 3)
         looser = errors.square_().mul_(gain * precision[bulk, bulk]).add_(1)
+        # Nor can tissue be so dense as to stand for it.
+        is_soft = precision[bulk] > _LIKE_THE_BULK * (precision.diagonal() * precision[bulk, bulk]).sqrt()
+        most = torch.where(is_soft, 1.0, torch.inf).to(images).view(along)
     # Each material is expected in about the amount that was found nearby, which drives absent ones to zero.
     for round_ in range(1, _ROUNDS + 1):
-        ridge = expected.pow_(-2)
-        maps = solved(curvature, pull, ridge.mul_(looser) if has_metal else ridge, images.dtype)
+        ridge = expected.clamp_max_(most).pow_(-2).mul_(looser) if has_metal else expected.pow_(-2)
+        maps = solved(curvature, pull, ridge, images.dtype)
         if round_ < _ROUNDS:
             expected = blur(soften(maps, ndim), ndim, _WIDTH).relu_().lerp_(maps.relu_(), 0.3)
             expected = (expected if round_ <= _ROUNDS - 3 else expected.mul_(maps.sign_())).add_(_ABSENT)

@@ -26,6 +26,8 @@ _RARITY = 2.0
 # It is so many times more for an agent in an inclusion of metal, whose edge that hides, and for a metal
 # outside it. A metal has at least this many g/ml, and an edge at too few keV for any agent.
 _MISPLACED, _OF_A_METAL, _NO_AGENT = 5.0, 4.0, 20.0
+# Below so many keV, few photons pass a metal pin.
+_HIDDEN = 60.0
 
 
 @dataclass(frozen=True)
@@ -93,10 +95,8 @@ class Candidates:
     @cached_property
     def _kinds(self) -> Tensor:
         """(4, D) each entry's rarity; that of the metals; whether it is like fat; like water."""
-        entries, densities = range(len(self.dictionary)), self.dictionary.densities
-        metal = torch.tensor(
-            [(densities[e] or 0) > _OF_A_METAL and self.edge(e) < _NO_AGENT for e in entries]
-        )
+        entries = range(len(self.dictionary))
+        metal = torch.tensor([*map(self.is_metal, entries)])
         fat = torch.tensor([*map(self.is_fat, entries)])
         water = torch.tensor([*map(self.is_soft, entries)]) & ~fat
         return torch.stack([self.rarity, self.rarity * metal, fat & water.any(), water])
@@ -117,6 +117,15 @@ class Candidates:
     def is_fat(self, entry: int) -> bool:
         own = self._materials[entry]
         return own is not None and is_fatty(own)
+
+    def is_metal(self, entry: int) -> bool:
+        """Of a pin or a wire, and never a contrast agent."""
+        return (self.dictionary.densities[entry] or 0) > _OF_A_METAL and self.edge(entry) < _NO_AGENT
+
+    def may_pass_for_metal(self, entries: Sequence[int]) -> list[bool]:
+        """For each, whether it is an agent whose edge a metal among them would hide."""
+        has_metal = any(map(self.is_metal, entries))
+        return [has_metal and _NO_AGENT < self.edge(entry) < _HIDDEN for entry in entries]
 
     def soft_pair(self, allowed: Sequence[int]) -> list[int]:
         """Of these entries, the first one like water and the first one like fat, as far as there are any."""

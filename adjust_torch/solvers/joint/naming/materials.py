@@ -66,12 +66,10 @@ class Materials:
         return SpectralModel.of(self.dictionary, self.coefficients.to(like), self.polychromatic)
 
     def reduction(self, data: Measurements) -> Reduction:
-        """In a soft object, what shows an edge is taken for a contrast agent."""
         entries, agents = self.coefficients.argmax(1).tolist(), None
-        if data.is_dense and (own := Candidates.of(self.dictionary, [], None, False)).is_soft(
-            entries[self.bulk]
-        ):
-            agents = torch.tensor([*map(own.shows_an_edge, entries)], device=data.sinograms.device)
+        own = Candidates.of(self.dictionary, [], None, elements=False)
+        if data.is_dense and own.is_soft(entries[self.bulk]):
+            agents = torch.tensor(own.may_pass_for_metal(entries), device=data.sinograms.device)
         return Reduction.of(data, self.model(data.sinograms), agents)
 
     def doubted(self, warnings: list[str]) -> "Materials":
