@@ -121,6 +121,7 @@ class Choices:
         is_quick: whether the maps are those of one pass.
         is_held: whether the scan was not allowed to refine the scanner.
         tissue_in, tissue_factor: the material whose map includes `Result.tissue`, times this factor.
+        has_metal: whether a soft object holds dense inclusions, whose rays were given errors of their own.
     """
 
     data_term: Literal["linear", "polychromatic"] | None = None
@@ -136,6 +137,7 @@ class Choices:
     is_held: bool | None = None
     tissue_in: str | None = None
     tissue_factor: float | None = None
+    has_metal: bool | None = None
 
     def details(self) -> dict[str, Any]:
         """As users see it in `Result.details`, and as it is stored."""

@@ -10,7 +10,7 @@ from torch import Tensor
 from adjust_torch.measurements.noise import NoiseModel
 
 # Inclusions are dense if a pixel's averaging takes this many e-folds from this share of the rays.
-_STEEP, _GRAZING_SHARE = 0.005, 1e-3
+_STEEP, _GRAZING_SHARE = 0.008, 1e-3
 # The slopes between pixels show only a part of those within one, and all rays along an edge share the error.
 _GRAZING = 3.0
 # Beyond one e-fold the beam hardens by this share of the square more than any calibration says.

@@ -1,7 +1,7 @@
 """Rays pooled into a few hundred cells, in which a faint misfit stands out from the noise."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -51,12 +51,6 @@ class Cells:
             groups = [group - (group > first) for group in groups]
         members = torch.eye(len(sizes), dtype=torch.float64)[:, groups]
         return Cells(*(torch.einsum("gr,...rvk->...gvk", members, values) for values in both))
-
-    def with_errors(self, deviations: Tensor) -> "Cells":
-        """Weighed for (C, ...) errors of the model beside their noise."""
-        kept = 1 / (1 + self.weights * deviations.square())
-        sums = ("misfit", "by_view", "by_column", "weights", "steepness")
-        return replace(self, **{name: getattr(self, name) * kept for name in sums})
 
 
 class Pooling:

@@ -55,17 +55,14 @@ class SpectralTest:
 
     def __init__(self, cells: Cells, result: Result, has_rays: bool) -> None:
         # The noise model of images is a bound on noise that neighbours share, which differences would miss.
-        self._quietest = _QUIETEST if has_rays else 1.0
+        # Behind metal it holds the model's errors too.
+        self._quietest = _QUIETEST if has_rays and not result.choices.has_metal else 1.0
         rays, self._is_live = cells.rays.clamp_min(1), cells.weights.flatten(1).any(0)
         self._count = max(int(self._is_live.sum()), 1)
         self._shape, self._result = cells.misfit.shape[1:], result
         self._lengths, self._rod = (cells.lengths / rays).flatten(1), (cells.rod / rays).flatten()
         rows = result.coefficients[result.used_maps].cpu().double()
         self._channel_errors = rows @ result.dictionary.channel_errors().cpu().double()
-        if has_rays:
-            # A channel that straddles an edge hardens by itself, and differently behind each grain.
-            at_edges = self._channel_errors.relu().T @ self._lengths[: len(rows)]
-            cells = cells.with_errors(_AT_AN_EDGE * at_edges.square().view_as(cells.weights))
         self._roots = cells.weights.flatten(1).sqrt()
         model = replace(result.model(self._lengths), scanner=None)
         entries = SpectralModel.of(
@@ -93,6 +90,12 @@ class SpectralTest:
         # The test allows for the widest pixels, and the errors for usual ones.
         self._shifts = torch.cat([of_scanner, apertures / _APERTURE], 1)
         self._misfit = self._beside_edges(self._calmed(whiten(cells.misfit)), _APERTURE * steepness)
+        # A channel that straddles an absorption edge hardens by itself, and differently behind each grain.
+        at_edges = (
+            (self._channel_errors.relu().T @ self._lengths[: len(rows)]).square() * self._roots * has_rays
+        )
+        for alone in torch.eye(len(at_edges))[at_edges.any(1)]:
+            self._misfit = self._beside_edges(self._misfit, _AT_AN_EDGE * alone[:, None] * at_edges)
         # A scanner that was held has errors which say how far it is off, and which must not excuse that.
         allowed = torch.cat([of_tissue, apertures, *[of_scanner] * (not result.choices.is_held)], 1)
         self._misfit, moves, variances = self._without(self._misfit, allowed)

@@ -16,6 +16,7 @@ from adjust_torch.physics import Dictionary
 from adjust_torch.physics.materials import DENSITY_UNIT, LINEAR_UNIT, MASS_UNIT, MM_PER_CM
 from adjust_torch.physics.model import SpectralModel
 from adjust_torch.physics.scanner.flat_fit import fitted_to_flat
+from adjust_torch.physics.tissue import is_soft
 from adjust_torch.problem import Problem
 from adjust_torch.result import Choices, Confidence
 from adjust_torch.solvers.joint.naming.candidates import Candidates
@@ -62,13 +63,21 @@ class Materials:
     cautions: list[str] = field(default_factory=list)
     choices: Choices = field(default_factory=Choices)
 
+    def has_metal(self, data: Measurements) -> bool | None:
+        """As in `Choices`."""
+        own = self.dictionary.materials[int(self.coefficients[self.bulk].argmax())]
+        return (data.is_dense and own is not None and is_soft(own)) or None
+
     def model(self, like: Tensor) -> SpectralModel:
         return SpectralModel.of(self.dictionary, self.coefficients.to(like), self.polychromatic)
 
     def reduction(self, data: Measurements) -> Reduction:
-        entries, agents = self.coefficients.argmax(1).tolist(), None
-        own = Candidates.of(self.dictionary, [], None, elements=False)
-        if data.is_dense and own.is_soft(entries[self.bulk]):
+        agents = None
+        if self.choices.has_metal:
+            own, entries = (
+                Candidates.of(self.dictionary, [], None, False),
+                self.coefficients.argmax(1).tolist(),
+            )
             agents = torch.tensor(own.may_pass_for_metal(entries), device=data.sinograms.device)
         return Reduction.of(data, self.model(data.sinograms), agents)
 

@@ -42,6 +42,7 @@ class WindowSpectra:
             of `table_errors`, and the size of the aperture.
     """
 
+    errors: int
     values: Tensor
     variances: Tensor
     biases: Tensor
@@ -49,7 +50,6 @@ class WindowSpectra:
     table: Tensor
     slopes: Tensor
     point: Tensor
-    errors: int
 
 
 def window_spectra(
@@ -88,22 +88,15 @@ def window_spectra(
         usual = windows.usual.to(values)
         unusual = values - (values / usual).nan_to_num(posinf=0).median(1, keepdim=True).values * usual
         variances += _AGENT_ERROR**2 * unusual.square().amax(1, keepdim=True).minimum(values.square())
-    parts = (
-        values,
-        variances,
-        biases,
-        aperture,
-        rays.table,
-        slopes,
-        pad(point, (0, slopes.shape[-1] - len(point))),
-    )
-    return WindowSpectra(*(part.double().cpu() for part in parts), errors=slopes.shape[-1] - len(point))
+    errors = slopes.shape[-1] - len(point)
+    parts = (values, variances, biases, aperture, rays.table, slopes, pad(point, (0, errors)))
+    return WindowSpectra(errors, *(part.double().cpu() for part in parts))
 
 
 def _window_means(
     rays: LinearRays, windows: Windows, knows_rings: bool
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The first four fields of `WindowSpectra`."""
+    """The `values`, `variances`, `biases` and `aperture` of `WindowSpectra`."""
     sample, measured, spectra = rays.sample, rays.sample.attenuation, rays.spectra
     # Where a channel lacks rays, the guess stands in for them and its other rays count for more.
     trust, readouts = sample.trust.flatten(1), windows.readouts
