@@ -160,9 +160,16 @@ def _spectral_fault(spectral: SpectralTest, result: Result, has_rays: bool) -> D
             f"{unexplained}: the beam hardens, and the linear model leaves that out.",
             "Use solver=adjust with data_term=auto.",
         )
-    is_of_the_channels = has_rays and spectral.is_of_the_channels()
-    # Any heavy entry, spread over the object, looks like hardening.
-    if (suspect := spectral.suspect) is not None and (not is_of_the_channels or spectral.is_local()):
+    # Any heavy entry, spread over the object, would look like hardening.
+    if has_rays and spectral.is_of_the_channels():
+        return Diagnosis(
+            "scanner",
+            f"{unexplained}: the model of the scanner is off, as the attenuation varies within a channel.",
+            "Model the channels (scanner=datasheet), or leave out the softest and those with an edge "
+            "(data.channels).",
+            may_be_small=True,
+        )
+    if (suspect := spectral.suspect) is not None:
         names = " or ".join(result.dictionary.names[entry] for entry in (suspect.entry, *suspect.rivals[:3]))
         return Diagnosis(
             "material",
@@ -170,14 +177,6 @@ def _spectral_fault(spectral: SpectralTest, result: Result, has_rays: bool) -> D
             "dictionary lacks.",
             "Give it a map through solver.materials or n_materials.",
             may_be_small=spectral.is_within_the_edges(),
-        )
-    if is_of_the_channels:
-        return Diagnosis(
-            "scanner",
-            f"{unexplained}: the model of the scanner is off, as the attenuation varies within a channel.",
-            "Model the channels (scanner=datasheet), or leave out the softest and those with an edge "
-            "(data.channels).",
-            may_be_small=True,
         )
     if has_rays and spectral.is_flux():
         return Diagnosis(

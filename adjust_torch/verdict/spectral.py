@@ -33,7 +33,7 @@ _ENTRIES_AT_ONCE, _APERTURE = 8, 2.0
 # A table's error stays correlated over this share of the channels, but for a small independent part.
 _CORRELATION, _INDEPENDENT = 0.3, 0.01
 # The beam hardens within a channel by this many times the square of what its mean energy is in doubt.
-_HARDENING, _AT_AN_EDGE = 3.0, 10.0
+_HARDENING = 3.0
 # Of a misfit that shows; the rest is rough or local, and hides nothing more.
 _SMOOTH_SHARE = 0.7
 
@@ -62,7 +62,9 @@ class SpectralTest:
         self._shape, self._result = cells.misfit.shape[1:], result
         self._lengths, self._rod = (cells.lengths / rays).flatten(1), (cells.rod / rays).flatten()
         rows = result.coefficients[result.used_maps].cpu().double()
-        self._channel_errors = rows @ result.dictionary.channel_errors().cpu().double()
+        channel_errors = rows @ result.dictionary.channel_errors().cpu().double()
+        self._changes = channel_errors.T @ self._lengths[: len(rows)]
+        self._straddling = channel_errors.relu().T @ self._lengths[: len(rows)] * has_rays
         self._roots = cells.weights.flatten(1).sqrt()
         model = replace(result.model(self._lengths), scanner=None)
         entries = SpectralModel.of(
@@ -90,15 +92,10 @@ class SpectralTest:
         # The test allows for the widest pixels, and the errors for usual ones.
         self._shifts = torch.cat([of_scanner, apertures / _APERTURE], 1)
         self._misfit = self._beside_edges(self._calmed(whiten(cells.misfit)), _APERTURE * steepness)
-        # A channel that straddles an absorption edge hardens by itself, and differently behind each grain.
-        at_edges = (
-            (self._channel_errors.relu().T @ self._lengths[: len(rows)]).square() * self._roots * has_rays
-        )
-        for alone in torch.eye(len(at_edges))[at_edges.any(1)]:
-            self._misfit = self._beside_edges(self._misfit, _AT_AN_EDGE * alone[:, None] * at_edges)
         # A scanner that was held has errors which say how far it is off, and which must not excuse that.
         allowed = torch.cat([of_tissue, apertures, *[of_scanner] * (not result.choices.is_held)], 1)
-        self._misfit, moves, variances = self._without(self._misfit, allowed)
+        self._whole, moves, variances = self._without(self._misfit, allowed)
+        self._misfit = self._beside_straddling(self._whole)
         salty = (moves.square() + variances)[: of_tissue.shape[1], None].sqrt().clamp_max(1.5)
         self._shifts = torch.cat([self._shifts, salty * of_tissue], 1)
 
@@ -153,15 +150,17 @@ class SpectralTest:
 
     def is_of_the_channels(self) -> bool:
         """Whether narrow channels explain it, each with another mean energy and some hardening of its own."""
-        changes = self._channel_errors.T @ self._lengths[: len(self._channel_errors)]
-        errors = self._calmed(torch.stack([changes, _HARDENING * changes.square()]) * self._roots)
+        errors = self._calmed(torch.stack([self._changes, _HARDENING * self._changes.square()]) * self._roots)
         # Each error lies in one channel, so its products with the others need only the maps' basis.
         inside = (errors[..., None] * self._basis.transpose(0, 1)).flatten(0, 1).flatten(1)
         own = torch.diag_embed(torch.einsum("fcn,gcn->fgc", errors, errors)).transpose(1, 2)
         curvature = own.reshape(len(inside), -1) - inside @ inside.T + torch.eye(len(inside))
-        moves = torch.linalg.solve(curvature, (errors * self._misfit).sum(-1).flatten())
+        moves = torch.linalg.solve(curvature, (errors * self._whole).sum(-1).flatten())
         explained = (moves.clamp(-SIGNIFICANT, SIGNIFICANT).view(2, -1, 1) * errors).sum(0)
-        return bool(moves.square().mean() < 1) and self._accounts(self._misfit - self._outside(explained))
+        left = self._beside_straddling(self._whole - self._outside(explained))
+        # Of a faint misfit, any part that is taken leaves too little to be seen.
+        is_most = self._misfit.square().sum() - left.square().sum() > (1 - _LEFT_OVER) * self._energy
+        return bool(is_most and moves.square().mean() < 1) and self._accounts(left)
 
     def is_local(self) -> bool:
         """Whether the misfit belongs to some part of the object, rather than to the beam that crosses it."""
@@ -289,6 +288,13 @@ class SpectralTest:
         """Less what each cell's own steep edges explain: a pixel's slopes only roughly tell its error."""
         steepness = self._outside(steepness)
         return misfit - steepness * (steepness * misfit).sum(0) / (1 + steepness.square().sum(0))
+
+    def _beside_straddling(self, misfit: Tensor) -> Tensor:
+        """A channel that straddles an absorption edge hardens by itself, differently behind each grain."""
+        sizes = _HARDENING * self._straddling.square() * self._roots
+        for alone in torch.eye(len(sizes))[sizes.any(1)]:
+            misfit = self._beside_edges(misfit, alone[:, None] * sizes)
+        return misfit
 
     def _without(self, misfit: Tensor, shifts: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Less what (C, Q, N) errors explain within their uncertainty; their (Q,) sizes and variances."""
