@@ -1,4 +1,5 @@
 import itertools
+import re
 from functools import partial
 from types import SimpleNamespace
 
@@ -42,7 +43,11 @@ def test_ranks_match_one_process(case, difference, name, ranks, scan):
 
 
 def assert_same_verdict(result, whole, difference, close):
-    assert result.verdict.cause == whole.verdict.cause and result.warnings == whole.warnings
+    # A number in a message may lie on the border between two roundings.
+    own, other = ([re.sub(r"by about [\d.]+", "", one) for one in it.warnings] for it in (result, whole))
+    assert result.verdict.cause == whole.verdict.cause and own == other
+    if whole.warnings:
+        assert result.verdict.shifts == pytest.approx(whole.verdict.shifts, rel=0.03)
     assert result.verdict.spatial_misfit == pytest.approx(whole.verdict.spatial_misfit, rel=0.2, abs=1e-3)
     assert torch.equal(result.region_labels, whole.region_labels)
     assert difference(result.deviations, whole.deviations) < close
