@@ -201,3 +201,13 @@ def test_a_steel_pin_makes_no_agent_certain(tmp_path):
     assert certain <= set(maps) <= set(blind.materials)
     given = scan.solve(dictionary, materials=list(maps))
     assert given.regions["0"]["Fe"].mean == pytest.approx(7.874, rel=0.15)
+
+
+@pytest.mark.parametrize(("agent", "amount"), [("I", 0.02), ("Xe", 0.004)])
+def test_xenon_is_a_rival_of_iodine_only_in_amounts_that_a_gas_can_have(agent, amount):
+    """Both edges lie in one bin."""
+    detector = schlomka_detector([30, 51, 62, 83, 120], offset=0, detectors=SIDE)
+    scan = scanned({"H2O": BODY, agent: amount * TUMOUR}, 40, detector=detector, dose=0.01)[0]
+    result = scan.solve(exact_scanner(detector).dictionary(["H2O", "I", "Xe", "Gd"]), solver="quick")
+    (name,), rival = set(result.materials) - {"H2O"}, result.confidence[-1]
+    assert (name == "I" and rival.margin > 5) if agent == "I" else "Xe" in (name, *rival.group)

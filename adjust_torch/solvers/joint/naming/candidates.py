@@ -17,6 +17,8 @@ _ELEMENTS, _UNSTABLE = range(12, 93), (43, 61, *range(84, 90), 91)
 # The odds against an element that was not listed are 20 to 1, and 1000 to 1 if it is too unstable to be
 # weighed.
 _OUTSIDER = (6.0, 14.0)
+# These neither dissolve nor bind, so more than this many times their own density is as unlikely.
+_NOBLE, _MOST_PRESSURE = {18, 36, 54}, 2.0
 # In ml for each gram of a compound whose density is not known, from bone mineral to fat.
 _USUAL_VOLUME, _VOLUME_DOUBT = 0.7, 0.4
 # An edge shows in a bin that has this share of its photons below it.
@@ -136,6 +138,18 @@ class Candidates:
         """The margin against an entry before the data, beyond that against a listed one."""
         own = self._materials[entry]
         return 0.0 if entry < len(self.ordinary) or own is None else _OUTSIDER[own.elements[0] in _UNSTABLE]
+
+    def compression(self, entries: Sequence[int], amounts: Tensor) -> float:
+        """The margin against (K, M) g/ml of a listed noble gas that only pressure could hold."""
+        own = self.dictionary
+        return _OUTSIDER[0] * sum(
+            bool(amounts[:, place].max() > _MOST_PRESSURE * (own.densities[entry] or np.inf))
+            for place, entry in enumerate(entries)
+            if own.unit == DENSITY_UNIT and entry < self.listed and self._is_noble(entry)
+        )
+
+    def _is_noble(self, entry: int) -> bool:
+        return (own := self._materials[entry]) is not None and set(own.elements) <= _NOBLE
 
     def can_hold(self, entries: tuple[int, ...]) -> bool:
         """Light tissue has no map of its own, so it needs a soft material's."""

@@ -78,6 +78,7 @@ class Search:
             1 + bool(len(fit.table_point))
         )
         price = unexpected * (len(fit.entries) - expected) + _EXPECTED * expected
+        price += self.candidates.compression(fit.entries, fit.amounts)
         return fit.cost + price + sum(map(self.candidates.surprise, fit.entries))
 
     def likelihood(
