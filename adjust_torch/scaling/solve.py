@@ -351,6 +351,6 @@ def _for_the_whole_scan(materials: Materials, found: Survey) -> Materials:
     if found.scanner is not None and dictionary.scanner is not None:
         dictionary = dictionary.seen_by(found.scanner.refined_like(dictionary.scanner))
     choices = replace(materials.choices, likelihood="poisson") if sample.has_few_counts else materials.choices
-    choices = replace(choices, has_metal=materials.has_metal(sample))
+    choices = replace(choices, has_metal=choices.has_metal if sample.is_dense else None)
     doubts = [NEEDS_PHOTONS] * (sample.needs_photons and NEEDS_PHOTONS not in materials.warnings)
     return replace(materials, dictionary=dictionary, choices=choices).doubted(doubts)

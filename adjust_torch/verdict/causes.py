@@ -107,7 +107,8 @@ def _is_contradictory(spatial: SpatialSums, is_misplaced: bool) -> bool:
     """No iteration removes what no image explains, so a clear case counts after an early stop too."""
     inconsistent, missed = float(spatial.inconsistent - spatial.noise), float(spatial.missed - spatial.noise)
     if is_misplaced:
-        return inconsistent > _CONTRADICTORY * missed
+        # Grains finer than the grid leave what no image explains, too.
+        return inconsistent > _CONTRADICTORY * (missed + GRID_ERROR**2 * float(spatial.slope))
     return inconsistent > max(2 * _CONTRADICTORY * missed, _tolerated(spatial))
 
 

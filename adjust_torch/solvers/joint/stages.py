@@ -99,7 +99,6 @@ def named_materials(
         likelihood="poisson" if polychromatic or data.has_few_counts else "gaussian",
         given=bool(given) or None,
         sum_bound=bound,
-        has_metal=materials.has_metal(data),
         is_held=(polychromatic and problem.dictionary.scanner is not None and not options.calibrate) or None,
     )
     materials = replace(materials, choices=choices, cautions=materials.cautions + cautions)

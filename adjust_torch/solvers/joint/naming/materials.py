@@ -16,7 +16,6 @@ from adjust_torch.physics import Dictionary
 from adjust_torch.physics.materials import DENSITY_UNIT, LINEAR_UNIT, MASS_UNIT, MM_PER_CM
 from adjust_torch.physics.model import SpectralModel
 from adjust_torch.physics.scanner.flat_fit import fitted_to_flat
-from adjust_torch.physics.tissue import is_soft
 from adjust_torch.problem import Problem
 from adjust_torch.result import Choices, Confidence
 from adjust_torch.solvers.joint.naming.candidates import Candidates
@@ -24,6 +23,7 @@ from adjust_torch.solvers.joint.naming.coarse_scan import CoarseScan
 from adjust_torch.solvers.joint.naming.confidence import Names, among_the_elements, assess
 from adjust_torch.solvers.joint.naming.errors import LEAST_ERROR
 from adjust_torch.solvers.joint.naming.likelihood import Fit
+from adjust_torch.solvers.joint.naming.metal import METAL
 from adjust_torch.solvers.joint.naming.refinement import (
     beyond_the_slabs,
     calibrated_table,
@@ -62,11 +62,6 @@ class Materials:
     warnings: list[str] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
     choices: Choices = field(default_factory=Choices)
-
-    def has_metal(self, data: Measurements) -> bool | None:
-        """As in `Choices`."""
-        own = self.dictionary.materials[int(self.coefficients[self.bulk].argmax())]
-        return (data.is_dense and own is not None and is_soft(own)) or None
 
     def model(self, like: Tensor) -> SpectralModel:
         return SpectralModel.of(self.dictionary, self.coefficients.to(like), self.polychromatic)
@@ -147,7 +142,8 @@ def choose_materials(
     doubts, cautions = beyond_the_slabs(dictionary, data) if has_scanner else ([], [])
     is_narrow = dictionary.response is None and dictionary.energies is not None
     may_refine = bool(calibrate) and is_thorough and is_narrow and dictionary.channels > 2 * len(given or [])
-    if given and not (may_move or may_shift is True or candidates.tissue or may_refine):
+    may_have_metal = data.is_dense and candidates.is_soft(bulk)
+    if given and not (may_move or may_shift is True or candidates.tissue or may_refine or may_have_metal):
         coefficients = torch.eye(len(dictionary))[given]
         return Materials(dictionary, coefficients, polychromatic, given.index(bulk), [], doubts, cautions)
 
@@ -155,7 +151,7 @@ def choose_materials(
     masks = [sample.coarse_mask(mask) for mask in (problem.known or {}).values()]
     search = Search(
         sample,
-        Windows.of(sample, masks, has_metal=data.is_dense and candidates.is_soft(bulk)),
+        Windows.of(sample, masks, may_have_metal),
         candidates,
         unknowns if calibrate else unknowns.fixed(),
         polychromatic,
@@ -209,7 +205,8 @@ def choose_materials(
         if e < candidates.listed and (candidates.tissue not in entries or candidates.is_soft(e))
     ]
     bulk = max(hosts, key=lambda entry: float(masses[fit.entries.index(entry)]))
-    choices = replace(choices, spectral_rank=None if given else rank)
+    has_metal = may_have_metal and bool(optimum.likelihood.errors.density.max() > METAL)
+    choices = replace(choices, spectral_rank=None if given else rank, has_metal=has_metal or None)
     return Materials(
         dictionary,
         coefficients,

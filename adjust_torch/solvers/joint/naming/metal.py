@@ -11,7 +11,7 @@ from adjust_torch.priors.filters import blur, soften
 from adjust_torch.projectors import Projector
 
 # Multiples of the object's usual attenuation: above the first lies metal, and above the second its rim.
-_METAL, _RIM = 6.0, 4.0
+METAL, _RIM = 6.0, 4.0
 # With a larger share of the object's rays behind it, too few are left.
 _MOST_BEHIND = 0.45
 
@@ -32,7 +32,7 @@ class Metal:
     @classmethod
     def of(cls, projector: Projector, lines: Tensor, level: Tensor, noise: Tensor) -> Self | None:
         """From `lines`, their image and their noise, in usual attenuations. None if it cannot be avoided."""
-        core = (level > _METAL).to(level)
+        core = (level > METAL).to(level)
         behind = projector(soften(core, core.ndim)) > 0
         if not 0 < behind.sum() < _MOST_BEHIND * (lines > 3 * noise).sum():
             return None

@@ -55,7 +55,7 @@ class Windows:
 
     @classmethod
     def of(cls, sample: CoarseScan, known: list[Tensor], has_metal: bool = False) -> Self:
-        """`known` are masks on the sample's grid. It `has_metal` if it is soft, with dense inclusions."""
+        """`known` are masks on the sample's grid. If it `has_metal`, that is avoided where it can be."""
         projector = sample.projector
         lines, noise, spectrum = _quietest(sample)
         level, scatter = soften(projector.fbp(torch.stack([lines, noise])), projector.geometry.ndim)
