@@ -10,6 +10,7 @@ import pytest
 import xraylib
 
 import adjust_torch as adj
+from experiments.trust.scans import random_scan
 
 SIDE, PIXEL, EDGES = 40, 1.2, np.linspace(24, 96, 37)
 KEV = np.arange(24.125, 96, 0.25)
@@ -73,3 +74,11 @@ def test_a_channel_s_error_is_that_of_moving_it_by_a_share_of_its_width():
     slope = xraylib.CS_Total_CP("H2O", 26) - xraylib.CS_Total_CP("H2O", 24)
     jump = xraylib.CS_Total(53, 34) - xraylib.CS_Total(53, 32)
     np.testing.assert_allclose([errors[0, 0], errors[1, 4]], [0.15 * slope, 0.15 * jump], rtol=0.05)
+
+
+def test_a_neighbour_that_only_occurs_with_a_metal_is_not_certain(tmp_path):
+    """Discs of cobalt, nickel and palladium. Their channels are wider than the gaps between the edges."""
+    with warnings.catch_warnings(action="ignore", category=adj.AdjustWarning):
+        result = adj.reconstruct(**random_scan(500035, tmp_path).arguments)
+    assert any(message.startswith("Cu occurs only with Ni") for message in result.cautions)
+    assert not result.confidence[result.materials.index("Cu")].certain

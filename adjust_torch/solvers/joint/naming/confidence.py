@@ -21,6 +21,8 @@ _NO_RIVAL = 1e9
 _ODDS_OF_A_COMPOUND = 0.02
 # Two entries with spectra this nearly parallel, whose ratio varies by less than this, may be one material.
 _NEARLY_PARALLEL, _FIXED_RATIO = 0.97, 0.4
+# Edges this share apart are those of neighbours; amounts with this cosine lie in the same windows.
+_NEXT_EDGE, _ALWAYS_TOGETHER = 0.1, 0.9
 # Pixels that average across grains give them all the same error, so only a share of their evidence counts:
 # of fine grains, and of those that show their density by filling this much of some window.
 _SHARED_EVIDENCE, _RESOLVED = (0.05, 0.25), 0.6
@@ -58,7 +60,9 @@ def assess(search: Search, optimum: Optimum, requested: int | None) -> Names:
         group = (name(entry), *map(name, twins)) if twins else ()
         runner = None if runner_up is None else name(runner_up)
         is_sure = not is_off or (candidates.is_soft(entry) and not candidates.is_fat(entry))
-        is_certain = is_sure and not twins and need >= _CERTAIN
+        echoes = _about_an_echo(search, fit, entry)
+        messages += echoes
+        is_certain = is_sure and not (twins or echoes) and need >= _CERTAIN
         confidence.append(Confidence(runner, margin, is_certain, 1 / (1 + odds), group))
     if is_off and not all(one.certain for one in confidence):
         advice = f"Calibrate the scanner with adjust-calibrate, {_GIVE}"
@@ -113,6 +117,29 @@ def _about_a_name(
         )
         return [(_LIKELY, message)]
     return []
+
+
+def _about_an_echo(search: Search, fit: Fit, entry: int) -> list[tuple[float, str]]:
+    """An edge that the channels place wrongly looks like a blend with the neighbour's, wherever it occurs."""
+    candidates, name, own = (
+        search.candidates,
+        search.candidates.name,
+        fit.amounts[:, fit.entries.index(entry)],
+    )
+    hosts = [
+        other
+        for other, amounts in zip(fit.entries, fit.amounts.T, strict=True)
+        if len(fit.table_point)
+        and candidates.shows_an_edge(other)
+        and abs(candidates.edge(other) / candidates.edge(entry) - 1) < _NEXT_EDGE
+        and other != entry
+        and torch.cosine_similarity(amounts, own, dim=0) > _ALWAYS_TOGETHER
+    ]
+    advice = f"If that is no alloy, model the channels (scanner=datasheet), {_GIVE}"
+    return [
+        (_LIKELY, f"{name(entry)} occurs only with {name(host)}, and may be an error of its edge. {advice}")
+        for host in hosts[:1]
+    ]
 
 
 def _about_a_stranger(search: Search, fit: Fit, margins: list[tuple[Fit, float]]) -> list[tuple[float, str]]:
