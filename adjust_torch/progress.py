@@ -14,6 +14,9 @@ class Watcher:
     def advance(self, stage: str, done: int, total: int | None) -> None:
         """So many of a stage's steps are done. Their `total` is None if it is not known."""
 
+    def stepped(self, iteration: int, most: int) -> None:
+        """The descent has taken this step, of at `most` so many. Only some steps reach its callback."""
+
     def preview(self, result: Any) -> None:
         """The quick maps of the default solver, as a `Result` without a verdict. Copy what you keep."""
 

@@ -52,7 +52,8 @@ class Bar(Watcher):
             if stage != self._stage:
                 self.end()
                 self._stage, self._start, self._news, self._is_rough = stage, self.clock(), (), False
-            self._done, self._total, self._detail = done, total, ""
+            self._done, self._total, self._detail, self._residual = done, total, "", ""
+            self._last = FEWEST_ITERATIONS
             self._changes: list[tuple[int, float]] = []
             if total:
                 self._reach(done, 0)
@@ -64,13 +65,18 @@ class Bar(Watcher):
         with self._lock:
             if self._stage != _SOLVING:
                 self.advance(_SOLVING, 0, None)
-            self._detail = f", iteration {status.iteration}, residual {status.residual:.3g}"
-            last = self._last_iteration(status)
-            self._is_rough = last == status.max_iterations and self._done == 0
-            self._reach(self._done, status.iteration, last)
-            if status.iteration == last and self._total is None:
+            self._residual, self._last = f", residual {status.residual:.3g}", self._last_iteration(status)
+            self._is_rough = self._last == status.max_iterations and self._done == 0
+            self.stepped(status.iteration, status.max_iterations)
+            if status.iteration == self._last and self._total is None:
                 self._drawn = self._drawn or 1
                 self.advance("testing the fit", 0, None)
+
+    def stepped(self, iteration: int, most: int) -> None:
+        with self._lock:
+            if self._stage == _SOLVING:
+                self._detail = f", iteration {iteration}{self._residual}"
+                self._reach(self._done, iteration, min(max(self._last, iteration), most))
 
     def preview(self, result: Result) -> None:
         self.on_preview(result)

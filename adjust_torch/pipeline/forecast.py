@@ -16,6 +16,7 @@ from adjust_torch.errors import InputError
 from adjust_torch.geometry import Geometry, ImageGrid, ParallelBeam
 from adjust_torch.io.limits import GB
 from adjust_torch.physics import Dictionary
+from adjust_torch.physics.tissue import lacks_light_tissue
 from adjust_torch.pipeline.inputs import Inputs
 from adjust_torch.pipeline.job import Workplace, checked_options
 from adjust_torch.pipeline.settings import Method
@@ -29,7 +30,7 @@ from adjust_torch.solvers import Status, reconstruct
 _LARGE_RAYS = 1 << 20
 # From this many seconds on, a preview is worth its own time.
 _LONG_SECONDS = 30
-_USUAL_MAPS, FEWEST_ITERATIONS, _USUAL_ITERATIONS = 4, 15, 40
+_USUAL_MAPS, FEWEST_ITERATIONS, _USUAL_ITERATIONS = 4, 15, 20
 # All that a solve does but iterate costs about one iteration's projections, and so many times the rest of
 # one. It reads the scan so often.
 _SETTING_UP, _READINGS = 7, 2
@@ -78,6 +79,10 @@ def forecast(inputs: Inputs, method: Method, place: Workplace) -> Forecast | Non
         return None
     given = method.options.get("materials")
     maps = len(given or []) or inputs.n_materials or min(dictionary.channels, len(dictionary), _USUAL_MAPS)
+    held = [
+        one for name, one in zip(dictionary.names, dictionary.materials, strict=True) if name in (given or [])
+    ]
+    maps += lacks_light_tissue([one for one in held if one])
     weighs = method.solver == "adjust" and (dictionary.response is not None or inputs.mask is not None)
     budget, parts = place.budget(geometry, dictionary.channels), [share_of_views(geometry, 0, 1)]
     # Quick maps stream from the disk, so only a descent has slabs that overlap.

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from adjust_torch.devices import batch_values
 from adjust_torch.measurements.expansion import LineIntegrals, Reduction
 from adjust_torch.measurements.measurements import Measurements
 from adjust_torch.projectors import Projector
@@ -58,8 +59,11 @@ class PartOfScan:
         """Of the misfit and the data, in the attenuation that the line integrals stand for."""
         # Only in a stack do some of the rays belong to the core alone.
         rays = (slice(None), self.part.inner) if is_layered(self.source.geometry) else ()
-        metric = torch.linalg.qr(self.reduction.spectra.T).R
-        return squares(metric @ (lengths - target)[rays].flatten(1), metric @ target[rays].flatten(1))
+        metric, at_once = torch.linalg.qr(self.reduction.spectra.T).R, batch_values(1 << 16, target.device)
+        pairs = zip(*(one[rays].flatten(1).split(at_once, 1) for one in (lengths, target)), strict=True)
+        return torch.stack([squares(metric @ (own - wanted), metric @ wanted) for own, wanted in pairs]).sum(
+            0
+        )
 
     def change(self, step: Tensor, maps: Tensor) -> Tensor:
         return ratio(self.peers.sum(squares(step[:, self.part.inner], maps[:, self.part.inner])))

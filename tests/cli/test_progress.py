@@ -45,6 +45,14 @@ def test_a_solve_is_expected_to_end_where_its_change_meets_the_tolerance(bar):
     assert "about 00:41 left, iteration 20" in bar.line()
 
 
+def test_a_solve_shows_its_pace_before_the_first_report(bar):
+    bar.advance("solving", 0, None)
+    for iteration in (1, 2, 3):
+        bar.now = 60.0 * iteration
+        bar.stepped(iteration, 300)
+    assert bar.line() == " 20% |##        | solving: 03:00, about 12:00 left, iteration 3"
+
+
 @pytest.mark.parametrize(("changes", "stage"), [([1e-4] * 2, "solving"), ([1e-4] * 3, "testing the fit")])
 def test_the_test_of_fit_follows_the_last_iteration(bar, changes, stage):
     iterate(bar, changes)

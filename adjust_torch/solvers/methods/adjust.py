@@ -76,6 +76,7 @@ def descend(descent: Descent, options: Options, monitor: Monitor, prior: UserPri
         return "converged"
     for iteration in range(monitor.iteration + 1, options.max_iterations + 1):
         descent.step(iteration)
+        watcher().stepped(iteration, options.max_iterations)
         if options.is_check(iteration):
             if prior is not None:
                 prior.check()

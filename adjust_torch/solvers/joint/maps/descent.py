@@ -26,6 +26,9 @@ _LAST_REWEIGHING = 20
 # Rings are taken to be narrower than so many pixels.
 _RING_WIDTH = 9
 _RAYS_FOR_THE_RESIDUAL = 50_000
+# A voxel that holds anything counts as at least so many times its noise. Steps of a hundredth of that noise
+# no longer lower the error, however faint the maps are.
+_LEAST_SIZE = 25.0
 
 
 class ScanAccess(Protocol):
@@ -128,8 +131,9 @@ class Descent:
         """Norm of the maps' last step over their norm, in units of noise, and without its finest detail."""
         maps, ndim = self._iterate.maps, self._scale.ndim - 1
         step = soften(torch.sub(self._iterate.ahead, maps, out=room_for(maps)), 2)
-        step = mix(self._fit.whitening, step, ndim)
-        return self._rays.change(step, mix(self._fit.whitening, maps, ndim))
+        step, sizes = mix(self._fit.whitening, step, ndim), mix(self._fit.whitening, maps, ndim).abs_()
+        least = maps.amax(0).sign_().mul_(_LEAST_SIZE * self._fit.counting_noise)
+        return self._rays.change(step, sizes.clamp_min_(least))
 
     def residual(self) -> Tensor:
         return self._rays.residual(self._projections(), self._scaled(self._iteration.target))

@@ -193,6 +193,14 @@ class MapFit:
         ).L
         return (torch.linalg.inv_ex(root).inverse * voxel_norm(geometry)).to(self.scale)
 
+    @cached_property
+    def counting_noise(self) -> Tensor:
+        """The part of that unit which is noise, and neither the grid's error nor what few views leave open."""
+        geometry = self.projector.geometry
+        variances = torch.linalg.eigvalsh(self.noise).relu()
+        share = (variances / (variances + grid_variance(geometry))).mean().sqrt()
+        return share.to(self.scale) * sampled_share(geometry)
+
     def iteration(self, like: Tensor) -> Iteration:
         """For line integrals `like` these; give it them with `around`.
 
