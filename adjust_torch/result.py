@@ -122,6 +122,7 @@ class Choices:
         is_held: whether the scan was not allowed to refine the scanner.
         tissue_in, tissue_factor: the material whose map includes `Result.tissue`, times this factor.
         has_metal: whether a soft object holds dense inclusions, whose rays were given errors of their own.
+        left_out_channels: narrow ones within which the beam hardens too much for a table, as at an edge.
     """
 
     data_term: Literal["linear", "polychromatic"] | None = None
@@ -138,6 +139,7 @@ class Choices:
     tissue_in: str | None = None
     tissue_factor: float | None = None
     has_metal: bool | None = None
+    left_out_channels: list[int] | None = None
 
     def details(self) -> dict[str, Any]:
         """As users see it in `Result.details`, and as it is stored."""

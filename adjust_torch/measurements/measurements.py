@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
 
@@ -15,7 +15,7 @@ from adjust_torch.devices import batch_values
 from adjust_torch.measurements.counts import first_guess, leading_spectra, one_photon
 from adjust_torch.measurements.image_noise import image_variance
 from adjust_torch.measurements.inclusions import has_dense_inclusions
-from adjust_torch.measurements.noise import NoiseModel, noise_model
+from adjust_torch.measurements.noise import NO_SIGNAL, NoiseModel, noise_model
 from adjust_torch.problem import Problem
 
 _PIECE_VALUES = 1 << 19
@@ -141,6 +141,7 @@ class Measurements:
         relative = (variance / self.variance[:, None]).sum(0) / usable.sum(0)
         self.unevenness = float(relative.nanquantile(0.99) / relative.nanquantile(0.01))
         self.is_dense = has_dense_inclusions(level, sample.noise, 1 / self.variance)
+        self._left_out: list[int] = []
         self._hold(problem.sinograms, problem.photons, problem.mask)
         self.peak = self.sinograms.flatten(1).amax(1).double()
 
@@ -165,6 +166,15 @@ class Measurements:
         part = copy.copy(self)
         part._hold(sinograms, photons, mask)
         return part
+
+    def without(self, channels: list[int]) -> "Measurements":
+        """With no weight on these channels, here and in any part."""
+        rest = copy.copy(self)
+        rest._left_out, rest.noise = channels, self.noise.without(channels)
+        rest.sample = replace(self.sample, noise=self.sample.noise.without(channels))
+        rest.variance = self.variance.clone()
+        rest.variance[channels] = NO_SIGNAL
+        return rest
 
     def with_values(self, sinograms: Tensor, mask: Tensor) -> "Measurements":
         """The same rays with the same noise."""
@@ -201,7 +211,7 @@ class Measurements:
                 self.noise.open_beam.view(per_channel), self.noise.growth.view(per_channel)
             )
         else:
-            self.noise = noise_model(sinograms, photons, mask)
+            self.noise = noise_model(sinograms, photons, mask).without(self._left_out)
 
     def _piece(self, place: slice, across: slice = slice(None)) -> Piece:
         index = (slice(None), place, across)

@@ -24,6 +24,8 @@ _FEWEST_PHOTONS, _FEW_PHOTONS = 5.0, 15.0
 _MOST_COUNTS = 10.0
 # Beyond this many e-folds from the open beam, no count tells anything more.
 DARKEST = 40.0
+# The variance of a channel that is left out.
+NO_SIGNAL = 1e8
 
 
 @dataclass(frozen=True)
@@ -102,6 +104,14 @@ class NoiseModel:
         if self._is_white:
             return torch.zeros_like(self.variance(attenuation), dtype=torch.bool)
         return self.variance(attenuation) * self.growth.square() > 1 / _FEWEST_PHOTONS
+
+    def without(self, channels: list[int]) -> "NoiseModel":
+        """In which those say nothing. Unlike a mask, that needs no weight for each ray."""
+        if not channels:
+            return self
+        rows = torch.tensor(channels, device=self.growth.device)
+        open_beam = self.open_beam.expand(len(self.growth), *self.open_beam.shape[1:])
+        return NoiseModel(open_beam.index_fill(0, rows, NO_SIGNAL), self.growth.index_fill(0, rows, 0))
 
     def at(self, index: tuple[slice | Tensor, ...]) -> "NoiseModel":
         """The model of `sinograms[index]`, for one slice or index vector per leading axis."""

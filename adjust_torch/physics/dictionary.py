@@ -117,6 +117,11 @@ class Dictionary:
         return self.spectra.shape[1]
 
     @property
+    def has_bin_widths(self) -> bool:
+        """Whether the entries are means over bins, and not values at single energies."""
+        return bool(self._bin_widths.any())
+
+    @property
     def fine_spectra(self) -> Tensor | None:
         """(D, E) after `binned`, else None. `spectra` equals `fine_spectra @ response.T`."""
         return None if self._fine is None else self._like_spectra(self._spectral_model(self._fine)[0])

@@ -87,8 +87,9 @@ class SolveInParts:
             share = slab(geometry, divided(range(count), ranks.size)[ranks.rank], halo=0)
 
         found = survey(source, share, ranks, dictionary, n_materials, backend, known, bool(options.calibrate))
-        self._sample, self._by_line, self.masked = found.sample, found.by_line, found.masked
         self._materials = _for_the_whole_scan(ranks.on_first(partial(_named, found, options)), found)
+        self._sample, self._by_line = self._materials.trusted(found.sample), found.by_line
+        self.masked = found.masked
         self._count, self._wanted = len(self._materials.coefficients), n_materials
         self._named = result_of(self._materials, torch.zeros(self._count, 0), n_materials, {}, "")
         identity = fingerprint(

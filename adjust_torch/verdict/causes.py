@@ -17,6 +17,8 @@ _AIR, _CUT_OFF = 0.01, 0.05
 _MOST_UNSEEN = 0.15
 # Share of the object's voxels from which a broken constraint is no artefact, and no trifle.
 _LEAST_AREA, _SMALL_AREA = 0.01, 0.06
+# Up to this multiple of the bound, an excess counts only if most of the object has it. Grains ring as much.
+_SMALL_EXCESS = 1.15
 # Share of a misfit's energy that no image explains, from which the views contradict each other.
 _CONTRADICTORY = 0.15
 # A prior may leave this many times the energy of noise and grid. That is bias, and the errors state it.
@@ -25,6 +27,8 @@ _PRIOR_ALLOWANCE = 4.0
 _HEAVY_PRIOR = 7.0
 # Views that disagree by less than this share, beyond what the grid explains, hardly blur the maps.
 _SLIGHT = 0.01
+# Wrong spectra make the views disagree too, but not by this many times their own misfit.
+_DWARFING = 10.0
 _NORMALISE = "Normalise each view by its air (data.flux=air), or take new flats."
 
 
@@ -50,6 +54,7 @@ def find_fault(spatial: SpatialSums, spectral: SpectralTest, result: Result) -> 
     # A large misfit in space leaks a little into the spectral test, through the weights.
     leak = (spatial.share / 2) ** 2 if is_misplaced else 0.0
     has_wrong_spectra = spectral.share > leak and _is_beyond_the_table(spectral)
+    is_contradictory = _is_contradictory(spatial, is_misplaced)
     if spatial.has_rays and (fault := _edge_fault(spatial, is_misplaced and not result.choices.is_quick)):
         if fault.cause == "truncation" and has_wrong_spectra:
             # What lies outside changes no ray's spectrum, so this is a second fault.
@@ -57,9 +62,12 @@ def find_fault(spatial: SpatialSums, spectral: SpectralTest, result: Result) -> 
             return replace(fault, advice=f"{fault.advice} {second.finding} {second.advice}")
         return fault
     if has_wrong_spectra:
-        return _spectral_fault(spectral, result, spatial.has_rays)
+        fault = _spectral_fault(spectral, result, spatial.has_rays)
+        is_dwarfed = is_contradictory and spatial.excess_share > max(_SLIGHT, _DWARFING * spectral.share)
+        if not (fault.may_be_small and is_dwarfed):
+            return fault
     unexplained = f"The maps leave {_percent(spatial.share)} of the data unexplained beyond noise"
-    if _is_contradictory(spatial, is_misplaced):
+    if is_contradictory:
         return replace(_geometry_fault(unexplained, result), may_be_small=spatial.excess_share < _SLIGHT)
     if result.choices.is_quick and is_misplaced and spatial.missed > _tolerated(spatial):
         finding = f"{unexplained}: one pass is not enough for dense grains, few views or the ends of a cone."
@@ -240,7 +248,7 @@ def _constraint_fault(spatial: SpatialSums, result: Result, opening: str) -> Dia
             "If the object is denser than its entries, set sum_bound to None (null); else check that the "
             "dictionary's unit suits pixel_size.",
             overfull * (wanted / result.sum_bound - 1),
-            may_be_small=overfull < _SMALL_AREA,
+            may_be_small=overfull < (0.5 if wanted < _SMALL_EXCESS * result.sum_bound else _SMALL_AREA),
         )
     if negative > _LEAST_AREA:
         name = [*(result.materials[row] for row in result.used_maps), "fat"][int(spatial.negative.argmax())]

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from adjust_torch.measurements.noise import MEDIAN_OF_CHI_SQUARED
 from adjust_torch.physics.model import SpectralModel
+from adjust_torch.physics.narrow_channels import hardening
 from adjust_torch.physics.tissue import salts
 from adjust_torch.result import Result
 from adjust_torch.verdict.cells import Cells
@@ -34,6 +35,7 @@ _ENTRIES_AT_ONCE, _APERTURE = 8, 2.0
 _CORRELATION, _INDEPENDENT = 0.3, 0.01
 # The beam hardens within a channel by this many times the square of what its mean energy is in doubt.
 _HARDENING = 3.0
+_MOST_LOST = 0.01
 # Of a misfit that shows; the rest is rough or local, and hides nothing more.
 _SMOOTH_SHARE = 0.7
 
@@ -64,8 +66,10 @@ class SpectralTest:
         rows = result.coefficients[result.used_maps].cpu().double()
         channel_errors = rows @ result.dictionary.channel_errors().cpu().double()
         self._changes = channel_errors.T @ self._lengths[: len(rows)]
-        self._straddling = channel_errors.relu().T @ self._lengths[: len(rows)] * has_rays
+        lost, self._straddling = hardening(channel_errors * has_rays, self._lengths[: len(rows)])
         self._roots = cells.weights.flatten(1).sqrt()
+        self._roots[result.choices.left_out_channels or []] = 0
+        deviations = self._roots.reciprocal().nan_to_num(posinf=0)
         model = replace(result.model(self._lengths), scanner=None)
         entries = SpectralModel.of(
             result.dictionary, torch.eye(len(result.dictionary)).double(), result.is_polychromatic
@@ -79,18 +83,20 @@ class SpectralTest:
         self.freedom = int(self._roots.any(1).sum()) - int((values > _IN_SPAN).sum(1).max())
 
         def whiten(sums: Tensor) -> Tensor:
-            return self._outside(sums.flatten(1) / self._roots.clamp_min(1e-300))
+            return self._outside(sums.flatten(1) * deviations)
 
         self._noise = whiten(cells.by_view)
         self._rings = self._ring_factor(whiten(cells.by_column))
         # A pixel averages counts over up to a few times its own width, and more so in a bin that is wide.
-        steepness = -cells.steepness.flatten(1) / self._roots.clamp_min(1e-300)
+        steepness = -cells.steepness.flatten(1) * deviations
         apertures = steepness[:, None] * _APERTURE * _smooth_modes(len(steepness))[:, -4:, None]
         of_scanner = (cells.shifts / rays).flatten(2) * self._roots[:, None]
         self._steep = float(steepness.square().sum())
         of_tissue = self._of_tissue(model)
+        # More than this is no narrow channel's, and is a misfit.
+        self._lost = lost.minimum(_MOST_LOST * self._fitted.abs()) * self._roots
         # The test allows for the widest pixels, and the errors for usual ones.
-        self._shifts = torch.cat([of_scanner, apertures / _APERTURE], 1)
+        self._shifts = torch.cat([of_scanner, apertures / _APERTURE, self._lost[:, None]], 1)
         self._misfit = self._beside_edges(self._calmed(whiten(cells.misfit)), _APERTURE * steepness)
         # A scanner that was held has errors which say how far it is off, and which must not excuse that.
         allowed = torch.cat([of_tissue, apertures, *[of_scanner] * (not result.choices.is_held)], 1)
@@ -138,8 +144,8 @@ class SpectralTest:
         return Suspect(entry, tuple(other for other in is_close.nonzero()[:, 0].tolist() if other != entry))
 
     def is_within_the_edges(self) -> bool:
-        """Whether the misfit is slight beside what steep edges do to the rays, which is roughly known."""
-        return self._energy < _LEFT_OVER**2 * self._steep
+        """Whether the misfit is slight beside what steep edges and narrow channels do, as is roughly known."""
+        return self._energy < _LEFT_OVER**2 * self._steep + _LEFT_OVER * float(self._lost.square().sum())
 
     def is_flux(self) -> bool:
         """Whether an offset, the same in all channels and columns of a view, explains it."""
@@ -291,7 +297,7 @@ class SpectralTest:
 
     def _beside_straddling(self, misfit: Tensor) -> Tensor:
         """A channel that straddles an absorption edge hardens by itself, differently behind each grain."""
-        sizes = _HARDENING * self._straddling.square() * self._roots
+        sizes = self._straddling / 2 * self._roots
         for alone in torch.eye(len(sizes))[sizes.any(1)]:
             misfit = self._beside_edges(misfit, alone[:, None] * sizes)
         return misfit

@@ -50,7 +50,8 @@ def test_a_solve_shows_its_pace_before_the_first_report(bar):
     for iteration in (1, 2, 3):
         bar.now = 60.0 * iteration
         bar.stepped(iteration, 300)
-    assert bar.line() == " 20% |##        | solving: 03:00, about 12:00 left, iteration 3"
+    bar.now += 0.5
+    assert bar.line() == " 20% |##        | solving: 03:00, about 11:59 left, iteration 3"
 
 
 @pytest.mark.parametrize(("changes", "stage"), [([1e-4] * 2, "solving"), ([1e-4] * 3, "testing the fit")])

@@ -48,6 +48,7 @@ class Options(NamingOptions):
 def solve(problem: Problem, options: Options, monitor: Monitor) -> Result:
     data = Measurements(problem)
     materials = named_materials(problem, data, options, monitor)
+    data = materials.trusted(data)
     reduction, bound = materials.reduction(data), materials.choices.sum_bound
     target = reduction.line_integrals(completed(data, problem.projector), None, weigh_rays=False).target
     maps = started(data, reduction, problem.projector, target, materials.bulk, bound)

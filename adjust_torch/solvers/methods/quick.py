@@ -20,6 +20,7 @@ class Options(NamingOptions):
 def solve(problem: Problem, options: Options, monitor: Monitor) -> Result:
     data = Measurements(problem)
     materials = named_materials(problem, data, options, monitor)
+    data = materials.trusted(data)
     reduction = materials.reduction(data)
     target = reduction.line_integrals(completed(data, problem.projector), None, weigh_rays=False).target
     maps = started(data, reduction, problem.projector, target, materials.bulk, materials.choices.sum_bound)

@@ -28,6 +28,7 @@ _RARITY = 2.0
 # It is so many times more for an agent in an inclusion of metal, whose edge that hides, and for a metal
 # outside it. A metal has at least this many g/ml, and an edge at too few keV for any agent.
 _MISPLACED, _OF_A_METAL, _NO_AGENT = 5.0, 4.0, 20.0
+_OF_A_MINERAL = 2.5
 # Below so many keV, few photons pass a metal pin.
 _HIDDEN = 60.0
 
@@ -119,6 +120,10 @@ class Candidates:
     def is_fat(self, entry: int) -> bool:
         own = self._materials[entry]
         return own is not None and is_fatty(own)
+
+    def is_dense(self, entry: int) -> bool:
+        """A mineral or a metal, as no part of a body is."""
+        return (self.dictionary.densities[entry] or 0) > _OF_A_MINERAL
 
     def is_metal(self, entry: int) -> bool:
         """Of a pin or a wire, and never a contrast agent."""

@@ -24,7 +24,7 @@ _NEARLY_PARALLEL, _FIXED_RATIO = 0.97, 0.4
 # Edges this share apart are those of neighbours; amounts with this cosine lie in the same windows.
 _NEXT_EDGE, _ALWAYS_TOGETHER = 0.1, 0.9
 # Pixels that average across grains give them all the same error, so only a share of their evidence counts:
-# of fine grains, and of those that show their density by filling this much of some window.
+# of fine grains, and of those that show an edge, or their density by filling this much of some window.
 _SHARED_EVIDENCE, _RESOLVED = (0.05, 0.25), 0.6
 # A datasheet is off if it places an edge in the middle of the bins no better than this.
 _MIDDLE_KEV, _OFF_KEV = 50.0, 1.0
@@ -38,6 +38,7 @@ class Names:
     confidence: list[Confidence]
     warnings: list[str]
     cautions: list[str]
+    lacks_an_element: bool = False
 
 
 def assess(search: Search, optimum: Optimum, requested: int | None) -> Names:
@@ -59,10 +60,10 @@ def assess(search: Search, optimum: Optimum, requested: int | None) -> Names:
         odds += sum(math.exp(-max(cost, 0) / 2) for cost in (*rivals.values(), need))
         group = (name(entry), *map(name, twins)) if twins else ()
         runner = None if runner_up is None else name(runner_up)
-        is_sure = not is_off or (candidates.is_soft(entry) and not candidates.is_fat(entry))
-        echoes = _about_an_echo(search, fit, entry)
-        messages += echoes
-        is_certain = is_sure and not (twins or echoes) and need >= _CERTAIN
+        is_sure = not (is_off and (candidates.shows_an_edge(entry) or candidates.is_dense(entry)))
+        hints = _about_an_echo(search, fit, entry) or ([] if twins else _about_its_grains(search, fit, entry))
+        messages += hints
+        is_certain = is_sure and not (twins or hints) and need >= _CERTAIN
         confidence.append(Confidence(runner, margin, is_certain, 1 / (1 + odds), group))
     if is_off and not all(one.certain for one in confidence):
         advice = f"Calibrate the scanner with adjust-calibrate, {_GIVE}"
@@ -77,6 +78,7 @@ def assess(search: Search, optimum: Optimum, requested: int | None) -> Names:
         [one.doubted() if doubts else one for one in confidence],
         doubts + [message for margin, message in messages if margin < _LIKELY],
         [message for margin, message in messages if margin >= _LIKELY],
+        better is not None,
     )
 
 
@@ -142,6 +144,24 @@ def _about_an_echo(search: Search, fit: Fit, entry: int) -> list[tuple[float, st
     ]
 
 
+def _about_its_grains(search: Search, fit: Fit, entry: int) -> list[tuple[float, str]]:
+    """A mineral or metal without an edge shows only by its density, so it must fill some window."""
+    candidates = search.candidates
+    if candidates.shows_an_edge(entry) or not candidates.is_dense(entry):
+        return []
+    message = (
+        f"{candidates.name(entry)} has no edge in these bins and nowhere shows its own density, so a lighter "
+        "material that was not listed would look the same. If you can rule that out, give the names as "
+        "materials."
+    )
+    return [(_LIKELY, message)] * (0 < _fill(search, fit, entry) < _RESOLVED)
+
+
+def _fill(search: Search, fit: Fit, entry: int) -> float:
+    """The largest share of a window that it takes up; 0 if that is not known."""
+    return float(fit.amounts[:, fit.entries.index(entry)].max() * search.candidates.volumes[0, entry])
+
+
 def _about_a_stranger(search: Search, fit: Fit, margins: list[tuple[Fit, float]]) -> list[tuple[float, str]]:
     """The best of so many elements often gains a little, beside all the entries."""
     gains = [
@@ -195,27 +215,27 @@ def _most_margin(search: Search, fit: Fit, entry: int, rival: int) -> float:
 
 
 def _trusted_share(search: Search, fit: Fit, entry: int, other: Fit, rival: int) -> float:
-    """Of the margin over a rival: less if only the size of the entry's grains can tell them apart.
+    """Of the margin over a rival: less for grains, above all if only their size can tell them apart.
 
     Without an edge in the bins, a mineral looks like a heavier one in its host, or like more of a lighter
     one.
     """
-    fill, rivals_fill = (
-        one.amounts[:, one.entries.index(row)].max() * search.candidates.volumes[0, row]
-        for one, row in ((fit, entry), (other, rival))
-    )
+    fill, rivals_fill = _fill(search, fit, entry), _fill(search, other, rival)
     has_edge = search.candidates.shows_an_edge(entry) or search.candidates.shows_an_edge(rival)
     pair = [search.candidates.dictionary.materials[row] for row in (entry, rival)]
     are_metals = fill > 0.1 and all(one and len(one.elements) == 1 for one in pair)
     is_solid = are_metals or not search.candidates.volumes[1, [entry, rival]].any()
-    if has_edge or rivals_fill > 1 or not (search.polychromatic and is_solid):
+    is_rock = all(map(search.candidates.is_dense, fit.entries))
+    if (has_edge and not is_rock) or rivals_fill > 1 or not (search.polychromatic and is_solid):
         return 1.0
-    return _SHARED_EVIDENCE[bool(fill > _RESOLVED)]
+    return _SHARED_EVIDENCE[has_edge or fill > _RESOLVED]
 
 
 def among_the_elements(search: Search, optimum: Optimum) -> tuple[list[Fit], Fit | None]:
     """The sets one move away that hold an element which was not listed; and a clearly better one, if any."""
-    outsiders, fit = search.candidates.outsiders, optimum.fit
+    fit, edge = optimum.fit, search.candidates.edge
+    # More or less of a compound's own heavy element is only a change of its composition.
+    outsiders = [one for one in search.candidates.outsiders if edge(one) not in map(edge, fit.entries)]
     if not outsiders:
         return [], None
     wider = replace(search, allowed=outsiders, most=len(fit.entries) + 1, is_counted=False)

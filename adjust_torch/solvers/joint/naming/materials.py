@@ -27,6 +27,7 @@ from adjust_torch.solvers.joint.naming.metal import METAL
 from adjust_torch.solvers.joint.naming.refinement import (
     beyond_the_slabs,
     calibrated_table,
+    hardened_channels,
     refined_channels,
     refined_scanner,
 )
@@ -65,6 +66,9 @@ class Materials:
 
     def model(self, like: Tensor) -> SpectralModel:
         return SpectralModel.of(self.dictionary, self.coefficients.to(like), self.polychromatic)
+
+    def trusted(self, data: Measurements) -> Measurements:
+        return data.without(self.choices.left_out_channels or [])
 
     def reduction(self, data: Measurements) -> Reduction:
         agents = None
@@ -174,6 +178,10 @@ def choose_materials(
     if may_shift is True or (may_shift and is_off):
         search, optimum, choices, doubts = _with_a_calibrated_table(search, optimum, may_shift is True)
     names = Names([], [], []) if given else assess(search, optimum, problem.n_materials)
+    if names.lacks_an_element and not (polychromatic or len(optimum.fit.table_point)):
+        # An element also gains by an error of its neighbour's edge that is too small to show by itself.
+        optimum = search.continued(optimum)
+        names = assess(search, optimum, problem.n_materials)
     # Two edges that agree on an offset are seldom both those of elements that were not listed. But under a
     # larger offset they could all be those of the neighbours.
     if choices.energy_offset and doubts and sum(map(candidates.shows_an_edge, optimum.fit.entries)) > 1:
@@ -182,6 +190,8 @@ def choose_materials(
     fit, rank = optimum.fit, len(optimum.likelihood.errors.directions)
     dictionary = search.unknowns.at(fit.point)
     dictionary = refined_channels(dictionary, fit) if may_refine and len(fit.table_point) else dictionary
+    if may_refine and has_rays and dictionary.has_bin_widths:
+        choices = replace(choices, left_out_channels=hardened_channels(search, optimum) or None)
     if may_move and is_thorough:
         exact = replace(search, unknowns=unknowns, allowed=[], required=fit.entries, is_exact=True)
         start = fit if calibrate else replace(fit, point=unknowns.origin())

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from adjust_torch.measurements.measurements import Measurements
 from adjust_torch.physics import Dictionary
+from adjust_torch.physics.narrow_channels import hardening
 from adjust_torch.solvers.joint.naming.likelihood import Entries, Fit
 from adjust_torch.solvers.joint.naming.search import SETTLED, Optimum, Search
 from adjust_torch.solvers.joint.naming.unknowns import Unknowns
@@ -19,6 +20,9 @@ _MOST_SHARE_MISFIT = 0.25
 _MOST_BEYOND_SLABS, _FAR_BEYOND_SLABS = 1.2, 1.8
 # Offsets are tried this far apart, as a share of the mean energy: well within the gap between two K edges.
 _OFFSET_STEP, _LOWEST_ENERGY = 0.0125, 0.2
+# A narrow channel that loses this share of its attenuation by hardening is left out, unless that would raise
+# some map's noise by the second factor.
+_MOST_HARDENING, _MOST_NOISE = 0.005, 1.5
 
 
 def refined_scanner(
@@ -73,6 +77,28 @@ def refined_channels(dictionary: Dictionary, fit: Fit) -> Dictionary:
     # A larger move could make an entry look like its neighbour.
     is_plausible = fit.shows_errors(len(moves)) and moves.abs().max() < _MOST_MOVE
     return dictionary.with_channels_moved(moves) if is_plausible else dictionary
+
+
+def hardened_channels(search: Search, optimum: Optimum) -> list[int]:
+    """Those that a table cannot hold behind so much of the entries, as far as the others can do without."""
+    fit, shadows = optimum.fit, search.windows.shadows
+    own = search.candidates.dictionary.select(fit.entries)
+    lengths = fit.amounts.relu().T.to(shadows) @ shadows[: len(fit.amounts)]
+    lost = torch.add(*hardening(own.channel_errors().to(lengths), lengths))
+    shares = (lost.norm(dim=1) / (own.spectra.T.to(lengths) @ lengths).norm(dim=1)).nan_to_num()
+    spectra = own.spectra.detach().cpu().double() * optimum.likelihood.errors.whitening
+
+    def variances(without: list[int]) -> Tensor:
+        kept = spectra.index_fill(1, torch.tensor(without, dtype=torch.long), 0)
+        return torch.linalg.inv_ex(kept @ kept.T).inverse.diagonal().abs()
+
+    # So large a move is no error of the channel, and must be left for the verdict to see.
+    shares[(fit.table_point[: own.channels].abs() > _MOST_MOVE).nonzero().to(shares.device)] = 0
+    chosen: list[int] = []
+    for channel in shares.argsort(descending=True)[: max(own.channels // 2 - len(own), 0)].tolist():
+        is_spare = (variances([*chosen, channel]) < _MOST_NOISE**2 * variances([])).all()
+        chosen += [channel] * bool(shares[channel] > _MOST_HARDENING and is_spare)
+    return sorted(chosen)
 
 
 def beyond_the_slabs(dictionary: Dictionary, data: Measurements) -> tuple[list[str], list[str]]:

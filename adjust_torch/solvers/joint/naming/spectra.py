@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from adjust_torch.measurements.noise import MEDIAN_OF_CHI_SQUARED
 from adjust_torch.physics.forward import linear_model
+from adjust_torch.physics.narrow_channels import hardening
 from adjust_torch.physics.scanner.slopes import attenuation_slopes, response_slopes
 from adjust_torch.physics.tissue import is_soft
 from adjust_torch.solvers.joint.naming.coarse_scan import CoarseScan
@@ -39,7 +40,7 @@ class WindowSpectra:
         aperture: (K, C) what averaging counts across steep edges may take from the values.
         table: (D, C) each entry, as the beam inside the object sees it.
         slopes: (K, C, Q + P), by the parameters of the scanner or the gain, and then by the P `errors`: those
-            of `table_errors`, and the size of the aperture.
+            of `table_errors`, the size of the hardening within narrow channels, and that of the aperture.
     """
 
     errors: int
@@ -83,6 +84,11 @@ def window_spectra(
             dictionary.select(rows), rays.model.only([*range(len(rows))]), rays.path[own], rays.spectra[own]
         )
         of_entries = torch.einsum("km,pmc->kcp", pad(held, (0, 0, 0, len(values) - len(held))), modes)
+        if sample.projector.has_rays and not polychromatic:
+            errors = dictionary.select(rows).channel_errors().to(like)
+            lost, at_edges = hardening(errors, rays.guess.flatten(1))
+            of_entries = torch.cat([of_entries, (windows.readouts @ lost.T)[..., None]], -1)
+            variances += (windows.readouts @ at_edges.T).square()
         slopes = torch.cat([slopes, of_entries, _APERTURE * aperture[..., None]], -1)
     elif polychromatic:
         usual = windows.usual.to(values)
