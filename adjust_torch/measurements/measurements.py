@@ -100,7 +100,6 @@ class Measurements:
         unevenness: how many times noisier than the quietest rays the noisiest are, in variance.
         peak: (C,) float64, the largest attenuation in each channel.
         sample: a few thousand rays from all over the scan.
-        is_dense: whether it holds inclusions at whose edges the rays within one pixel differ widely.
         needs_photons: whether many values are too dark to use without knowing the open beam's counts.
     """
 
@@ -140,7 +139,6 @@ class Measurements:
         self.unusable_share = 1 - usable.double().mean(1)
         relative = (variance / self.variance[:, None]).sum(0) / usable.sum(0)
         self.unevenness = float(relative.nanquantile(0.99) / relative.nanquantile(0.01))
-        self.is_dense = has_dense_inclusions(level, sample.noise, 1 / self.variance)
         self._left_out: list[int] = []
         self._hold(problem.sinograms, problem.photons, problem.mask)
         self.peak = self.sinograms.flatten(1).amax(1).double()
@@ -154,6 +152,12 @@ class Measurements:
     def is_masked(self) -> bool:
         """Whether enough values are masked to be worth a weight for each ray."""
         return self.mask is not None and bool(self.mask.count_nonzero() > FEW_MASKED * self.mask.numel())
+
+    @cached_property
+    def is_dense(self) -> bool:
+        """Whether it holds inclusions at whose edges the rays within one pixel differ widely."""
+        level = self.sample.level if self.has_few_counts else self.sample.attenuation
+        return not self.is_image and has_dense_inclusions(level, self.sample.noise, 1 / self.variance)
 
     @cached_property
     def is_cut_off(self) -> bool:

@@ -209,9 +209,10 @@ def _profile(level: Tensor, rough: Tensor, unshared: Tensor, floor: Tensor) -> t
     channels, samples = level.shape
     if samples < 4 * _LEVELS:
         return level.new_zeros(channels, _LEVELS), floor.log().expand(-1, _LEVELS)
-    rising, order = (part[:, samples % _LEVELS :] for part in level.sort(1))
-    groups = torch.stack([rough.gather(1, order), unshared.gather(1, order)]).unflatten(2, (_LEVELS, -1))
+    # NumPy sorts several times quicker, and a sample is small enough to take to it.
+    order = torch.from_numpy(level.numpy(force=True).argsort(1)).to(level.device)[:, samples % _LEVELS :]
+    groups = (one.gather(1, order).unflatten(1, (_LEVELS, -1)) for one in (rough, unshared))
     # Either estimate can only be too high: one by the object's texture, the other by other channels' noise.
-    medians = groups.square().median(-1).values.amin(0)
-    middles = rising.unflatten(1, (_LEVELS, -1))[..., (groups.shape[-1] - 1) // 2]
+    medians = torch.minimum(*(one.square_().median(-1).values for one in groups))
+    middles = level.gather(1, order.unflatten(1, (_LEVELS, -1))[..., (samples // _LEVELS - 1) // 2])
     return middles, (medians / MEDIAN_OF_CHI_SQUARED).maximum(floor).log()

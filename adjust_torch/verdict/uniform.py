@@ -18,7 +18,7 @@ _SPREAD = 4.0
 # A plateau below this share of a voxel's standard deviation may be noise, unless it is among the highest.
 _FAINT = 0.3
 # Parts are labelled on the host. In a larger grid, every few voxels stand for the rest.
-_MOST_VOXELS, _SHORTEST_SIDE = 1 << 22, 32
+_MOST_VOXELS, _SHORTEST_SIDE = 1 << 20, 32
 _VALUES_FOR_A_MEDIAN = 1 << 16
 
 

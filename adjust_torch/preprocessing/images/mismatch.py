@@ -90,13 +90,13 @@ class _Windows:
         values = self._patches
         for axis in range(self.runs.shape[1] == 1, 3):
             places = np.arange(_SIDES[axis]) + _MARGINS[axis] + shift[axis]
-            away = np.arange(values.shape[1 + axis])[:, None] - places
+            away = np.arange(values.shape[axis])[:, None] - places
             taps = np.exp(np.maximum(-0.5 * away**2 / (_SMOOTHING[axis] + blur[axis]), -30))
             taps = (taps / taps.sum(0)).astype(np.float32)
-            before, after = values.shape[: 1 + axis], values.shape[2 + axis :]
-            lines = values.reshape(math.prod(before), len(taps), -1)
-            values = (taps.T @ lines if after else lines[..., 0] @ taps).reshape(*before, -1, *after)
-        return values.reshape(len(values), -1)
+            # With the windows last, an axis takes a few large products instead of many small ones.
+            lines = values.reshape(math.prod(values.shape[:axis]), len(taps), -1)
+            values = (taps.T @ lines).reshape(*values.shape[:axis], -1, *values.shape[axis + 1 :])
+        return np.ascontiguousarray(values.reshape(-1, values.shape[-1]).T)
 
     def _cut(self, corners: NDArray[np.intp]) -> Values:
         z, y, x = (
@@ -108,7 +108,8 @@ class _Windows:
             )
         )
         run = self.corners[:, 0, None, None, None]
-        return self.runs[run, z[:, :, None, None], y[:, None, :, None], x[:, None, None]]
+        patches = self.runs[run, z[:, :, None, None], y[:, None, :, None], x[:, None, None]]
+        return np.ascontiguousarray(np.moveaxis(patches, 0, -1))
 
 
 @dataclass(frozen=True)

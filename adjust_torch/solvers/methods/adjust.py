@@ -62,8 +62,9 @@ def solve(problem: Problem, options: Options, monitor: Monitor) -> Result:
     stop_reason = descend(descent, options, monitor, prior)
     result = result_of(materials, descent.maps, problem.n_materials, monitor.history, stop_reason)
     result.details["tv_weight"] = options.weight
+    lengths = descent.lengths
     del descent  # The verdict needs its memory.
-    return judged(problem, result, data, reduction=reduction)
+    return judged(problem, result, data, lengths, reduction)
 
 
 def descend(descent: Descent, options: Options, monitor: Monitor, prior: UserPrior | None = None) -> str:

@@ -10,6 +10,7 @@ from adjust_torch.phantoms import make_phantom
 from adjust_torch.physics import source_spectrum
 from adjust_torch.physics.detector import counting_response
 from adjust_torch.simulation import simulate
+from benchmarks.volume import Volume
 
 
 @pytest.mark.parametrize("name", ["disks", "shepp_logan"])
@@ -215,3 +216,14 @@ def test_the_measured_vials_hold_what_their_table_says(reference_data):
             for weights in (np.ones(len(values)), 1 / values.std(1))
         ]
         assert 0.97 * min(references) < result.regions[name][name].mean < 1.03 * max(references)
+
+
+def test_a_noisy_volume_stops_once_more_steps_would_not_lower_its_error():
+    volume = Volume(6, 64, 64)
+    errors = []
+    for options in ({}, {"tolerance": 0.0, "max_iterations": 60}):
+        volume.solve("adjust", **options)
+        result = volume.results["adjust"]
+        errors.append(volume.mouse.iodine_error(result.maps, result.materials))
+        assert options or result.history["iteration"][-1] <= 25
+    assert errors[0] < 1.03 * errors[1]

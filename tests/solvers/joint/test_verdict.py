@@ -312,3 +312,33 @@ def test_errors_include_what_the_scan_leaves_open_of_the_scanner():
     known, guessed = iodine(replace(drifted, covariance=0 * drifted.covariance)), iodine(nominal)
     assert known.calibration < known.noise and abs(known.mean - 0.02) < 3 * known.error
     assert guessed.calibration > guessed.noise and abs(guessed.mean - 0.02) < 3 * guessed.error < 0.004
+
+
+def test_a_slight_misfit_of_the_spectra_does_not_hide_a_wrong_axis():
+    gain = 1 + 0.008 * torch.linspace(0, 6, 16).sin()[:, None, None]
+    alone, both = (
+        solve(attenuation(shift=one) * gain, dose=1e6, calibrate=False, **GIVEN) for one in (0, 2 * PIXEL)
+    )
+    assert (alone.grade, alone.verdict.cause) == ("amber", "scanner")
+    assert (both.grade, both.verdict.cause) == ("red", "geometry")
+
+
+def test_a_mineral_without_an_edge_is_not_certain_unless_it_shows_its_density():
+    truth = table(names=["water", "calcite", "hematite"])
+
+    def solved(mineral):
+        rods = [(BODY, {"water": 1}), (ROD, {"water": -1, mineral: 1})]
+        return solve(attenuation(rods, truth), table(names=["water", "hematite", "Gd"]), dose=3e3)
+
+    right, stand_in = solved("hematite"), solved("calcite")
+    assert right.materials == stand_in.materials == ["water", "hematite"]
+    assert right.confidence[1].certain and not stand_in.confidence[1].certain
+    assert any("nowhere shows its own density" in message for message in stand_in.cautions)
+
+
+def test_a_compound_that_is_richer_in_its_heavy_element_lacks_no_entry():
+    truth = table(24, ["water", "I", "KI@3.1"])
+    rods = [(BODY, {"water": 1}), (ROD, {"KI@3.1": 0.02}), (VIAL, {"I": 0.01})]
+    result = solve(attenuation(rods, truth), table(24, ["water", "KI@3.1", "Gd"]), dose=1e6)
+    assert not any(message.startswith("I,") for message in result.warnings + result.cautions)
+    assert result.materials == ["water", "KI@3.1"]

@@ -26,8 +26,8 @@ _LAST_REWEIGHING = 20
 # Rings are taken to be narrower than so many pixels.
 _RING_WIDTH = 9
 _RAYS_FOR_THE_RESIDUAL = 50_000
-# A voxel that holds anything counts as at least so many times its noise. Steps of a hundredth of that noise
-# no longer lower the error, however faint the maps are.
+# In a volume, a voxel that holds anything counts as at least so many times its noise. Steps of a hundredth of
+# that noise hardly lower the error. In a plane they still do, as the prior has fewer neighbours to go by.
 _LEAST_SIZE = 25.0
 
 
@@ -131,9 +131,15 @@ class Descent:
         """Norm of the maps' last step over their norm, in units of noise, and without its finest detail."""
         maps, ndim = self._iterate.maps, self._scale.ndim - 1
         step = soften(torch.sub(self._iterate.ahead, maps, out=room_for(maps)), 2)
-        step, sizes = mix(self._fit.whitening, step, ndim), mix(self._fit.whitening, maps, ndim).abs_()
-        least = maps.amax(0).sign_().mul_(_LEAST_SIZE * self._fit.counting_noise)
-        return self._rays.change(step, sizes.clamp_min_(least))
+        step, sizes = mix(self._fit.whitening, step, ndim), mix(self._fit.whitening, maps, ndim)
+        if ndim == 3:
+            sizes.abs_().clamp_min_(maps.amax(0).sign_().mul_(_LEAST_SIZE * self._fit.counting_noise))
+        return self._rays.change(step, sizes)
+
+    @property
+    def lengths(self) -> Tensor:
+        """The line integrals of the `maps`, which are at hand after a check."""
+        return self._projections()
 
     def residual(self) -> Tensor:
         return self._rays.residual(self._projections(), self._scaled(self._iteration.target))

@@ -22,7 +22,7 @@ _WIDTH, _BLOCK, _ROUNDS = 5, 4, 5
 _MODEL_ERROR, _EXPECTED, _ABSENT = 3e-3, 0.03, 1e-4
 # At the rim of a dense inclusion, the spectrum is off by this share of the step there.
 _AT_A_RIM = 0.3
-# The cosine of such spectra.
+# A material whose spectrum has this cosine with the bulk's is a soft tissue too.
 _LIKE_THE_BULK = 0.995
 _ERFC_REACH = 7.0
 

@@ -21,8 +21,8 @@ _OUTSIDER = (6.0, 14.0)
 _NOBLE, _MOST_PRESSURE = {18, 36, 54}, 2.0
 # In ml for each gram of a compound whose density is not known, from bone mineral to fat.
 _USUAL_VOLUME, _VOLUME_DOUBT = 0.7, 0.4
-# An edge shows in a bin that has this share of its photons below it.
-_BELOW_AN_EDGE = 0.05
+# An edge shows in a bin that has this share of its photons on either side of it.
+_BESIDE_AN_EDGE = 0.05
 # Soft materials blend more freely than others mix with them, by this margin in each window.
 _RARITY = 2.0
 # It is so many times more for an agent in an inclusion of metal, whose edge that hides, and for a metal
@@ -121,8 +121,8 @@ class Candidates:
         own = self._materials[entry]
         return own is not None and is_fatty(own)
 
-    def is_dense(self, entry: int) -> bool:
-        """A mineral or a metal, as no part of a body is."""
+    def is_mineral(self, entry: int) -> bool:
+        """Or a metal: denser than any part of a body."""
         return (self.dictionary.densities[entry] or 0) > _OF_A_MINERAL
 
     def is_metal(self, entry: int) -> bool:
@@ -186,11 +186,22 @@ class Candidates:
         return other.elements[0] not in own.elements and (len(own.elements) == 1 or has_edge)
 
     def shows_an_edge(self, entry: int) -> bool:
-        """Whether some channel has photons below it. An entry of unknown composition may."""
+        """Whether the channels have photons on both sides of one. An entry of unknown composition may."""
+        own = self._materials[entry]
+        if own is None or self._seen_energies is None:
+            return True
+        (lowest, highest), heaviest = self._seen_energies, max(own.elements)
+        shells = [xraylib.K_SHELL] * (heaviest > 2) + [xraylib.L3_SHELL] * (heaviest > 20)
+        return any(lowest <= xraylib.EdgeEnergy(heaviest, shell) <= highest for shell in shells)
+
+    @cached_property
+    def _seen_energies(self) -> tuple[float, float] | None:
+        """The lowest and the highest keV, if they are known."""
         kev, response = self.dictionary.energies, self.dictionary.response
         if response is not None and (fine := self.dictionary.fine_energies) is not None:
-            kev = fine[(response.cumsum(1) > _BELOW_AN_EDGE * response.sum(1, keepdim=True)).any(0)]
-        return kev is None or not self.edge(entry) < float(kev.min())
+            below = response.cumsum(1) / response.sum(1, keepdim=True)
+            kev = fine[((below > _BESIDE_AN_EDGE) & (below - response < 1 - _BESIDE_AN_EDGE)).any(0)]
+        return None if kev is None else (float(kev.min()), float(kev.max()))
 
 
 @cache

@@ -60,7 +60,7 @@ def assess(search: Search, optimum: Optimum, requested: int | None) -> Names:
         odds += sum(math.exp(-max(cost, 0) / 2) for cost in (*rivals.values(), need))
         group = (name(entry), *map(name, twins)) if twins else ()
         runner = None if runner_up is None else name(runner_up)
-        is_sure = not (is_off and (candidates.shows_an_edge(entry) or candidates.is_dense(entry)))
+        is_sure = not (is_off and (candidates.shows_an_edge(entry) or candidates.is_mineral(entry)))
         hints = _about_an_echo(search, fit, entry) or ([] if twins else _about_its_grains(search, fit, entry))
         messages += hints
         is_certain = is_sure and not (twins or hints) and need >= _CERTAIN
@@ -147,7 +147,7 @@ def _about_an_echo(search: Search, fit: Fit, entry: int) -> list[tuple[float, st
 def _about_its_grains(search: Search, fit: Fit, entry: int) -> list[tuple[float, str]]:
     """A mineral or metal without an edge shows only by its density, so it must fill some window."""
     candidates = search.candidates
-    if candidates.shows_an_edge(entry) or not candidates.is_dense(entry):
+    if candidates.shows_an_edge(entry) or not candidates.is_mineral(entry):
         return []
     message = (
         f"{candidates.name(entry)} has no edge in these bins and nowhere shows its own density, so a lighter "
@@ -225,7 +225,7 @@ def _trusted_share(search: Search, fit: Fit, entry: int, other: Fit, rival: int)
     pair = [search.candidates.dictionary.materials[row] for row in (entry, rival)]
     are_metals = fill > 0.1 and all(one and len(one.elements) == 1 for one in pair)
     is_solid = are_metals or not search.candidates.volumes[1, [entry, rival]].any()
-    is_rock = all(map(search.candidates.is_dense, fit.entries))
+    is_rock = all(map(search.candidates.is_mineral, fit.entries))
     if (has_edge and not is_rock) or rivals_fill > 1 or not (search.polychromatic and is_solid):
         return 1.0
     return _SHARED_EVIDENCE[has_edge or fill > _RESOLVED]

@@ -84,7 +84,7 @@ def window_spectra(
             dictionary.select(rows), rays.model.only([*range(len(rows))]), rays.path[own], rays.spectra[own]
         )
         of_entries = torch.einsum("km,pmc->kcp", pad(held, (0, 0, 0, len(values) - len(held))), modes)
-        if sample.projector.has_rays and not polychromatic:
+        if sample.projector.has_rays and dictionary.has_bin_widths and not polychromatic:
             errors = dictionary.select(rows).channel_errors().to(like)
             lost, at_edges = hardening(errors, rays.guess.flatten(1))
             of_entries = torch.cat([of_entries, (windows.readouts @ lost.T)[..., None]], -1)
@@ -104,20 +104,22 @@ def _window_means(
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The `values`, `variances`, `biases` and `aperture` of `WindowSpectra`."""
     sample, measured, spectra = rays.sample, rays.sample.attenuation, rays.spectra
-    # Where a channel lacks rays, the guess stands in for them and its other rays count for more.
-    trust, readouts = sample.trust.flatten(1), windows.readouts
+    trust, readouts, noise = sample.trust.flatten(1), windows.readouts, sample.variance.flatten(1)
     straight = linear_model(rays.guess, spectra).flatten(1)
-    left, own = (measured.flatten(1) - straight) * trust, (readouts * windows.shadows).relu() + 1e-30
-    seen = (own @ trust.T / own.sum(1, keepdim=True)).clamp_min(_HARDLY_SEEN)
-    values = readouts @ straight.T + readouts @ left.T / seen
-    noise = sample.variance.flatten(1) * trust.square()
-    stand_in = (left.square() - noise).sum(1).relu() / trust.square().sum(1).clamp_min(1e-9)
-    noise += (stand_in[:, None] + (_PREDICTED * straight).square()) * (1 - trust).square()
-    variances = readouts.square() @ noise.T
-    # Rays starve behind the same dense grain in every view, so there the guess's errors add up.
-    lines = torch.stack([straight, linear_model(rays.lengths - rays.guess, spectra).flatten(1)])
-    biases = (_UNSEEN * (seen * (readouts @ lines.mT) - readouts @ (lines * trust).mT)).square().sum(0)
-    variances += biases
+    left = measured.flatten(1) - straight
+    seen = torch.ones_like(values := readouts @ straight.T)
+    biases = torch.zeros_like(values)
+    if trust.min() < 1:
+        # Where a channel lacks rays, the guess stands in for them and its other rays count for more.
+        left, noise, own = left * trust, noise * trust.square(), (readouts * windows.shadows).relu() + 1e-30
+        seen = (own @ trust.T / own.sum(1, keepdim=True)).clamp_min(_HARDLY_SEEN)
+        stand_in = (left.square() - noise).sum(1).relu() / trust.square().sum(1).clamp_min(1e-9)
+        noise += (stand_in[:, None] + (_PREDICTED * straight).square()) * (1 - trust).square()
+        # Rays starve behind the same dense grain in every view, so there the guess's errors add up.
+        lines = torch.stack([straight, linear_model(rays.lengths - rays.guess, spectra).flatten(1)])
+        biases = (_UNSEEN * (seen * (readouts @ lines.mT) - readouts @ (lines * trust).mT)).square().sum(0)
+    values += readouts @ left.T / seen
+    variances = readouts.square() @ noise.T + biases
     variances += (seen <= _HARDLY_SEEN) * values.abs().amax(1, keepdim=True).square()
     if sample.projector.has_rays and knows_rings and measured.shape[-1] > 1:
         by_pixel = readouts.view(-1, *measured.shape[1:]).sum(-2).flatten(1).square().sum(1, keepdim=True)
