@@ -144,7 +144,7 @@ class SpectralTest:
         return Suspect(entry, tuple(other for other in is_close.nonzero()[:, 0].tolist() if other != entry))
 
     def is_within_the_edges(self) -> bool:
-        """Whether the misfit is slight beside what steep edges and narrow channels do, as is roughly known."""
+        """Whether the misfit is slight beside what steep edges and narrow channels are known to do."""
         return self._energy < _LEFT_OVER**2 * self._steep + _LEFT_OVER * float(self._lost.square().sum())
 
     def is_flux(self) -> bool:

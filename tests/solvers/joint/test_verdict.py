@@ -323,17 +323,14 @@ def test_a_slight_misfit_of_the_spectra_does_not_hide_a_wrong_axis():
     assert (both.grade, both.verdict.cause) == ("red", "geometry")
 
 
-def test_a_mineral_without_an_edge_is_not_certain_unless_it_shows_its_density():
-    truth = table(names=["water", "calcite", "hematite"])
-
-    def solved(mineral):
-        rods = [(BODY, {"water": 1}), (ROD, {"water": -1, mineral: 1})]
-        return solve(attenuation(rods, truth), table(names=["water", "hematite", "Gd"]), dose=3e3)
-
-    right, stand_in = solved("hematite"), solved("calcite")
-    assert right.materials == stand_in.materials == ["water", "hematite"]
-    assert right.confidence[1].certain and not stand_in.confidence[1].certain
-    assert any("nowhere shows its own density" in message for message in stand_in.cautions)
+@pytest.mark.parametrize(("share", "is_certain"), [(1.0, True), (0.4, False)])
+def test_a_mineral_without_an_edge_is_certain_only_if_it_shows_its_density(share, is_certain):
+    entries = table(names=["water", "calcite", "Gd"])
+    result = solve(
+        attenuation([(BODY, {"water": 1}), (ROD, {"water": -share, "calcite": share})], entries), entries
+    )
+    assert result.materials == ["water", "calcite"] and result.confidence[1].certain == is_certain
+    assert any("nowhere shows its own density" in message for message in result.cautions) != is_certain
 
 
 def test_a_compound_that_is_richer_in_its_heavy_element_lacks_no_entry():

@@ -195,7 +195,7 @@ class MapFit:
 
     @cached_property
     def counting_noise(self) -> Tensor:
-        """The part of that unit which is noise, and neither the grid's error nor what few views leave open."""
+        """The part of that unit which is noise, not the grid's error or what few views leave open."""
         geometry = self.projector.geometry
         variances = torch.linalg.eigvalsh(self.noise).relu()
         share = (variances / (variances + grid_variance(geometry))).mean().sqrt()
