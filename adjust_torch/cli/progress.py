@@ -76,7 +76,8 @@ class Bar(Watcher):
         with self._lock:
             if self._stage == _SOLVING:
                 self._detail = f", iteration {iteration}{self._residual}"
-                self._reach(self._done, iteration, min(max(self._last, iteration), most))
+                last = most if self._done else min(max(self._last, iteration), most)
+                self._reach(self._done, iteration, last)
 
     def preview(self, result: Result) -> None:
         self.on_preview(result)

@@ -75,6 +75,9 @@ def find_fault(spatial: SpatialSums, spectral: SpectralTest, result: Result) -> 
     is_smoothed_away = is_misplaced and (result.choices.tv_weight or 0) > _HEAVY_PRIOR
     opening = f"{unexplained}. " if is_misplaced else ""
     if not is_smoothed_away and (fault := _constraint_fault(spatial, result, opening)):
+        # Neighbours in the periodic table differ in one or two channels, whose errors leave no other trace.
+        if fault.cause == "material" and result.choices.left_out_channels and spectral.straddles():
+            return _channel_fault(f"{opening}The data ask for negative amounts")
         # However small a misfit of the spectra is, it counts once it drives the maps out of bounds.
         is_spectral = spectral.share > leak and fault.cause != "bound"
         return _spectral_fault(spectral, result, spatial.has_rays) if is_spectral else fault
@@ -171,13 +174,7 @@ def _spectral_fault(spectral: SpectralTest, result: Result, has_rays: bool) -> D
         )
     # Any heavy entry, spread over the object, would look like hardening.
     if has_rays and spectral.is_of_the_channels():
-        return Diagnosis(
-            "scanner",
-            f"{unexplained}: the model of the scanner is off, as the attenuation varies within a channel.",
-            "Model the channels (scanner=datasheet), or leave out the softest and those with an edge "
-            "(data.channels).",
-            may_be_small=True,
-        )
+        return _channel_fault(unexplained)
     if (suspect := spectral.suspect) is not None:
         names = " or ".join(result.dictionary.names[entry] for entry in (suspect.entry, *suspect.rivals[:3]))
         return Diagnosis(
@@ -206,6 +203,16 @@ def _spectral_fault(spectral: SpectralTest, result: Result, has_rays: bool) -> D
         f"{unexplained}, throughout the object: the model of the scanner is off, or the dictionary lacks the "
         "object's main material.",
         _towards_a_better_model(result),
+        may_be_small=True,
+    )
+
+
+def _channel_fault(seen: str) -> Diagnosis:
+    return Diagnosis(
+        "scanner",
+        f"{seen}: the model of the scanner is off, as the attenuation varies within a channel.",
+        "Model the channels (scanner=datasheet), or leave out the softest and those with an edge "
+        "(data.channels).",
         may_be_small=True,
     )
 

@@ -35,6 +35,7 @@ _ENTRIES_AT_ONCE, _APERTURE = 8, 2.0
 _CORRELATION, _INDEPENDENT = 0.3, 0.01
 # The beam hardens within a channel by this many times the square of what its mean energy is in doubt.
 _HARDENING = 3.0
+# A channel that loses more than this share by it is not narrow.
 _MOST_LOST = 0.01
 # Of a misfit that shows; the rest is rough or local, and hides nothing more.
 _SMOOTH_SHARE = 0.7
@@ -66,7 +67,7 @@ class SpectralTest:
         rows = result.coefficients[result.used_maps].cpu().double()
         channel_errors = rows @ result.dictionary.channel_errors().cpu().double()
         self._changes = channel_errors.T @ self._lengths[: len(rows)]
-        lost, self._straddling = hardening(channel_errors * has_rays, self._lengths[: len(rows)])
+        lost, at_edges = hardening(channel_errors * has_rays, self._lengths[: len(rows)])
         self._roots = cells.weights.flatten(1).sqrt()
         self._roots[result.choices.left_out_channels or []] = 0
         deviations = self._roots.reciprocal().nan_to_num(posinf=0)
@@ -93,10 +94,14 @@ class SpectralTest:
         of_scanner = (cells.shifts / rays).flatten(2) * self._roots[:, None]
         self._steep = float(steepness.square().sum())
         of_tissue = self._of_tissue(model)
-        # More than this is no narrow channel's, and is a misfit.
         self._lost = lost.minimum(_MOST_LOST * self._fitted.abs()) * self._roots
+        # One error for each channel that straddles an edge, of half the most that it could be.
+        at_edges = at_edges / 2 * self._roots
+        self._straddling = torch.eye(len(at_edges))[:, at_edges.any(1), None] * at_edges[:, None]
         # The test allows for the widest pixels, and the errors for usual ones.
-        self._shifts = torch.cat([of_scanner, apertures / _APERTURE, self._lost[:, None]], 1)
+        self._shifts = torch.cat(
+            [of_scanner, apertures / _APERTURE, self._lost[:, None], self._straddling], 1
+        )
         self._misfit = self._beside_edges(self._calmed(whiten(cells.misfit)), _APERTURE * steepness)
         # A scanner that was held has errors which say how far it is off, and which must not excuse that.
         allowed = torch.cat([of_tissue, apertures, *[of_scanner] * (not result.choices.is_held)], 1)
@@ -146,6 +151,11 @@ class SpectralTest:
     def is_within_the_edges(self) -> bool:
         """Whether the misfit is slight beside what steep edges and narrow channels are known to do."""
         return self._energy < _LEFT_OVER**2 * self._steep + _LEFT_OVER * float(self._lost.square().sum())
+
+    def straddles(self) -> bool:
+        """Whether a channel that the maps cannot do without hardens markedly, across an edge."""
+        own = (self._fitted * self._roots).norm(dim=1)
+        return bool((self._straddling.sum(1).norm(dim=1) > _MOST_LOST / 4 * own).any())
 
     def is_flux(self) -> bool:
         """Whether an offset, the same in all channels and columns of a view, explains it."""
@@ -297,9 +307,8 @@ class SpectralTest:
 
     def _beside_straddling(self, misfit: Tensor) -> Tensor:
         """A channel that straddles an absorption edge hardens by itself, differently behind each grain."""
-        sizes = self._straddling / 2 * self._roots
-        for alone in torch.eye(len(sizes))[sizes.any(1)]:
-            misfit = self._beside_edges(misfit, alone[:, None] * sizes)
+        for sizes in self._straddling.unbind(1):
+            misfit = self._beside_edges(misfit, sizes)
         return misfit
 
     def _without(self, misfit: Tensor, shifts: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -50,7 +50,7 @@ def summary(records: list[Record], worst: int) -> str:
 
 def main(words: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first", type=int, default=0, help="seeds from 700000 are kept out of development")
+    parser.add_argument("--first", type=int, default=0, help="seeds from 800000 are kept out of development")
     parser.add_argument("--count", type=int, default=100, help="of scans, among those that are chosen below")
     for key, names in _GROUPS.items():
         parser.add_argument(f"--{key}", nargs="+", choices=names, default=names)

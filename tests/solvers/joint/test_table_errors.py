@@ -82,3 +82,10 @@ def test_a_neighbour_that_only_occurs_with_a_metal_is_not_certain(tmp_path):
         result = adj.reconstruct(**random_scan(500035, tmp_path).arguments)
     assert any(message.startswith("Cu occurs only with Ni") for message in result.cautions)
     assert not result.confidence[result.materials.index("Cu")].certain
+
+
+def test_a_slight_error_of_an_edge_calls_for_no_element_that_was_not_listed(tmp_path):
+    """A mouse with iodine and barium in 64 channels. Xenon lies between them."""
+    with warnings.catch_warnings(action="ignore", category=adj.AdjustWarning):
+        result = adj.reconstruct(**random_scan(600375, tmp_path).arguments)
+    assert result.materials == ["water", "fat", "bone", "I", "Ba"] and result.grade != "red"

@@ -330,7 +330,7 @@ def test_a_mineral_without_an_edge_is_certain_only_if_it_shows_its_density(share
         attenuation([(BODY, {"water": 1}), (ROD, {"water": -share, "calcite": share})], entries), entries
     )
     assert result.materials == ["water", "calcite"] and result.confidence[1].certain == is_certain
-    assert any("nowhere shows its own density" in message for message in result.cautions) != is_certain
+    assert any("its own density" in message for message in result.cautions) != is_certain
 
 
 def test_a_compound_that_is_richer_in_its_heavy_element_lacks_no_entry():

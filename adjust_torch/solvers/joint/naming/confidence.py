@@ -68,7 +68,7 @@ def assess(search: Search, optimum: Optimum, requested: int | None) -> Names:
     if is_off and not all(one.certain for one in confidence):
         advice = f"Calibrate the scanner with adjust-calibrate, {_GIVE}"
         messages.append(
-            (_LIKELY, f"The scanner differs from its datasheet, so the names are not certain. {advice}")
+            (_LIKELY, f"The scanner differs from its datasheet, so not all names are certain. {advice}")
         )
 
     doubts = _doubts_of_all(search, optimum, better)
@@ -145,16 +145,20 @@ def _about_an_echo(search: Search, fit: Fit, entry: int) -> list[tuple[float, st
 
 
 def _about_its_grains(search: Search, fit: Fit, entry: int) -> list[tuple[float, str]]:
-    """A mineral or metal without an edge shows only by its density, so it must fill some window."""
-    candidates = search.candidates
-    if candidates.shows_an_edge(entry) or not candidates.is_mineral(entry):
+    """A mineral or metal without an edge shows only by its density, so it must fill some window.
+
+    In wide bins the grains harden the beam and blur that density, which leaves only the host's.
+    """
+    candidates, fill = search.candidates, _fill(search, fit, entry)
+    if candidates.shows_an_edge(entry) or not candidates.is_mineral(entry) or not fill:
         return []
+    shares = search.windows.volumes @ fit.amounts * candidates.volumes[0, list(fit.entries)]
+    is_shown = fill > _RESOLVED and (entry == fit.entries[shares.argmax()] or not search.polychromatic)
     message = (
-        f"{candidates.name(entry)} has no edge in these bins and nowhere shows its own density, so a lighter "
-        "material that was not listed would look the same. If you can rule that out, give the names as "
-        "materials."
+        f"{candidates.name(entry)} has no edge in these bins and does not clearly show its own density, so "
+        "another material could look the same. If you can rule that out, give the names as materials."
     )
-    return [(_LIKELY, message)] * (0 < _fill(search, fit, entry) < _RESOLVED)
+    return [] if is_shown else [(_LIKELY, message)]
 
 
 def _fill(search: Search, fit: Fit, entry: int) -> float:

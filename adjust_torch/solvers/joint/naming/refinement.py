@@ -21,8 +21,8 @@ _MOST_BEYOND_SLABS, _FAR_BEYOND_SLABS = 1.2, 1.8
 # Offsets are tried this far apart, as a share of the mean energy: well within the gap between two K edges.
 _OFFSET_STEP, _LOWEST_ENERGY = 0.0125, 0.2
 # A narrow channel that loses this share of its attenuation by hardening is left out, unless that would raise
-# some map's noise by the second factor.
-_MOST_HARDENING, _MOST_NOISE = 0.005, 1.5
+# some map's variance by the second factor. A larger loss is worth more noise, in proportion.
+_MOST_HARDENING, _MOST_VARIANCE = 0.005, 1.5
 
 
 def refined_scanner(
@@ -96,8 +96,9 @@ def hardened_channels(search: Search, optimum: Optimum) -> list[int]:
     shares[(fit.table_point[: own.channels].abs() > _MOST_MOVE).nonzero().to(shares.device)] = 0
     chosen: list[int] = []
     for channel in shares.argsort(descending=True)[: max(own.channels // 2 - len(own), 0)].tolist():
-        is_spare = (variances([*chosen, channel]) < _MOST_NOISE**2 * variances([])).all()
-        chosen += [channel] * bool(shares[channel] > _MOST_HARDENING and is_spare)
+        excess = float(shares[channel]) / _MOST_HARDENING
+        is_spare = (variances([*chosen, channel]) < _MOST_VARIANCE * excess * variances(chosen)).all()
+        chosen += [channel] * bool(excess > 1 and is_spare)
     return sorted(chosen)
 
 
