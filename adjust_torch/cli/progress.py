@@ -140,6 +140,9 @@ class Bar(Watcher):
         self._changes.append((status.iteration, status.change))
         if status.change < self.tolerance:
             return min(max(status.iteration, FEWEST_ITERATIONS), status.max_iterations)
+        if len(self._changes) == 1:  # It usually falls as the square.
+            usual = math.ceil(status.iteration * math.sqrt(status.change / self.tolerance))
+            return min(max(usual, FEWEST_ITERATIONS), status.max_iterations)
         # Of two reports, since every second one follows a revision of the solver's model.
         now, least = min(self._changes[-2:], key=lambda pair: pair[1])
         then, earlier = self._changes[(len(self._changes) - 1) // 2]

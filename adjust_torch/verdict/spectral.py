@@ -99,9 +99,8 @@ class SpectralTest:
         at_edges = at_edges / 2 * self._roots
         self._straddling = torch.eye(len(at_edges))[:, at_edges.any(1), None] * at_edges[:, None]
         # The test allows for the widest pixels, and the errors for usual ones.
-        self._shifts = torch.cat(
-            [of_scanner, apertures / _APERTURE, self._lost[:, None], self._straddling], 1
-        )
+        of_channels = [self._lost[:, None], self._straddling] * result.dictionary.has_bin_widths
+        self._shifts = torch.cat([of_scanner, apertures / _APERTURE, *of_channels], 1)
         self._misfit = self._beside_edges(self._calmed(whiten(cells.misfit)), _APERTURE * steepness)
         # A scanner that was held has errors which say how far it is off, and which must not excuse that.
         allowed = torch.cat([of_tissue, apertures, *[of_scanner] * (not result.choices.is_held)], 1)

@@ -45,6 +45,13 @@ def test_a_solve_is_expected_to_end_where_its_change_meets_the_tolerance(bar):
     assert "about 00:41 left, iteration 20" in bar.line()
 
 
+def test_the_first_report_gives_a_usual_end_and_not_the_latest(bar):
+    iterate(bar, [0.016])
+    bar.now = 6.0
+    bar.stepped(6, 300)
+    assert bar.line().startswith(" 30% ") and "about" in bar.line()
+
+
 def test_a_solve_shows_its_pace_before_the_first_report(bar):
     bar.advance("solving", 0, None)
     for iteration in (1, 2, 3):

@@ -22,7 +22,8 @@ class Options(NamingOptions):
 
     Attributes:
         tolerance: stop when one step changes the maps by less than this share of their norm. Neither a
-            change that the data cannot see counts, nor a flicker from voxel to voxel.
+            change that the data cannot see counts, nor a flicker from voxel to voxel. The norm of a noisy
+            volume is taken to be well above its noise.
         tv_weight: of the prior, in units of the noise; 0 is off, and None is the usual 0.7.
         prior: a function or module from (M, *grid) maps to the same shape, its import path, or {"name": path,
             **options}. Each step applies it after the solver's own prior, which tv_weight=0 turns off.

@@ -85,8 +85,8 @@ def window_spectra(
         )
         of_entries = torch.einsum("km,pmc->kcp", pad(held, (0, 0, 0, len(values) - len(held))), modes)
         if sample.projector.has_rays and dictionary.has_bin_widths and not polychromatic:
-            errors = dictionary.select(rows).channel_errors().to(like)
-            lost, at_edges = hardening(errors, rays.guess.flatten(1))
+            of_channels = dictionary.select(rows).channel_errors().to(like)
+            lost, at_edges = hardening(of_channels, rays.guess.flatten(1))
             of_entries = torch.cat([of_entries, (windows.readouts @ lost.T)[..., None]], -1)
             variances += (windows.readouts @ at_edges.T).square()
         slopes = torch.cat([slopes, of_entries, _APERTURE * aperture[..., None]], -1)
