@@ -107,7 +107,9 @@ def judge(
         together = are_alike(precision)[: len(names), : len(names)].to(precision) @ result.folding()
         usual = (together * spatial.amounts[: len(names)]).sum(1)
         shares = typical_shifts(result, together, of_misfit, spatial.amounts) / usual.clamp_min(1e-30)
-        result = _graded(result, fault, spectral, shares.tolist())
+        # A faint agent may be like bone too, whose shifts are then no part of its own.
+        alone = moves / (result.folding() * spatial.amounts[: len(names)]).sum(1).clamp_min(1e-30)
+        result = _graded(result, fault, spectral, shares.minimum(alone).tolist())
     if regions is not None:
         return replace(result, regions={name: estimates(result, mask) for name, mask in regions.items()})
     labels = result.region_labels

@@ -339,3 +339,14 @@ def test_a_compound_that_is_richer_in_its_heavy_element_lacks_no_entry():
     result = solve(attenuation(rods, truth), table(24, ["water", "KI@3.1", "Gd"]), dose=1e6)
     assert not any(message.startswith("I,") for message in result.warnings + result.cautions)
     assert result.materials == ["water", "KI@3.1"]
+
+
+def test_a_faint_agent_that_is_like_a_solid_does_not_make_a_small_misfit_red():
+    entries = adj.Dictionary.from_materials(
+        ["water", "Ti", "Au"], np.linspace(35, 79, 16), attenuation="linear"
+    )
+    discs = [(BODY, {"water": 1}), (ROD, {"water": -1, "Ti": 0.3}), (VIAL, {"Au": 0.003})]
+    gain = 1 + 0.003 * torch.linspace(0, 6, 16).sin()[:, None, None]
+    options = {"materials": entries.names, "calibrate": False, "sum_bound": None, "dose": 1e7}
+    result = solve(attenuation(discs, entries) * gain, entries, **options)
+    assert result.grade == "amber"
