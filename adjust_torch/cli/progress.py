@@ -138,10 +138,8 @@ class Bar(Watcher):
         if not (self.tolerance and status.change) or self._done:  # Later slabs take as many as the first.
             return status.max_iterations
         self._changes.append((status.iteration, status.change))
-        if status.change < self.tolerance:
-            return min(max(status.iteration, FEWEST_ITERATIONS), status.max_iterations)
-        if len(self._changes) == 1:  # It usually falls as the square.
-            usual = math.ceil(status.iteration * math.sqrt(status.change / self.tolerance))
+        if status.change < self.tolerance or len(self._changes) == 1:  # It usually falls as the square.
+            usual = math.ceil(status.iteration * math.sqrt(max(status.change / self.tolerance, 1)))
             return min(max(usual, FEWEST_ITERATIONS), status.max_iterations)
         # Of two reports, since every second one follows a revision of the solver's model.
         now, least = min(self._changes[-2:], key=lambda pair: pair[1])

@@ -61,9 +61,8 @@ class PartOfScan:
         rays = (slice(None), self.part.inner) if is_layered(self.source.geometry) else ()
         metric, at_once = torch.linalg.qr(self.reduction.spectra.T).R, batch_values(1 << 16, target.device)
         pairs = zip(*(one[rays].flatten(1).split(at_once, 1) for one in (lengths, target)), strict=True)
-        return torch.stack([squares(metric @ (own - wanted), metric @ wanted) for own, wanted in pairs]).sum(
-            0
-        )
+        sums = [squares(metric @ (own - wanted), metric @ wanted) for own, wanted in pairs]
+        return torch.stack(sums).sum(0)
 
     def change(self, step: Tensor, maps: Tensor) -> Tensor:
         return ratio(self.peers.sum(squares(step[:, self.part.inner], maps[:, self.part.inner])))

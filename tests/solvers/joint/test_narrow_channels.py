@@ -64,7 +64,7 @@ def test_the_channels_with_the_edges_are_left_out_and_add_no_neighbour(scan, sol
         assert abs(found.mean - 1) < 3 * found.error < 0.06
 
 
-def test_channels_that_the_maps_need_are_kept(scan):
+def test_of_few_channels_at_most_one_is_left_out(scan):
     few = [1, 2, 3, 17, 18, 19]
     scan = scan | {"sinograms": scan["sinograms"][few], "dictionary": scan["dictionary"].select_channels(few)}
     with warnings.catch_warnings(action="ignore", category=adj.AdjustWarning):

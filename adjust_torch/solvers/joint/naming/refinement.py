@@ -96,9 +96,10 @@ def hardened_channels(search: Search, optimum: Optimum) -> list[int]:
     shares[(fit.table_point[: own.channels].abs() > _MOST_MOVE).nonzero().to(shares.device)] = 0
     chosen: list[int] = []
     for channel in shares.argsort(descending=True)[: max(own.channels // 2 - len(own), 0)].tolist():
-        excess = float(shares[channel]) / _MOST_HARDENING
-        is_spare = (variances([*chosen, channel]) < _MOST_VARIANCE * excess * variances(chosen)).all()
-        chosen += [channel] * bool(excess > 1 and is_spare)
+        if (excess := float(shares[channel]) / _MOST_HARDENING) <= 1:
+            break
+        if (variances([*chosen, channel]) < _MOST_VARIANCE * excess * variances(chosen)).all():
+            chosen.append(channel)
     return sorted(chosen)
 
 
